@@ -1,0 +1,69 @@
+"""Three-state accelerated failure time models for screening data (Klausch et al., 2023), in JAX.
+
+The names below are the public interface; the submodules are not. Each is imported on first use,
+so that the command line can answer before JAX loads.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tsm_jax.errors import DataError, FitWarning
+from tsm_jax.version import __version__
+
+if TYPE_CHECKING:
+    from tsm_jax.core.curves import cumulative_incidence
+    from tsm_jax.core.likelihood import log_likelihood
+    from tsm_jax.data.cohort import Data
+    from tsm_jax.data.model import AFT, Model
+    from tsm_jax.data.reading import read
+    from tsm_jax.data.visits import read_visits
+    from tsm_jax.results.bayes import Fit
+    from tsm_jax.results.ml import MLFit
+    from tsm_jax.results.npmle import npmle
+    from tsm_jax.results.storage import load
+    from tsm_jax.workflows.baselines import baselines
+    from tsm_jax.workflows.comparison import compare
+    from tsm_jax.workflows.differentiable import log_posterior, numpyro_model
+    from tsm_jax.workflows.fitting import fit, fit_markov, fit_ml
+    from tsm_jax.workflows.frontier import frontier
+    from tsm_jax.workflows.grid.running import grid
+    from tsm_jax.workflows.sensitivity import confounder_sensitivity, prior_sensitivity
+    from tsm_jax.workflows.simulating import simulate
+
+_MODULES = {
+    "core.curves": ["cumulative_incidence"],
+    "core.likelihood": ["log_likelihood"],
+    "data.cohort": ["Data"],
+    "data.model": ["AFT", "Model"],
+    "data.reading": ["read"],
+    "data.visits": ["read_visits"],
+    "results.bayes": ["Fit"],
+    "results.ml": ["MLFit"],
+    "results.npmle": ["npmle"],
+    "results.storage": ["load"],
+    "workflows.baselines": ["baselines"],
+    "workflows.comparison": ["compare"],
+    "workflows.differentiable": ["log_posterior", "numpyro_model"],
+    "workflows.fitting": ["fit", "fit_markov", "fit_ml"],
+    "workflows.frontier": ["frontier"],
+    "workflows.grid.running": ["grid"],
+    "workflows.sensitivity": ["confounder_sensitivity", "prior_sensitivity"],
+    "workflows.simulating": ["simulate"],
+}
+
+__all__ = [
+    "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "__version__", "baselines", "compare",
+    "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml", "frontier", "grid", "load",
+    "log_likelihood", "log_posterior", "npmle", "numpyro_model", "prior_sensitivity", "read", "read_visits", "simulate",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,140 @@
+"""The laws of a transition time: log(time) = mu + sigma * error.
+
+A law is the distribution of the standardised error z. To add one, define its `Error` and list it
+in `LAWS`; every sampler, curve and criterion then accepts it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from tsm_jax.core import normal
+
+
+class Error(NamedTuple):
+    """An error distribution whose median is near zero. All three functions work elementwise."""
+
+    log_pdf: Callable[[Array], Array]
+    log_tail: Callable[[Array, ArrayLike], Array]
+    """(z, upper) -> log P(Z > z) where `upper`, else log P(Z ≤ z)."""
+    tail_quantile: Callable[[Array, ArrayLike], Array]
+    """(log p, upper) -> the inverse of `log_tail`, needed for p ≤ ½ only."""
+
+
+def _symmetric(
+    log_pdf: Callable[[Array], Array],
+    log_cdf: Callable[[Array], Array],
+    lower_quantile: Callable[[Array], Array],
+) -> Error:
+    def reflect(z: Array, upper: ArrayLike) -> Array:
+        return jnp.where(upper, -z, z)
+
+    return Error(
+        log_pdf,
+        lambda z, upper: log_cdf(reflect(z, upper)),
+        lambda log_p, upper: reflect(lower_quantile(log_p), upper),
+    )
+
+
+def _logistic_log_cdf(z: Array) -> Array:
+    low = z < 0
+    return jnp.where(low, z, 0) - jnp.log(1 + jnp.exp(jnp.where(low, z, -z)))
+
+
+def _cumulative_hazard(z: Array) -> Array:
+    """exp(z), continued linearly just short of overflow so that sums and gradients stay finite."""
+    cap = 0.6 * math.log(jnp.finfo(z.dtype).max)
+    return jnp.exp(jnp.minimum(z, cap)) * (1 + jnp.maximum(z - cap, 0))
+
+
+def _extreme_log_tail(z: Array, upper: ArrayLike) -> Array:
+    hazard = _cumulative_hazard(z)
+    small = hazard < jnp.finfo(z.dtype).eps ** 0.25
+    log_cdf = jnp.log(1 - jnp.exp(-jnp.where(small, 1, hazard)))
+    h = jnp.where(small, hazard, 0)
+    return jnp.where(upper, -hazard, jnp.where(small, z + h * (h / 24 - 0.5), log_cdf))
+
+
+def _extreme_tail_quantile(log_p: Array, upper: ArrayLike) -> Array:
+    p = jnp.exp(log_p)
+    small = p < jnp.finfo(p.dtype).eps ** 0.25
+    hazard = -jnp.where(upper, log_p, jnp.log(1 - jnp.where(small, 0.5, p)))
+    series = log_p + p * (0.5 + p * (5 / 24 + p / 8))
+    return jnp.where(small & ~jnp.asarray(upper), series, jnp.log(hazard))
+
+
+NORMAL = _symmetric(normal.log_pdf, normal.log_cdf, normal.lower_quantile)
+LOGISTIC = _symmetric(
+    lambda z: 2 * _logistic_log_cdf(z) - z,
+    _logistic_log_cdf,
+    lambda log_p: log_p - jnp.log(1 - jnp.exp(log_p)),
+)
+EXTREME = Error(lambda z: z - _cumulative_hazard(z), _extreme_log_tail, _extreme_tail_quantile)
+
+
+class Law(NamedTuple):
+    error: Error
+    sigma: float | None = None
+    """The value at which the law itself fixes sigma, if it does."""
+
+
+LAWS = {
+    "exponential": Law(EXTREME, sigma=1.0),
+    "weibull": Law(EXTREME),
+    "loglogistic": Law(LOGISTIC),
+    "lognormal": Law(NORMAL),
+}
+
+
+@jax.tree_util.register_pytree_node_class
+class Time(NamedTuple):
+    """The distribution of one transition time; `mu` and `sigma` broadcast over people."""
+
+    error: Error
+    mu: Array
+    sigma: Array
+
+    def standardise(self, log_time: Array) -> Array:
+        return (log_time - self.mu) / self.sigma
+
+    def log_time(self, z: Array) -> Array:
+        return self.mu + self.sigma * z
+
+    def shifted(self, shift: ArrayLike) -> "Time":
+        return self._replace(mu=self.mu + shift)
+
+    def log_density(self, log_time: Array) -> Array:
+        """The density of log(time), on the log scale."""
+        return self.error.log_pdf(self.standardise(log_time)) - jnp.log(self.sigma)
+
+    def log_tail(self, time: Array, upper: ArrayLike) -> Array:
+        """Log survival where `upper`, else the log CDF, for finite times ≥ 0."""
+        positive = time > 0
+        z = self.standardise(jnp.log(jnp.where(positive, time, 1)))
+        at_zero = jnp.where(upper, 0, -jnp.inf).astype(z.dtype)
+        return jnp.where(positive, self.error.log_tail(z, upper), at_zero)
+
+    def tree_flatten(self) -> tuple[tuple[Array, Array], Error]:
+        return (self.mu, self.sigma), self.error
+
+    @classmethod
+    def tree_unflatten(cls, error: Error, leaves: tuple[Array, Array]) -> "Time":
+        return cls(error, *leaves)
+
+
+def either(condition: Array, first: Time, second: Time) -> Time:
+    """Elementwise `first` where `condition` holds and `second` elsewhere."""
+
+    def choose(f: Callable[..., Array], g: Callable[..., Array]) -> Callable[..., Array]:
+        return f if f is g else lambda *args: jnp.where(condition, f(*args), g(*args))
+
+    return Time(
+        Error(*map(choose, first.error, second.error)),
+        jnp.where(condition, first.mu, second.mu),
+        jnp.where(condition, first.sigma, second.sigma),
+    )

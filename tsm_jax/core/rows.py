@@ -1,0 +1,71 @@
+"""People as padded arrays, and loops over them in blocks.
+
+The number of people is a value and not a shape, so cohorts of similar size share one compiled
+program. Loops stop at the last real block, which makes the padding free and bounds memory.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+class Rows(NamedTuple):
+    """People on the last axis, padded with copies of a valid row."""
+
+    left: Array
+    width: Array
+    """right − left, taken in float64 so that narrow intervals survive float32."""
+    advanced: Array
+    """Whether state 3 was found."""
+    cause: Array
+    """A fixed draw of the common cause w, or zero."""
+    onset: Array
+    """The design, of shape (columns, people)."""
+    progression: Array
+    people: Array
+    """How many rows are real."""
+
+    @property
+    def capacity(self) -> int:
+        return self.left.shape[-1]
+
+    @property
+    def real(self) -> Array:
+        return jnp.arange(self.capacity) < self.people
+
+    def block(self, start: Array | int, size: int) -> "Rows":
+        columns = (jax.lax.dynamic_slice_in_dim(column, start, size, axis=-1) for column in self[:-1])
+        return Rows._make((*columns, self.people - start))
+
+    def trimmed(self) -> "Rows":
+        """Without most of the padding, for code that has no blocks to skip. Sizes are 2ᵏ or 1.5 × 2ᵏ."""
+        power = 1 << max(6, (int(self.people) - 1).bit_length())
+        size = 3 * power // 4 if self.people <= 3 * power // 4 else power
+        return Rows._make((*(column[..., :size].copy() for column in self[:-1]), self.people))
+
+
+def cast(tree: T, dtype: jax.typing.DTypeLike) -> T:
+    """Convert the floating-point leaves of a pytree."""
+    return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
+def sum_blocks(term: Callable[[Rows], T], rows: Rows, size: int, carry: tuple[T, T]) -> tuple[T, T]:
+    """Add `term(block)` over the real blocks to a (total, rounding error) pair.
+
+    Kahan's compensation keeps a float32 total of a million terms accurate.
+    """
+    size = math.gcd(size, rows.capacity)
+
+    def add(i: Array, carry: tuple[T, T]) -> tuple[T, T]:
+        total, error = carry
+        value = jax.tree.map(lambda v, e: v.astype(e.dtype) - e, term(rows.block(i * size, size)), error)
+        updated = jax.tree.map(jnp.add, total, value)
+        return updated, jax.tree.map(lambda new, old, v: (new - old) - v, updated, total, value)
+
+    return jax.lax.fori_loop(0, (rows.people + size - 1) // size, add, carry)

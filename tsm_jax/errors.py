@@ -1,0 +1,85 @@
+"""The package's errors and warnings, and the wording that they share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+
+
+class DataError(ValueError):
+    """Bad input. The message names the cause and a remedy; `problems` lists each cause."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n- ".join((f"{len(self.problems)} problems:", *self.problems))
+
+
+class FitWarning(UserWarning):
+    """A result was returned, but it needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the caller's own code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("tsm_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def quietly() -> warnings.catch_warnings:
+    """Hold back fit warnings that have already been given."""
+    return warnings.catch_warnings(action="ignore", category=FitWarning)
+
+
+def printable(text: object) -> str:
+    """Text with control characters shown as escapes, so that it cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items joined by commas, cut short with a count."""
+    items = list(items)
+    shown = ", ".join(str(item)[:80] for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def unknown(kind: str, name: object, options: Iterable[object]) -> str:
+    """The message for a wrong name: the nearest right one, and the choices."""
+    names = [str(option) for option in options]
+    folded = {option.casefold(): option for option in names}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    choices = f"The choices are {listing(map(repr, names), 20)}." if names else "There are none."
+    return f"Unknown {kind} {name!r}.{hint} {choices}"
+
+
+def choose(kind: str, name: object, options: Iterable[str]) -> str:
+    """Return `name` if it is one of `options`."""
+    names: Sequence[str] = list(options)
+    if not isinstance(name, str) or name not in names:
+        raise DataError(unknown(kind, name, names))
+    return name
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """Return `value` if it is a whole number from `low` to `high`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if is_number and (isinstance(value, Integral) or float(value).is_integer()):  # type: ignore[arg-type]
+        number = int(value)  # type: ignore[call-overload]
+        if low <= number <= high:
+            return number
+    raise DataError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+
+
+def within(name: str, value: object, low: float = 0.0, high: float = float("inf")) -> float:
+    """Return `value` if it is a number strictly between `low` and `high`."""
+    if isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high:
+        return float(value)
+    bounds = [f"above {low:g}"] * (low > -float("inf")) + [f"below {high:g}"] * (high < float("inf"))
+    raise DataError(f"{name} must be a finite number {' and '.join(bounds)}".strip() + f", not {value!r}.")

@@ -1,0 +1,20 @@
+"""Limits, set well above real use, so that a mistake is refused before memory is spent."""
+
+FILE_BYTES = 4 * 2**30
+ROWS = 50_000_000
+"""Rows in one table, which may be visits."""
+TABLE_CELLS = 500_000_000
+PEOPLE = 20_000_000
+FACTOR_LEVELS = 100
+DESIGN_COLUMNS = 200
+"""In each transition."""
+DESIGN_CELLS = 300_000_000
+FORMULA_CHARACTERS = 10_000
+CHAINS = 256
+DRAWS = 10_000_000
+"""Kept draws over all chains."""
+MIN_ESS = 1_000_000
+TIMES = 2_000
+"""Times, probabilities or visits in one request."""
+RESULT_ROWS = 100_000_000
+SEED = 2**63 - 1
