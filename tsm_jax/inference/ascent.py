@@ -1,0 +1,30 @@
+"""The state and stopping rule that both likelihood optimisers share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from tsm_jax.core.posterior import Target
+
+MAX_ITERATIONS = 400
+RUNAWAY = 1e4
+"""No finite maximum has a parameter this large in working units."""
+
+
+class Ascent(NamedTuple):
+    position: Array
+    value: Array
+    gradient: Array
+    iterations: Array
+
+    @classmethod
+    def at(cls, start: Array) -> "Ascent":
+        return cls(start, jnp.array(-jnp.inf, start.dtype), jnp.ones_like(start), jnp.array(0))
+
+
+def unfinished(target: Target, ascent: Ascent, factor: Array, max_iterations: int) -> Array:
+    """Stop on the gradient, per standard deviation of the posterior whose Cholesky factor is given."""
+    steep = jnp.max(jnp.abs(ascent.gradient @ factor)) > (2e-5 if ascent.value.dtype == jnp.float64 else 1e-2)
+    bounded = jnp.max(jnp.abs(target.working(ascent.position))) < RUNAWAY
+    return (ascent.iterations == 0) | (steep & bounded & (ascent.iterations < max_iterations))

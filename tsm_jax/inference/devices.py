@@ -1,0 +1,152 @@
+"""Run one pure function over many inputs on all the cores or devices that there are.
+
+On a CPU each input runs alone in a thread, so its result cannot depend on its companions or on the
+number of cores. On an accelerator, each device's share is stacked and run under `vmap`.
+"""
+
+import os
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from tsm_jax.errors import choose
+
+T = TypeVar("T")
+_ACCELERATOR_BATCH = 16
+_LOCK = threading.Lock()
+
+
+def resolve_precision(name: str) -> str:
+    """ "float64", or "float32" on request and on a TPU, which has no float64."""
+    if choose("precision", name, ("auto", "float64", "float32")) != "auto":
+        return name
+    return "float32" if jax.default_backend() == "tpu" else "float64"
+
+
+def precision(name: str) -> AbstractContextManager[Any]:
+    """Compute in this precision, in this thread only."""
+    return jax.enable_x64(name == "float64")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_blas_users: list[Any] = []
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep NumPy's idle threads from spinning on the cores, and its sums in one order. Threads may overlap."""
+    with _LOCK:
+        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            limiter = _blas_users.pop()
+            if not _blas_users:
+                limiter.restore_original_limits()
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def batch_limit() -> int:
+    """How many inputs one program takes at once."""
+    return 1 if on_cpu() else _ACCELERATOR_BATCH
+
+
+def random_key(*entropy: int) -> np.ndarray:
+    """A JAX key that depends on these numbers alone."""
+    return np.random.SeedSequence([len(entropy), *entropy]).generate_state(2)
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """Full-width vector instructions, where this XLA has the option: up to 1.7 times the speed."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@cache
+def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None) -> Callable[..., Any]:
+    batched = function if axes is None else jax.vmap(function, in_axes=axes)
+    return jax.jit(batched, compiler_options=_compiler_options() if on_cpu() else None)
+
+
+@cache
+def _pool(workers: int, _process: int) -> ThreadPoolExecutor:
+    """One pool per process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="tsm")
+
+
+def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]]) -> list[T]:
+    count = len(batch)
+    batch = batch + [batch[0]] * ((1 << (count - 1).bit_length()) - count)  # few distinct shapes
+    columns = list(zip(*batch, strict=True))
+    axes = tuple(None if all(a is column[0] for a in column) else 0 for column in columns)
+    with _LOCK:
+        program = _program(function, axes if 0 in axes else None)
+    if 0 not in axes:
+        return [jax.device_get(program(*batch[0]))] * count
+    stacked = (
+        column[0] if axis is None else jax.tree.map(lambda *leaves: np.stack(leaves), *column)
+        for axis, column in zip(axes, columns, strict=True)
+    )
+    leaves, structure = jax.tree.flatten(jax.device_get(program(*stacked)))
+    return [structure.unflatten([leaf[i] for leaf in leaves]) for i in range(count)]
+
+
+def _batches(inputs: Sequence[tuple[Any, ...]], devices: int) -> list[list[int]]:
+    """Group the indices of inputs that can be stacked, with a share for every device."""
+    size = min(batch_limit(), -(-len(inputs) // devices))
+    if size <= 1:
+        return [[i] for i in range(len(inputs))]
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for i, arguments in enumerate(inputs):
+        leaves, structure = jax.tree.flatten(arguments)
+        alike[structure, tuple(map(np.shape, leaves))].append(i)
+    return [group[start : start + size] for group in alike.values() for start in range(0, len(group), size)]
+
+
+def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]]) -> list[T]:
+    """`[jit(function)(*arguments) for arguments in inputs]`, in parallel, as NumPy arrays.
+
+    Compiled programs are kept by the function's identity, so pass one that is defined once.
+    """
+    devices, x64 = jax.local_devices(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    batches = _batches(inputs, len(devices))
+
+    def run(number: int) -> list[T]:
+        with jax.enable_x64(x64), jax.default_device(devices[number % len(devices)]):
+            return _run_batch(function, [inputs[i] for i in batches[number]])
+
+    pool = _pool(max(len(devices), cores() if on_cpu() else 1), os.getpid())
+    results: dict[int, T] = {}
+    for batch, outputs in zip(batches, pool.map(run, range(len(batches))), strict=True):
+        results.update(zip(batch, outputs, strict=True))
+    return [results[i] for i in range(len(inputs))]
+
+
+def call(function: Callable[..., T], *arguments: Any) -> T:
+    """`spread` for a single input."""
+    return spread(function, [arguments])[0]

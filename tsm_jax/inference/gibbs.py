@@ -1,0 +1,147 @@
+"""Metropolis-within-Gibbs with data augmentation (section 4.1 of the paper). It needs no quadrature.
+
+`PLAIN` is the paper's sweep: draw both latent times for everyone, then move all parameters with
+one diagonal random walk. `SAMPLER` mixes far better by conditioning on less:
+
+1. The onset block moves given x, with state 1 entering through its survival term.
+2. The progression block moves given x, with t integrated out. Then t is drawn given x.
+3. The progression block moves again given t's *residuals*, with x integrated out. Then x is
+   drawn given t.
+
+Step 2 is quick when progression is diffuse, and step 3 when it is sharp.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tsm_jax.core import latent
+from tsm_jax.core.laws import Time
+from tsm_jax.core.posterior import Target
+from tsm_jax.core.rows import Rows
+from tsm_jax.inference.metropolis import walk
+from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky, dispersed
+
+_CHUNK = 128
+_STEPS = 6
+PLAIN_THINNING = 50
+"""The plain form keeps one draw in this many sweeps."""
+
+Sweep = Callable[[Array, Target, State, Array], tuple[State, Array]]
+
+
+def _times(target: Target, position: Array, rows: Rows) -> tuple[Time, Time]:
+    return target.times(target.working(position), rows)
+
+
+def _sum(rows: Rows, terms: Array) -> Array:
+    return jnp.sum(jnp.where(rows.real, terms, 0))
+
+
+def _draw_progression(key: Array, target: Target, position: Array, log_x: Array) -> Array:
+    _, t = _times(target, position, target.events)
+    return latent.draw(key, t, latent.progression_interval(t, target.events, log_x))
+
+
+def _draw_onset(key: Array, target: Target, position: Array, log_t: Array) -> Array:
+    x, _ = _times(target, position, target.events)
+    return latent.draw(key, x, latent.onset_interval(x, target.events, log_t))
+
+
+def plain_sweep(key: Array, target: Target, state: State, rate: Array) -> tuple[State, Array]:
+    key_t, key_censored, key_walk, key_x = jax.random.split(key, 4)
+    position, censored = state["position"], target.censored
+    found = (state["log_onset"], _draw_progression(key_t, target, position, state["log_onset"]))
+    unseen = latent.draw_censored(key_censored, *_times(target, position, censored), censored)
+
+    def complete_data(point: Array) -> Array:
+        total = target.log_prior(point)
+        for rows, (log_x, log_t) in ((target.events, found), (censored, unseen)):
+            x, t = _times(target, point, rows)
+            total += _sum(rows, x.log_density(log_x) + t.log_density(log_t))
+        return total
+
+    position, scales, acceptance = walk(key_walk, complete_data, position, state["scales"], 1, rate)
+    log_x = _draw_onset(key_x, target, position, found[1])
+    return {"position": position, "scales": scales, "log_onset": log_x}, acceptance
+
+
+def collapsed_sweep(key: Array, target: Target, state: State, rate: Array) -> tuple[State, Array]:
+    keys = iter(jax.random.split(key, 5))
+    events, censored, log_x = target.events, target.censored, state["log_onset"]
+    state, rates = dict(state), []
+
+    def update(name: str, block: slice, log_likelihood: Callable[[Array], Array]) -> None:
+        position = jnp.asarray(state["position"])
+
+        def density(part: Array) -> Array:
+            point = position.at[block].set(part)
+            return log_likelihood(point) + target.log_prior(point)
+
+        part, state[name], acceptance = walk(next(keys), density, position[block], state[name], _STEPS, rate)
+        state["position"] = position.at[block].set(part)
+        rates.append(acceptance)
+
+    def onset_given_x(point: Array) -> Array:
+        survival = _times(target, point, censored)[0].log_tail(censored.left, True)
+        return _sum(events, _times(target, point, events)[0].log_density(log_x)) + _sum(censored, survival)
+
+    log_limit = jnp.log(latent.time_left(events, log_x))
+
+    def progression_given_x(point: Array) -> Array:
+        _, t = _times(target, point, events)
+        return _sum(events, t.error.log_tail(t.standardise(log_limit), ~events.advanced))
+
+    onset_block, progression_block = target.layout.blocks
+    update("onset_factor", onset_block, onset_given_x)
+    update("centred_factor", progression_block, progression_given_x)
+    x, t = _times(target, state["position"], events)
+    residual = t.standardise(_draw_progression(next(keys), target, state["position"], log_x))
+
+    def progression_given_residuals(point: Array) -> Array:
+        log_t = _times(target, point, events)[1].log_time(residual)
+        mass = latent.onset_interval(x, events, log_t).log_mass
+        return _sum(events, jnp.where(events.advanced & (log_t >= jnp.log(events.width)), -jnp.inf, mass))
+
+    update("residual_factor", progression_block, progression_given_residuals)
+    log_t = _times(target, state["position"], events)[1].log_time(residual)
+    state["log_onset"] = _draw_onset(next(keys), target, state["position"], log_t)
+    return state, jnp.mean(jnp.array(rates))
+
+
+def step(sweep: Sweep, thinning: int, key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
+    """One chunk of `sweep`, keeping one draw in `thinning`."""
+    state = dict(state)
+    rate = state.pop("rate")
+
+    def keep_one(state: State, keys: Array) -> tuple[State, Draws]:
+        state, rates = jax.lax.scan(lambda s, k: sweep(k, target, s, jnp.where(tuning, rate, 0)), state, keys)
+        return state, {"parameters": target.full(state["position"]), "acceptance": jnp.mean(rates)}
+
+    state, draws = jax.lax.scan(keep_one, state, jax.random.split(key, (_CHUNK, thinning)))
+    return {**state, "rate": rate}, draws
+
+
+def start(plain: bool, rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
+    events, covariance = jax.tree.map(np.asarray, target.events), np.asarray(mode.covariance, float)
+    shared: State = {"log_onset": np.log(events.left + events.width / 2), "rate": np.array(0.5)}
+    if plain:
+        shared["scales"] = 0.3 / np.sqrt(np.diag(np.linalg.inv(covariance)))
+    else:
+        onset, progression = (cholesky(covariance[block, block]) for block in target.layout.blocks)
+        shared |= {"onset_factor": onset, "centred_factor": progression, "residual_factor": progression / 2}
+    return [{"position": position, **shared} for position in dispersed(rng, mode, chains)]
+
+
+def tune(target: Target, states: list[State], history: list[Draws], min_ess: int) -> tuple[list[State], bool]:
+    """Each chain adapts its own proposals; between chunks the rate only slows down."""
+    return [{**state, "rate": np.array(state["rate"] / 2.5)} for state in states], len(history) >= 5
+
+
+SAMPLER = Sampler(partial(start, False), partial(step, collapsed_sweep, 1), tune, trim=Target.trimmed)
+PLAIN = Sampler(partial(start, True), partial(step, plain_sweep, PLAIN_THINNING), tune, trim=Target.trimmed)

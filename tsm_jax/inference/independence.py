@@ -1,0 +1,102 @@
+"""Independence Metropolis: the fast path of `method="auto"`.
+
+Proposals do not depend on the chain, so a whole chunk of them is evaluated as one batch, with no
+gradients. The accept step makes the chain exact for any proposal; a poor one only mixes slowly.
+It can also miss a tail without showing it, so the importance weights are checked, and the driver
+falls back to NUTS when they cannot be trusted.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tsm_jax.core.posterior import Target, log_density
+from tsm_jax.inference import proposal as proposals
+from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.proposal import Proposal
+from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
+from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
+
+_CHUNK = 128
+_MIN_EFFICIENCY = 0.05
+_MAX_WARM_UP_DRAWS = 10_000
+
+
+def _proposal(state: State) -> Proposal:
+    return Proposal(*(state[name] for name in Proposal._fields))
+
+
+def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
+    mean, covariance = (np.asarray(value, float) for value in mode[:2])
+    first = proposals.from_laplace(mean, 1.1 * covariance, target.layout)
+    unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
+    return [{"position": position, **unweighed, **first._asdict()} for position in dispersed(rng, mode, chains)]
+
+
+def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
+    pivot = proposals.pivot_index(target.layout)
+    # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
+    proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
+    candidates, log_q, uniform = proposals.sample(key, proposal, pivot, _CHUNK)
+    # A CPU wants a batch that fits its cache; an accelerator, with its larger blocks, wants all.
+    batch = 32 if target.block <= 256 else _CHUNK
+    densities = jax.lax.map(partial(log_density, target), candidates, batch_size=batch)
+    log_weights = jnp.where(jnp.isnan(densities), -jnp.inf, densities - log_q)
+
+    def accept(current: Array, proposed: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_weight, threshold = proposed
+        accepted = log_weight - current > threshold
+        return jnp.where(accepted, log_weight, current), accepted
+
+    log_weight, accepted = jax.lax.scan(accept, state["log_weight"], (log_weights, jnp.log(uniform)))
+    held = jax.lax.cummax(jnp.where(accepted, jnp.arange(1, _CHUNK + 1), 0))
+    chain = {
+        name: jnp.concatenate([state[name][None], values])[held]
+        for name, values in (("position", candidates), ("log_density", densities))
+    }
+    draws = {
+        **chain,
+        "parameters": jax.vmap(target.full)(chain["position"]),
+        "acceptance": accepted.astype(candidates.dtype),
+        "candidate": candidates,
+        "log_weight": log_weights,
+    }
+    return {**state, **{name: values[-1] for name, values in chain.items()}, "log_weight": log_weight}, draws
+
+
+def _normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(np.maximum(log_weights.ravel().astype(float), -1e300) - max(float(log_weights.max()), -1e300))
+    return weights / weights.sum()
+
+
+def tune(target: Target, states: list[State], history: list[Draws], min_ess: int) -> tuple[list[State], bool]:
+    """Refit the proposal to all candidates so far; each round counts by its effective size."""
+    pooled = []
+    for chunk in history:
+        weights = _normalised(chunk["log_weight"])
+        weights = np.minimum(weights, np.sort(weights)[-3])  # so that no single draw decides
+        pooled.append(weights * weights.sum() / max(np.sum(weights**2), 1e-300) + 1e-300)
+    weights = np.concatenate(pooled)
+    size = len(target.layout.free)
+    positions = np.concatenate([chunk["candidate"].reshape(-1, size) for chunk in history]).astype(float)
+    previous = Proposal(*(np.asarray(value, float) for value in _proposal(states[0])))
+    fitted = proposals.refit(previous, positions, weights / weights.sum(), proposals.pivot_index(target.layout))
+    enough = len(history) >= 3 and weights.sum() >= max(50 * size, min(min_ess / 3, 2000))
+    # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
+    fresh = {"log_weight": np.array(-np.inf), **fitted._asdict()}
+    return [{**state, **fresh} for state in states], enough or len(weights) >= _MAX_WARM_UP_DRAWS
+
+
+def doubt(draws: Draws) -> str | None:
+    weights = _normalised(draws["log_weight"])
+    efficiency = 1 / np.sum(weights**2) / len(weights)
+    if efficiency < _MIN_EFFICIENCY:
+        return f"only {efficiency:.1%} of its proposals counted"
+    k = pareto_k(np.log(weights + 1e-300))
+    return None if k <= UNRELIABLE_K else f"its weights have Pareto k = {k:.2f}, above {UNRELIABLE_K}"
+
+
+SAMPLER = Sampler(start, step, tune, doubt, burn_in=32)

@@ -1,0 +1,34 @@
+"""L-BFGS directly on the log-likelihood."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from tsm_jax.core.posterior import Target, log_likelihood
+from tsm_jax.inference.ascent import MAX_ITERATIONS, Ascent, unfinished
+
+
+def maximise(target: Target, start: Array, factor: Array) -> Ascent:
+    """Climb from `start`, in coordinates whitened by `factor`."""
+
+    def loss(step: Array) -> Array:
+        return -log_likelihood(target, target.working(start + factor @ step))
+
+    solver = optax.lbfgs(memory_size=20, linesearch=optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"))
+    unwhiten = jnp.linalg.inv(factor)
+
+    def iterate(carry: tuple[Ascent, Array, Any, Array]) -> tuple[Ascent, Array, Any, Array]:
+        ascent, step, state, _ = carry
+        value, gradient = optax.value_and_grad_from_state(loss)(step, state=state)
+        update, state = solver.update(gradient, state, step, value=value, grad=gradient, value_fn=loss)
+        value, gradient = -optax.tree.get(state, "value"), -optax.tree.get(state, "grad") @ unwhiten
+        better = (value > ascent.value) & jnp.all(jnp.isfinite(gradient))
+        moved = Ascent(start + factor @ (step + update), value, gradient, ascent.iterations + 1)
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, ascent), step + update, state, better
+
+    origin = jnp.zeros_like(start)
+    first = (Ascent.at(start), origin, solver.init(origin), jnp.array(True))
+    return jax.lax.while_loop(lambda c: c[3] & unfinished(target, c[0], factor, MAX_ITERATIONS), iterate, first)[0]

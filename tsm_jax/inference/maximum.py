@@ -1,0 +1,136 @@
+"""Maximum likelihood for a list of targets: several starts each, then a verdict on the best."""
+
+import importlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from tsm_jax.core.curvature import Curvature, curvature
+from tsm_jax.core.posterior import Target, log_likelihood
+from tsm_jax.core.quadrature import LADDER
+from tsm_jax.inference.ascent import Ascent
+from tsm_jax.inference.devices import random_key, spread
+from tsm_jax.inference.mode import find_mode
+from tsm_jax.inference.sampler import cholesky
+
+_RULES = [rule._replace(single=False) for rule in LADDER]
+_STARTS_PER_BATCH = 2
+METHODS = ("em", "lbfgs")
+
+
+@cache
+def optimiser(method: str) -> Callable[[Target, Array, Array], Ascent]:
+    """(target, starts, factor) to each start's end. Imported on demand, since optax is slow to import."""
+    module = importlib.import_module(f"tsm_jax.inference.{method}")
+    return jax.vmap(module.maximise, in_axes=(None, 0, None))
+
+
+class Maximum(NamedTuple):
+    position: np.ndarray
+    covariance: np.ndarray
+    """The inverse observed information of the position; NaN unless converged."""
+    loglik: float
+    iterations: int
+    rung: int
+    """The quadrature rule's place in the ladder."""
+    verdict: str
+    """ "converged", "sigma to zero", "unbounded", "flat" or "stalled"."""
+    culprits: list[int]
+    """The entries of the position that the verdict is about."""
+
+
+def _inspect(target: Target, position: Array) -> Curvature:
+    return curvature(target, position, with_prior=False)
+
+
+def _value(target: Target, position: Array) -> Array:
+    return log_likelihood(target, target.working(position))
+
+
+def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, list[int], np.ndarray]:
+    """A small gradient is not enough: it is also small on a ridge that climbs for ever."""
+    position, gradient = np.asarray(best.position, float), np.asarray(best.gradient, float)
+    if not np.all(np.isfinite(information)) or not np.isfinite(best.value):
+        return "stalled", [], np.full(information.shape, np.nan)
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    covariance = vectors / np.maximum(np.abs(values), 1e-14 * max(np.abs(values).max(), 1)) @ vectors.T
+    errors, sigma = np.sqrt(np.diag(covariance)), np.logaddexp(0, position)
+    is_sigma = np.isin(target.layout.free, target.layout.sigmas)
+    vague = np.where(is_sigma, errors * special.expit(position) > 5 * sigma, errors > 15 * max([1, *sigma[is_sigma]]))
+    culprits = {
+        "unbounded": np.where(is_sigma, sigma > 100, np.abs(position) > 100 * max([1, *sigma[is_sigma]]))
+        | (vague & is_sigma & (sigma > 10)),
+        "sigma to zero": is_sigma & (sigma < 0.05) & (vague | (sigma < 1e-4)),
+        "flat": vague,
+    }
+    for verdict, which in culprits.items():
+        if which.any():
+            return verdict, np.flatnonzero(which).tolist(), np.nan * covariance
+    if values[0] <= 0 or gradient @ covariance @ gradient > (1e-6 if best.value.dtype == np.float64 else 1e-2):
+        return "stalled", [int(np.argmax(np.abs(covariance @ gradient)))], np.nan * covariance
+    return "converged", [], covariance
+
+
+def _climb(
+    targets: Sequence[Target], starts: list[np.ndarray], factors: list[np.ndarray], method: str, rung: int
+) -> list[Maximum]:
+    """Optimise with one rule, and again with a finer one for each target that needs it."""
+    ruled = [replace(target, rule=_RULES[rung]) for target in targets]
+    if method == "em" and set(ruled[0].layout.laws) != {"lognormal"}:  # its numerical steps pay for padding
+        ruled = [target.trimmed() for target in ruled]
+    width = min(_STARTS_PER_BATCH, len(starts[0]))
+    batches = -(-len(starts[0]) // width)
+    inputs = [
+        (target, batch, factor)
+        for target, points, factor in zip(ruled, starts, factors, strict=True)
+        for batch in np.resize(points, (batches, width, points.shape[1]))
+    ]
+    outputs, bests = spread(optimiser(method), inputs), []
+    for i in range(len(targets)):
+        ends = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs[i * batches : (i + 1) * batches])
+        # Among ends that are equally high, take the one with the smallest gradient.
+        slopes = np.abs(ends.gradient @ factors[i]).max(axis=1)
+        pick = np.argmin(np.where(ends.value >= ends.value.max() - 1e-6, slopes, np.inf))
+        bests.append(Ascent(*(column[pick] for column in ends)))
+
+    def at_best(rule: int) -> list[tuple[Target, Array]]:
+        return [(replace(t, rule=_RULES[rule]), best.position) for t, best in zip(targets, bests, strict=True)]
+
+    results = []
+    for target, best, local, fine in zip(
+        targets, bests, spread(_inspect, at_best(rung)), spread(_value, at_best(rung + 1)), strict=True
+    ):
+        verdict, culprits, covariance = _judge(target, best, np.asarray(local.information, float))
+        events = int(target.events.people)
+        tolerance = max(3e-4, (1e-7 if fine.dtype == np.float64 else 1e-5) * events)
+        if abs(fine - best.value) > tolerance and verdict in ("converged", "stalled") and rung + 2 < len(_RULES):
+            results += _climb([target], [np.asarray(best.position)[None]], [factors[len(results)]], method, rung + 1)
+        else:
+            loglik = float(fine) + float(target.offset)
+            results.append(
+                Maximum(
+                    np.asarray(best.position, float), covariance, loglik, int(best.iterations), rung, verdict, culprits
+                )
+            )
+    return results
+
+
+def maximise(targets: Sequence[Target], seeds: Sequence[tuple[int, ...]], method: str, starts: int) -> list[Maximum]:
+    """The first start is the posterior mode, which always exists; the others are scattered around it."""
+    modes = spread(find_mode, [(target,) for target in targets])
+    factors, points = [cholesky(mode.covariance) for mode in modes], []
+    for mode, factor, seed in zip(modes, factors, seeds, strict=True):
+        noise = np.random.default_rng(random_key(*seed)).standard_normal((starts, len(factor)))
+        noise[0] = 0
+        points.append(np.asarray(mode.position) + 3 * noise @ factor.T)
+    centred = [
+        replace(t, offset=np.array(np.nan_to_num(mode.value, neginf=0), float))
+        for t, mode in zip(targets, modes, strict=True)
+    ]
+    return _climb(centred, points, factors, method, rung=1)

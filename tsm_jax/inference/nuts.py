@@ -1,0 +1,74 @@
+"""NUTS on the posterior with the latent times integrated out.
+
+Chains move in coordinates whitened by a shared `factor`, which amounts to a dense mass matrix.
+It starts as the Laplace approximation and is re-estimated from all chains during warm-up.
+"""
+
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from jax import Array
+
+from tsm_jax.core.posterior import Target, log_density
+from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky, dispersed
+
+_CHUNK = 64
+_WARM_UP_CHUNKS = 4
+_TARGET_ACCEPTANCE = 0.88
+
+
+def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
+    shared = {"factor": cholesky(mode.covariance), "step_size": np.array(0.1)}
+    return [{"position": position, **shared} for position in dispersed(rng, mode, chains)]
+
+
+def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
+    def position(whitened: Array) -> Array:
+        return state["position"] + jnp.matmul(state["factor"], whitened, precision="highest")
+
+    def density(whitened: Array) -> Array:
+        return log_density(target, position(whitened))
+
+    kernel = blackjax.nuts.build_kernel()
+    begin, update, final = dual_averaging_adaptation(_TARGET_ACCEPTANCE)
+    origin = jnp.zeros_like(state["position"])
+
+    def transition(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], Draws]:
+        chain, averaging = carry
+        step_size = jnp.where(tuning, jnp.exp(averaging.log_step_size), state["step_size"])
+        chain, info = kernel(key, chain, density, step_size, jnp.ones_like(origin))
+        draw = {
+            "position": position(chain.position),
+            "log_density": chain.logdensity,
+            "acceptance": info.acceptance_rate,
+            "diverging": info.is_divergent,
+            "n_steps": info.num_integration_steps,
+        }
+        return (chain, update(averaging, info.acceptance_rate)), draw
+
+    first = (blackjax.nuts.init(origin, density), begin(state["step_size"]))
+    (_, averaging), draws = jax.lax.scan(transition, first, jax.random.split(key, _CHUNK))
+    step_size = jnp.where(tuning, final(averaging), state["step_size"])
+    draws["parameters"] = jax.vmap(target.full)(draws["position"])
+    return {**state, "position": draws["position"][-1], "step_size": step_size}, draws
+
+
+def tune(target: Target, states: list[State], history: list[Draws], min_ess: int) -> tuple[list[State], bool]:
+    shared = {"step_size": np.array(np.median([state["step_size"] for state in states]), float)}
+    done = len(history) >= _WARM_UP_CHUNKS
+    if not done:
+        positions = np.concatenate([chunk["position"] for chunk in history], axis=1)[:, _CHUNK // 3 :]
+        positions = positions.reshape(-1, positions.shape[-1])
+        count, size = positions.shape
+        factor = np.asarray(states[0]["factor"], float)
+        trust = count / (count + 5 * size)
+        shared["factor"] = cholesky(trust * np.cov(positions.T) + (1 - trust) * factor @ factor.T)
+    return [{**state, **shared} for state in states], done
+
+
+SAMPLER = Sampler(start, step, tune)

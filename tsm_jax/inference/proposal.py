@@ -1,0 +1,139 @@
+"""The independence sampler's proposal: a family that can follow this posterior's funnel.
+
+The data fix the chance of progressing within a screening interval far better than they fix σ_t.
+So σ_t is skewed, and the progression coefficients move and widen with it. The proposal draws that
+one *pivot* through a piecewise-linear quantile function, and the rest from a Student-t whose
+mean is quadratic, and whose scales are linear, in the pivot.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg, special
+
+from tsm_jax.core.parameters import Layout
+from tsm_jax.inference.sampler import cholesky
+
+_LEVELS = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
+_LOGITS = special.logit(_LEVELS)
+_TAIL_STRETCH = 2.0
+_FEATURE_RANGE = (-4.0, 6.0)
+_MIN_SCALE = 0.4
+
+
+class Proposal(NamedTuple):
+    knots: Any
+    """The pivot's quantiles."""
+    pivot_moments: Any
+    """Mean and standard deviation of softplus(pivot), which standardise it into the feature v."""
+    trend: Any
+    """(3, rest): the mean of the rest is [1, v, v²] @ trend."""
+    factor: Any
+    widening: Any
+    """Each whitened residual has the scale 1 + widening * v."""
+
+
+def pivot_index(layout: Layout) -> int:
+    """σ_t if it is estimated, else σ_x, else the last coefficient."""
+    free = [layout.free.index(sigma) for sigma in layout.sigmas if sigma in layout.free]
+    return free[-1] if free else len(layout.free) - 1
+
+
+def _freedom(rest: int) -> int:
+    """Even degrees of freedom. Heavy tails cost more as the dimension grows, so they lighten."""
+    return 2 * (4 + rest // 4)
+
+
+def sample(key: Array, proposal: Proposal, pivot: int, count: int) -> tuple[Array, Array, Array]:
+    """Positions, their log densities up to a constant, and a spare uniform for each."""
+    rest, dtype = len(proposal.widening), proposal.knots.dtype
+    freedom = _freedom(rest)
+    u = jax.random.uniform(key, (count, 2 + rest + freedom // 2), dtype, minval=jnp.finfo(dtype).eps)
+
+    logit = jnp.log(u[:, 1] / (1 - u[:, 1]))
+    logits = jnp.asarray(_LOGITS, dtype)
+    inner = jnp.diff(proposal.knots) / jnp.diff(logits)
+    slopes = jnp.concatenate([_TAIL_STRETCH * inner[:1], inner, _TAIL_STRETCH * inner[-1:]])
+    piece = jnp.sum(logit[:, None] > logits[None], axis=1)
+    knot = jnp.maximum(piece - 1, 0)
+    first = proposal.knots[knot] + slopes[piece] * (logit - logits[knot])
+    log_q = jnp.log(u[:, 1] * (1 - u[:, 1]) / slopes[piece])
+
+    normal = 2**0.5 * jax.lax.erf_inv(2 * u[:, 2 : 2 + rest] - 1)
+    chi_squared = -2 * jnp.sum(jnp.log(u[:, 2 + rest :]), axis=1, keepdims=True)
+    student = normal * jnp.sqrt(freedom / chi_squared)
+    mean, sd = proposal.pivot_moments
+    v = jnp.clip((jax.nn.softplus(first) - mean) / sd, *_FEATURE_RANGE)[:, None]
+    scale = jnp.maximum(1 + proposal.widening[None] * v, _MIN_SCALE)
+    others = proposal.trend[:1] + v * (proposal.trend[1:2] + v * proposal.trend[2:])
+    others += jnp.matmul(scale * student, proposal.factor.T, precision="highest")
+    log_q -= (freedom + rest) / 2 * jnp.log1p(jnp.sum(student**2, axis=1) / freedom)
+    log_q -= jnp.sum(jnp.log(scale), axis=1)
+    return jnp.hstack([others[:, :pivot], first[:, None], others[:, pivot:]]), log_q, u[:, 0]
+
+
+def stretched(proposal: Proposal, by: Any) -> Proposal:
+    """The proposal with its pivot spread out around the median."""
+    middle = proposal.knots[len(_LEVELS) // 2]
+    return proposal._replace(knots=middle + by * (proposal.knots - middle))
+
+
+def from_laplace(mean: np.ndarray, covariance: np.ndarray, layout: Layout) -> Proposal:
+    """A first proposal: the Laplace approximation, skewed and widened as sigma usually is."""
+    pivot = pivot_index(layout)
+    sd = np.sqrt(covariance[pivot, pivot])
+    slope = np.delete(covariance[pivot], pivot) / sd
+    conditional = np.delete(np.delete(covariance, pivot, 0), pivot, 1) - np.outer(slope, slope)
+    moments = np.array([np.logaddexp(0, mean[pivot]), max(sd * special.expit(mean[pivot]), 1e-12)])
+    trend = np.array([np.delete(mean, pivot), slope, 0 * slope])
+    variation = min(moments[1] / moments[0], 0.4) * (layout.free[pivot] in layout.sigmas)
+    block = next(block for block in layout.blocks if block.start <= pivot < block.stop)
+    widening = 0.7 * variation * np.array([block.start <= i < block.stop for i in range(len(mean)) if i != pivot])
+    z = special.ndtri(_LEVELS)
+    knots = mean[pivot] + sd * (z + variation * np.maximum(z + 1, 0) ** 2)
+    return Proposal(knots, moments, trend, cholesky(conditional), widening)
+
+
+def refit(previous: Proposal, positions: np.ndarray, weights: np.ndarray, pivot: int) -> Proposal:
+    """Fit the family to draws whose weights sum to one, shrunk towards `previous` if they are few."""
+    first, others = positions[:, pivot], np.delete(positions, pivot, axis=1)
+    ess, rest = 1 / np.sum(weights**2), others.shape[1]
+
+    order = np.argsort(first)
+    quantiles = np.interp(_LEVELS, np.cumsum(weights[order]) - weights[order] / 2, first[order])
+    trust = ess / (ess + 10)
+    knots = trust * quantiles + (1 - trust) * previous.knots
+
+    feature = np.logaddexp(0, first)
+    mean = weights @ feature
+    sd = trust * np.sqrt(weights @ (feature - mean) ** 2) + (1 - trust) * previous.pivot_moments[1]
+    v = np.clip((feature - mean) / sd, *_FEATURE_RANGE)
+    basis = np.column_stack([np.ones_like(v), v, v * v])
+    ridge = np.diag([0, 1, 20 + rest]) / ess
+    projection = np.linalg.solve(basis.T @ (weights[:, None] * basis) + ridge, basis.T * weights)
+    trend = projection @ others
+    residuals = others - basis @ trend
+
+    factor = cholesky(_covariance(residuals, weights, previous.factor, ess))
+    whitened = linalg.solve_triangular(factor, residuals.T, lower=True).T
+    sizes = np.abs(whitened)
+    widening = (weights * (v - weights @ v)) @ sizes / (weights @ sizes)
+    widening = np.clip((ess * widening + 50 * previous.widening) / (ess + 50), -0.4, 0.4)
+    levelled = whitened / np.maximum(1 + widening * v[:, None], _MIN_SCALE)
+    factor = factor @ cholesky(_covariance(levelled, weights, np.eye(rest), ess))
+    return stretched(Proposal(knots, np.array([mean, sd]), trend, 0.96 * factor, widening), 1.1)
+
+
+def _covariance(residuals: np.ndarray, weights: np.ndarray, previous: np.ndarray, ess: float) -> np.ndarray:
+    """A weighted covariance, moved from the previous one only as far as it exceeds sampling noise."""
+    rest = len(previous)
+    whitened = linalg.solve_triangular(previous, residuals.T, lower=True).T
+    change = whitened.T @ (weights[:, None] * whitened) - np.eye(rest)
+    signal = change**2
+    trust = np.where(np.eye(rest, dtype=bool), ess / (ess + 10), signal / (signal + rest / (4 * ess)))
+    values, vectors = np.linalg.eigh(np.eye(rest) + trust * change)
+    root = previous @ vectors * np.sqrt(np.maximum(values, 0.25))
+    return root @ root.T

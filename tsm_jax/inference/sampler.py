@@ -1,0 +1,48 @@
+"""What the driver needs from a sampler."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsm_jax.core.posterior import Target
+from tsm_jax.inference.mode import Mode
+
+State = dict[str, Any]
+"""One chain's position and tuning, as named arrays. Saved fits store it under these names."""
+
+Draws = dict[str, Any]
+"""Arrays with one entry per draw. Every sampler gives `parameters` (the full vector) and
+`acceptance`. One that uses quadrature also gives `position` and `log_density`, to check the rule.
+Once chains are gathered, arrays have shape (chains, draws, ...).
+"""
+
+
+class Sampler(NamedTuple):
+    start: Callable[[np.random.Generator, Target, Mode, int], list[State]]
+    """Dispersed first states, one per chain."""
+    step: Callable[[Any, Target, State, Any], tuple[State, Draws]]
+    """(key, target, state, tuning): one chunk of one chain, as pure JAX."""
+    tune: Callable[[Target, list[State], list[Draws], int], tuple[list[State], bool]]
+    """(target, states, warm-up chunks so far, wanted ESS): new states, and whether warm-up is over."""
+    doubt: Callable[[Draws], str | None] = lambda draws: None
+    """A reason not to trust the draws, if there is one."""
+    trim: Callable[[Target], Target] = lambda target: target
+    """The target in the shape that `step` wants."""
+    burn_in: int = 0
+    """Draws to discard from the first chunk after warm-up."""
+
+
+def cholesky(covariance: Any) -> np.ndarray:
+    """The lower factor, with just enough jitter for a nearly singular matrix."""
+    covariance = np.asarray(covariance, float)
+    scale = np.sqrt(np.diag(covariance))
+    correlation = (covariance + covariance.T) / 2 / np.outer(scale, scale)
+    jitter = max(0.0, 1e-13 - 2 * np.linalg.eigvalsh(correlation)[0])
+    return scale[:, None] * np.linalg.cholesky(correlation + jitter * np.eye(len(scale)))
+
+
+def dispersed(rng: np.random.Generator, mode: Mode, chains: int) -> np.ndarray:
+    """Starting positions, twice as spread out as the Laplace approximation."""
+    noise = rng.standard_normal((chains, len(mode.position)))
+    return np.asarray(mode.position) + 2 * noise @ cholesky(mode.covariance).T
