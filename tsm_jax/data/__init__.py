@@ -1,0 +1,1 @@
+"""Data in: reading, validation, model specifications and design matrices."""

@@ -1,0 +1,37 @@
+"""Warnings that the data alone justify, before any fitting."""
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data import cells
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.design import factor_levels
+from tsm_jax.data.structure import Structure
+from tsm_jax.data.table import fold
+from tsm_jax.errors import listing
+
+_FEW = 5
+
+
+def cautions(structure: Structure, data: Data) -> list[str]:
+    notes = []
+    for state in (3, 2):
+        count = int(np.sum(data.state == state))
+        if count < _FEW:
+            notes.append(f"{count or 'No'} people are in state {state}, so progression rests on the prior.")
+    factors = factor_levels(structure.designs)
+    for name in structure.designs[1].template.variables if not notes else ():
+        column = data.covariates[name]
+        if name in factors or column.nunique() == 2:
+            counts = pd.Series(data.state == 3).groupby(cells.labels(column), observed=True).sum()
+            if len(few := counts[counts < _FEW]):
+                levels = listing(f"{level} ({count})" for level, count in few.items())
+                notes.append(
+                    f"Few people are in state 3 where {name} is {levels}, so progression there rests on the prior."
+                )
+    for name, names in factors.items():
+        if len(set(map(fold, names))) < len(names):
+            notes.append(
+                f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if they are one."
+            )
+    return notes

@@ -1,0 +1,107 @@
+"""Validated screening data, one row per person."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data import cells
+from tsm_jax.data.table import RowNames, Table
+
+OUTCOMES = ("left", "right", "state")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """A cohort, as made by `read` or `read_visits`."""
+
+    left: np.ndarray
+    right: np.ndarray
+    """Infinite in state 1."""
+    state: np.ndarray
+    covariates: pd.DataFrame
+    """Every other column, as floats or as a categorical."""
+    _rows: RowNames
+    notes: tuple[str, ...] = ()
+    """What reading the data had to assume or leave out."""
+    flow: pd.DataFrame | None = None
+    """For a visit history: how many people and visits went where (unit, outcome, count)."""
+    synthetic: bool = False
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{np.sum(self.state == k):,}" for k in (1, 2, 3))
+        return f"<Data: {len(self):,} {'synthetic ' * self.synthetic}people; {counts} in states 1, 2, 3>"
+
+    @property
+    def _last_visit(self) -> np.ndarray:
+        return np.where(self.state == 1, self.left, self.right)
+
+    def _select(self, keep: np.ndarray) -> "Data":
+        return replace(
+            self,
+            left=self.left[keep],
+            right=self.right[keep],
+            state=self.state[keep],
+            covariates=self.covariates[keep].reset_index(drop=True),
+            _rows=self._rows[keep],
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """`left`, `right`, `state` and the covariates."""
+        outcomes = pd.DataFrame({name: getattr(self, name) for name in OUTCOMES})
+        others = self.covariates.rename(columns={name: f"{name} (covariate)" for name in OUTCOMES})
+        frame = pd.concat([outcomes, others], axis=1)
+        frame.attrs["synthetic"] = self.synthetic
+        return frame
+
+    def describe(self) -> pd.DataFrame:
+        """The paper's cohort table: variable, statistic, total, state1, state2, state3."""
+        groups = [np.ones(len(self), bool), *(self.state == k for k in (1, 2, 3))]
+        last = pd.Series(self._last_visit)
+        rows = []
+
+        def add(variable: str, statistic: str, values: pd.Series, how: str) -> None:
+            rows.append([variable, statistic, *(float(values[group].agg(how)) for group in groups)])
+
+        add("people", "count", last, "size")
+        add("people", "% of total", pd.Series(100 / len(self), last.index), "sum")
+        add("people", "without follow-up", last == 0, "sum")
+        for how in ("mean", "std", "max"):
+            add("time of last visit", how.replace("std", "sd"), last, how)
+        for name, column in self.covariates.items():
+            present = column.dropna()
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                levels = list(column.cat.categories)
+                if len(levels) > min(30, max(len(self) / 2, 5)):  # listing them would list people
+                    add(str(name), "distinct values", column, "nunique")
+                    levels = []
+                for level in levels:
+                    add(str(name), f"% {level}", 100 * (present == level).reindex(column.index).astype(float), "mean")
+            elif column.dtype == float and present.isin([0, 1]).all():
+                add(str(name), "%", 100 * column, "mean")
+            elif column.dtype == float:
+                finite = column.where(np.isfinite(column))
+                add(str(name), "mean", finite, "mean")
+                add(str(name), "sd", finite, "std")
+            if len(present) < len(column):
+                add(str(name), "missing", column.isna(), "sum")
+        return pd.DataFrame(rows, columns=["variable", "statistic", "total", "state1", "state2", "state3"])
+
+
+def other_columns(table: Table, used: Iterable[str]) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The columns that are not `used`, typed as covariates, and notes on doubtful value labels."""
+    names = [name for name in table.frame.columns if name not in set(used)]
+    frame = pd.DataFrame({name: cells.covariate(table, name) for name in names}, index=table.frame.index)
+    notes = []
+    for name in names:
+        present = {code: text for code, text in table.labels.get(name, {}).items() if (frame[name] == code).any()}
+        if present and frame[name].dtype == float and not frame[name].dropna().isin([0, 1]).all():
+            shown = ", ".join(f"{cells.label(code)} = {text!r}" for code, text in present.items())
+            notes.append(
+                f"Column {name!r} is read as numbers, with its labelled codes ({shown}). Blank any that mean missing."
+            )
+    return frame, tuple(notes)

@@ -1,0 +1,106 @@
+"""TOML configuration: strict sections, and the parts that fits, scenarios and grids share."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import pydantic
+
+from tsm_jax.data import distributions
+from tsm_jax.data.model import AFT, Model
+from tsm_jax.errors import DataError, unknown
+
+_MAX_BYTES = 2**20
+
+
+class Section(pydantic.BaseModel):
+    """A table that refuses unknown keys and suggests the nearest."""
+
+    model_config = pydantic.ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if isinstance(table, Mapping) and (strange := [key for key in table if key not in cls.model_fields]):
+            raise ValueError(" ".join(unknown("key", key, cls.model_fields) for key in strange))
+        return table
+
+    @classmethod
+    def parse(cls, table: Mapping[str, Any], source: str = "the configuration") -> Self:
+        try:
+            return cls.model_validate(table)
+        except pydantic.ValidationError as error:
+            problems = [
+                f"In {source}, {'.'.join(map(str, e['loc'])) or 'top level'}: {e['msg'].removeprefix('Value error, ')}"
+                for e in error.errors()
+            ]
+            raise DataError(*problems) from None
+
+
+class Document(Section):
+    """The top level of a file. A file without a version has version 1."""
+
+    version: Literal[1] = 1
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str] | Mapping[str, Any]) -> Self:
+        if not isinstance(source, str | os.PathLike | Mapping):
+            raise DataError(f"A configuration must be a TOML file or a mapping, not {type(source).__name__}.")
+        table, name = (
+            (source, "the configuration") if isinstance(source, Mapping) else (_read(Path(source)), Path(source).name)
+        )
+        if isinstance(table.get("version"), int) and table["version"] > 1:
+            raise DataError(
+                f"{name} has version {table['version']}, which is newer than this release reads. Upgrade tsm_jax."
+            )
+        return cls.parse(table, name)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > _MAX_BYTES:
+            raise DataError(f"{path.name} is too large to be a configuration. Check the path.")
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise DataError(f"The file {str(path)!r} cannot be opened ({error.strerror}). Check the path.") from None
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise DataError(f"{path.name} is not valid TOML in UTF-8: {error}.") from None
+
+
+class TransitionSection(Section):
+    law: str | None = None
+    formula: str | list[str] | None = None
+    sigma: float | None = None
+    tau: float | None = None
+    lam: float | None = None
+    beta_scale: float | None = None
+    priors: dict[str, dict[str, Any]] = {}
+
+    def build(self, name: str) -> AFT:
+        if self.law is None:
+            raise DataError(f"No law is given for {name}. Give one with --{name}, or as law in [model.{name}].")
+        priors = {term: distributions.rebuild(prior) for term, prior in self.priors.items()}
+        return AFT(**self.model_dump(exclude_none=True) | {"priors": priors})
+
+
+class ModelSection(Section):
+    onset: TransitionSection = TransitionSection.model_construct()
+    progression: TransitionSection = TransitionSection.model_construct()
+    standardize: bool = True
+    loadings: tuple[float, float] | None = None
+    fixed_draw: int | None = None
+
+    def build(self) -> Model:
+        transitions = self.onset.build("onset"), self.progression.build("progression")
+        return Model(*transitions, self.standardize, loadings=self.loadings, fixed_draw=self.fixed_draw)
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """A model as the plain data that `ModelSection` reads."""
+
+    def transition(aft: AFT) -> dict[str, Any]:
+        return vars(aft) | {"priors": {term: distributions.describe(term, prior) for term, prior in aft.priors.items()}}
+
+    return vars(model) | {"onset": transition(model.onset), "progression": transition(model.progression)}

@@ -1,0 +1,147 @@
+"""Delimited text as people save it: any common encoding and separator, with or without a title."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data import cells
+from tsm_jax.data.table import RowNames, Table, check_size, fold, name_columns
+from tsm_jax.errors import DataError
+
+Record = tuple[int, Sequence[object]]
+"""A line number and the cells on that line."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SEPARATORS = "\t;|, "
+HEAD = 100
+"""The header is looked for in this many lines."""
+_BATCH = 100_000
+
+
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    head = raw[:400]
+    if marked is None and head.count(0) > len(head) / 3:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    chosen = encoding or marked
+    for name in [chosen] if chosen else ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(name)
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise DataError(f"Unknown encoding {name!r}. Use a name such as 'utf-8' or 'cp1250'.") from None
+        if "\0" in text:
+            break
+        guessed = "The file is not UTF-8 and was read as Windows-1252. If labels look wrong, give encoding=."
+        return text.lstrip("\ufeff").removesuffix("\x1a"), (guessed,) * (chosen is None and name == "cp1252")
+    raise DataError(
+        "The file is not text in a known encoding. Save it as CSV in UTF-8, give encoding= (--encoding), or give "
+        "it the extension of its real format, such as .xlsx or .sav."
+    )
+
+
+def _records(text: str, separator: str) -> Iterator[Record]:
+    lines: Iterable[str] = io.StringIO(text, newline=None)
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for record in reader:
+            if reader.line_num > line and any(cell.count(separator) >= len(record) - 1 for cell in record):
+                raise csv.Error("a quotation mark is not closed, so it swallows the next rows")
+            if any(map(str.strip, record)):
+                yield line, record
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(f"Line {line} cannot be read: {error}. Check its quotation marks.") from None
+
+
+def find_header(head: Sequence[Record], expected: Collection[str]) -> tuple[int, int]:
+    """Which record is the header, and how many of the expected names it has."""
+    wanted = {fold(name) for name in expected}
+
+    def merit(i: int) -> tuple[int, int, int]:
+        filled = [fold(cell) for cell in head[i][1] if fold(cell)]
+        known = len(wanted & set(filled))
+        words = sum(not cells.looks_numeric(cell) for cell in filled)
+        return known * (known > 1 or len(wanted) == 1), words, -i
+
+    # A header comes before the data, so nothing after the first mostly numeric line can be one.
+    numeric = (i for i, (_, row) in enumerate(head) if 2 * sum(map(cells.looks_numeric, row)) > len(row))
+    best = max(range(max(next(numeric, len(head)), 1)), key=merit)
+    return best, merit(best)[0]
+
+
+def _separator(text: str, expected: Collection[str]) -> str:
+    def merit(separator: str) -> tuple[int, bool, bool]:
+        try:
+            head = list(islice(_records(text[:1_000_000], separator), HEAD))
+        except DataError:
+            return -1, False, False
+        if not head:
+            return -1, False, False
+        start, known = find_header(head, expected)
+        width, count = Counter(len(row) for _, row in head[start:]).most_common(1)[0]
+        splits = width > 1 and len(head[start][1]) > 1 and (separator != " " or known > 0)
+        return known, splits, splits and count == len(head) - start
+
+    best = max(_SEPARATORS, key=merit)
+    if merit(",")[0] < 0 and not merit(best)[1]:
+        return ","  # reading with it reports the line at fault
+    return best if merit(best)[1] else "\t" if "\t" in text[:1000] else ";" if ";" in text[:1000] else ","
+
+
+def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) -> tuple[pd.DataFrame, RowNames]:
+    """Records as a table of raw cells, skipping whatever stands above the header."""
+    records = iter(records)
+    head = list(islice(records, HEAD))
+    if not head:
+        raise DataError("The file is empty. It needs a header and at least one row.")
+    start, _ = find_header(head, expected)
+    header, body = list(head[start][1]), head[start + 1 :]
+    if all(cells.looks_numeric(cell) or fold(cell) in cells.MISSING for cell in header):
+        raise DataError(f"{kind.capitalize()} {head[start][0]} holds numbers, not column names. Add a header.")
+    if body and all(len(row) == len(header) + 1 for _, row in body) and all(fold(row[-1]) for _, row in body[:1]):
+        # R's write.table gives its row names no heading. They are distinct, and stray cells are not.
+        if len({row[0] for _, row in body}) == len(body) > 1:
+            header.insert(0, "")
+    width, frames, lines = len(header), [], []
+    rest = chain(body, records)
+    while batch := list(islice(rest, _BATCH)):
+        for line, row in batch:
+            if len(row) != width and (len(row) < width or any(map(fold, row[width:]))):
+                raise DataError(
+                    f"{kind.capitalize()} {line} has {len(row)} cells, but the header on {kind} {head[start][0]} has "
+                    f"{width}. Remove notes and totals, keep empty cells, and quote cells that contain the separator."
+                )
+        lines += [line for line, _ in batch]
+        check_size(len(lines), width)
+        frames.append(pd.DataFrame([row[:width] for _, row in batch], dtype=object))
+    frame = pd.concat(frames) if frames else pd.DataFrame(columns=range(width))
+    return name_columns(frame, header), RowNames(np.arange(1, len(lines) + 1), np.array(lines), kind)
+
+
+def read_delimited(path: Path, expected: Collection[str], encoding: str | None) -> Table:
+    text, notes = _decode(path.read_bytes(), encoding)
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
+        text, separator = text[declared.end() :], declared[1]
+    else:
+        separator = _separator(text, expected)
+    frame, rows = tabulate(_records(text, separator), expected, "line")
+    return Table(frame, rows, cells.decimal_mark(frame, dot_is_usual=separator != ";"), notes=notes)

@@ -1,0 +1,98 @@
+"""NumPyro distributions as priors: their support, and their form in configs and saved fits.
+
+A distribution is stored as its class name and constructor arguments. Only NumPyro's own
+distributions and transforms are rebuilt, so a file cannot name other code to run.
+"""
+
+import inspect
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tsm_jax.errors import DataError, choose
+
+_STORED_AS = {"base_distribution": "base_dist"}
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """Stands in, after loading, for a prior of the user's own class."""
+
+    name: str
+    bounds: tuple[float, float]
+
+
+def support(term: str, prior: Any) -> tuple[float, float]:
+    """The lower and upper bound of a scalar, continuous prior."""
+    if isinstance(prior, Unsaved):
+        return prior.bounds
+    from numpyro.distributions import Distribution  # slow to import, and most models do without
+
+    if not isinstance(prior, Distribution) or prior.shape() != () or prior.is_discrete:
+        raise DataError(
+            f"The prior of {term!r} must be one continuous NumPyro distribution, such as dist.Normal(0, 1)."
+        )
+    low, high = (
+        float(getattr(prior.support, side, far))
+        for side, far in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    )
+    if term == "sigma" and high <= 0:
+        raise DataError("The prior of sigma has no mass above zero. Use one such as dist.HalfNormal(1).")
+    return (max(low, 0.0) if term == "sigma" else low), high
+
+
+def _classes() -> dict[str, Any]:
+    from numpyro import distributions
+    from numpyro.distributions import transforms
+
+    bases = (distributions.Distribution, transforms.Transform)
+    modules = (distributions, distributions.truncated, transforms)
+    found = {name: value for module in modules for name, value in vars(module).items()}
+    classes = {name: value for name, value in found.items() if inspect.isclass(value) and issubclass(value, bases)}
+    return classes | {name: found[name] for name in ("TruncatedNormal", "TruncatedCauchy")}
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    name = type(value).__name__
+    if _classes().get(name) is not type(value):
+        return None if value is None else np.asarray(value, float).tolist()
+    names = [key for key in inspect.signature(type(value)).parameters if key not in ("validate_args", "domain")]
+    return {"distribution": name} | {key: _describe(getattr(value, _STORED_AS.get(key, key))) for key in names}
+
+
+def describe(term: str, prior: Any) -> dict[str, Any]:
+    """A prior as plain data. One that does not come back the same is marked as unsaved."""
+    if not isinstance(prior, Unsaved):
+        try:
+            description = _describe(prior)
+            points = np.clip([-1.3, 0.2, 0.7, 2.9], *np.add(support(term, prior), [1e-3, -1e-3]))
+            if np.allclose(rebuild(description).log_prob(points), prior.log_prob(points)):
+                return description
+        except (AttributeError, TypeError, ValueError):
+            pass
+    name = prior.name if isinstance(prior, Unsaved) else type(prior).__name__
+    return {"unsaved": name, "bounds": list(support(term, prior))}
+
+
+def rebuild(value: Any) -> Any:
+    """The inverse of `describe`."""
+    if isinstance(value, list):
+        items = [rebuild(item) for item in value]
+        return items if any(isinstance(item, Mapping) for item in value) else np.array(items, float)
+    if not isinstance(value, Mapping):
+        return float(value) if isinstance(value, int) else value
+    if "unsaved" in value:
+        return Unsaved(value["unsaved"], tuple(value["bounds"]))
+    classes = _classes()
+    name = choose("distribution", value.get("distribution"), classes)
+    arguments = {key: rebuild(item) for key, item in value.items() if key != "distribution"}
+    checked = {"validate_args": True} if "validate_args" in inspect.signature(classes[name]).parameters else {}
+    try:
+        return classes[name](**arguments | checked)
+    except (TypeError, ValueError, AssertionError) as error:
+        raise DataError(f"The prior {name} cannot be built: {error}. See NumPyro's list of its arguments.") from None

@@ -1,0 +1,76 @@
+"""Pass a cohort down to the numerical core, as one `Target`."""
+
+import numpy as np
+from scipy import special
+
+from tsm_jax.core.posterior import Target
+from tsm_jax.core.priors import SETTINGS, Prior
+from tsm_jax.core.quadrature import LADDER, Rule
+from tsm_jax.core.rows import Rows
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.distributions import Unsaved
+from tsm_jax.data.structure import Structure
+from tsm_jax.errors import DataError
+from tsm_jax.inference.devices import on_cpu
+
+_MIN_CAPACITY = 4096
+_MANY_EVENTS = 20_000
+"""From here the cheapest rule rarely passes its check, so sampling starts with the next."""
+
+
+def columns(structure: Structure, data: Data) -> Rows:
+    """Everyone, in the data's order and in working units, without padding."""
+    seed, scale = structure.model.fixed_draw, structure.time_scale
+    cause = np.zeros(len(data)) if seed is None else special.ndtri(np.random.default_rng(seed).random(len(data)))
+    width = np.where(data.state == 1, scale, data.right - data.left) / scale
+    designs = structure.encode(data.covariates, data._rows)
+    return Rows._make((data.left / scale, width, data.state == 3, cause, *designs, np.array(len(data))))
+
+
+def _padded(everyone: Rows, members: np.ndarray, capacity: int) -> Rows:
+    """Some people in a fixed order, so that the order of the data cannot change a result."""
+    keys = (*everyone.progression[1:], *everyone.onset[1:], everyone.advanced, everyone.width, everyone.left)
+    order = members[np.lexsort([np.asarray(key[members], np.float32) for key in keys])]
+    index = np.concatenate([order, np.full(capacity - len(order), order[0] if len(order) else 0)])
+    return Rows._make((*(np.ascontiguousarray(column[..., index]) for column in everyone[:-1]), np.array(len(order))))
+
+
+def make_prior(structure: Structure) -> Prior:
+    model, custom = structure.model, {}
+    for index, (transition, term) in enumerate(structure.names):
+        prior = getattr(model, transition).priors.get(term)
+        if isinstance(prior, Unsaved):
+            raise DataError(f"The {prior.name} prior of {transition} {term!r} could not be saved. Fit the model again.")
+        if prior is not None:
+            custom[index] = prior
+    return Prior._make((*(np.array([getattr(aft, name) for aft in model._transitions]) for name in SETTINGS), custom))
+
+
+def _guess(structure: Structure, everyone: Rows, found: np.ndarray) -> np.ndarray:
+    """A flat start in model units: no covariate effects, and medians near the observed times."""
+    layout = structure.layout
+    left, width = np.asarray(everyone.left)[found], np.asarray(everyone.width)[found]
+    working = np.zeros(layout.size)
+    working[layout.betas[0].start] = np.log(np.median(left + width / 2) / found.mean() ** 0.5)
+    working[layout.betas[1].start] = np.log(np.median(width) / 2)
+    working[list(layout.sigmas)] = [aft._fixed_sigma or 1.0 for aft in structure.model._transitions]
+    matrix, shift = structure.model_to_working
+    return np.linalg.solve(matrix, working - shift)
+
+
+def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
+    """With no `rule`, the one that a sampler should try first."""
+    everyone, found, model = columns(structure, data), data.state > 1, structure.model
+    capacity = max(_MIN_CAPACITY, 1 << (len(data) - 1).bit_length())
+    return Target(
+        _padded(everyone, np.flatnonzero(~found & (data.left > 0)), capacity),
+        _padded(everyone, np.flatnonzero(found), capacity),
+        make_prior(structure),
+        *(_guess(structure, everyone, found), *structure.model_to_working),  # type: ignore[arg-type]
+        loadings=np.array(model.loadings or (0.0, 0.0)),  # type: ignore[arg-type]
+        offset=np.array(0.0),  # type: ignore[arg-type]
+        layout=structure.layout,
+        rule=rule or LADDER[int(found.sum() > _MANY_EVENTS)],
+        integrate_cause=model.loadings is not None and model.fixed_draw is None,
+        block=min(256, capacity // 64) if on_cpu() else min(8192, capacity // 4),
+    )

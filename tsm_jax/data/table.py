@@ -1,0 +1,93 @@
+"""A table as it was read, with the means to find its columns and to name its rows."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax import limits
+from tsm_jax.errors import DataError, listing, unknown
+
+
+@dataclass(frozen=True)
+class RowNames:
+    """Names rows in messages: by their number from 1, and by their place in the source."""
+
+    numbers: np.ndarray
+    places: Any = None
+    kind: str = "index"
+
+    def __call__(self, mask: np.ndarray, values: Any = None) -> str:
+        where = np.flatnonzero(mask)
+        names = []
+        for i in where[:5]:
+            details = [] if self.places is None else [f"{self.kind} {self.places[i]}"]
+            details += [] if values is None else [repr(str(np.asarray(values, object)[i])[:40])]
+            names.append(f"{self.numbers[i]} ({': '.join(details)})" if details else str(self.numbers[i]))
+        more = f" and {len(where) - 5:,} more" if len(where) > 5 else ""
+        return f"row{'s' * (len(where) > 1)} {', '.join(names)}{more}"
+
+    def __getitem__(self, keep: np.ndarray) -> "RowNames":
+        return RowNames(self.numbers[keep], None if self.places is None else self.places[keep], self.kind)
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame
+    rows: RowNames
+    decimal: str | None = "."
+    """The decimal mark of numbers held as text; None if the table does not show which it is."""
+    decimal_given: bool = False
+    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    """Value labels by column, from SPSS and Stata."""
+    notes: tuple[str, ...] = ()
+
+
+def clean(text: object) -> str:
+    """Text without padding or invisible marks, in one Unicode form."""
+    return unicodedata.normalize("NFC", str(text)).strip().strip("\ufeff\u200b").strip()
+
+
+def fold(text: object) -> str:
+    return " ".join(clean(text).casefold().split())
+
+
+def match_column(name: str, columns: Iterable[str]) -> str | None:
+    """The column of this name, or else the only one that differs in case or spacing alone."""
+    columns = list(columns)
+    if clean(name) in columns:
+        return clean(name)
+    similar = [column for column in columns if fold(column) == fold(name)]
+    if len(similar) > 1:
+        raise DataError(f"{name!r} could be any of the columns {listing(map(repr, similar))}. Give its exact name.")
+    return similar[0] if similar else None
+
+
+def find_column(name: str, columns: Iterable[str], remedy: str = "") -> str:
+    columns = list(columns)
+    found = match_column(name, columns)
+    if found is None:
+        raise DataError(f"{unknown('column', name, columns)} {remedy}".strip())
+    return found
+
+
+def check_size(rows: int, columns: int) -> None:
+    if rows > limits.ROWS or rows * columns > limits.TABLE_CELLS:
+        raise DataError(
+            f"The table has at least {rows:,} rows of {columns:,} columns; the limit is {limits.ROWS:,} rows and "
+            f"{limits.TABLE_CELLS:,} cells. Export only the people and the columns that you need."
+        )
+
+
+def name_columns(frame: pd.DataFrame, names: Sequence[object]) -> pd.DataFrame:
+    """Apply cleaned names. Unnamed columns go if they are empty or are R's row names."""
+    cleaned = [clean(name) for name in names]
+    keep = [i for i, name in enumerate(cleaned) if name or (i > 0 and frame.iloc[:, i].replace("", None).notna().any())]
+    final = [cleaned[i] or f"column {i + 1}" for i in keep]
+    repeated = pd.Index(final)[pd.Index(final).duplicated()].unique()
+    if len(repeated):
+        raise DataError(f"More than one column is called {listing(map(repr, repeated))}. Rename or remove the copies.")
+    return frame.iloc[:, keep].set_axis(final, axis=1).reset_index(drop=True)
