@@ -1,0 +1,1 @@
+"""Results out: fit objects, their tables, storage, plots and the report."""

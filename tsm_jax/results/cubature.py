@@ -1,0 +1,68 @@
+"""Replace a cohort by a few weighted people who give the same averages.
+
+A marginal curve costs draws × times × people integrals. The people's risks vary along only a few
+directions, so a few dozen people with positive weights reproduce the cohort's mean. They are
+fitted on a sample of draws and times, and accepted only if they also reproduce a held-out sample.
+Positive weights keep curves monotone and inside [0, 1].
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+TOLERANCE = 3e-4
+"""In units of √(p(1 − p)): the standard error of a risk observed in ten million people."""
+_CANDIDATES = 2048
+_PEOPLE_PER_PASS = 8192
+
+
+def _fit(values: np.ndarray, means: np.ndarray, held_out: np.ndarray, most: int) -> np.ndarray | None:
+    scale = np.sqrt(np.maximum(means * (1 - means), 0) + 1e-5)
+    deviations = (values - means[:, None]) / scale[:, None]
+    training = deviations[~held_out]
+    strengths, vectors = np.linalg.eigh(training @ training.T)
+    directions = (vectors[:, ::-1].T @ training) / np.sqrt(np.maximum(strengths[::-1, None], 1e-12))
+    rank = 12
+    while rank <= min(most, len(training)):
+        system = np.vstack([np.full(values.shape[1], 0.1), directions[:rank]])
+        try:
+            weights, _ = optimize.nnls(system, 0.1 * np.eye(rank + 1)[0])
+        except RuntimeError:  # it did not converge
+            return None
+        weights /= weights.sum()
+        if np.max(np.abs(deviations @ weights)) <= TOLERANCE:
+            return weights
+        rank = rank * 3 // 2
+    return None
+
+
+def compress(
+    probabilities: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+    draws: int,
+    queries: int,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and weights of representative people; everyone, if no smaller set passes.
+
+    `probabilities(draw, query, people)` takes paired indices of draws and queries, and returns an
+    array of shape (pairs, people).
+    """
+    rng, everyone = np.random.default_rng(0), np.arange(len(weights))
+    pairs = max(192, 2 * queries)
+    for candidates in (_CANDIDATES, 4 * _CANDIDATES):
+        if 4 * pairs > draws * queries:
+            break
+        draw, query = rng.integers(draws, size=pairs), rng.permutation(pairs) % queries
+        pool = everyone[:: -(-len(everyone) // candidates)]
+        values = probabilities(draw, query, pool)
+        means = values @ weights[pool]
+        rest = np.setdiff1d(everyone, pool, assume_unique=True)
+        for start in range(0, len(rest), _PEOPLE_PER_PASS):
+            part = rest[start : start + _PEOPLE_PER_PASS]
+            means += probabilities(draw, query, part) @ weights[part]
+        found = _fit(values, means, np.arange(pairs) % 3 == 0, len(everyone) // 2)
+        if found is not None:
+            return pool[found > 0], found[found > 0]
+        pairs *= 4
+    return everyone, weights

@@ -1,0 +1,91 @@
+"""A Bayesian fit as labelled arrays: for ArviZ, and the latent times."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from tsm_jax import limits
+from tsm_jax.core import latent
+from tsm_jax.core.parameters import TRANSITIONS
+from tsm_jax.core.posterior import Target
+from tsm_jax.core.rows import Rows
+from tsm_jax.data import packing
+from tsm_jax.data.structure import Structure
+from tsm_jax.errors import DataError, whole
+from tsm_jax.inference import devices
+from tsm_jax.results.criteria import log_likelihood_blocks
+from tsm_jax.version import __version__
+
+if TYPE_CHECKING:
+    from tsm_jax.results.bayes import Fit
+
+_SAMPLE_STATS = {"acceptance": "acceptance_rate", "diverging": "diverging", "n_steps": "n_steps", "log_density": "lp"}
+
+
+def posterior(structure: Structure, parameters: np.ndarray) -> xr.Dataset:
+    """Draws (chains, draws, full vector) in the user's units, by name. A fixed sigma is left out."""
+    values, layout, dataset = structure.to_user(parameters), structure.layout, xr.Dataset()
+    for k, name in enumerate(TRANSITIONS):
+        dataset[f"{name}_beta"] = (("chain", "draw", f"{name}_term"), values[..., layout.betas[k]])
+        dataset[f"{name}_term"] = list(structure.designs[k].terms)
+        if layout.sigmas[k] in layout.free:
+            dataset[f"{name}_sigma"] = (("chain", "draw"), values[..., layout.sigmas[k]])
+    return dataset
+
+
+def _check_cells(draws: int, people: int) -> None:
+    if draws * people > limits.RESULT_ROWS:
+        raise DataError(
+            f"{draws:,} draws of {people:,} people pass the limit of {limits.RESULT_ROWS:,} values. Use fewer draws."
+        )
+
+
+def to_arviz(fit: "Fit", log_likelihood: bool) -> Any:
+    import arviz
+
+    parameters = fit._draws["parameters"].astype(float)
+    stats = {new: (("chain", "draw"), fit._draws[old]) for old, new in _SAMPLE_STATS.items() if old in fit._draws}
+    if "lp" in stats:
+        stats["lp"] = (stats["lp"][0], stats["lp"][1].astype(float) + fit._chains.offset)
+    groups = {"posterior": posterior(fit._structure, parameters), "sample_stats": xr.Dataset(stats)}
+    if log_likelihood:
+        risks = replace(fit._risks, draws=fit._structure.to_working(np.concatenate(parameters))).for_work(heavy=True)
+        _check_cells(len(risks.draws), len(fit.data))
+        values = np.zeros((len(risks.draws), len(fit.data)))
+        for people, block in log_likelihood_blocks(risks, fit.data):
+            values[:, people] = block
+        groups["log_likelihood"] = xr.Dataset(
+            {"state": (("chain", "draw", "person"), values.reshape(*parameters.shape[:2], -1))}
+        )
+    index = {"chain": np.arange(parameters.shape[0]), "draw": np.arange(parameters.shape[1])}
+    origin = {"inference_library": "tsm_jax", "inference_library_version": __version__}
+    groups = {name: group.assign_coords(index).assign_attrs(origin) for name, group in groups.items()}
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def _draw_latent(key: Array, target: Target, working: Array, rows: Rows, found: Array) -> tuple[Array, Array]:
+    key_events, key_censored = jax.random.split(key)
+    times = target.times(working, rows)
+    events, censored = latent.draw_events(key_events, *times, rows), latent.draw_censored(key_censored, *times, rows)
+    return jax.tree.map(lambda a, b: jax.numpy.exp(jax.numpy.where(found, a, b)), events, censored)
+
+
+def latent_times(fit: "Fit", draws: int, seed: int) -> xr.Dataset:
+    """Given the parameters, people's latent times are independent, so any sampler's draws will do."""
+    structure, data = fit._structure, fit.data
+    target, rows = packing.make_target(structure, data), packing.columns(structure, data)
+    if target.integrate_cause:
+        raise DataError("Latent times are not available for a model with loadings. Fit it without them.")
+    count, seed = whole("draws", draws, 1, limits.DRAWS), whole("seed", seed, 0, limits.SEED)
+    _check_cells(count, len(data))
+    parameters = np.concatenate(fit._draws["parameters"]).astype(float)
+    working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
+    with devices.precision(fit._basis.precision):
+        inputs = [(devices.random_key(seed, i), target, point, rows, data.state > 1) for i, point in enumerate(working)]
+        times = structure.time_scale * np.array(devices.spread(_draw_latent, inputs), float)
+    variables = {name: (("draw", "person"), times[:, k]) for k, name in enumerate(TRANSITIONS)}
+    return xr.Dataset(variables, coords={"draw": np.arange(count), "person": data._rows.numbers})

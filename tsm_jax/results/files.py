@@ -1,0 +1,90 @@
+"""Write files without losing work: atomically, and never over an earlier result unasked."""
+
+import csv
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tsm_jax.errors import DataError, listing
+
+PathLike = str | os.PathLike[str]
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def prepare(folder: PathLike, names: Iterable[str], overwrite: bool) -> Path:
+    """Check that these files can be written into the folder, which is made if need be."""
+    folder, names = Path(folder), list(names)
+    if blocked := [name for name in names if (folder / name).is_dir()]:
+        raise DataError(
+            f"{str(folder / blocked[0])!r} is a folder, so no file can be written there. Choose another name."
+        )
+    if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
+        raise DataError(
+            f"{listing(taken)} already exists in {str(folder)!r}. Choose another place, or allow replacing with "
+            "overwrite=True (--overwrite)."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise DataError(f"Cannot write into the folder {str(folder)!r} ({error.strerror}). Choose another.") from None
+    return folder
+
+
+@contextmanager
+def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` only once it is completely written."""
+    path = Path(path)
+    temporary = prepare(path.parent, [path.name], overwrite) / f".{uuid.uuid4().hex}.part"
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if path.exists():
+            temporary.chmod(path.stat().st_mode)  # patient data that were private stay private
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str, overwrite: bool) -> None:
+    with replacing(path, overwrite) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(path: PathLike, value: Any, overwrite: bool) -> None:
+    write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n", overwrite)
+
+
+def write_figure(path: PathLike, figure: Any, overwrite: bool) -> None:
+    with replacing(path, overwrite) as temporary:
+        figure.savefig(temporary, format="png", dpi=130)
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    safe = table.rename(columns=_inert)
+    for name in safe.select_dtypes(exclude=["number", "bool"]).columns:
+        safe[name] = safe[name].astype(object).map(_inert)
+    # Where the separator is a semicolon or a tab, an unquoted one would start a new cell.
+    texts = [
+        *safe.columns,
+        *(cell for _, column in safe.select_dtypes(exclude="number").items() for cell in column.unique()),
+    ]
+    splits = any(mark in str(text) for text in texts for mark in ";\t\r")
+    return safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL)
+
+
+def write_csv(path: PathLike, table: pd.DataFrame, overwrite: bool) -> None:
+    write_text(path, as_csv(table), overwrite)

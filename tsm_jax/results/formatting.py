@@ -1,0 +1,35 @@
+"""Numbers and users' text, as people read them in a page or a terminal."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.errors import printable
+
+
+def number(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    size = abs(value)
+    if size >= 1e9 or 0 < size < 1e-3:
+        return f"{value:.3g}"
+    decimals = 0 if value % 1 == 0 else 1 if size >= 100 else 2 if size >= 10 else 3 if size >= 0.1 else 4
+    return f"{value:,.{decimals}f}"
+
+
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Every cell as short text."""
+
+    def cell(name: str, value: object) -> str:
+        if not isinstance(value, float | np.floating):
+            return printable(value).replace("\n", " ")
+        if name in ("time", "wait", "probability") and not math.isnan(value):
+            return f"{value:g}"
+        return (
+            f"{value:,.0f}" if name.startswith("ess_") else f"{value:.3f}" if name == "r_hat" else number(float(value))
+        )
+
+    return pd.DataFrame(
+        {printable(name): [cell(str(name), value) for value in column] for name, column in table.items()}
+    )

@@ -1,0 +1,163 @@
+"""How posterior means respond to the prior and to the loadings, from one fit with no refit.
+
+Changing a setting α reweights the draws, so d E[g] / dα = Cov(g, ∂ log p / ∂α) + E[∂g / ∂α].
+Each derivative is a mean over draws, and that series gives its Monte Carlo error.
+"""
+
+from dataclasses import replace
+from functools import cache
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from tsm_jax.core.curves import CURVES
+from tsm_jax.core.parameters import TRANSITIONS, Layout
+from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
+from tsm_jax.data import packing
+from tsm_jax.errors import listing
+from tsm_jax.inference import devices, diagnostics
+from tsm_jax.results import requests
+from tsm_jax.results.criteria import log_likelihood_blocks
+from tsm_jax.results.risks import Group, Queries, Risks
+
+if TYPE_CHECKING:
+    from tsm_jax.results.bayes import Fit
+
+PRIOR_LED = "led by the prior"
+_BLOCK = 1024
+_SCALE_LIMIT = 0.3
+"""Posterior standard deviations that a mean may move when a prior's scale grows e-fold."""
+_LOCATION_LIMIT = 0.5
+"""The share of a shift in its own prior that a mean may follow."""
+_LOADING_STEP = 0.003
+
+# Central differences as weights on steps in (onset, progression) loading.
+_STENCILS = {
+    "onset_loading": {(1, 0): 0.5, (-1, 0): -0.5},
+    "progression_loading": {(0, 1): 0.5, (0, -1): -0.5},
+    "onset_loading^2": {(1, 0): 1, (0, 0): -2, (-1, 0): 1},
+    "progression_loading^2": {(0, 1): 1, (0, 0): -2, (0, -1): 1},
+    "onset_loading*progression_loading": {(1, 1): 0.25, (1, -1): -0.25, (-1, 1): -0.25, (-1, -1): 0.25},
+}
+
+
+@cache
+def _score_kernel(layout: Layout) -> Any:
+    def log_prior(settings: Array, values: Array, prior: Prior) -> Array:
+        return jnp.sum(log_prior_terms(layout, Prior._make((*settings, prior.custom)), values))
+
+    def prior_scores(prior: Prior, draws: Array) -> tuple[Array, Array]:
+        return jax.vmap(jax.grad(log_prior, argnums=(0, 1)), in_axes=(None, 0, None))(
+            jnp.stack(prior[:3]), draws, prior
+        )
+
+    return prior_scores
+
+
+def _prior_scores(fit: "Fit", values: np.ndarray) -> list[np.ndarray]:
+    """Each draw's gradient of the log prior in the settings (draws, 3, 2) and in the free values.
+
+    The prior's normalising constant is the same for all draws, so it drops out of every covariance.
+    """
+    prior, blocks = (
+        packing.make_prior(fit._structure),
+        np.resize(values, (-(-len(values) // _BLOCK), _BLOCK, values.shape[1])),
+    )
+    with devices.precision(fit._basis.precision):
+        outputs = devices.spread(_score_kernel(fit._structure.layout), [(prior, block) for block in blocks])
+    return [np.concatenate(part)[: len(values)].astype(float) for part in zip(*outputs, strict=True)]
+
+
+def prior_led(fit: "Fit") -> list[str]:
+    """A note naming the progression parameters that follow the prior's scale or location."""
+    structure, aft = fit._structure, fit.model.progression
+    values = np.concatenate(fit._used())[:, list(structure.layout.free)]
+    by_setting, by_value = _prior_scores(fit, values)
+    centred = values - values.mean(axis=0)
+    by_log_scale = by_setting[:, 1:, 1] * [aft.lam, aft.beta_scale]
+    moves = np.abs(centred.T @ by_log_scale).max(axis=1) / len(values) > _SCALE_LIMIT * values.std(axis=0)
+    follows = -np.mean(centred * by_value, axis=0) > _LOCATION_LIMIT
+    table = structure.estimated()
+    terms = table["term"][(moves | follows) & (table["transition"] == "progression")]
+    if terms.empty:
+        return []
+    return [
+        f"Progression {listing(terms)} {'is' if len(terms) == 1 else 'are'} {PRIOR_LED}: progression rests on the prior "
+        "as well as on the data. See what that does to your risks with fit.sensitivity() or tsm sensitivity."
+    ]
+
+
+def _loading_series(
+    fit: "Fit", parameters: np.ndarray, queries: Queries | None, group: Group | None
+) -> dict[str, np.ndarray]:
+    """For each derivative in the loadings, a series over draws whose mean is that derivative."""
+    base = replace(fit._risks.for_work(heavy=False), precision="float64")
+    origin = np.array(base.loadings or (0.0, 0.0))
+    at_zero = base.loadings is None and fit.model.fixed_draw is None
+    base = replace(base, rule=base.rule._replace(latent_nodes=2)) if at_zero else base
+    steps = _LOADING_STEP * np.median(base.draws[:, list(fit._structure.layout.sigmas)], axis=0)
+
+    @cache
+    def moved(a: int, b: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's log-likelihood and quantities."""
+        if at_zero and (a, b) < (0, 0):  # the common cause is symmetric
+            return moved(-a, -b)
+        risks: Risks = replace(base, loadings=tuple(origin + steps * (a, b)))
+        loglik = np.sum([values.sum(axis=1) for _, values in log_likelihood_blocks(risks, fit.data)], axis=0)
+        return loglik, parameters if queries is None or group is None else np.hstack(
+            [parameters, risks.means(queries, group)]
+        )
+
+    def reweighted(point: tuple[int, int]) -> np.ndarray:
+        loglik, quantities = moved(*point)
+        change = loglik - moved(0, 0)[0]
+        weights = np.exp(change - change.max())[:, None]
+        weights /= weights.mean()
+        mean = np.mean(weights * quantities, axis=0)
+        return mean + weights * (quantities - mean)
+
+    sizes = (*steps, *steps**2, steps.prod())
+    return {
+        name: np.sum([weight * reweighted(point) for point, weight in stencil.items()], axis=0) / size
+        for (name, stencil), size in zip(_STENCILS.items(), sizes, strict=True)
+    }
+
+
+def derivatives(fit: "Fit", times: requests.Numbers | None, at: requests.At, loadings: bool) -> pd.DataFrame:
+    structure, used = fit._structure, fit._used()
+    draws = np.concatenate(used)
+    quantities = parameters = structure.reported(draws)
+    labels = structure.estimated().rename(columns={"transition": "quantity"}).assign(time=np.nan)
+    queries = group = None
+    if times is not None:
+        grid = requests.numbers("times", times)
+        requests.check_horizon(structure, grid)
+        queries, risks = Queries.of(*((curve, grid) for curve in CURVES)), fit._risks.for_work(heavy=True)
+        group = risks.representatives(queries, fit._group(at))
+        quantities = np.hstack([parameters, risks.means(queries, group)])
+        more = pd.DataFrame(
+            {"quantity": [f"{curve}_risk" for curve in queries.kind], "term": "", "time": queries.width}
+        )
+        labels = pd.concat([labels, more], ignore_index=True)
+
+    scores = _prior_scores(fit, draws[:, list(structure.layout.free)])[0].reshape(len(draws), -1)
+    centred, scores = quantities - quantities.mean(axis=0), scores - scores.mean(axis=0)
+    names = (f"{transition}_{setting}" for setting, transition in product(SETTINGS, TRANSITIONS))
+    series = {name: centred * score[:, None] for name, score in zip(names, scores.T, strict=True)}
+    if loadings:
+        series |= _loading_series(fit, parameters, queries, group)
+    tables = [
+        labels.assign(
+            mean=quantities.mean(axis=0),
+            setting=name,
+            derivative=values.mean(axis=0),
+            mcse=diagnostics.mcse_mean(values.reshape(*used.shape[:2], -1)),
+        )
+        for name, values in series.items()
+    ]
+    return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)

@@ -1,0 +1,52 @@
+"""The Turnbull estimate of a curve, as a table."""
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax import limits
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.reading import read
+from tsm_jax.data.sources import Source
+from tsm_jax.errors import choose, warn, whole, within
+from tsm_jax.inference import turnbull
+from tsm_jax.results import requests
+
+
+def intervals(data: Data, curve: str) -> tuple[np.ndarray, np.ndarray]:
+    """What the data say of onset; or, naively, of the total time."""
+    censored = (data.state == 2) & (curve == "total")
+    return np.where(censored, data.right, data.left), np.where(censored, np.inf, data.right)
+
+
+def npmle(
+    data: Data | Source,
+    times: requests.Numbers | None = None,
+    *,
+    curve: str = "onset",
+    bootstrap: int = 200,
+    level: float = 0.95,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Turnbull's nonparametric estimate: curve, time, estimate, lower, upper.
+
+    `curve="onset"` assumes no law, so it checks a fitted one. `curve="total"` is the paper's naive
+    version, which treats state 2 as censored at the finding. That censoring is informative, so
+    the curve is **biased**; it is here for comparison only.
+
+    The bands come from `bootstrap` resamples of people, and are NaN if that is 0. The table's `attrs`
+    hold `loglik`, and `converged`, which says that the optimality condition was met.
+    """
+    cohort, tail = read(data), (1 - within("level", level, 0, 1)) / 2
+    left, right = intervals(cohort, choose("curve", curve, ("onset", "total")))
+    grid = np.linspace(0, cohort._last_visit.max(), 201) if times is None else requests.numbers("times", times)
+    rng, n = np.random.default_rng(whole("seed", seed, 0, limits.SEED)), len(left)
+    resamples = (rng.integers(n, size=n) for _ in range(whole("bootstrap", bootstrap, 0, 100_000)))
+    best, *others = [turnbull.estimate(left, right), *(turnbull.estimate(left[i], right[i]) for i in resamples)]
+    if short := sum(fit.gap > turnbull.TOLERANCE for fit in (best, *others)):
+        warn(f"{short} of {1 + len(others)} NPMLE fits stopped short of the optimum. Treat the curve as approximate.")
+    bands = np.quantile([fit.cdf(grid) for fit in others], [tail, 1 - tail], axis=0) if others else [np.nan] * 2
+    table = pd.DataFrame(
+        {"curve": curve, "time": grid, "estimate": best.cdf(grid), "lower": bands[0], "upper": bands[1]}
+    )
+    table.attrs = {"loglik": best.loglik, "converged": best.gap <= turnbull.TOLERANCE}
+    return table

@@ -1,0 +1,132 @@
+"""The schedule that minimises state-3 findings.
+
+The objective can have several minima, so dynamic programming first finds the best schedule on a
+coarse grid. That schedule and the evenly spaced one are then refined by gradient.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize
+
+from tsm_jax.core.laws import Error, Time
+from tsm_jax.core.likelihood import log_finding, over_common_cause
+from tsm_jax.core.quadrature import Rule
+from tsm_jax.errors import DataError, whole, within
+from tsm_jax.inference import devices
+from tsm_jax.results import requests, screening
+from tsm_jax.results.risks import Group, Queries, Risks
+
+if TYPE_CHECKING:
+    from tsm_jax.results.estimate import Estimate
+
+_MAX_VISITS = 100
+_GRID = 24
+_BLOCK = 256
+
+
+def _best_on_grid(cost: np.ndarray, visits: int) -> np.ndarray | None:
+    """The cheapest path of `visits` steps from the first grid point to the last, by dynamic programming.
+
+    `cost[i, j]` belongs to the interval between points i and j, and is infinite if that is not allowed.
+    """
+    total, came_from = cost[0], []
+    for _ in range(visits - 1):
+        options = total[:, None] + cost
+        came_from.append(options.argmin(axis=0))
+        total = options.min(axis=0)
+    if not np.isfinite(total[-1]):
+        return None
+    path = [len(cost) - 1]
+    for previous in reversed(came_from):
+        path.append(int(previous[path[-1]]))
+    return np.array(path[::-1])
+
+
+@cache
+def _kernel(onset: Error, progression: Error, rule: Rule) -> Callable[..., tuple[Array, Array]]:
+    def state3(interval: Array, units: Array, loadings: Array | None) -> Array:
+        def given_cause(x: Time, t: Time) -> Array:
+            return log_finding(x, t, interval[0], interval[1], True, rule)
+
+        x, t = Time(onset, units[0], units[1]), Time(progression, units[2], units[3])
+        return units[4] @ jnp.exp(over_common_cause(given_cause, x, t, loadings, rule))
+
+    return jax.value_and_grad(state3)
+
+
+def _objective(risks: Risks, group: Group, horizon: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    """The mean chance of a state-3 finding and its gradient, for gaps given as shares of the horizon."""
+    x, t, loadings, rule = risks.cells(risks.draws, group.onset, group.progression)
+    unit = np.log(horizon / risks.structure.time_scale)
+    units = np.array(np.broadcast_arrays(x.mu - unit, x.sigma, t.mu - unit, t.sigma, group.weights / len(risks.draws)))
+    units = units.reshape(5, -1)
+    padded = np.pad(units, ((0, 0), (0, -units.shape[1] % _BLOCK)), mode="edge")
+    padded[4, units.shape[1] :] = 0
+    blocks = [block.copy() for block in np.split(padded, padded.shape[1] // _BLOCK, axis=1)]
+    kernel, pair = _kernel(x.error, t.error, rule._replace(single=False)), loadings and np.array(loadings)
+
+    def evaluate(gaps: np.ndarray) -> tuple[float, np.ndarray]:
+        spans = np.column_stack([np.append(0, np.cumsum(gaps)[:-1]), gaps])
+        with devices.precision(risks.precision):
+            values, slopes = zip(*devices.spread(kernel, [(s, b, pair) for s in spans for b in blocks]), strict=True)
+        by_left, by_width = np.reshape(slopes, (len(gaps), -1, 2)).sum(axis=1, dtype=float).T
+        # A longer gap also delays the start of every later interval.
+        return float(np.sum(values)), by_width + np.append(np.cumsum(by_left[:0:-1])[::-1], 0)
+
+    return evaluate
+
+
+def _refine(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, least: float) -> np.ndarray:
+    scale = max(objective(start)[0], 1e-300)
+
+    def scaled(gaps: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(np.maximum(gaps, least))
+        return value / scale, gradient / scale
+
+    whole_horizon = optimize.LinearConstraint(np.ones(len(start)), 1, 1)
+    bounds, options = [(least, 1)] * len(start), {"ftol": 1e-9, "maxiter": 100}
+    gaps = optimize.minimize(
+        scaled, start, jac=True, method="SLSQP", bounds=bounds, constraints=whole_horizon, options=options
+    ).x
+    spare = np.maximum(gaps - least, 0)
+    return least + spare * (1 - least * len(gaps)) / spare.sum()
+
+
+def best_schedule(fit: "Estimate", visits: int, horizon: float, at: requests.At, min_gap: float) -> np.ndarray:
+    count, horizon = whole("visits", visits, 1, _MAX_VISITS), within("horizon", horizon)
+    least = max(within("min_gap", min_gap) / horizon if min_gap != 0 else 0, 1e-6)
+    if count * least > 1 + 1e-9:
+        raise DataError(
+            f"{count} visits at least {min_gap:g} apart do not fit into {horizon:g}. Lower visits or min_gap."
+        )
+    even = screening.visit_times(fit._structure, np.linspace(0, horizon, count + 1)[1:])
+    group = fit._group(at)
+    if count == 1 or count * least > 1 - 1e-9:
+        return even
+
+    grid = np.linspace(0, 1, _GRID + 1)
+    first, last = np.triu_indices(len(grid), 1)
+    intervals = Queries.of(("total", horizon * (grid[last] - grid[first]), horizon * grid[first]))
+    risks = fit._risks.for_work(heavy=True)
+    few = risks.representatives(intervals.take(slice(None, None, 3)), group)
+    risks = replace(risks, draws=fit._central())
+    cost = np.full((len(grid), len(grid)), np.inf)
+    cost[first, last] = np.where(grid[last] - grid[first] >= least, risks.means(intervals, few).mean(axis=0), np.inf)
+    path = _best_on_grid(cost, count)
+    starts = [np.full(count, 1 / count)] + ([] if path is None else [np.diff(grid[path], prepend=0)])
+    objective = _objective(risks, few, horizon)
+    gaps = min((_refine(objective, start, least) for start in starts), key=lambda gaps: objective(gaps)[0])
+    best = np.append(horizon * np.cumsum(gaps)[:-1], horizon)
+
+    # The search saw only some draws. The reported estimate, from all of them, has the last word.
+    def reported(plan: np.ndarray) -> float:
+        return float(fit._summarise(screening.outcomes(fit._risks, [plan], group)[0][:, 2], [0.5])[0])
+
+    return min((even, best), key=reported)

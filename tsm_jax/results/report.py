@@ -1,0 +1,167 @@
+"""One self-contained HTML page about a fit. It holds summaries only, never individual rows."""
+
+import base64
+import io
+import platform
+import warnings
+from importlib import metadata, resources
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from tsm_jax.data import distributions
+from tsm_jax.data.model import AFT
+from tsm_jax.errors import FitWarning, listing
+from tsm_jax.results import fit_plots, plots
+from tsm_jax.results.bayes import Fit
+from tsm_jax.results.estimate import Estimate
+from tsm_jax.results.formatting import as_text, number
+from tsm_jax.results.npmle import npmle
+from tsm_jax.version import __version__
+
+_METHODS = {
+    "independence": "independence Metropolis, checked by its importance weights",
+    "nuts": "NUTS",
+    "gibbs": "partly collapsed Gibbs",
+    "gibbs-plain": "the paper's plain Gibbs sampler",
+    "em": "maximum likelihood by accelerated EM",
+    "lbfgs": "maximum likelihood by L-BFGS",
+}
+_HEADINGS = {
+    "state1": "State 1",
+    "state2": "State 2",
+    "state3": "State 3",
+    "sd": "SD",
+    "se": "SE",
+    "ess_bulk": "Bulk ESS",
+    "ess_tail": "Tail ESS",
+    "r_hat": "R-hat",
+    "p_value": "p",
+}
+_CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still spell such names out
+        figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 3})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _table(frame: pd.DataFrame) -> dict[str, Any]:
+    return {
+        "headings": [_HEADINGS.get(name, name[:1].upper() + name[1:]) for name in frame.columns],
+        "numeric": [pd.api.types.is_numeric_dtype(column) for _, column in frame.items()],
+        "rows": as_text(frame).to_numpy().tolist(),
+    }
+
+
+def _risk_table(cif: pd.DataFrame) -> pd.DataFrame:
+    times = np.unique(cif["time"][cif["time"] > 0])
+    step = max(1, len(times) // 5)
+    shown = cif[cif["time"].isin(times[step - 1 :: step])].drop_duplicates(["curve", "time"])
+    cells = [
+        f"{row.estimate:.1%}" + ("" if np.isnan(row.lower) else f" ({100 * row.lower:.1f} to {100 * row.upper:.1f})")
+        for row in shown.itertuples()
+    ]
+    wide = shown.assign(risk=cells).pivot(index="time", columns="curve", values="risk")
+    return wide.rename(columns=plots.CURVE_TITLES).reset_index()
+
+
+def _transition(aft: AFT, bayesian: bool) -> str:
+    covariates = aft.formula if isinstance(aft.formula, str) else ", ".join(aft.formula or ())
+    parts = [f"{aft.law}, with {covariates or 'no covariates'}"]
+    if aft.sigma is not None:
+        parts.append(f"sigma fixed at {aft.sigma:g}")
+    if bayesian:
+        parts.append(f"Student-t prior on coefficients ({aft.tau:g} degrees of freedom, scale {aft.beta_scale:g})")
+        parts += [f"half-normal prior on sigma (scale {aft.lam:.3g})"] * (
+            aft._fixed_sigma is None and "sigma" not in aft.priors
+        )
+        for term, prior in aft.priors.items():
+            arguments = ", ".join(f"{key} {value}" for key, value in distributions.describe(term, prior).items())
+            parts.append(f"for {term}: {arguments}")
+    return "; ".join(parts)
+
+
+def _settings(fit: Estimate) -> dict[str, str]:
+    model, basis, bayesian = fit.model, fit._basis, isinstance(fit, Fit)
+    settings = {"Onset": _transition(model.onset, bayesian), "Progression": _transition(model.progression, bayesian)}
+    if model.loadings:
+        how = "integrated out" if model.fixed_draw is None else "drawn once and held fixed"
+        settings["Common cause"] = f"loadings {model.loadings[0]:g} and {model.loadings[1]:g}, {how}"
+    settings["Method"] = f"{_METHODS[fit.method]}; {basis.precision}; seed {basis.seed}"
+    if isinstance(fit, Fit):
+        standardised = f"time divided by {fit._structure.time_scale:.4g}, and continuous columns centred and scaled"
+        settings["Priors apply to"] = standardised if model.standardize else "the times and columns as given"
+        settings["Draws"] = "{} chains of {:,} after warm-up".format(*fit._values.shape[:2])
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "blackjax", "numpy"))
+    return settings | {"Versions": f"tsm_jax {__version__}, Python {platform.python_version()}, {libraries}"}
+
+
+def _verdict(fit: Estimate) -> str:
+    if not isinstance(fit, Fit):
+        return "The likelihood has a clear maximum." if fit.converged else "No clear maximum was found."
+    return (
+        f"The smallest effective sample size is {fit._ess.min():,.0f} (at least {fit._goal.min_ess:,} wanted), and the "
+        f"largest R-hat is {fit._r_hat.max():.3f} (at most {fit._goal.max_rhat:g} wanted)."
+    )
+
+
+def render(fit: Estimate, cif: pd.DataFrame) -> str:
+    data, notes, curves = fit._basis.data, list(fit.notes), {"Model": cif}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        summary, ratios, criteria = fit.summary(), fit.summary(time_ratios=True), fit.criteria()
+    notes += [str(w.message) for w in caught if w.category is FitWarning and str(w.message) not in notes]
+    if cif["time"].max() > 2 * fit._structure.horizon:
+        notes.append("The curves go far past the last visit. There they are extrapolation.")
+    tables = {"summary": summary, "risks": _risk_table(cif)}
+    if len(ratios):
+        columns = {
+            "transition": "transition",
+            "term": "term",
+            "median": "time ratio",
+            "estimate": "time ratio",
+            "lower": "lower",
+            "upper": "upper",
+        }
+        tables["ratios"] = ratios.filter(items=columns).rename(columns=columns)
+    figures = {"forest": plots.forest({"Model": summary})}
+    if data is not None:
+        curves["Nonparametric estimate (NPMLE)"] = npmle(data, bootstrap=0)
+        check = fit.check_fit()
+        tables |= {"cohort": data.describe(), "check": check.drop(columns="flagged")}
+        tables |= {} if data.flow is None else {"flow": data.flow}
+        figures["check"] = plots.fit_check(check)
+        if check["flagged"].any():
+            variables = listing(check["variable"][check["flagged"]].unique())
+            notes.append(
+                f"The model does not reproduce the share of state 3 by {variables}. Try another progression law or formula."
+            )
+    figures["curves"] = plots.curves(curves, dashed=list(curves)[1:])
+    if isinstance(fit, Fit):
+        figures |= {"trace": fit_plots.trace(fit), "prior": fit_plots.prior_and_posterior(fit)}
+    source = resources.files("tsm_jax.results").joinpath("report.html").read_text(encoding="utf-8")
+    return (
+        jinja2.Environment(autoescape=True, trim_blocks=True)
+        .from_string(source)
+        .render(
+            converged=fit.converged,
+            bayesian=isinstance(fit, Fit),
+            verdict=_verdict(fit),
+            laws=fit._structure.layout.laws,
+            people=fit._basis.kept["people"] if data is None else len(data),
+            synthetic=fit._basis.kept["synthetic"] if data is None else data.synthetic,
+            notes=notes,
+            tables={name: _table(table) for name, table in tables.items()},
+            figures={name: _image(figure) for name, figure in figures.items()},
+            criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
+            settings=_settings(fit),
+            truncated=len(summary) > fit_plots.MAX_PANELS,
+        )
+    )

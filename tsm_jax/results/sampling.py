@@ -1,0 +1,54 @@
+"""Run the driver for a user: checked goals, a progress bar, and Ctrl-C."""
+
+import sys
+
+from tsm_jax import limits
+from tsm_jax.errors import DataError, warn, whole, within
+from tsm_jax.inference import devices, driver
+from tsm_jax.inference.driver import Goal, Run
+
+METHODS = {"auto": "independence", "nuts": "nuts", "gibbs": "gibbs", "gibbs-plain": "gibbs-plain"}
+"""The sampler that each method starts with."""
+
+
+def default_cap(chains: int, min_ess: object) -> int:
+    """Draws per chain: 20,000, or 50 for each effective draw wanted if that is more."""
+    return min(max(20_000, 50 * whole("min_ess", min_ess, 1, limits.MIN_ESS) // chains), limits.DRAWS // chains)
+
+
+def make_goal(chains: object, min_ess: object, max_rhat: object, max_draws: object) -> Goal:
+    count = whole("chains", chains, 1, limits.CHAINS)
+    cap = default_cap(count, min_ess) if max_draws is None else whole("max_draws", max_draws, 20, limits.DRAWS // count)
+    return Goal(count, whole("min_ess", min_ess, 1, limits.MIN_ESS), within("max_rhat", max_rhat, 1), cap)
+
+
+def shows_progress(progress: bool | None) -> bool:
+    """By default, only to a terminal or a notebook."""
+    return (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+
+
+def run_until_done(run: Run, goal: Goal, precision: str, progress: bool | None) -> None:
+    from tqdm import tqdm
+
+    layout = "{desc}: {percentage:3.0f}%|{bar}| ESS {n_fmt}/{total_fmt} [{elapsed}]"
+    with tqdm(
+        total=goal.min_ess, desc="compiling", bar_format=layout, leave=False, disable=not shows_progress(progress)
+    ) as bar:
+
+        def update() -> None:
+            bar.n = int(min(run.ess_per_draw * run.length, goal.min_ess))
+            bar.set_description_str(
+                f"{run.sampler}, {run.length:,} draws" if run.chunks else f"{run.sampler}, warming up"
+            )
+
+        try:
+            with devices.precision(precision), devices.single_threaded_blas():
+                driver.sample([run], goal, update)
+        except KeyboardInterrupt:
+            if not run.chunks:
+                raise
+            if reason := driver.get_sampler(run.sampler).doubt(run.draws()):
+                run.notes.append(f"The fast sampler cannot vouch for the draws so far ({reason}).")
+            warn(f"Interrupted. The {run.length:,} draws per chain so far are kept; continue with fit.resume().")
+        except FloatingPointError as error:
+            raise DataError(str(error)) from None

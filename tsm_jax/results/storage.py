@@ -1,0 +1,209 @@
+"""A fit as one netCDF file, with no pickle. `docs/files.md` describes the format.
+
+It is classic netCDF, read in pure Python, so a damaged file cannot crash or hang a C library.
+"""
+
+import hashlib
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tsm_jax.core.quadrature import LADDER, Rule
+from tsm_jax.data.cohort import OUTCOMES, Data
+from tsm_jax.data.config import ModelSection, describe_model
+from tsm_jax.data.design import Design
+from tsm_jax.data.formula import Template
+from tsm_jax.data.structure import Structure
+from tsm_jax.data.table import RowNames
+from tsm_jax.errors import DataError, warn
+from tsm_jax.inference import devices
+from tsm_jax.inference.driver import Chains, Goal
+from tsm_jax.results import exports, files
+from tsm_jax.results.bayes import Fit
+from tsm_jax.results.estimate import Basis, Estimate
+from tsm_jax.results.ml import Maximum, MLFit
+from tsm_jax.version import __version__
+
+FORMAT = "tsm_jax fit"
+FORMAT_VERSION = 1
+Arrays = dict[str, np.ndarray]
+
+
+def _checksum(record: str, arrays: Arrays) -> str:
+    digest = hashlib.sha256(record.encode())
+    for name in sorted(arrays):
+        digest.update(name.encode() + np.ascontiguousarray(arrays[name], "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _pack_data(data: Data) -> tuple[dict[str, Any], Arrays]:
+    arrays = {name: getattr(data, name) for name in OUTCOMES} | {"row": data._rows.numbers}
+    columns = []
+    for i, (name, column) in enumerate(data.covariates.items()):
+        factor = column.cat if isinstance(column.dtype, pd.CategoricalDtype) else None
+        arrays[f"covariate_{i}"] = (column if factor is None else factor.codes).to_numpy()
+        columns.append(
+            {"name": name} | ({} if factor is None else {"levels": list(factor.categories), "ordered": factor.ordered})
+        )
+    flow = None if data.flow is None else data.flow.to_dict("list")
+    return {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}, arrays
+
+
+def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
+    covariates = pd.DataFrame(index=range(len(arrays["state"])))
+    for i, column in enumerate(record["covariates"]):
+        values: Any = arrays[f"covariate_{i}"]
+        if "levels" in column:
+            values = pd.Categorical.from_codes(values, pd.Index(column["levels"], dtype=object), column["ordered"])
+        covariates[column["name"]] = values
+    flow = None if record["flow"] is None else pd.DataFrame(record["flow"])
+    outcomes = arrays["left"], arrays["right"], arrays["state"].astype(int)
+    return Data(
+        *outcomes, covariates, RowNames(arrays["row"].astype(int)), tuple(record["notes"]), flow, record["synthetic"]
+    )
+
+
+def _pack_structure(structure: Structure) -> dict[str, Any]:
+    designs = [
+        vars(d) | {"template": d.template._asdict(), "standardiser": d.standardiser.tolist()} for d in structure.designs
+    ]
+    model = describe_model(structure.model)
+    for aft in (model["onset"], model["progression"]):
+        for term in (term for term, prior in aft["priors"].items() if "unsaved" in prior):
+            warn(
+                f"The prior of {term!r} is not one that can be saved. The loaded fit gives results but cannot be continued."
+            )
+    return {"model": model, "designs": designs, "time_scale": structure.time_scale, "horizon": structure.horizon}
+
+
+def _unpack_structure(record: dict[str, Any]) -> Structure:
+    onset, progression = (
+        Design(
+            Template(d["template"]["text"], tuple(d["template"]["variables"])),
+            d["levels"],
+            d["state"],
+            tuple(d["terms"]),
+            np.array(d["standardiser"]),
+        )
+        for d in record["designs"]
+    )
+    with devices.precision("float64"):
+        model = ModelSection.parse(record["model"], "the saved model").build()
+    return Structure(model, (onset, progression), record["time_scale"], record["horizon"])
+
+
+def _pack_result(fit: Estimate, shareable: bool) -> tuple[dict[str, Any], Arrays]:
+    if isinstance(fit, MLFit):
+        record = fit._maximum._asdict()
+        arrays = {name: record.pop(name) for name in ("position", "covariance")}
+        return {"kind": "ml", "method": fit.method, "people": fit._people, "maximum": record}, arrays
+    assert isinstance(fit, Fit)
+    chains = fit._chains
+    arrays = {f"draws_{name}": values for name, values in chains.draws.items()}
+    if not shareable and chains.states:  # a Gibbs state holds people's latent times
+        arrays |= {f"state_{name}": np.stack([state[name] for state in chains.states]) for name in chains.states[0]}
+    record = {name: getattr(chains, name) for name in ("sampler", "steps", "offset", "notes")}
+    return {"kind": "bayes", "goal": asdict(fit._goal), "chains": record}, arrays
+
+
+def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Estimate:
+    if record["kind"] == "ml":
+        maximum = Maximum(arrays["position"], arrays["covariance"], **record["maximum"])
+        return MLFit(basis, record["method"], maximum, record["people"])
+    draws, stacked = (
+        {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+        for prefix in ("draws_", "state_")
+    )
+    states = [
+        {name: np.asarray(values[i]) for name, values in stacked.items()}
+        for i in range(len(stacked.get("position", ())))
+    ]
+    return Fit(basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **record["chains"]))
+
+
+def _dimensions(name: str, array: np.ndarray) -> list[str]:
+    shared = {"draws": ["chain", "draw"], "state": ["chain"]}.get(name.partition("_")[0], []) if "_" in name else []
+    if name in (*OUTCOMES, "row") or name.startswith("covariate_"):
+        shared = ["person"]
+    return [*shared, *(f"{name}_{axis}" for axis in range(len(shared), array.ndim))]
+
+
+def save(fit: Estimate, path: files.PathLike, shareable: bool, overwrite: bool) -> None:
+    basis = fit._basis
+    if shareable and basis.data is not None:
+        kept = {"criteria": fit.criteria(), "people": len(basis.data), "synthetic": basis.data.synthetic}
+        basis = replace(basis, data=None, kept=kept)
+    result, arrays = _pack_result(fit, shareable)
+    data, columns = (None, {}) if basis.data is None else _pack_data(basis.data)
+    arrays |= columns
+    settings = {"rule": basis.rule._asdict(), "precision": basis.precision, "seed": basis.seed, "kept": basis.kept}
+    record = json.dumps(
+        {"structure": _pack_structure(fit._structure), "data": data, "result": result, "notes": fit.notes, **settings}
+    )
+    dataset = (
+        exports.posterior(fit._structure, fit._draws["parameters"].astype(float))
+        if isinstance(fit, Fit)
+        else xr.Dataset()
+    )
+    dataset = dataset.assign({name: (_dimensions(name, array), array) for name, array in arrays.items()})
+    dataset.attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "tsm_jax_version": __version__,
+        "arrays": " ".join(arrays),
+        "record": record,
+        "checksum": _checksum(record, arrays),
+    }
+    with files.replacing(path, overwrite) as temporary:
+        dataset.to_netcdf(temporary, engine="scipy")
+
+
+def _restore(dataset: xr.Dataset, name: str) -> Estimate:
+    attributes = dataset.attrs
+    if attributes.get("format") != FORMAT:
+        raise DataError(
+            f"{name} is not a fit saved by tsm_jax, or is damaged. Give the fit.nc that `tsm fit` or fit.save() wrote."
+        )
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise DataError(
+            f"{name} has format version {attributes['format_version']}, newer than the version {FORMAT_VERSION} that this "
+            "release reads. Upgrade tsm_jax."
+        )
+    arrays = {key: dataset[key].to_numpy() for key in attributes["arrays"].split()}
+    arrays = {key: array.astype(array.dtype.newbyteorder("=")) for key, array in arrays.items()}
+    if _checksum(attributes["record"], arrays) != attributes["checksum"]:
+        raise ValueError("its checksum does not match")
+    record = json.loads(attributes["record"])
+    data = None if record["data"] is None else _unpack_data(record["data"], arrays)
+    rule = LADDER[LADDER.index(Rule(**record["rule"]))]
+    basis = Basis(
+        _unpack_structure(record["structure"]), data, rule, record["precision"], record["seed"], record["kept"]
+    )
+    fit = _unpack_result(basis, record["result"], arrays)
+    fit.notes = record["notes"]
+    return fit
+
+
+def load(path: files.PathLike) -> Any:
+    """Open a saved fit, as a `Fit` or an `MLFit`. It can do all that the fresh one could."""
+    try:
+        content = Path(path).read_bytes()
+    except (OSError, TypeError) as error:
+        raise DataError(
+            f"The fit {str(path)!r} cannot be opened ({getattr(error, 'strerror', error)}). Check the path."
+        ) from None
+    try:
+        with xr.open_dataset(content, engine="scipy", decode_times=False, decode_timedelta=False) as dataset:
+            return _restore(dataset, Path(path).name)
+    except DataError:
+        raise
+    except Exception as error:  # damage shows up as whichever error it happens to cause
+        cause = str(error).splitlines()[0][:80] if content.startswith(b"CDF") and str(error) else "not classic netCDF"
+        raise DataError(
+            f"{Path(path).name} is damaged or is not a saved fit ({cause}). Restore a copy, or fit again."
+        ) from error
