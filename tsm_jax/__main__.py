@@ -1,0 +1,3 @@
+from tsm_jax.cli.main import main
+
+main()

@@ -1,0 +1,229 @@
+"""What each command does. Results go to standard output, and everything else to standard error."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+import tsm_jax as tsm
+from tsm_jax.cli.job import Job, make_job
+from tsm_jax.data import reading
+from tsm_jax.data.cautions import cautions
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.structure import bind
+from tsm_jax.errors import DataError, listing, printable, warn
+from tsm_jax.inference.maximum import METHODS as ML_METHODS
+from tsm_jax.results import files, requests
+from tsm_jax.results.formatting import as_text
+
+Flags = dict[str, Any]
+
+
+def _show(table: pd.DataFrame) -> None:
+    click.echo(as_text(table).to_string(index=False))
+
+
+def _say(message: str) -> None:
+    click.echo(printable(message), err=True)
+
+
+def _write(folder: Path, results: Mapping[str, Any], overwrite: bool) -> None:
+    for name, result in results.items():
+        (files.write_csv if isinstance(result, pd.DataFrame) else files.write_figure)(folder / name, result, overwrite)
+    _say(f"Wrote {listing(results)} to {folder}.")
+
+
+def _data(job: Job) -> Data:
+    data, problems = job.data.load()
+    if problems:
+        raise DataError(*problems)
+    for note in data.notes if data.flow is None else ():
+        warn(note)
+    if data.flow is not None:
+        _say(as_text(data.flow[data.flow["count"] > 0]).to_string(index=False))
+    _say(
+        "{:,} {}people: {:,}, {:,} and {:,} in states 1, 2 and 3.".format(
+            len(data), "synthetic " * data.synthetic, *(np.sum(data.state == k) for k in (1, 2, 3))
+        )
+    )
+    return data
+
+
+def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job, "tsm.Model", Data, dict[str, Any]]:
+    """Check everything that can be checked, the output folder included, before any sampling."""
+    job = make_job(flags, any_law)
+    model, options = job.model.build(), job.fit.model_dump(exclude_none=True)
+    if job.times is not None:
+        requests.numbers("times", job.times)
+    unused = {"chains", "min_ess", "max_rhat", "max_draws"} if job.fit.method in ML_METHODS else {"starts"}
+    if ignored := sorted(unused & options.keys()):
+        warn(f"{listing(ignored)} has no effect on this method.")
+    data = _data(job)
+    if flags.get("at"):
+        requests.settings(bind(model, data, job.fit.missing or "refuse")[0], flags["at"])
+    files.prepare(flags["out"], outputs, flags["overwrite"])
+    return job, model, data, {name: value for name, value in options.items() if name not in unused}
+
+
+def fit(flags: Flags) -> bool:
+    from tsm_jax.results import report
+
+    job, model, data, options = _start(flags, ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"])
+    result = tsm.fit_ml(model, data, **options) if job.fit.method in ML_METHODS else tsm.fit(model, data, **options)
+    out, overwrite = flags["out"], flags["overwrite"]
+    result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
+    summary, cif = result.summary(), result.cif(job.times)
+    files.write_csv(out / "summary.csv", summary, overwrite)
+    files.write_csv(out / "cif.csv", cif, overwrite)
+    files.write_json(out / "criteria.json", result.criteria(), overwrite)
+    files.write_text(out / "report.html", report.render(result, cif), overwrite)
+    _show(summary)
+    _say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
+    return result.converged
+
+
+def check(flags: Flags) -> None:
+    job = make_job(flags, any_law=True)
+    model, (data, problems) = job.model.build(), job.data.load()
+    sound = data._select(reading.usable(data))
+    for note in data.notes:
+        warn(note)
+    if data.flow is not None:
+        _show(data.flow)
+        click.echo()
+    if len(sound):
+        if problems:
+            _say(f"The description covers the {len(sound):,} of {len(data):,} rows with a valid interval and state.")
+        _show(sound.describe())
+    # Stand-in intervals let the covariates of the faulty rows be checked too.
+    valid = reading.usable(data)
+    patched = replace(
+        data,
+        left=np.where(valid, data.left, 0),
+        right=np.where(valid, data.right, 1),
+        state=np.where(valid, data.state, 2),
+    )
+    try:
+        structure, used = bind(model, patched, job.fit.missing or "refuse")
+    except DataError as error:
+        raise DataError(*problems, *error.problems) from None
+    if problems:
+        raise DataError(*problems)
+    for note in (*used.notes, *cautions(structure, used)):
+        warn(note)
+    if flags["out"] is not None:
+        files.write_csv(flags["out"], data.to_frame(), flags["overwrite"])
+    _say("No problems were found.")
+
+
+def compare(flags: Flags) -> bool:
+    outputs = ["comparison.csv", "comparison.png"]
+    _, model, data, options = _start(flags, outputs, any_law=True)
+    result = tsm.compare(model, data, pairs=flags["pairs"], by=flags["by"], **options)
+    _write(flags["out"], dict(zip(outputs, (result.table, result.plot()), strict=True)), flags["overwrite"])
+    columns = [
+        "onset",
+        "progression",
+        "converged",
+        "waic1",
+        "waic2",
+        "dic",
+        "loo",
+        f"{flags['by']}_diff",
+        f"{flags['by']}_se",
+    ]
+    _show(result.table[columns])
+    return bool(result.table["converged"].all())
+
+
+def sensitivity(flags: Flags) -> bool:
+    kind = flags["kind"]
+    outputs = ["derivatives.csv"] if kind == "derivatives" else ["summary.csv", "cif.csv", "curves.png", "forest.png"]
+    job, model, data, options = _start(flags, outputs)
+    if kind == "derivatives":
+        single = tsm.fit(model, data, **options)
+        table = single.sensitivity(job.times, at=flags["at"], loadings=True)
+        _write(flags["out"], {outputs[0]: table}, flags["overwrite"])
+        _show(table)
+        return single.converged
+    options |= {name: flags[name] for name in ("loadings", "fixed_draw", "tau", "lam") if flags[name] not in (None, ())}
+    analysis = tsm.prior_sensitivity if kind == "prior" else tsm.confounder_sensitivity
+    result = analysis(model, data, times=job.times, at=flags["at"], **options)
+    written = (result.summary, result.cif, result.plot(), result.plot("forest"))
+    _write(flags["out"], dict(zip(outputs, written, strict=True)), flags["overwrite"])
+    last = result.cif[result.cif["time"] == result.cif["time"].max()].sort_values("curve", kind="stable")
+    _show(last[["setting", "converged", "curve", "time", "estimate", "lower", "upper"]])
+    return bool(result.summary["converged"].all())
+
+
+def _load(path: Path) -> Any:
+    loaded = tsm.load(path)
+    if not loaded.converged:
+        warn("This fit has not converged. Do not rely on what is computed from it.")
+    return loaded
+
+
+def predict(flags: Flags) -> bool:
+    loaded, out, overwrite = _load(flags.pop("fit")), flags.pop("out"), flags.pop("overwrite")
+    if out is not None:
+        files.prepare(out.parent, [out.name], overwrite)
+    table = loaded.predict(**flags)
+    if out is None:
+        click.echo(printable(files.as_csv(table)), nl=False)
+    else:
+        _write(out.parent, {out.name: table}, overwrite)
+    return loaded.converged
+
+
+def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
+    if flags["visits"] is not None:
+        return loaded.schedule(flags["visits"], at=at, versus=flags["versus"])
+    if flags["waits"] is not None:
+        return loaded.next_visit(flags["since"], flags["waits"], at=at)
+    question = {"since": flags["since"], "threshold": flags["threshold"]}
+    question["probability"] = 0.95 if flags["probability"] is None else flags["probability"]
+    return pd.DataFrame([question | {"longest_wait": loaded.longest_wait(**question, at=at)}])
+
+
+def schedule(flags: Flags) -> bool:
+    loaded, searching = _load(flags["fit"]), flags["best"] is not None
+    groups = {", ".join(f"{name}={value}" for name, value in at.items()): at for at in flags["at"]} or {"cohort": None}
+    if flags["out"] is not None:
+        files.prepare(flags["out"], ["schedule.csv", *["schedule.png"] * searching], flags["overwrite"])
+    if searching:
+        found = tsm.frontier(loaded, flags["best"], flags["horizon"], groups=groups, min_gap=flags["min_gap"] or 0)
+        table, figures = found.table, {"schedule.png": found.plot()}
+    else:
+        tables = {label: _schedule_table(loaded, flags, at) for label, at in groups.items()}
+        table, figures = pd.concat(tables, names=["group"]).reset_index(level=0), {}
+    if flags["out"] is not None:
+        _write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
+    _show(table)
+    return loaded.converged
+
+
+def simulate(flags: Flags) -> None:
+    out, overwrite = flags.pop("out"), flags.pop("overwrite")
+    files.prepare(out.parent, [out.name], overwrite)
+    frame = tsm.simulate(**flags)
+    files.write_csv(out, frame, overwrite)
+    _say(f"Wrote a synthetic cohort of {len(frame):,} people to {out}.")
+
+
+def grid(flags: Flags) -> bool:
+    from tsm_jax.workflows.grid import running
+
+    if flags["dry_run"]:
+        click.echo(running.describe(flags["config"], flags["out"]))
+        return True
+    result = running.grid(flags["config"], flags["out"], scheduler=flags["scheduler"], shard=flags["shard"])
+    if result is None:
+        _say("This shard is done. The last one to finish writes results.csv; so does any later run.")
+        return True
+    _show(result.status)
+    _say(f"The results are in {flags['out']}.")
+    return bool((result.status["converged"] == result.status["fits"]).all())

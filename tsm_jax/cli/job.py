@@ -1,0 +1,103 @@
+"""What to fit: a config file, overridden by flags."""
+
+from pathlib import Path
+from typing import Any
+
+from tsm_jax.core.parameters import TRANSITIONS
+from tsm_jax.data import reading
+from tsm_jax.data.cohort import OUTCOMES, Data
+from tsm_jax.data.config import Document, ModelSection, Section
+from tsm_jax.data.scenarios import BUILT_IN
+from tsm_jax.errors import DataError, listing
+
+_VISIT_COLUMNS = ("person", "time", "finding")
+_VISIT_OPTIONS = ("ignore", "baseline", "prevalent", "date_format")
+
+
+class Synthetic(Section):
+    scenario: str
+    n: int | None = None
+    seed: int = 0
+
+
+class DataSection(Section):
+    path: str | None = None
+    simulate: Synthetic | None = None
+    left: str | None = None
+    right: str | None = None
+    state: str | None = None
+    states: dict[str, int] | None = None
+    person: str | None = None
+    time: str | None = None
+    finding: str | None = None
+    ignore: list[str | int] | None = None
+    baseline: float | str | None = None
+    prevalent: str | None = None
+    date_format: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def load(self) -> tuple[Data, list[str]]:
+        """The data, and the problems of a table with one row per person."""
+        given = self.model_dump(exclude_none=True, exclude={"path", "simulate"})
+        if self.path is None:
+            if self.simulate is None:
+                raise DataError("There are no data. Give DATA, or path or simulate under [data] in the config.")
+            from tsm_jax.workflows.simulating import simulate
+
+            return reading.inspect(simulate(**self.simulate.model_dump()))
+        if not given.keys() & {*_VISIT_COLUMNS, *_VISIT_OPTIONS}:
+            return reading.inspect(self.path, **given)
+        if absent := [f"--{name}" for name in _VISIT_COLUMNS if name not in given]:
+            raise DataError(f"A visit history needs --person, --time and --finding. Add {listing(absent)}.")
+        if extra := [f"--{name}" for name in OUTCOMES if name in given]:
+            raise DataError(f"{listing(extra)} is for one row per person, not for a visit history. Leave it out.")
+        from tsm_jax.data.visits import read_visits
+
+        return read_visits(self.path, **given), []
+
+
+class FitSection(Section):
+    method: str | None = None
+    seed: int | None = None
+    chains: int | None = None
+    min_ess: int | None = None
+    max_rhat: float | None = None
+    max_draws: int | None = None
+    starts: int | None = None
+    missing: str | None = None
+    precision: str | None = None
+
+
+class Job(Document):
+    data: DataSection = DataSection.model_construct()
+    model: ModelSection = ModelSection.model_construct()
+    fit: FitSection = FitSection.model_construct()
+    times: list[float] | None = None
+
+
+def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
+    """With `any_law`, for commands that choose the laws themselves or need none."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    table = Job.load(given.get("config", {})).model_dump()
+    data, folder = table["data"], Path(given.get("config", ".")).parent
+    if data["path"] is not None:
+        data["path"] = str(folder / Path(data["path"]).expanduser())
+    if data["simulate"] and data["simulate"]["scenario"] not in BUILT_IN and Path(data["simulate"]["scenario"]).suffix:
+        data["simulate"]["scenario"] = str(folder / data["simulate"]["scenario"])
+    if "path" in given:
+        given["path"] = str(given["path"])
+    if given.get("baseline", "").replace(".", "", 1).lstrip("-").isdecimal():
+        given["baseline"] = float(given["baseline"])
+    if "covariates" in given and "formula" in given:
+        raise DataError("Give --covariates or --formula, not both.")
+    for section in (data, table["fit"], table):
+        section |= {name: given[name] for name in section.keys() & given.keys()}
+    table["model"]["standardize"] = given.get("standardize", table["model"]["standardize"])
+    for name in TRANSITIONS:
+        transition = table["model"][name]
+        transition["law"] = given.get(name, transition["law"] or ("weibull" if any_law else None))
+        formulas = [given[key] for key in (f"{name}_formula", "formula", "covariates") if key in given]
+        transition["formula"] = [*formulas, transition["formula"]][0]
+    return Job.parse(table, "the settings")

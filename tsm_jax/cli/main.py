@@ -1,0 +1,201 @@
+"""The commands, their flags and their exit codes."""
+
+import importlib
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tsm_jax.cli import options
+from tsm_jax.errors import DataError, printable
+from tsm_jax.version import __version__
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+
+
+def _run(action: str, flags: dict[str, Any]) -> None:
+    """Call an action, which returns False if it wrote results that have not converged."""
+    from platformdirs import user_cache_path
+
+    # JAX reads these on import. Compiled programs are kept between runs, unless the user says otherwise.
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(user_cache_path("tsm_jax", appauthor=False)))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            click.echo(f"Warning: {printable(message)}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            done = getattr(importlib.import_module("tsm_jax.cli.actions"), action)(flags)
+        except BrokenPipeError:
+            raise
+        except (DataError, OSError) as error:
+            click.echo(f"Error: {printable(error)}", err=True)
+            sys.exit(BAD_INPUT)
+    sys.exit(NOT_CONVERGED if done is False else 0)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="tsm")
+def main() -> None:
+    """Three-state models for screening data: healthy (1), precursor (2), disease (3).
+
+    Exit codes: 0 done; 2 bad input or usage; 3 results written but not converged.
+    """
+
+
+@main.command()
+@options.laws
+@options.data
+@options.fitting("em", "lbfgs")
+@options.times
+@click.option("--shareable", is_flag=True, help="Leave the patient-level data out of fit.nc.")
+def fit(**flags: Any) -> None:
+    """Fit one model.
+
+    Prints the summary, and writes summary.csv, cif.csv, criteria.json, fit.nc and report.html.
+    """
+    options.require_inputs(flags, "onset", "progression")
+    _run("fit", flags)
+
+
+@main.command()
+@options.data
+@click.option("--out", metavar="FILE", type=click.Path(path_type=Path), help="Write one row per person as CSV.")
+@options.overwrite
+def check(**flags: Any) -> None:
+    """Describe a data set and list all its problems, without fitting."""
+    options.require_inputs(flags)
+    _run("check", flags)
+
+
+@main.command()
+@options.data
+@click.option("--pairs", type=options.NAMES, help="Such as lognormal-weibull,weibull-weibull.  [default: all 16]")
+@click.option(
+    "--by", type=click.Choice(["waic1", "waic2", "dic", "loo"]), default="waic1", help="Criterion to sort on."
+)
+@options.fitting()
+def compare(**flags: Any) -> None:
+    """Rank pairs of laws by WAIC, DIC and LOO.
+
+    Writes comparison.csv and comparison.png.
+    """
+    options.require_inputs(flags)
+    _run("compare", flags)
+
+
+@main.command()
+@options.laws
+@options.data
+@click.option(
+    "--kind",
+    type=click.Choice(["confounder", "prior", "derivatives"]),
+    default="confounder",
+    show_default=True,
+    help="Refit over loadings, refit over priors, or differentiate one fit in both.",
+)
+@click.option(
+    "--loadings", type=options.NUMBERS, multiple=True, help="A pair; repeat it.  [default: the paper's seven]"
+)
+@click.option("--fixed-draw", type=int, metavar="SEED", help="Hold the common cause fixed, as the paper does.")
+@click.option("--tau", type=options.NUMBERS, help="Degrees of freedom to try.  [default: 1,4,30]")
+@click.option("--lam", type=options.NUMBERS, help="Scales of sigma's prior to try.  [default: 1,3.16,10]")
+@options.fitting()
+@options.times
+@options.at
+def sensitivity(**flags: Any) -> None:
+    """See how results move with an unobserved common cause, or with the priors.
+
+    Writes summary.csv, cif.csv, curves.png and forest.png; or derivatives.csv.
+    """
+    options.require_inputs(flags, "onset", "progression")
+    for name, kind in (("loadings", "confounder"), ("fixed_draw", "confounder"), ("tau", "prior"), ("lam", "prior")):
+        if flags[name] not in (None, ()) and flags["kind"] != kind:
+            raise click.UsageError(f"--{name.replace('_', '-')} goes with --kind {kind}.")
+    _run("sensitivity", flags)
+
+
+@main.command()
+@click.argument("fit", type=options.FILE)
+@click.argument("people", metavar="DATA", type=options.FILE)
+@click.option("--times", type=options.NUMBERS, required=True, help="Times since baseline.")
+@click.option("--curves", type=options.NAMES, default="onset,progression,total", show_default=True)
+@click.option("--id", metavar="COL", help="A column to copy into the result.")
+@options.file_format
+@click.option("--out", metavar="FILE", type=click.Path(path_type=Path), help="CSV file.  [default: standard output]")
+@options.overwrite
+def predict(**flags: Any) -> None:
+    """Give each person's risks from a saved fit."""
+    _run("predict", flags)
+
+
+@main.command()
+@click.argument("fit", type=options.FILE)
+@click.option("--visits", type=options.NUMBERS, help="Evaluate a schedule with these visit times.")
+@click.option("--versus", type=options.NUMBERS, help="With --visits: give the differences from this schedule.")
+@click.option("--best", type=options.NUMBERS, help="Find the best schedule for each of these numbers of visits.")
+@click.option("--horizon", type=float, help="With --best: the time of the last visit.")
+@click.option("--min-gap", type=float, help="With --best: the shortest time between visits.")
+@click.option("--since", type=float, help="Plan the next visit for someone negative at this time.")
+@click.option("--waits", type=options.NUMBERS, help="With --since: give the risk of state 3 after these waits.")
+@click.option("--threshold", type=float, help="With --since: find the longest wait with a risk under this.")
+@click.option("--probability", type=float, help="With --threshold: how sure to be.  [default: 0.95]")
+@click.option(
+    "--at", type=options.SETTINGS, multiple=True, help="A subgroup; repeat it for several.  [default: the cohort]"
+)
+@click.option(
+    "--out", metavar="DIR", type=click.Path(path_type=Path), help="Write schedule.csv, and with --best schedule.png."
+)
+@options.overwrite
+def schedule(**flags: Any) -> None:
+    """Evaluate or optimise screening schedules from a saved fit."""
+    given = {name for name, value in flags.items() if value is not None}
+    if len(given & {"visits", "best", "since"}) != 1:
+        raise click.UsageError("Give exactly one of --visits, --best and --since.")
+    needs = {"versus": "visits", "best": "horizon", "horizon": "best", "min_gap": "best", "waits": "since"}
+    for name, other in (needs | {"threshold": "since", "probability": "threshold"}).items():
+        if name in given and other not in given:
+            raise click.UsageError(f"--{name.replace('_', '-')} needs --{other}.")
+    if "since" in given and len(given & {"waits", "threshold"}) != 1:
+        raise click.UsageError("--since needs either --waits or --threshold.")
+    _run("schedule", flags)
+
+
+@main.command()
+@click.argument("scenario")
+@click.option("--n", type=int, help="How many people.")
+@click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--latent", is_flag=True, help="Also write the true onset and progression times.")
+@click.option("--out", required=True, metavar="FILE", type=click.Path(path_type=Path), help="CSV file.")
+@options.overwrite
+def simulate(**flags: Any) -> None:
+    """Write a synthetic cohort.
+
+    SCENARIO is p0-medium, p2-medium, p0-strong, p2-strong, hpv, or a TOML file.
+    """
+    _run("simulate", flags)
+
+
+@main.command()
+@click.argument("config", type=options.FILE)
+@click.option("--out", metavar="DIR", type=click.Path(path_type=Path), help="Folder for the results.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+@click.option("--shard", type=options.SHARD, help="Run part I of N, counting from 1, in a job array.")
+@click.option("--dry-run", is_flag=True, help="Print the size and a rough time, and run nothing.")
+def grid(**flags: Any) -> None:
+    """Run a simulation grid, or resume it.
+
+    Ends by writing results.csv, its summaries and plots.
+    """
+    if flags["out"] is None and not flags["dry_run"]:
+        raise click.UsageError("Give --out DIR, or --dry-run.")
+    _run("grid", flags)

@@ -1,0 +1,118 @@
+"""Flags that several commands share. Each is None unless given, so that a config file can supply it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+class Parsed(click.ParamType):
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError:
+            self.fail(f"{value!r} is not of the form {self.name}.", param, ctx)
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _assignments(text: str) -> dict[str, str]:
+    pairs = (item.rsplit("=", 1) for item in _items(text))
+    return {name.strip(): value.strip() for name, value in pairs}
+
+
+def _shard(text: str) -> tuple[int, int]:
+    index, count = map(int, text.split("/"))
+    return index, count
+
+
+NAMES = Parsed("a,b", _items)
+NUMBERS = Parsed("1,2.5", lambda text: [float(item) for item in _items(text)])
+SETTINGS = Parsed("name=value,...", _assignments)
+STATES = Parsed("finding=state,...", lambda text: {name: int(state) for name, state in _assignments(text).items()})
+SHARD = Parsed("I/N", _shard)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+file_format = together(
+    click.option("--encoding", help="Text encoding, where the file leaves it open."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, where the file leaves it open."),
+    click.option("--sheet", help="Excel sheet."),
+)
+
+data = together(
+    click.argument("path", metavar="DATA", type=FILE, required=False),
+    click.option("--config", type=FILE, help="TOML file of settings; flags override it."),
+    click.option("--left", metavar="COL", help="Column with the last negative visit."),
+    click.option("--right", metavar="COL", help="Column with the visit of the finding."),
+    click.option("--state", metavar="COL", help="Column with the state found."),
+    click.option("--states", type=STATES, help="Findings to states, as in normal=1,CIN2=2,CIN3+=3."),
+    click.option("--person", metavar="COL", help="Visit history: column with the person."),
+    click.option("--time", metavar="COL", help="Visit history: column with the time or date."),
+    click.option("--finding", metavar="COL", help="Visit history: column with the finding."),
+    click.option("--ignore", type=NAMES, help="Visit history: findings to leave out, such as death."),
+    click.option("--baseline", metavar="COL|TIME", help="Visit history: the baseline.  [default: the first visit]"),
+    click.option(
+        "--prevalent", type=click.Choice(["refuse", "exclude"]), help="Visit history: people abnormal at baseline."
+    ),
+    click.option("--date-format", help="Visit history: such as %d/%m/%Y."),
+    file_format,
+    click.option("--covariates", type=NAMES, help="Columns to use in both transitions."),
+    click.option("--formula", help="Formula for both transitions, as in 'age + C(site)'."),
+    click.option("--onset-formula", help="Formula for onset alone."),
+    click.option("--progression-formula", help="Formula for progression alone."),
+    click.option("--missing", type=click.Choice(["refuse", "drop"]), help="People with a missing covariate."),
+)
+
+laws = together(
+    click.option("--onset", metavar="LAW", help="exponential, weibull, loglogistic or lognormal."),
+    click.option("--progression", metavar="LAW", help="The same choices."),
+)
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
+times = click.option("--times", type=NUMBERS, help="Times of the curves.")
+at = click.option("--at", type=SETTINGS, help="Covariates to fix; the others are averaged over the cohort.")
+SAMPLERS = ("auto", "nuts", "gibbs", "gibbs-plain")
+
+
+def fitting(*methods: str) -> Decorator:
+    return together(
+        click.option("--method", type=click.Choice([*SAMPLERS, *methods]), help="[default: auto]"),
+        click.option(
+            "--standardize/--no-standardize", default=None, help="Put the priors on standardised units.  [default: yes]"
+        ),
+        click.option("--seed", type=int, help="[default: 0]"),
+        click.option("--chains", type=int, help="[default: 4]"),
+        click.option("--min-ess", type=int, help="Bulk ESS to reach.  [default: 1000]"),
+        click.option("--max-rhat", type=float, help="R-hat to reach.  [default: 1.01]"),
+        click.option("--max-draws", type=int, help="Cap on draws per chain."),
+        click.option("--precision", type=click.Choice(["auto", "float64", "float32"]), help="[default: auto]"),
+        click.option(
+            "--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="Folder for the results."
+        ),
+        overwrite,
+    )
+
+
+def require_inputs(flags: dict[str, Any], *names: str) -> None:
+    """Without a config file, these flags are needed."""
+    missing = ["DATA" if name == "path" else f"--{name}" for name in ("path", *names) if flags[name] is None]
+    if missing and flags["config"] is None:
+        raise click.UsageError(f"Give {' and '.join(missing)}, or a --config file that does.")

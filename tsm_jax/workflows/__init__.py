@@ -1,0 +1,1 @@
+"""Workflows: what a user calls, assembled from the layers below."""

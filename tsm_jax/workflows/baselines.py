@@ -1,0 +1,39 @@
+"""A fit's marginal curves beside the paper's two baselines."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from tsm_jax.results.estimate import Estimate, check_estimate
+from tsm_jax.results.npmle import npmle
+from tsm_jax.results.requests import Numbers
+from tsm_jax.workflows.fitting import fit_markov
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NPMLE = {"onset": "NPMLE", "total": "naive NPMLE (biased)"}
+
+
+@dataclass(frozen=True, eq=False)
+class Baselines:
+    table: pd.DataFrame
+    """estimator, curve, time, estimate, lower, upper."""
+
+    def plot(self) -> "Figure":
+        from tsm_jax.results import plots
+
+        tables = {str(name): part for name, part in self.table.groupby("estimator", sort=False)}
+        return plots.curves(tables, dashed=list(_NPMLE.values()))
+
+
+def baselines(fit: Estimate, times: Numbers | None = None, *, bootstrap: int = 200) -> Baselines:
+    """The fit, the constant-hazard Markov model and the NPMLE, on the fit's own data."""
+    own = check_estimate(fit).cif(times)
+    grid = own["time"].unique()
+    tables = {"model": own, "Markov": fit_markov(fit.model, fit.data).cif(grid)}
+    seen = grid[grid <= fit._structure.horizon]
+    for curve, name in _NPMLE.items() if len(seen) else ():
+        tables[name] = npmle(fit.data, seen, curve=curve, bootstrap=bootstrap, seed=fit._basis.seed)
+    return Baselines(pd.concat(tables, names=["estimator"]).reset_index(level=0).reset_index(drop=True))

@@ -1,0 +1,135 @@
+"""A model and its data as pure JAX: a log posterior, and a NumPyro model.
+
+Both follow the caller's JAX settings, so they are float64 only in x64 mode.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from tsm_jax.core import parameters as vectors
+from tsm_jax.core.laws import Time
+from tsm_jax.core.likelihood import log_finding, over_common_cause
+from tsm_jax.core.parameters import TRANSITIONS
+from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
+from tsm_jax.core.quadrature import STANDARD
+from tsm_jax.data import packing
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.model import Model
+from tsm_jax.data.sources import Source
+from tsm_jax.data.structure import Structure
+from tsm_jax.errors import DataError, unknown
+from tsm_jax.workflows.fitting import prepare
+
+
+def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple[ArrayLike, ArrayLike]], Array]:
+    """(full vector in model units, loadings, offsets to the two mu) to the total log-likelihood."""
+    rows, (matrix, shift) = packing.columns(structure, data), structure.model_to_working
+    events, censored = np.flatnonzero(data.state > 1), np.flatnonzero(data.state == 1)
+
+    def total(full: Array, loadings: Any, offsets: tuple[ArrayLike, ArrayLike]) -> Array:
+        x, t = vectors.times(structure.layout, matrix @ full + shift, rows.onset, rows.progression)
+        x, t, loadings = (
+            x.shifted(offsets[0]),
+            t.shifted(offsets[1]),
+            None if loadings is None else jnp.asarray(loadings, float),
+        )
+        if loadings is not None and structure.model.fixed_draw is not None:
+            x, t, loadings = x.shifted(loadings[0] * rows.cause), t.shifted(loadings[1] * rows.cause), None
+
+        def given_cause(x: Time, t: Time) -> Array:
+            found = (Time(time.error, time.mu[events], time.sigma[events]) for time in (x, t))
+            interval = (jnp.asarray(column[events]) for column in (rows.left, rows.width, rows.advanced))
+            survival = Time(x.error, x.mu[censored], x.sigma[censored]).log_tail(jnp.asarray(rows.left[censored]), True)
+            return jnp.concatenate([log_finding(*found, *interval, STANDARD), survival])  # type: ignore[call-arg,arg-type]
+
+        return jnp.sum(over_common_cause(given_cause, x, t, loadings, STANDARD))
+
+    return total
+
+
+def log_posterior(model: Model, data: Data | Source) -> Callable[..., Array]:
+    """The log posterior as a pure function, `f(parameters, *, tau, lam, beta_scale, loadings)`.
+
+    `parameters` maps `onset_beta`, `onset_sigma`, `progression_beta` and `progression_sigma` to values
+    in the user's units, in the order of the summary and without a fixed sigma. Each keyword is a pair
+    for onset and progression, and defaults to the model's. `jax.grad` goes through all of them. The
+    value is the log-likelihood plus the log prior density of the parameters that the priors apply to.
+    """
+    structure, used = prepare(model, data, "refuse")
+    likelihood, default, layout = _likelihood(structure, used), packing.make_prior(structure), structure.layout
+    matrix, shift = structure.model_to_user
+    to_model = np.linalg.inv(matrix)
+
+    def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
+        for name in settings.keys() - SETTINGS:
+            raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
+        parts = []
+        for name, aft, design in zip(TRANSITIONS, model._transitions, structure.designs, strict=True):
+            beta, sigma = parameters.get(f"{name}_beta"), aft._fixed_sigma or parameters.get(f"{name}_sigma")
+            if beta is None or sigma is None or jnp.asarray(beta).shape != (len(design.terms),):
+                raise DataError(
+                    f"parameters needs {name}_beta, for the terms {list(design.terms)}, and {name}_sigma if it is free."
+                )
+            parts.append(jnp.append(jnp.asarray(beta, float), sigma))
+        full = to_model @ (jnp.concatenate(parts) - shift)
+        pairs = (
+            jnp.broadcast_to(jnp.asarray(settings.get(name, getattr(default, name)), float), 2) for name in SETTINGS
+        )
+        prior = log_prior_terms(
+            layout, Prior._make((*pairs, default.custom)), full[np.array(layout.free)], normalised=True
+        )
+        return likelihood(full, loadings, (0.0, 0.0)) + jnp.sum(prior)
+
+    return density
+
+
+def numpyro_model(model: Model, data: Data | Source) -> Callable[..., None]:
+    """A NumPyro model, `f(onset_offset=0, progression_offset=0)`, to run or to call inside your own.
+
+    The offsets, one per person in the data's order, are added to the two log times: a random effect,
+    say. Each parameter is sampled at a site such as "onset:age", on the scale of its prior.
+    `onset_beta`, `onset_sigma` and their progression twins are recorded in the user's units.
+    """
+    import numpyro
+    from numpyro import distributions as dist
+    from numpyro.distributions import constraints
+
+    structure, used = prepare(model, data, "refuse")
+    likelihood, layout, (matrix, shift) = _likelihood(structure, used), structure.layout, structure.model_to_user
+
+    def parameter(transition: str, term: str) -> Any:
+        aft, site = getattr(model, transition), f"{transition}:{term}"
+        if term != "sigma":
+            return numpyro.sample(site, aft.priors.get(term, dist.StudentT(aft.tau, 0.0, aft.beta_scale)))
+        if aft._fixed_sigma is not None:
+            return aft._fixed_sigma
+        prior = aft.priors.get(term, dist.HalfNormal(aft.lam))
+        if getattr(prior.support, "lower_bound", -1) >= 0:
+            return numpyro.sample(site, prior)
+        high = getattr(prior.support, "upper_bound", None)  # the prior is cut off at zero
+        sigma = numpyro.sample(
+            site, dist.ImproperUniform(constraints.positive if high is None else constraints.interval(0, high), (), ())
+        )
+        numpyro.factor(f"{site}:prior", prior.log_prob(sigma))
+        return sigma
+
+    def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
+        for offset in (onset_offset, progression_offset):
+            if jnp.shape(offset) not in ((), (len(used),)):
+                raise DataError(
+                    f"An offset needs one value for each of the {len(used):,} people, not shape {jnp.shape(offset)}."
+                )
+        full = jnp.array([parameter(*name) for name in structure.names])
+        values = matrix @ full + shift
+        for k, name in enumerate(TRANSITIONS):
+            numpyro.deterministic(f"{name}_beta", values[layout.betas[k]])
+            if layout.sigmas[k] in layout.free:
+                numpyro.deterministic(f"{name}_sigma", values[layout.sigmas[k]])
+        numpyro.factor("screening", likelihood(full, model.loadings, (onset_offset, progression_offset)))
+
+    return three_state

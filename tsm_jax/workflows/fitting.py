@@ -1,0 +1,136 @@
+"""Fit a model to data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tsm_jax import limits
+from tsm_jax.core.quadrature import LADDER
+from tsm_jax.data import packing
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.model import AFT, Model
+from tsm_jax.data.reading import read
+from tsm_jax.data.sources import Source
+from tsm_jax.data.structure import Structure, bind
+from tsm_jax.errors import DataError, choose, warn, whole
+from tsm_jax.inference import devices, maximum
+from tsm_jax.inference.driver import Run
+from tsm_jax.results import sampling
+from tsm_jax.results.bayes import Fit
+from tsm_jax.results.estimate import Basis
+from tsm_jax.results.ml import MLFit
+
+
+def check_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise DataError(f"model must be a tsm.Model, not {type(model).__name__}. The model comes first, then the data.")
+    return model
+
+
+def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure, Data]:
+    """Bind the model to the data, and warn of anyone who was dropped."""
+    structure, used = bind(check_model(model), cohort := read(data), missing)
+    for note in used.notes[len(cohort.notes) :]:
+        warn(note)
+    return structure, used
+
+
+def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]) -> Run:
+    target = packing.make_target(structure, data)
+    if target.integrate_cause and method.startswith("gibbs"):
+        raise DataError(
+            "The Gibbs sampler cannot integrate out a common cause. Use method='auto' or 'nuts' with loadings."
+        )
+    return Run(target, structure.reported, seed, sampling.METHODS[method])
+
+
+def fit(
+    model: Model,
+    data: Data | Source,
+    *,
+    method: str = "auto",
+    seed: int = 0,
+    chains: int = 4,
+    min_ess: int = 1000,
+    max_rhat: float = 1.01,
+    max_draws: int | None = None,
+    missing: str = "refuse",
+    precision: str = "auto",
+    progress: bool | None = None,
+) -> Fit:
+    """Sample the posterior until every parameter has converged, or `max_draws` is reached.
+
+    Ctrl-C after warm-up returns what has been drawn. One seed gives one result.
+
+    Args:
+        data: from `read` or `read_visits`, or anything that `read` takes.
+        method: "auto" (independence Metropolis, falling back to NUTS), "nuts", "gibbs", or
+            "gibbs-plain" (the paper's own slow sweep).
+        min_ess, max_rhat: the bulk ESS and R-hat that count as converged.
+        max_draws: the cap per chain; by default 20,000, or 50 × min_ess / chains if that is more.
+            At the cap, the fit warns and `converged` is false.
+        missing: "refuse" or "drop" people with a missing covariate.
+        precision: "float64", "float32", or "auto", which is float32 on a TPU only.
+        progress: show a bar; by default only in a terminal or a notebook.
+    """
+    if method in maximum.METHODS:
+        raise DataError(f"{method!r} is a maximum likelihood method. Use tsm.fit_ml(model, data, method={method!r}).")
+    choose("method", method, sampling.METHODS)
+    goal = sampling.make_goal(chains, min_ess, max_rhat, max_draws)
+    seed, precision = whole("seed", seed, 0, limits.SEED), devices.resolve_precision(precision)
+    structure, used = prepare(model, data, missing)
+    run = new_run(structure, used, method, (seed,))
+    sampling.run_until_done(run, goal, precision, progress)
+    return Fit._from_run(Basis(structure, used, run.target.rule, precision, seed, {}), run, goal)._announce()
+
+
+def without_priors(model: Model) -> Model:
+    """The same likelihood. Its maximum does not depend on priors or units, so the easiest are used."""
+    onset, progression = (AFT(aft.law, aft.formula, sigma=aft.sigma) for aft in check_model(model)._transitions)
+    return replace(model, onset=onset, progression=progression, standardize=True)
+
+
+def as_markov(model: Model) -> Model:
+    """Constant hazards, with the same covariates."""
+    return Model(*(AFT("exponential", aft.formula) for aft in check_model(model)._transitions))
+
+
+def maximise_many(
+    bound: Sequence[tuple[Structure, Data]], seeds: Sequence[tuple[int, ...]], method: str, starts: int, precision: str
+) -> list[MLFit]:
+    if method == "em" and any(structure.model.loadings for structure, _ in bound):
+        raise DataError("EM does not handle a common cause. Use method='lbfgs' with loadings.")
+    with devices.precision(precision):
+        maxima = maximum.maximise([packing.make_target(*pair) for pair in bound], seeds, method, starts)
+    return [
+        MLFit(Basis(structure, data, LADDER[best.rung], precision, seed[0], {}), method, best, len(data))
+        for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True)
+    ]
+
+
+def fit_ml(
+    model: Model,
+    data: Data | Source,
+    *,
+    method: str = "em",
+    starts: int = 4,
+    seed: int = 0,
+    missing: str = "refuse",
+    precision: str = "auto",
+) -> MLFit:
+    """Maximise the likelihood by accelerated "em" or by "lbfgs", from several starts.
+
+    Priors and `standardize` play no part. If the likelihood is flat or unbounded, or a sigma runs
+    to zero, the fit warns and `converged` is false. The other arguments are as for `fit`.
+    """
+    choose("maximum likelihood method", method, maximum.METHODS)
+    seed, starts = whole("seed", seed, 0, limits.SEED), whole("starts", starts, 1, 1000)
+    bound = prepare(without_priors(model), data, missing)
+    return maximise_many([bound], [(seed,)], method, starts, devices.resolve_precision(precision))[0]._announce()
+
+
+def fit_markov(model: Model, data: Data | Source, *, missing: str = "refuse") -> MLFit:
+    """The paper's Markov baseline: constant hazards with the model's covariates, by maximum likelihood.
+
+    A coefficient is minus the log hazard ratio.
+    """
+    return fit_ml(as_markov(model), data, method="lbfgs", starts=2, missing=missing)

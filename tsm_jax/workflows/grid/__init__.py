@@ -1,0 +1,1 @@
+"""Simulation grids: scenarios × models × priors × estimators × replicates, in resumable chunks."""

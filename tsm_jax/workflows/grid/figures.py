@@ -1,0 +1,62 @@
+"""A grid's figures, with one row of panels per cell."""
+
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from tsm_jax.core.curves import CURVES
+from tsm_jax.errors import DataError
+from tsm_jax.results import plots
+from tsm_jax.workflows.grid.summaries import ANALYSIS, CELL
+
+_MAX_CELLS = 24
+
+
+def _arrange(table: pd.DataFrame) -> tuple[list[tuple[Any, pd.DataFrame]], list[str]]:
+    """The first cells, and a label for each analysis that leaves out what all analyses share."""
+    if table.empty:
+        raise DataError("The grid has no such results to plot. Curves need times = [...] in the configuration.")
+    varied = [name for name in ANALYSIS if name == "estimator" or table[name][table[name] != ""].nunique() > 1]
+    table = table.assign(label=[" ".join(filter(None, names)) for names in table[varied].to_numpy()])
+    return list(table.groupby(CELL, sort=False))[:_MAX_CELLS], list(table["label"].unique())
+
+
+def parameters(table: pd.DataFrame) -> Figure:
+    cells, labels = _arrange(table.assign(name=table["transition"] + " " + table["term"]))
+    height = max(1.3, 0.2 * max(rows["name"].nunique() for _, rows in cells))
+    figure, axes = plots.panels(2 * len(cells), columns=2, height=height, left=1.9, gap=0.4, legend=len(labels))
+    handles = {}
+    for ((scenario, n), rows), *pair in zip(cells, axes[::2], axes[1::2], strict=True):
+        names = list(rows["name"].unique())
+        for ax, measure, ideal in zip(pair, ("bias", "coverage"), (0, 0.95), strict=True):
+            ax.axvline(ideal, color="0.7", linewidth=0.8)
+            for label, part in rows.groupby("label", sort=False):
+                part, i = part.set_index("name").reindex(names), labels.index(label)
+                middle, margin = part[measure], 2 * part[f"{measure}_mcse"]
+                handles[label] = plots.intervals(
+                    ax, names, middle, middle - margin, middle + margin, i, 0.6 * ((i + 0.5) / len(labels) - 0.5)
+                )
+            plots.title(ax, f"{scenario}, n = {n:,}: {measure} ± 2 MCSE")
+        pair[1].tick_params(labelleft=False)
+    plots.add_legend(figure, handles)
+    return figure
+
+
+def curves(table: pd.DataFrame) -> Figure:
+    cells, labels = _arrange(table)
+    figure, axes = plots.panels(3 * len(cells), height=1.9, legend=len(labels) + 1)
+    handles, free = {}, iter(axes)
+    for (scenario, n), rows in cells:
+        for curve, ax in zip(CURVES, free, strict=False):
+            shown = rows[rows["curve"] == curve].sort_values("time")
+            truth = shown.groupby("time")["truth"].mean()
+            (handles["truth"],) = ax.plot(truth.index, truth, color="0.8", linewidth=5)
+            for label, part in shown.groupby("label", sort=False):
+                i = labels.index(label)
+                (handles[label],) = ax.plot(
+                    part["time"], part["estimate"], ("-", "--", "-.", ":")[i % 4], color=plots.colour(i)
+                )
+            plots.title(ax, f"{scenario}, n = {n:,}: {curve}")
+    plots.add_legend(figure, handles)
+    return figure

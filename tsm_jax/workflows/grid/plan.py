@@ -1,0 +1,182 @@
+"""A grid's configuration, and the cells, fits and chunks that it implies."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import product
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import Field, PositiveFloat, field_validator, model_validator
+
+from tsm_jax import limits
+from tsm_jax.data.config import Document, ModelSection, Section
+from tsm_jax.data.formula import to_template
+from tsm_jax.data.model import AFT, Model
+from tsm_jax.data.scenarios import BUILT_IN, Scenario
+from tsm_jax.errors import choose
+from tsm_jax.inference import devices, maximum
+from tsm_jax.inference.driver import Goal
+from tsm_jax.results import sampling
+from tsm_jax.workflows.fitting import without_priors
+from tsm_jax.workflows.series import with_both
+
+ESTIMATORS = (*sampling.METHODS, *maximum.METHODS, "markov", "npmle")
+_ONLY_HOW_IT_RUNS = {"replicates", "chunk", "memory_gb", "version"}
+
+
+def number_for(*labels: object) -> int:
+    """A number that depends on the labels alone, for seeds and file names."""
+    return int(hashlib.sha256(json.dumps(labels).encode()).hexdigest()[:12], 16)
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    both = {key for key in changes if isinstance(base.get(key), Mapping) and isinstance(changes[key], Mapping)}
+    return {**base, **changes} | {key: _merged(base[key], changes[key]) for key in both}
+
+
+class Sizes(Scenario):
+    """A scenario at one or several sample sizes."""
+
+    n: Annotated[list[Annotated[int, Field(ge=2, le=limits.PEOPLE)]], Field(min_length=1)] = [1000]  # type: ignore[assignment]
+
+
+class PriorSection(Section):
+    tau: PositiveFloat | None = None
+    lam: PositiveFloat | None = None
+    beta_scale: PositiveFloat | None = None
+
+
+class FitSection(Section):
+    chains: int = 4
+    min_ess: int = 400
+    max_rhat: float = 1.01
+    max_draws: int | None = None
+    starts: Annotated[int, Field(ge=1, le=1000)] = 2
+    precision: str = "auto"
+    criteria: bool = False
+
+    @property
+    def goal(self) -> Goal:
+        return sampling.make_goal(self.chains, self.min_ess, self.max_rhat, self.max_draws)
+
+
+class Cell(NamedTuple):
+    scenario: str
+    n: int
+
+
+class Analysis(NamedTuple):
+    """One way to analyse a cohort. `model` and `prior` are empty where they play no part."""
+
+    model: str
+    prior: str
+    estimator: str
+
+
+class Chunk(NamedTuple):
+    cell: Cell
+    start: int
+    stop: int
+
+
+class Plan(Document):
+    seed: Annotated[int, Field(ge=0, le=limits.SEED)] = 0
+    replicates: Annotated[int, Field(ge=1, le=1_000_000)]
+    estimators: Annotated[list[str], Field(min_length=1)] = ["auto"]
+    times: Annotated[list[PositiveFloat], Field(max_length=limits.TIMES)] = []
+    chunk: Annotated[int, Field(ge=1)] = 20
+    memory_gb: PositiveFloat = 2.0
+    scenarios: Annotated[dict[str, Sizes], Field(min_length=1)]
+    models: dict[str, ModelSection] = {}
+    priors: dict[str, PriorSection] = {}
+    fit: FitSection = FitSection.model_construct()
+
+    @field_validator("scenarios", mode="before")
+    @classmethod
+    def _expand(cls, scenarios: Any) -> Any:
+        """Fill each scenario in from its `base`, or from the built-in one of its own name."""
+
+        def expand(name: str, table: Any) -> Any:
+            if not isinstance(table, Mapping):
+                return table
+            base = BUILT_IN[choose("base", table["base"], BUILT_IN)] if "base" in table else BUILT_IN.get(name, {})
+            full = _merged(base, {key: value for key, value in table.items() if key != "base"})
+            return full | ({"n": [full["n"]]} if isinstance(full.get("n"), int) else {})
+
+        return {name: expand(name, t) for name, t in scenarios.items()} if isinstance(scenarios, Mapping) else scenarios
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for estimator in self.estimators:
+            choose("estimator", estimator, ESTIMATORS)
+        if any(
+            len(set(items)) < len(items)
+            for items in (self.estimators, self.times, *(s.n for s in self.scenarios.values()))
+        ):
+            raise ValueError("estimators, times and n must not repeat a value.")
+        if "npmle" in self.estimators and not self.times:
+            raise ValueError("The NPMLE gives only curves. Add times = [...].")
+        devices.resolve_precision(self.fit.precision)
+        _ = self.fit.goal
+        for name, analysis in product(self.scenarios, self.analyses()):
+            model = self.model(name, analysis)
+            columns = self.scenarios[name].columns
+            for aft in model._transitions:
+                for variable in to_template(aft.formula or "", columns).variables:
+                    choose(f"covariate for scenario {name!r}:", variable, columns)
+            if model.loadings and (
+                analysis.estimator == "em" or (analysis.estimator.startswith("gibbs") and model.fixed_draw is None)
+            ):
+                raise ValueError(
+                    f"{analysis.estimator} cannot fit the loadings of model {analysis.model!r}. Use auto, nuts or lbfgs."
+                )
+        return self
+
+    def cells(self) -> list[Cell]:
+        return [Cell(name, n) for name, scenario in self.scenarios.items() for n in scenario.n]
+
+    def analyses(self) -> list[Analysis]:
+        found = []
+        for estimator in self.estimators:
+            models = [""] if estimator in ("markov", "npmle") else list(self.models) or ["true"]
+            priors = (list(self.priors) or ["default"]) if estimator in sampling.METHODS else [""]
+            found += [Analysis(model, prior, estimator) for model, prior in product(models, priors)]
+        return found
+
+    def model(self, scenario: str, analysis: Analysis) -> Model:
+        """With no models given, the true laws. With no formula given, all the scenario's covariates."""
+        truth = self.scenarios[scenario]
+        if not analysis.model:
+            model = Model(AFT("exponential"), AFT("exponential"))
+        else:
+            model = (
+                self.models[analysis.model].build()
+                if self.models
+                else Model(AFT(truth.onset.law), AFT(truth.progression.law))
+            )
+        onset, progression = (
+            replace(aft, formula=truth.columns) if aft.formula is None else aft for aft in model._transitions
+        )
+        model = replace(model, onset=onset, progression=progression)
+        if analysis.estimator not in sampling.METHODS:
+            return without_priors(model)
+        return with_both(model, **self.priors[analysis.prior].model_dump(exclude_none=True)) if self.priors else model
+
+    def identity(self) -> dict[str, Any]:
+        """All that a replicate's result depends on. Covariates are drawn in order, so their order is in it."""
+        table = self.model_dump(mode="json", exclude=_ONLY_HOW_IT_RUNS)
+        return table | {"columns": {name: scenario.columns for name, scenario in self.scenarios.items()}}
+
+    def chunk_size(self, cell: Cell) -> int:
+        """Replicates per chunk, within the memory budget. Two chunks are in memory at a time."""
+        columns = 2 * len(self.scenarios[cell.scenario].columns) + 8
+        people = 8 * 8 * max(cell.n, 4096) * columns  # bytes per number × copies
+        draws = 8 * 4 * max(10 * self.fit.min_ess, 8000) * columns
+        return max(1, min(self.chunk, int(self.memory_gb * 2**30 / (2 * (people + draws)))))
+
+    def chunks(self) -> Iterator[Chunk]:
+        for cell in self.cells():
+            size = self.chunk_size(cell)
+            for start in range(0, self.replicates, size):
+                yield Chunk(cell, start, min(start + size, self.replicates))

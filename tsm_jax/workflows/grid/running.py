@@ -1,0 +1,145 @@
+"""Run a grid's missing chunks here or on a Dask cluster, and write its results."""
+
+import os
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from typing import Any
+
+from tqdm import tqdm
+
+from tsm_jax.data.sources import require
+from tsm_jax.errors import DataError, warn, whole
+from tsm_jax.inference import devices
+from tsm_jax.results import files
+from tsm_jax.results.sampling import shows_progress
+from tsm_jax.workflows.grid.folder import OUTPUTS, Folder
+from tsm_jax.workflows.grid.plan import Chunk, Plan
+from tsm_jax.workflows.grid.replicates import run_chunk
+from tsm_jax.workflows.grid.summaries import GridResults
+
+Config = str | os.PathLike[str] | Mapping[str, Any]
+
+_SECONDS_PER_THOUSAND = {
+    "auto": 0.2,
+    "nuts": 8,
+    "gibbs": 4,
+    "gibbs-plain": 200,
+    "em": 0.06,
+    "lbfgs": 0.06,
+    "markov": 0.03,
+    "npmle": 0.02,
+}
+"""Rough seconds per fit of 1,000 people on two CPU cores, at ESS 400."""
+_COMPILE_SECONDS = 12
+
+
+def describe(config: Config, out: files.PathLike | None) -> str:
+    """A dry run: the grid's size, what is left of it, and a rough time."""
+    plan = Plan.load(config)
+    cells, analyses, chunks = plan.cells(), plan.analyses(), list(plan.chunks())
+    pending = chunks if out is None else Folder(out, plan).pending()
+    effort = max(1, plan.fit.min_ess / 1000)
+    per_thousand = sum(_SECONDS_PER_THOUSAND[a.estimator] * (effort if a.prior else 1) for a in analyses)
+    seconds = per_thousand * sum((c.stop - c.start) * max(c.cell.n, 500) / 1000 for c in pending)
+    shapes = {len(plan.scenarios[chunk.cell.scenario].columns) for chunk in pending}
+    seconds += _COMPILE_SECONDS * len(shapes) * len({(a.model, a.estimator) for a in analyses})
+    return (
+        f"{len(cells):,} cells x {plan.replicates:,} replicates x {len(analyses):,} analyses = "
+        f"{len(cells) * plan.replicates * len(analyses):,} fits, in {len(chunks):,} chunks; {len(pending):,} still to run.\n"
+        f"Estimated time: roughly {seconds / 60:,.1f} minutes on two CPU cores, from typical times per fit."
+    )
+
+
+def _work(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
+    with devices.single_threaded_blas():
+        return run_chunk(configuration, chunk)
+
+
+def _here(configuration: dict[str, Any], chunks: list[Chunk]) -> Iterator[tuple[Chunk, dict[str, Any]]]:
+    """Two chunks at a time, so that one's bookkeeping overlaps the other's work on the device."""
+    pool = ThreadPoolExecutor(2)
+    try:
+        futures = {pool.submit(_work, configuration, chunk): chunk for chunk in chunks}
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_dask(
+    address: str, configuration: dict[str, Any], chunks: list[Chunk]
+) -> Iterator[tuple[Chunk, dict[str, Any]]]:
+    """Results come back to this process, so workers need no shared disk. Dask reruns a dead worker's chunks."""
+    distributed = require("distributed", "dask", "Running on a scheduler")
+    try:
+        client = distributed.Client(address, timeout=20, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`."
+        ) from None
+    with client:
+        if not client.nthreads():
+            warn(
+                "The scheduler has no workers yet; waiting for one. Start them with `dask worker ADDRESS --nthreads 1`."
+            )
+        futures = {client.submit(_work, configuration, chunk, pure=False): chunk for chunk in chunks}
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                yield futures.pop(future), future.result()
+            except (distributed.KilledWorker, distributed.CancelledError) as error:
+                raise OSError(
+                    f"The cluster lost a chunk ({error}). Finished chunks are kept: run again to resume."
+                ) from None
+
+
+def grid(
+    config: Config,
+    out: files.PathLike,
+    *,
+    scheduler: str | None = None,
+    shard: tuple[int, int] | None = None,
+    progress: bool | None = None,
+) -> GridResults | None:
+    """Run a simulation grid into the folder `out`, or resume it there.
+
+    The result has the tables `results`, `status`, `parameters`, `curves` and `selection`, and
+    `plot()`. It is None only if other shards have yet to finish.
+
+    Args:
+        config: a TOML file, or a mapping of the same shape.
+        scheduler: the address of a Dask scheduler to run on.
+        shard: (I, N) runs part I of N. Parts count from 1; 0 stands for N, so 0 to N − 1 works too.
+    """
+    plan = Plan.load(config)
+    count = 1 if shard is None else whole("The number of shards", shard[1], 1, 10**6)
+    index = 1 if shard is None else whole("The shard", shard[0], 0, count) or count
+    folder = Folder(out, plan)
+    folder.claim()
+    configuration, chunks = plan.model_dump(mode="json"), folder.pending((index, count))
+    finished = _on_dask(scheduler, configuration, chunks) if scheduler and chunks else _here(configuration, chunks)
+    total = sum(chunk.stop - chunk.start for chunk in chunks)
+    with (
+        closing(finished),
+        tqdm(total=total, unit="replicate", leave=False, disable=not shows_progress(progress)) as bar,
+    ):  # type: ignore[type-var]
+        for chunk, result in finished:
+            folder.store(chunk, result)
+            bar.update(chunk.stop - chunk.start)
+    if folder.pending():
+        return None
+
+    table, timings = folder.collect()
+    results = GridResults(table)
+    tables = (table, timings, results.status, results.parameters, results.curves, results.selection)
+    for name, kind in zip(OUTPUTS[len(tables) :], ("parameters", "curves"), strict=True):
+        if len(getattr(results, kind)):
+            files.write_figure(folder.path / name, results.plot(kind), overwrite=True)
+    for name, content in reversed(list(zip(OUTPUTS, tables, strict=False))):  # results.csv last: it marks the end
+        files.write_csv(folder.path / name, content, overwrite=True)
+    fits, converged, failed = results.status[["fits", "converged", "failed"]].sum()
+    if converged < fits:
+        warn(
+            f"Of {fits:,} fits, {fits - converged - failed:,} did not converge and {failed:,} failed. They are kept and counted; see status.csv."
+        )
+    return results

@@ -1,0 +1,98 @@
+"""Performance measures with Monte Carlo standard errors (Morris, White and Crowther, 2019).
+
+Fits that did not converge stay in every measure that they have a number for, and are counted.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.errors import choose
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CELL = ["scenario", "n"]
+ANALYSIS = ["model", "prior", "estimator"]
+
+
+def _means(rows: pd.DataFrame, keys: list[str], measures: dict[str, pd.Series]) -> pd.DataFrame:
+    """Each measure's mean over replicates, followed by its Monte Carlo standard error."""
+    groups = rows[keys].assign(**measures).groupby(keys, sort=False)
+    return pd.DataFrame(
+        {name + end: groups[name].agg(how) for name in measures for end, how in (("", "mean"), ("_mcse", "sem"))}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class GridResults:
+    results: pd.DataFrame
+    """The rows of results.csv."""
+
+    def _rows(self, kind: str) -> pd.DataFrame:
+        return self.results[self.results["kind"] == kind]
+
+    @cached_property
+    def status(self) -> pd.DataFrame:
+        """How many fits converged, did not, failed, or fell back to NUTS."""
+        rows = self._rows("fit")
+        flags = {name.replace(" ", "_"): rows["status"] == name for name in ("converged", "not converged", "failed")}
+        flags["fell_back"] = (rows["estimator"] == "auto") & (rows["quantity"] == "nuts")
+        return rows[CELL + ANALYSIS].assign(fits=1, **flags).groupby(CELL + ANALYSIS, sort=False).sum().reset_index()
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """Bias, relative error, RMSE, coverage and width. `estimates` and `intervals` count the replicates behind them."""
+        rows, keys = self._rows("parameter"), [*CELL, *ANALYSIS, "quantity", "term"]
+        error, width = rows["estimate"] - rows["truth"], rows["upper"] - rows["lower"]
+        relative = error / rows["truth"].where(rows["truth"] != 0)
+        covered = rows["truth"].between(rows["lower"], rows["upper"]).astype(float).where(width.notna() & error.notna())
+        table = _means(
+            rows,
+            keys,
+            {"bias": error, "relative_error": relative, "rmse": error**2, "coverage": covered, "width": width},
+        )
+        table["rmse"] = np.sqrt(table["rmse"])
+        table["rmse_mcse"] /= 2 * table["rmse"]
+        counts = (
+            rows.assign(relative=relative)
+            .groupby(keys, sort=False)
+            .agg(
+                truth=("truth", "first"),
+                estimates=("estimate", "count"),
+                intervals=("lower", "count"),
+                median_relative_error=("relative", "median"),
+            )
+        )
+        return counts.join(table).reset_index().rename(columns={"quantity": "transition"})
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """Mean curves against the truth."""
+        rows = self._rows("curve")
+        measures = {"truth": rows["truth"], "estimate": rows["estimate"], "bias": rows["estimate"] - rows["truth"]}
+        table = _means(rows, [*CELL, *ANALYSIS, "quantity", "time"], measures).drop(columns="truth_mcse")
+        return table.reset_index().rename(columns={"quantity": "curve"})
+
+    @cached_property
+    def selection(self) -> pd.DataFrame:
+        """How often each criterion picks each model, among those fitted with the same prior and estimator."""
+        rows = self._rows("criterion")
+        rows = rows[(rows["quantity"] != "loglik") & (rows["model"] != "")]
+        contest = [*CELL, "prior", "estimator", "quantity"]
+        picked = rows.groupby([*contest, "replicate"])["estimate"].rank(method="first") == 1
+        table = _means(rows, [*contest, "model"], {"rate": picked.astype(float)})
+        return table.reset_index().rename(columns={"quantity": "criterion"})
+
+    def plot(self, kind: str = "parameters") -> "Figure":
+        """Bias and coverage of the "parameters", or mean "curves" against the truth."""
+        from tsm_jax.workflows.grid import figures
+
+        return (
+            figures.parameters(self.parameters)
+            if choose("plot", kind, ("parameters", "curves")) == "parameters"
+            else figures.curves(self.curves)
+        )

@@ -1,0 +1,38 @@
+"""Fit several models to the same people, keeping each fit's warnings with that fit."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from tqdm import tqdm
+
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.model import Model
+from tsm_jax.data.reading import read
+from tsm_jax.data.sources import Source
+from tsm_jax.errors import FitWarning, listing, warn
+from tsm_jax.results.bayes import Fit
+from tsm_jax.results.sampling import shows_progress
+from tsm_jax.workflows.fitting import fit
+
+
+def with_both(model: Model, **changes: Any) -> Model:
+    """The model with the same change to both transitions."""
+    return replace(model, onset=replace(model.onset, **changes), progression=replace(model.progression, **changes))
+
+
+def fit_each(models: Mapping[str, Model], data: Data | Source, options: dict[str, Any]) -> dict[str, Fit]:
+    cohort, fits = read(data), {}
+    quiet = not shows_progress(options.get("progress"))
+    for label, model in tqdm(models.items(), unit="model", leave=False, disable=quiet):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            fits[label] = fit(model, cohort, **options | {"progress": False})
+        if any(str(warning.message).startswith("Interrupted") for warning in caught):
+            warn(f"Interrupted. The results hold the first {len(fits)} of {len(models)} models.")
+            break
+    for note in dict.fromkeys(note for result in fits.values() for note in result.notes if note not in cohort.notes):
+        labels = [label for label, result in fits.items() if note in result.notes]
+        warn(note if len(labels) == len(fits) else f"{listing(labels, 3)}: {note}")
+    return fits
