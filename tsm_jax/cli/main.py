@@ -1,5 +1,6 @@
 """The commands, their flags and their exit codes."""
 
+import gc
 import importlib
 import os
 import sys
@@ -23,6 +24,8 @@ def _run(action: str, flags: dict[str, Any]) -> None:
     # JAX reads these on import. Compiled programs are kept between runs, unless the user says otherwise.
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(user_cache_path("tsm_jax", appauthor=False)))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # Importing and tracing make millions of objects that all stay alive, so collecting often is wasted.
+    gc.set_threshold(200_000, 20, 20)
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any) -> None:
@@ -40,6 +43,7 @@ def _run(action: str, flags: dict[str, Any]) -> None:
         except (DataError, OSError) as error:
             click.echo(f"Error: {printable(error)}", err=True)
             sys.exit(BAD_INPUT)
+    gc.freeze()  # and so is a last collection at exit
     sys.exit(NOT_CONVERGED if done is False else 0)
 
 

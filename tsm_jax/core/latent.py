@@ -14,12 +14,20 @@ from tsm_jax.core.laws import Time
 from tsm_jax.core.rows import Rows
 
 
-def draw(key: Array, time: Time, interval: Interval) -> Array:
-    """One log time for each person, from `time` truncated to `interval`."""
-    dtype = interval.high.dtype
-    u = jax.random.uniform(key, interval.high.shape, dtype, minval=jnp.finfo(dtype).eps / 4)
+def uniforms(key: Array, shape: tuple[int, ...], dtype: jax.typing.DTypeLike) -> Array:
+    """Strictly inside (0, 1)."""
+    return jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps / 4)
+
+
+def invert(u: Array, time: Time, interval: Interval) -> Array:
+    """The log time at quantile `u` of `time` truncated to `interval`."""
     z = intervals.quantile(time.error, interval, jnp.log(u), jnp.log1p(-u))
     return time.log_time(jnp.clip(z, interval.low, interval.high))
+
+
+def draw(key: Array, time: Time, interval: Interval) -> Array:
+    """One log time for each person, from `time` truncated to `interval`."""
+    return invert(uniforms(key, interval.high.shape, interval.high.dtype), time, interval)
 
 
 def _positive(length: Array, rows: Rows) -> Array:

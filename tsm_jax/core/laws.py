@@ -6,7 +6,7 @@ in `LAWS`; every sampler, curve and criterion then accepts it.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -130,7 +130,7 @@ class Time(NamedTuple):
 def either(condition: Array, first: Time, second: Time) -> Time:
     """Elementwise `first` where `condition` holds and `second` elsewhere."""
 
-    def choose(f: Callable[..., Array], g: Callable[..., Array]) -> Callable[..., Array]:
+    def choose(f: Any, g: Any) -> Callable[..., Array]:
         return f if f is g else lambda *args: jnp.where(condition, f(*args), g(*args))
 
     return Time(

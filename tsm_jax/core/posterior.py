@@ -8,7 +8,7 @@ is enough whatever units the user chose. `matrix` and `shift` map the first to t
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Target:
     matrix: Array
     shift: Array
     loadings: Array
-    offset: Array
+    offset: Any
     """Subtracted from the log-likelihood, so that a float32 total keeps its decimals."""
     layout: Layout = field(metadata={"static": True})
     rule: Rule = field(metadata={"static": True})

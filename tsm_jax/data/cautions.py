@@ -32,6 +32,7 @@ def cautions(structure: Structure, data: Data) -> list[str]:
     for name, names in factors.items():
         if len(set(map(fold, names))) < len(names):
             notes.append(
-                f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if they are one."
+                f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if "
+                "they are one."
             )
     return notes

@@ -82,7 +82,7 @@ class TransitionSection(Section):
         if self.law is None:
             raise DataError(f"No law is given for {name}. Give one with --{name}, or as law in [model.{name}].")
         priors = {term: distributions.rebuild(prior) for term, prior in self.priors.items()}
-        return AFT(**self.model_dump(exclude_none=True) | {"priors": priors})
+        return AFT(**self.model_dump(exclude_none=True, exclude={"priors"}), priors=priors)
 
 
 class ModelSection(Section):

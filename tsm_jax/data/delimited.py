@@ -117,10 +117,8 @@ def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) ->
     header, body = list(head[start][1]), head[start + 1 :]
     if all(cells.looks_numeric(cell) or fold(cell) in cells.MISSING for cell in header):
         raise DataError(f"{kind.capitalize()} {head[start][0]} holds numbers, not column names. Add a header.")
-    if body and all(len(row) == len(header) + 1 for _, row in body) and all(fold(row[-1]) for _, row in body[:1]):
-        # R's write.table gives its row names no heading. They are distinct, and stray cells are not.
-        if len({row[0] for _, row in body}) == len(body) > 1:
-            header.insert(0, "")
+    if len(body) > 1 and all(len(row) == len(header) + 1 and row[0] == str(i) for i, (_, row) in enumerate(body, 1)):
+        header.insert(0, "")  # R's write.table gives its row numbers no heading
     width, frames, lines = len(header), [], []
     rest = chain(body, records)
     while batch := list(islice(rest, _BATCH)):

@@ -104,8 +104,9 @@ def _inputs(design: Design, covariates: pd.DataFrame, rows: RowNames) -> pd.Data
 def _check_width(width: float, people: int) -> None:
     if width > limits.DESIGN_COLUMNS or width * people > limits.DESIGN_CELLS:
         raise DataError(
-            f"The formula gives about {width:,.0f} design columns for {people:,} people; the limit is {limits.DESIGN_COLUMNS} "
-            f"columns and {limits.DESIGN_CELLS:,} cells. Use fewer interactions, or group the levels of factors."
+            f"The formula gives about {width:,.0f} design columns for {people:,} people; the limit is "
+            f"{limits.DESIGN_COLUMNS} columns and {limits.DESIGN_CELLS:,} cells. Use fewer interactions, or group the "
+            "levels of factors."
         )
 
 
@@ -119,15 +120,31 @@ def _width(expression: str, levels: dict[str, list[str]]) -> int:
     return max((len(levels.get(match[0], "..")) - 1 for match in ALIAS.finditer(expression)), default=1)
 
 
+def _revived(state: dict[str, Any]) -> dict[Any, Any]:
+    """Undo JSON: poly() keeps its state under integers, and cr() keeps a matrix."""
+    return {int(k) if k.isdigit() else k: np.array(v) if k == "constraints" else v for k, v in state.items()}
+
+
+def _context() -> dict[str, Any]:
+    """The functions that formulaic lacks, or that work differently here."""
+    from formulaic.transforms import TRANSFORMS, stateful_transform
+    from formulaic.transforms.contrasts import TreatmentContrasts
+
+    @stateful_transform
+    def centred_spline(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
+        """Without centring, a natural spline would repeat the intercept."""
+        return TRANSFORMS["cr"](x, df=df, knots=knots, constraints="center", _state=_state)  # type: ignore[operator]
+
+    def treatment(level: object) -> Any:
+        return TreatmentContrasts(base=cells.label(level))
+
+    return {"sqrt": np.sqrt, "abs": np.abs, "Treatment": treatment, "cr": centred_spline}
+
+
 def _through_formulaic(
     design: Design, inputs: pd.DataFrame
 ) -> tuple[np.ndarray, list[str], list[frozenset[str]], dict[str, Any]]:
     from formulaic import Formula, ModelSpec  # a slow import that plain sums of columns do without
-
-    def treatment(level: object) -> Any:
-        from formulaic.transforms.contrasts import TreatmentContrasts
-
-        return TreatmentContrasts(base=cells.label(level))
 
     formula.check(design.template)
     parsed: Any = Formula(design.template.text)
@@ -136,13 +153,10 @@ def _through_formulaic(
     if "1" not in map(str, parsed):
         raise DataError("The formula removes the intercept, which every transition needs. Leave out '0 +' or '- 1'.")
     _check_width(sum(math.prod(_width(f.expr, design.levels) for f in term.factors) for term in parsed), len(inputs))
-    # JSON has only text keys, and poly() keeps its state under integers.
-    state = json.loads(
-        json.dumps(design.state), object_hook=lambda d: {int(k) if k.isdigit() else k: v for k, v in d.items()}
-    )
+    state = json.loads(json.dumps(design.state), object_hook=_revived)
     spec = ModelSpec(formula=parsed, transform_state=state, na_action="ignore", output="numpy")  # type: ignore[arg-type]
     with np.errstate(all="ignore"):
-        result: Any = spec.get_model_matrix(inputs, context={"sqrt": np.sqrt, "abs": np.abs, "Treatment": treatment})
+        result: Any = spec.get_model_matrix(inputs, context=_context())
     spec = result.model_spec
     parts = [
         frozenset(f.expr for f in term.factors) - {"1"} for term, indices in spec.term_indices.items() for _ in indices

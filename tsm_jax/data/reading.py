@@ -17,7 +17,8 @@ _BAYESTSM_NAMES = {"left": "L", "right": "R", "state": "d"}
 
 
 def _outcome_columns(table: Table, given: dict[str, str | None]) -> list[str]:
-    columns, found, problems = list(table.frame.columns), [], []
+    columns, found = list(table.frame.columns), []
+    problems: list[str] = []
     for role, name in given.items():
         default = match_column(role, columns) or match_column(_BAYESTSM_NAMES[role], columns) or role
         try:

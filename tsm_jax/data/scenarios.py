@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 
 from tsm_jax import limits
-from tsm_jax.core.laws import LAWS
+from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.data.config import Document, Section
 from tsm_jax.data.model import law_name
 from tsm_jax.errors import DataError, unknown
@@ -33,9 +33,10 @@ class Truth(Section):
             raise ValueError(f"The {self.law} law fixes sigma. Leave sigma out, or use 'weibull'.")
         return self
 
-    def mu(self, covariates: pd.DataFrame) -> np.ndarray:
+    def time(self, covariates: pd.DataFrame) -> Time:
         slopes = [self.beta.get(name, 0.0) for name in covariates.columns]
-        return self.beta["Intercept"] + covariates.to_numpy(float) @ np.array(slopes)
+        mu = self.beta["Intercept"] + covariates.to_numpy(float) @ np.array(slopes)
+        return Time._make((LAWS[self.law].error, mu, np.array(self.sigma)))
 
 
 class Covariate(Section):
@@ -102,6 +103,9 @@ class Scenario(Document):
             if term != "Intercept" and term not in self.columns:
                 raise ValueError(unknown("term in beta:", term, self.columns))
         return self
+
+    def times(self, covariates: pd.DataFrame) -> tuple[Time, Time]:
+        return self.onset.time(covariates), self.progression.time(covariates)
 
     def draw_covariates(self, rng: np.random.Generator, n: int) -> pd.DataFrame:
         drawn = [covariate.draw(name, rng, n) for name, covariate in self.covariates.items()]

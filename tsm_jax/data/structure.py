@@ -99,7 +99,8 @@ def pick_covariates(
     variables: tuple[str, ...], covariates: pd.DataFrame, rows: RowNames, missing: str, remedy: str
 ) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
     """The variables that exist, under the formula's spelling; the complete rows; and the problems."""
-    columns, problems = {}, []
+    columns = {}
+    problems: list[str] = []
     for name in variables:
         try:
             columns[name] = covariates[find_column(name, covariates.columns)]
@@ -139,7 +140,8 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
         data = replace(data._select(complete), notes=(*data.notes, note))
     if not np.any(data.state > 1):
         problems.append(
-            "There are no events: nobody is in state 2 or 3, so there is nothing to fit. Check the coding of the states."
+            "There are no events: nobody is in state 2 or 3, so there is nothing to fit. Check the coding of the "
+            "states."
         )
     designs = {}
     for template in dict.fromkeys(templates):

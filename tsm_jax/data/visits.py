@@ -117,9 +117,9 @@ def read_visits(
     early = visits["person"][found_at <= 0].unique()
     if len(early) and prevalent == "refuse":
         raise DataError(
-            f"{len(early):,} people are abnormal at their first visit or at baseline (prevalent): {listing(people[early])}. "
-            "The model starts from state 1. Leave them out with prevalent='exclude' (--prevalent exclude), or give "
-            "an earlier baseline= at which they were healthy."
+            f"{len(early):,} people are abnormal at their first visit or at baseline (prevalent): "
+            f"{listing(people[early])}. The model starts from state 1. Leave them out with prevalent='exclude' "
+            "(--prevalent exclude), or give an earlier baseline= at which they were healthy."
         )
     repeated = visits.duplicated(["person", "time", "state"])
     reasons = [visits["state"] == 0, found_at <= 0, visits["time"] < 0, repeated, visits["time"] > found_at]

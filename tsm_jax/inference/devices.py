@@ -22,6 +22,7 @@ from tsm_jax.errors import choose
 T = TypeVar("T")
 _ACCELERATOR_BATCH = 16
 _LOCK = threading.Lock()
+_COMPILED_AHEAD: set[Hashable] = set()
 
 
 def resolve_precision(name: str) -> str:
@@ -88,15 +89,15 @@ def _compiler_options() -> dict[str, Any]:
 
 
 @cache
-def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None) -> Callable[..., Any]:
+def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None) -> Any:
     batched = function if axes is None else jax.vmap(function, in_axes=axes)
     return jax.jit(batched, compiler_options=_compiler_options() if on_cpu() else None)
 
 
 @cache
-def _pool(workers: int, _process: int) -> ThreadPoolExecutor:
+def _pool(purpose: str, workers: int, _process: int) -> ThreadPoolExecutor:
     """One pool per process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="tsm")
+    return ThreadPoolExecutor(workers, thread_name_prefix=f"tsm-{purpose}")
 
 
 def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]]) -> list[T]:
@@ -113,7 +114,7 @@ def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]]) -> list
         for axis, column in zip(axes, columns, strict=True)
     )
     leaves, structure = jax.tree.flatten(jax.device_get(program(*stacked)))
-    return [structure.unflatten([leaf[i] for leaf in leaves]) for i in range(count)]
+    return [jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(count)]
 
 
 def _batches(inputs: Sequence[tuple[Any, ...]], devices: int) -> list[list[int]]:
@@ -140,11 +141,27 @@ def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]]) -> lis
         with jax.enable_x64(x64), jax.default_device(devices[number % len(devices)]):
             return _run_batch(function, [inputs[i] for i in batches[number]])
 
-    pool = _pool(max(len(devices), cores() if on_cpu() else 1), os.getpid())
+    pool = _pool("run", max(len(devices), cores() if on_cpu() else 1), os.getpid())
     results: dict[int, T] = {}
     for batch, outputs in zip(batches, pool.map(run, range(len(batches))), strict=True):
         results.update(zip(batch, outputs, strict=True))
     return [results[i] for i in range(len(inputs))]
+
+
+def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
+    """Start compiling for inputs like these on a spare core. JAX makes a later call wait for it."""
+    x64, signature = jax.config.jax_enable_x64, (function, jax.tree.structure(arguments))  # type: ignore[attr-defined]
+    if batch_limit() > 1 or cores() == 1 or (x64, signature) in _COMPILED_AHEAD:
+        return
+    _COMPILED_AHEAD.add((x64, signature))
+
+    def run() -> None:
+        with jax.enable_x64(x64), jax.default_device(jax.local_devices()[0]):
+            with _LOCK:
+                program = _program(function, None)
+            program.lower(*arguments).compile()
+
+    _pool("compile", 1, os.getpid()).submit(run)
 
 
 def call(function: Callable[..., T], *arguments: Any) -> T:

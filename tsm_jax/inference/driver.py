@@ -17,7 +17,7 @@ from jax import Array
 from tsm_jax.core.posterior import Target, log_density
 from tsm_jax.core.quadrature import LADDER, STANDARD
 from tsm_jax.inference import diagnostics
-from tsm_jax.inference.devices import random_key, spread
+from tsm_jax.inference.devices import compile_ahead, random_key, spread
 from tsm_jax.inference.mode import Mode, find_mode
 from tsm_jax.inference.sampler import Draws, Sampler, State
 
@@ -165,6 +165,22 @@ def _densities(target: Target, positions: Array) -> Array:
     return jax.lax.map(partial(log_density, target), positions)
 
 
+def _finer(target: Target) -> Target:
+    """The target with the rule that its own is checked against."""
+    return replace(target, rule=LADDER[max(LADDER.index(target.rule) + 1, LADDER.index(STANDARD))])
+
+
+def _compile_ahead(run: Run) -> None:
+    """Compile the sampler and the check of its rule while the mode finder compiles."""
+    sampler, size = get_sampler(run.sampler), len(run.target.layout.free)
+    anywhere = Mode._make((np.zeros(size), np.eye(size), 0))
+    target = sampler.trim(run.target)
+    state = sampler.start(np.random.default_rng(0), target, anywhere, 1)[0]
+    compile_ahead(sampler.step, random_key(0), target, state, np.array(True))
+    if not run.sampler.startswith("gibbs"):
+        compile_ahead(_densities, _finer(target), np.zeros((_RULE_CHECKS, size)))
+
+
 def _check_rules(fresh: list[tuple[Run, Draws]], goal: Goal) -> None:
     """Compare each run's quadrature rule with a finer one on its draws, and restart if they differ."""
     inputs, expected = [], []
@@ -173,8 +189,7 @@ def _check_rules(fresh: list[tuple[Run, Draws]], goal: Goal) -> None:
         sigmas = flat["parameters"][:, run.target.layout.sigmas]
         spaced = np.linspace(0, len(sigmas) - 1, _RULE_CHECKS - 4).astype(int)
         picks = np.concatenate([sigmas.argmin(axis=0), sigmas.argmax(axis=0), spaced])
-        finer = LADDER[max(LADDER.index(run.target.rule) + 1, LADDER.index(STANDARD))]
-        inputs.append((replace(run.target, rule=finer), flat["position"][picks]))
+        inputs.append((_finer(run.target), flat["position"][picks]))
         expected.append(flat["log_density"][picks])
     for (run, _), coarse, fine in zip(fresh, expected, spread(_densities, inputs), strict=True):
         run.rule_error = float(np.std(coarse - fine))
@@ -212,6 +227,8 @@ def _review(run: Run, goal: Goal) -> None:
 
 def _start(runs: list[Run], goal: Goal) -> None:
     lost = [run for run in runs if run.mode is None]
+    if lost:
+        _compile_ahead(lost[0])
     for run, mode in zip(lost, spread(find_mode, [(run.target,) for run in lost]), strict=True):
         if not np.isfinite(mode.value):
             raise FloatingPointError(

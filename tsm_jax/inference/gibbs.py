@@ -1,7 +1,8 @@
 """Metropolis-within-Gibbs with data augmentation (section 4.1 of the paper). It needs no quadrature.
 
-`PLAIN` is the paper's sweep: draw both latent times for everyone, then move all parameters with
-one diagonal random walk. `SAMPLER` mixes far better by conditioning on less:
+`PLAIN` is the paper's sweep: draw the latent times, then move all parameters with one diagonal
+random walk. Like BayesTSM it leaves out t in state 1, where the data say nothing of it. `SAMPLER`
+mixes far better by conditioning on less:
 
 1. The onset block moves given x, with state 1 entering through its survival term.
 2. The progression block moves given x, with t integrated out. Then t is drawn given x.
@@ -12,6 +13,7 @@ Step 2 is quick when progression is diffuse, and step 3 when it is sharp.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -19,9 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import latent
+from tsm_jax.core import intervals, latent
 from tsm_jax.core.laws import Time
 from tsm_jax.core.posterior import Target
+from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.core.rows import Rows
 from tsm_jax.inference.metropolis import walk
 from tsm_jax.inference.mode import Mode
@@ -43,31 +46,28 @@ def _sum(rows: Rows, terms: Array) -> Array:
     return jnp.sum(jnp.where(rows.real, terms, 0))
 
 
-def _draw_progression(key: Array, target: Target, position: Array, log_x: Array) -> Array:
-    _, t = _times(target, position, target.events)
-    return latent.draw(key, t, latent.progression_interval(t, target.events, log_x))
-
-
-def _draw_onset(key: Array, target: Target, position: Array, log_t: Array) -> Array:
-    x, _ = _times(target, position, target.events)
-    return latent.draw(key, x, latent.onset_interval(x, target.events, log_t))
-
-
 def plain_sweep(key: Array, target: Target, state: State, rate: Array) -> tuple[State, Array]:
-    key_t, key_censored, key_walk, key_x = jax.random.split(key, 4)
-    position, censored = state["position"], target.censored
-    found = (state["log_onset"], _draw_progression(key_t, target, position, state["log_onset"]))
-    unseen = latent.draw_censored(key_censored, *_times(target, position, censored), censored)
+    events, censored, log_x = target.lowered((target.events, target.censored, state["log_onset"]))
+    key_times, key_walk = jax.random.split(key)
+    u = latent.uniforms(key_times, (2 * events.capacity + censored.capacity,), log_x.dtype)
+    u_t, u_x, u_unseen = jnp.split(u, [events.capacity, 2 * events.capacity])
+
+    def times(point: Array, rows: Rows) -> tuple[Time, Time]:
+        return target.times(target.lowered(target.working(point)), rows)
+
+    t, unseen = times(state["position"], events)[1], times(state["position"], censored)[0]
+    log_t = latent.invert(u_t, t, latent.progression_interval(t, events, log_x))
+    log_unseen = latent.invert(u_unseen, unseen, intervals.beyond(unseen, censored.left))
 
     def complete_data(point: Array) -> Array:
-        total = target.log_prior(point)
-        for rows, (log_x, log_t) in ((target.events, found), (censored, unseen)):
-            x, t = _times(target, point, rows)
-            total += _sum(rows, x.log_density(log_x) + t.log_density(log_t))
-        return total
+        x, t = times(point, events)
+        found = (x.log_density(log_x) + t.log_density(log_t)).astype(point.dtype)
+        others = times(point, censored)[0].log_density(log_unseen).astype(point.dtype)
+        return _sum(events, found) + _sum(censored, others) + target.log_prior(point)
 
-    position, scales, acceptance = walk(key_walk, complete_data, position, state["scales"], 1, rate)
-    log_x = _draw_onset(key_x, target, position, found[1])
+    position, scales, acceptance = walk(key_walk, complete_data, state["position"], state["scales"], 1, rate)
+    x, _ = times(position, events)
+    log_x = latent.invert(u_x, x, latent.onset_interval(x, events, log_t)).astype(position.dtype)
     return {"position": position, "scales": scales, "log_onset": log_x}, acceptance
 
 
@@ -101,7 +101,7 @@ def collapsed_sweep(key: Array, target: Target, state: State, rate: Array) -> tu
     update("onset_factor", onset_block, onset_given_x)
     update("centred_factor", progression_block, progression_given_x)
     x, t = _times(target, state["position"], events)
-    residual = t.standardise(_draw_progression(next(keys), target, state["position"], log_x))
+    residual = t.standardise(latent.draw(next(keys), t, latent.progression_interval(t, events, log_x)))
 
     def progression_given_residuals(point: Array) -> Array:
         log_t = _times(target, point, events)[1].log_time(residual)
@@ -110,7 +110,7 @@ def collapsed_sweep(key: Array, target: Target, state: State, rate: Array) -> tu
 
     update("residual_factor", progression_block, progression_given_residuals)
     log_t = _times(target, state["position"], events)[1].log_time(residual)
-    state["log_onset"] = _draw_onset(next(keys), target, state["position"], log_t)
+    state["log_onset"] = latent.draw(next(keys), x, latent.onset_interval(x, events, log_t))
     return state, jnp.mean(jnp.array(rates))
 
 
@@ -143,5 +143,11 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     return [{**state, "rate": np.array(state["rate"] / 2.5)} for state in states], len(history) >= 5
 
 
+def _trim_plain(target: Target) -> Target:
+    """The plain sweep holds times in the rule's precision, and float32 cannot place one in a narrow interval."""
+    narrow = np.any(target.events.width < 1e-3 * target.events.left)
+    return replace(target.trimmed(), rule=STANDARD if narrow else target.rule)
+
+
 SAMPLER = Sampler(partial(start, False), partial(step, collapsed_sweep, 1), tune, trim=Target.trimmed)
-PLAIN = Sampler(partial(start, True), partial(step, plain_sweep, PLAIN_THINNING), tune, trim=Target.trimmed)
+PLAIN = Sampler(partial(start, True), partial(step, plain_sweep, PLAIN_THINNING), tune, trim=_trim_plain)

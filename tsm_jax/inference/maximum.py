@@ -102,7 +102,7 @@ def _climb(
     def at_best(rule: int) -> list[tuple[Target, Array]]:
         return [(replace(t, rule=_RULES[rule]), best.position) for t, best in zip(targets, bests, strict=True)]
 
-    results = []
+    results: list[Maximum] = []
     for target, best, local, fine in zip(
         targets, bests, spread(_inspect, at_best(rung)), spread(_value, at_best(rung + 1)), strict=True
     ):

@@ -48,15 +48,15 @@ class Fit(Estimate):
         if not self.converged:
             slow = self._structure.estimated()[~((self._ess >= goal.min_ess) & (self._r_hat <= goal.max_rhat))]
             notes.append(
-                f"Not converged after {length:,} draws in each of {chains} chains: the smallest ESS is {self._ess.min():.0f} "
-                f"(wanted {goal.min_ess}) and the largest R-hat is {self._r_hat.max():.3f} (wanted {goal.max_rhat:g}), in "
-                f"{listing(slow['transition'] + ' ' + slow['term'], 4)}. Do not rely on these results. Continue with "
-                "fit.resume(), raise max_draws, or simplify the model."
+                f"Not converged after {length:,} draws in each of {chains} chains: the smallest ESS is "
+                f"{self._ess.min():.0f} (wanted {goal.min_ess}) and the largest R-hat is {self._r_hat.max():.3f} "
+                f"(wanted {goal.max_rhat:g}), in {listing(slow['transition'] + ' ' + slow['term'], 4)}. Do not rely "
+                "on these results. Continue with fit.resume(), raise max_draws, or simplify the model."
             )
         if self.divergences:
             notes.append(
-                f"{self.divergences:,} of {chains * length:,} NUTS transitions diverged, so part of the posterior may be "
-                "missed. Compare with method='gibbs', or tighten the prior on sigma (lam)."
+                f"{self.divergences:,} of {chains * length:,} NUTS transitions diverged, so part of the posterior may "
+                "be missed. Compare with method='gibbs', or tighten the prior on sigma (lam)."
             )
         return notes
 
@@ -121,7 +121,8 @@ class Fit(Estimate):
             return dict(self._basis.kept["criteria"])
         if doubtful := int(np.sum(self._pointwise["pareto_k"] > UNRELIABLE_K)):
             warn(
-                f"LOO may be unreliable: {doubtful:,} people have Pareto k above {UNRELIABLE_K}, so each sways the fit. Check for outliers."
+                f"LOO may be unreliable: {doubtful:,} people have Pareto k above {UNRELIABLE_K}, so each sways the "
+                "fit. Check for outliers."
             )
         return {name: float(self._pointwise[name].sum()) for name in criteria.CRITERIA}
 

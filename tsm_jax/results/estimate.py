@@ -187,7 +187,8 @@ class Estimate(ABC):
         labels = None if id is None else source.frame[find_column(id, source.frame.columns)].to_numpy()
         if count * len(names) * len(grid) > limits.RESULT_ROWS:
             raise DataError(
-                f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people, times or curves."
+                f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people, times or "
+                "curves."
             )
         requests.check_horizon(self._structure, grid)
         distinct, original = np.unique(grid, return_inverse=True)
@@ -208,9 +209,10 @@ class Estimate(ABC):
     def contrast(
         self, at: At, versus: At, times: Numbers, *, curves: str | Sequence[str] = CURVES, level: float = 0.95
     ) -> pd.DataFrame:
-        """Risks under `at` against `versus`, standardised over the cohort: measure, curve, time, estimate, lower, upper.
+        """Risks under `at` against `versus`: measure, curve, time, estimate, lower, upper.
 
-        The measures are "difference" and "ratio", each computed draw by draw.
+        Other covariates are standardised over the cohort. The measures are "difference" and
+        "ratio", each computed draw by draw.
         """
         grid, names = requests.numbers("times", times), requests.curve_names(curves)
         requests.check_horizon(self._structure, grid)

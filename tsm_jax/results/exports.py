@@ -51,7 +51,7 @@ def to_arviz(fit: "Fit", log_likelihood: bool) -> Any:
     stats = {new: (("chain", "draw"), fit._draws[old]) for old, new in _SAMPLE_STATS.items() if old in fit._draws}
     if "lp" in stats:
         stats["lp"] = (stats["lp"][0], stats["lp"][1].astype(float) + fit._chains.offset)
-    groups = {"posterior": posterior(fit._structure, parameters), "sample_stats": xr.Dataset(stats)}
+    groups: dict[str, Any] = {"posterior": posterior(fit._structure, parameters), "sample_stats": xr.Dataset(stats)}
     if log_likelihood:
         risks = replace(fit._risks, draws=fit._structure.to_working(np.concatenate(parameters))).for_work(heavy=True)
         _check_cells(len(risks.draws), len(fit.data))

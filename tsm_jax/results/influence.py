@@ -37,7 +37,7 @@ _LOCATION_LIMIT = 0.5
 _LOADING_STEP = 0.003
 
 # Central differences as weights on steps in (onset, progression) loading.
-_STENCILS = {
+_STENCILS: dict[str, dict[tuple[int, int], float]] = {
     "onset_loading": {(1, 0): 0.5, (-1, 0): -0.5},
     "progression_loading": {(0, 1): 0.5, (0, -1): -0.5},
     "onset_loading^2": {(1, 0): 1, (0, 0): -2, (-1, 0): 1},
@@ -87,8 +87,8 @@ def prior_led(fit: "Fit") -> list[str]:
     if terms.empty:
         return []
     return [
-        f"Progression {listing(terms)} {'is' if len(terms) == 1 else 'are'} {PRIOR_LED}: progression rests on the prior "
-        "as well as on the data. See what that does to your risks with fit.sensitivity() or tsm sensitivity."
+        f"Progression {listing(terms)} {'is' if len(terms) == 1 else 'are'} {PRIOR_LED}: progression rests on the "
+        "prior as well as on the data. See what that does to your risks with fit.sensitivity() or tsm sensitivity."
     ]
 
 

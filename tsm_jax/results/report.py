@@ -141,7 +141,8 @@ def render(fit: Estimate, cif: pd.DataFrame) -> str:
         if check["flagged"].any():
             variables = listing(check["variable"][check["flagged"]].unique())
             notes.append(
-                f"The model does not reproduce the share of state 3 by {variables}. Try another progression law or formula."
+                f"The model does not reproduce the share of state 3 by {variables}. Try another progression law or "
+                "formula."
             )
     figures["curves"] = plots.curves(curves, dashed=list(curves)[1:])
     if isinstance(fit, Fit):

@@ -45,8 +45,8 @@ def check_horizon(structure: Structure, times: np.ndarray) -> None:
     finite = times[np.isfinite(times)]
     if len(finite) and finite.max() > 2 * structure.horizon:
         warn(
-            f"Time {finite.max():g} is far past the last visit ({structure.horizon:g}). Results there are extrapolation, "
-            "and rest on the chosen laws."
+            f"Time {finite.max():g} is far past the last visit ({structure.horizon:g}). Results there are "
+            "extrapolation, and rest on the chosen laws."
         )
 
 
@@ -96,7 +96,8 @@ def group(structure: Structure, data: Data | None, at: At) -> Group:
         return Group.of(*structure.encode(fixed, RowNames(np.array([1]))))
     if data is None:
         raise DataError(
-            f"This fit was saved without its data, so it cannot average over people. Give at= a value for {listing(others)}."
+            "This fit was saved without its data, so it cannot average over people. Give at= a value for "
+            f"{listing(others)}."
         )
     everyone = fixed.loc[np.zeros(len(data), int)].reset_index(drop=True)
     return Group.of(

@@ -73,7 +73,8 @@ def longest_wait(fit: "Estimate", since: float, threshold: float, at: requests.A
         raise DataError("This ML fit has not converged, so it has no probabilities to offer. Use the Bayesian fit.")
     if at_end < 0:
         warn(
-            f"The risk stays under {threshold:g} for {_LONGEST_SEARCH} times the longest follow-up, which is extrapolation."
+            f"The risk stays under {threshold:g} for {_LONGEST_SEARCH} times the longest follow-up, which is "
+            "extrapolation."
         )
         return float("inf")
     wait = float(optimize.brentq(excess, 0, _LONGEST_SEARCH * horizon, xtol=1e-12 * horizon, rtol=1e-6))

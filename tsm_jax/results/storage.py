@@ -76,7 +76,8 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
     for aft in (model["onset"], model["progression"]):
         for term in (term for term, prior in aft["priors"].items() if "unsaved" in prior):
             warn(
-                f"The prior of {term!r} is not one that can be saved. The loaded fit gives results but cannot be continued."
+                f"The prior of {term!r} is not one that can be saved. The loaded fit gives results but cannot be "
+                "continued."
             )
     return {"model": model, "designs": designs, "time_scale": structure.time_scale, "horizon": structure.horizon}
 
@@ -171,8 +172,8 @@ def _restore(dataset: xr.Dataset, name: str) -> Estimate:
         )
     if attributes["format_version"] > FORMAT_VERSION:
         raise DataError(
-            f"{name} has format version {attributes['format_version']}, newer than the version {FORMAT_VERSION} that this "
-            "release reads. Upgrade tsm_jax."
+            f"{name} has format version {attributes['format_version']}, newer than the version {FORMAT_VERSION} that "
+            "this release reads. Upgrade tsm_jax."
         )
     arrays = {key: dataset[key].to_numpy() for key in attributes["arrays"].split()}
     arrays = {key: array.astype(array.dtype.newbyteorder("=")) for key, array in arrays.items()}

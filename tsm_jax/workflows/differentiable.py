@@ -83,7 +83,7 @@ def log_posterior(model: Model, data: Data | Source) -> Callable[..., Array]:
         prior = log_prior_terms(
             layout, Prior._make((*pairs, default.custom)), full[np.array(layout.free)], normalised=True
         )
-        return likelihood(full, loadings, (0.0, 0.0)) + jnp.sum(prior)
+        return likelihood(jnp.asarray(full), loadings, (0.0, 0.0)) + jnp.sum(prior)
 
     return density
 

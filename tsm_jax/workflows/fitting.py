@@ -91,7 +91,7 @@ def without_priors(model: Model) -> Model:
 
 def as_markov(model: Model) -> Model:
     """Constant hazards, with the same covariates."""
-    return Model(*(AFT("exponential", aft.formula) for aft in check_model(model)._transitions))
+    return Model(AFT("exponential", check_model(model).onset.formula), AFT("exponential", model.progression.formula))
 
 
 def maximise_many(

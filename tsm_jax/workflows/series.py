@@ -24,11 +24,11 @@ def with_both(model: Model, **changes: Any) -> Model:
 
 def fit_each(models: Mapping[str, Model], data: Data | Source, options: dict[str, Any]) -> dict[str, Fit]:
     cohort, fits = read(data), {}
-    quiet = not shows_progress(options.get("progress"))
+    quiet, options = not shows_progress(options.get("progress")), {**options, "progress": False}
     for label, model in tqdm(models.items(), unit="model", leave=False, disable=quiet):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
-            fits[label] = fit(model, cohort, **options | {"progress": False})
+            fits[label] = fit(model, cohort, **options)
         if any(str(warning.message).startswith("Interrupted") for warning in caught):
             warn(f"Interrupted. The results hold the first {len(fits)} of {len(models)} models.")
             break

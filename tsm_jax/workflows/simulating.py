@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.simulation import Visits, screen
 from tsm_jax.data.scenarios import Scenario, load_scenario
 from tsm_jax.errors import DataError, whole
@@ -27,13 +26,10 @@ def simulate_many(
     visits = Visits._make(map(np.array, (plan.min_gap, plan.max_gap, plan.mean_follow_up, plan.max_time or np.inf)))
     people = [scenario.draw_covariates(np.random.default_rng(devices.random_key(*seed, 0)), n) for seed in seeds]
 
-    def times(covariates: pd.DataFrame) -> list[Time]:
-        truths = (scenario.onset, scenario.progression)
-        return [Time(LAWS[t.law].error, t.mu(covariates), np.array(t.sigma)) for t in truths]  # type: ignore[arg-type]
-
     loadings = np.array(scenario.loadings)
     inputs = [
-        (devices.random_key(*seed, 1), *times(z), loadings, visits) for seed, z in zip(seeds, people, strict=True)
+        (devices.random_key(*seed, 1), *scenario.times(z), loadings, visits)
+        for seed, z in zip(seeds, people, strict=True)
     ]
     with devices.precision(devices.resolve_precision("auto")):
         outcomes = devices.spread(screen, inputs)

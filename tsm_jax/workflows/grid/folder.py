@@ -67,8 +67,9 @@ class Folder:
             )
             if changes:
                 raise DataError(
-                    f"The folder {str(self.path)!r} holds a grid with a different configuration: {'; '.join(changes)}. Restore "
-                    "the configuration or choose a new folder. Only replicates may grow, and chunk and memory_gb change."
+                    f"The folder {str(self.path)!r} holds a grid with a different configuration: "
+                    f"{'; '.join(changes)}. Restore the configuration or choose a new folder. Only replicates may "
+                    "grow, and chunk and memory_gb change."
                 )
         elif taken:
             raise DataError(

@@ -110,10 +110,8 @@ class Plan(Document):
     def _consistent(self) -> Self:
         for estimator in self.estimators:
             choose("estimator", estimator, ESTIMATORS)
-        if any(
-            len(set(items)) < len(items)
-            for items in (self.estimators, self.times, *(s.n for s in self.scenarios.values()))
-        ):
+        lists: list[list[Any]] = [self.estimators, self.times, *(s.n for s in self.scenarios.values())]
+        if any(len(set(items)) < len(items) for items in lists):
             raise ValueError("estimators, times and n must not repeat a value.")
         if "npmle" in self.estimators and not self.times:
             raise ValueError("The NPMLE gives only curves. Add times = [...].")
@@ -129,7 +127,8 @@ class Plan(Document):
                 analysis.estimator == "em" or (analysis.estimator.startswith("gibbs") and model.fixed_draw is None)
             ):
                 raise ValueError(
-                    f"{analysis.estimator} cannot fit the loadings of model {analysis.model!r}. Use auto, nuts or lbfgs."
+                    f"{analysis.estimator} cannot fit the loadings of model {analysis.model!r}. Use auto, nuts or "
+                    "lbfgs."
                 )
         return self
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.curves import CURVES
-from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
@@ -39,10 +38,7 @@ Seed = tuple[int, ...]
 
 def _true_curves(scenario: Scenario, covariates: pd.DataFrame, times: np.ndarray) -> dict[tuple[str, float], float]:
     """The truth averaged over this replicate's own people, which is what its fits estimate."""
-    x, t = (
-        Time(LAWS[truth.law].error, truth.mu(covariates)[None], np.array(truth.sigma))
-        for truth in (scenario.onset, scenario.progression)
-    )  # type: ignore[arg-type]
+    x, t = (time._replace(mu=time.mu[None]) for time in scenario.times(covariates))
     cells = grids.Cells(
         x, t, scenario.loadings if any(scenario.loadings) else None, LADDER[1]._replace(latent_nodes=193)
     )
@@ -151,7 +147,7 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     rows, seconds = [], []
     for analysis in plan.analyses():
         began, own = time.perf_counter(), [(*seed, number_for(*analysis)) for seed in seeds]
-        results = _isolating(partial(_analyse, plan, name, analysis), cohorts, own)
+        results = _isolating(partial(_analyse, plan, name, analysis), cohorts, list(own))
         seconds.append({**analysis._asdict(), "seconds": time.perf_counter() - began})
         for replicate, found, true_curves in zip(replicates, results, curves, strict=True):
             keys = dict(zip(KEYS, (name, n, replicate, *analysis), strict=True))

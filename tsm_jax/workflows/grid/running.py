@@ -1,7 +1,7 @@
 """Run a grid's missing chunks here or on a Dask cluster, and write its results."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from typing import Any
@@ -19,6 +19,7 @@ from tsm_jax.workflows.grid.replicates import run_chunk
 from tsm_jax.workflows.grid.summaries import GridResults
 
 Config = str | os.PathLike[str] | Mapping[str, Any]
+Finished = Generator[tuple[Chunk, dict[str, Any]], None, None]
 
 _SECONDS_PER_THOUSAND = {
     "auto": 0.2,
@@ -46,8 +47,8 @@ def describe(config: Config, out: files.PathLike | None) -> str:
     seconds += _COMPILE_SECONDS * len(shapes) * len({(a.model, a.estimator) for a in analyses})
     return (
         f"{len(cells):,} cells x {plan.replicates:,} replicates x {len(analyses):,} analyses = "
-        f"{len(cells) * plan.replicates * len(analyses):,} fits, in {len(chunks):,} chunks; {len(pending):,} still to run.\n"
-        f"Estimated time: roughly {seconds / 60:,.1f} minutes on two CPU cores, from typical times per fit."
+        f"{len(cells) * plan.replicates * len(analyses):,} fits, in {len(chunks):,} chunks; {len(pending):,} still to "
+        f"run.\nEstimated time: roughly {seconds / 60:,.1f} minutes on two CPU cores, from typical times per fit."
     )
 
 
@@ -56,7 +57,7 @@ def _work(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
         return run_chunk(configuration, chunk)
 
 
-def _here(configuration: dict[str, Any], chunks: list[Chunk]) -> Iterator[tuple[Chunk, dict[str, Any]]]:
+def _here(configuration: dict[str, Any], chunks: list[Chunk]) -> Finished:
     """Two chunks at a time, so that one's bookkeeping overlaps the other's work on the device."""
     pool = ThreadPoolExecutor(2)
     try:
@@ -67,9 +68,7 @@ def _here(configuration: dict[str, Any], chunks: list[Chunk]) -> Iterator[tuple[
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_dask(
-    address: str, configuration: dict[str, Any], chunks: list[Chunk]
-) -> Iterator[tuple[Chunk, dict[str, Any]]]:
+def _on_dask(address: str, configuration: dict[str, Any], chunks: list[Chunk]) -> Finished:
     """Results come back to this process, so workers need no shared disk. Dask reruns a dead worker's chunks."""
     distributed = require("distributed", "dask", "Running on a scheduler")
     try:
@@ -122,7 +121,7 @@ def grid(
     with (
         closing(finished),
         tqdm(total=total, unit="replicate", leave=False, disable=not shows_progress(progress)) as bar,
-    ):  # type: ignore[type-var]
+    ):
         for chunk, result in finished:
             folder.store(chunk, result)
             bar.update(chunk.stop - chunk.start)
@@ -140,6 +139,7 @@ def grid(
     fits, converged, failed = results.status[["fits", "converged", "failed"]].sum()
     if converged < fits:
         warn(
-            f"Of {fits:,} fits, {fits - converged - failed:,} did not converge and {failed:,} failed. They are kept and counted; see status.csv."
+            f"Of {fits:,} fits, {fits - converged - failed:,} did not converge and {failed:,} failed. They are kept "
+            "and counted; see status.csv."
         )
     return results

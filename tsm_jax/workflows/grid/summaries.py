@@ -45,7 +45,7 @@ class GridResults:
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
-        """Bias, relative error, RMSE, coverage and width. `estimates` and `intervals` count the replicates behind them."""
+        """Bias, relative error, RMSE, coverage and width. `estimates` and `intervals` count the replicates."""
         rows, keys = self._rows("parameter"), [*CELL, *ANALYSIS, "quantity", "term"]
         error, width = rows["estimate"] - rows["truth"], rows["upper"] - rows["lower"]
         relative = error / rows["truth"].where(rows["truth"] != 0)

@@ -1,0 +1,76 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import tsm_jax as tsm
+from tests.support import frame, model, reference
+from tsm_jax.core import parameters
+from tsm_jax.core.curvature import curvature
+from tsm_jax.core.posterior import log_density, log_likelihood
+from tsm_jax.core.quadrature import LADDER, STANDARD
+from tsm_jax.core.rows import cast
+from tsm_jax.data.packing import make_target
+from tsm_jax.data.structure import bind
+from tsm_jax.inference import devices
+
+pytestmark = pytest.mark.usefixtures("x64")
+MEANS = reference("posterior", "weibull")["mean"].to_numpy()
+
+
+def target_of(people, rule=STANDARD):
+    return make_target(*bind(model("weibull"), tsm.read(people)), rule)
+
+
+def test_the_blocked_density_is_the_sum_over_people_plus_the_papers_prior():
+    people, target = frame("weibull"), target_of(frame("weibull"))
+    design = np.column_stack([np.ones(len(people)), people[["z1", "z2"]]])
+    laws = {
+        "onset": ("weibull", design @ MEANS[:3], MEANS[3]),
+        "progression": ("weibull", design @ MEANS[4:7], MEANS[7]),
+    }
+    total = tsm.log_likelihood(*people.to_numpy().T[:3], **laws).sum()
+    betas, sigmas = np.delete(MEANS, [3, 7]), MEANS[[3, 7]]
+    prior = (stats.t.logpdf(betas, 4) - stats.t.logpdf(0, 4)).sum() + stats.halfnorm.logpdf(sigmas, scale=10**0.5).sum()
+    jacobian = np.log(1 - np.exp(-sigmas)).sum()
+    for each in (target, target.trimmed()):
+        assert devices.call(log_density, each, target.position(MEANS)) == pytest.approx(
+            total + prior + jacobian, abs=1e-5
+        )
+
+
+def test_curvature_by_differences_matches_automatic_gradients():
+    target = target_of(frame("weibull"))
+    position, gradient = np.asarray(target.position(MEANS)), jax.jit(jax.grad(log_density, argnums=1))
+    local = jax.jit(curvature, static_argnums=2)(target, position, True)
+    hessian = (
+        np.array([gradient(target, position + step) - gradient(target, position - step) for step in 1e-5 * np.eye(8)])
+        / 2e-5
+    )
+    np.testing.assert_allclose(local.gradient, gradient(target, position), atol=0.02)
+    np.testing.assert_allclose(local.information, -hessian, rtol=1e-3, atol=0.02)
+
+
+def test_a_float32_total_over_a_million_people_keeps_its_decimals():
+    people = frame("weibull")
+    small, large = target_of(people), target_of(people.loc[np.tile(people.index, 1250)], LADDER[1])
+    points = [np.asarray(small.working(small.position(MEANS + shift))) for shift in (0, 1e-4, -1e-4)]
+    exact = np.array([1250 * devices.call(log_likelihood, small, point) for point in points])
+    single = cast(replace(large, offset=np.array(round(exact[0]), float)), np.float32)
+    with jax.enable_x64(False):
+        totals = np.array([devices.call(log_likelihood, single, point.astype(np.float32)) for point in points])
+    # The total is near -1.4 million, where float32 steps by 0.125.
+    np.testing.assert_allclose(totals - totals[0], exact - exact[0], atol=0.02)
+
+
+def test_every_kind_of_support_maps_onto_the_line_and_back():
+    layout = parameters.Layout(
+        ("weibull",) * 2, (1, 1), (0, 1, 2, 3), ((-np.inf, np.inf), (0, np.inf), (-np.inf, 2), (1, 3))
+    )
+    position = np.array([-1.0, 0.3, 1.2, -0.7])
+    values, log_jacobian = parameters.constrain(layout, position)
+    np.testing.assert_allclose(parameters.unconstrain(layout, values), position)
+    slopes = np.diag(jax.jacfwd(lambda p: parameters.constrain(layout, p)[0])(position))
+    np.testing.assert_allclose(log_jacobian, np.log(np.abs(slopes)), atol=1e-12)

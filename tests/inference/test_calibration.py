@@ -1,0 +1,112 @@
+"""Simulation-based calibration (Talts et al., 2018).
+
+Draw parameters from the prior, simulate people, and fit. For an exact sampler the truth's rank among
+the posterior draws is uniform. The people are simulated
+here with SciPy, independently of the package.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import tsm_jax as tsm
+from tests.support import ERRORS
+from tsm_jax.core import latent
+from tsm_jax.data.structure import bind
+from tsm_jax.inference import devices, driver, gibbs, independence, nuts, proposal
+from tsm_jax.workflows.fitting import new_run
+
+PEOPLE, TAU, SCALE, LAM = 40, 8, 0.5, 1.0
+LAWS = ("weibull", "lognormal")
+MODEL = tsm.Model(*(tsm.AFT(law, "z", tau=TAU, beta_scale=SCALE, lam=LAM) for law in LAWS), standardize=False)
+
+
+def simulated(rng):
+    """Redrawn until someone has a finding. Selecting on the data alone leaves calibration intact."""
+    while True:
+        beta, sigma = SCALE * rng.standard_t(TAU, (2, 2)), LAM * np.abs(rng.normal(size=2))
+        z, visits = rng.normal(size=PEOPLE), np.cumsum(rng.uniform(0.3, 2, (PEOPLE, 2)), axis=1)
+        x, t = (
+            np.exp(b[0] + b[1] * z + s * ERRORS[law].rvs(size=PEOPLE, random_state=rng))
+            for law, b, s in zip(LAWS, beta, sigma, strict=True)
+        )
+        edges, passed = (
+            np.column_stack([np.zeros(PEOPLE), visits, np.full(PEOPLE, np.inf)]),
+            (x[:, None] > visits).sum(axis=1),
+        )
+        left, right = edges[np.arange(PEOPLE), passed], edges[np.arange(PEOPLE), passed + 1]
+        state = np.where(np.isinf(right), 1, np.where(x + t <= right, 3, 2))
+        if np.any(state > 1):
+            return np.column_stack([beta, sigma]).ravel(), pd.DataFrame(
+                {"left": left, "right": right, "state": state, "z": z}
+            )
+
+
+def smallest_p_value(method, replicates, draws):
+    rng = np.random.default_rng(0)
+    truths, cohorts = zip(*(simulated(rng) for _ in range(replicates)), strict=True)
+    runs = [new_run(*bind(MODEL, tsm.read(people)), method, (i,)) for i, people in enumerate(cohorts)]
+    with devices.precision("float64"):
+        driver.sample(runs, driver.Goal(chains=2, min_ess=100, max_rhat=1.05, max_draws=draws))
+    ranks = np.array(
+        [np.mean(run.draws()["parameters"] < truth, axis=(0, 1)) for run, truth in zip(runs, truths, strict=True)]
+    )
+    # Uniform ranks, and no excess or lack of ranks in the tails; Bonferroni over the twelve tests.
+    tests = [
+        stats.kstest(values, "uniform").pvalue for column in ranks.T for values in (column, np.abs(2 * column - 1))
+    ]
+    return len(tests) * min(tests)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("method", "replicates", "draws"),
+    [
+        ("gibbs", 60, 1000),
+        slow("auto", 300, 2000),
+        slow("gibbs", 300, 4000),
+        slow("nuts", 100, 400),
+        slow("gibbs-plain", 100, 2000),
+    ],
+)
+def test_the_sampler_is_calibrated(method, replicates, draws):
+    assert smallest_p_value(method, replicates, draws) > 0.01
+
+
+def break_sampler(monkeypatch, module, owner, name, fault):
+    """Swap one function, and give the sampler's step a new identity so that it is traced again."""
+    monkeypatch.setattr(owner, name, partial(fault, getattr(owner, name)))
+    monkeypatch.setattr(
+        module, "SAMPLER", module.SAMPLER._replace(step=partial(module.SAMPLER.step), doubt=lambda _: None)
+    )
+
+
+def test_it_fails_for_gibbs_with_onset_drawn_without_regard_to_progression(monkeypatch):
+    def whole_interval(_, onset, rows, log_progression):
+        return latent.intervals.between(onset, rows.left, rows.width)
+
+    break_sampler(monkeypatch, gibbs, latent, "onset_interval", whole_interval)
+    assert smallest_p_value("gibbs", 60, 400) < 1e-3
+
+
+@pytest.mark.slow
+def test_it_fails_for_nuts_on_a_squared_density(monkeypatch):
+    break_sampler(monkeypatch, nuts, nuts, "log_density", lambda density, *arguments: 2 * density(*arguments))
+    monkeypatch.setattr(driver, "_check_rules", lambda *_: None)
+    assert smallest_p_value("nuts", 100, 200) < 1e-2
+
+
+@pytest.mark.slow
+def test_it_fails_for_the_fast_path_without_its_hastings_correction(monkeypatch):
+    def uncorrected(sample, *arguments):
+        positions, log_q, uniform = sample(*arguments)
+        return positions, 0 * log_q, uniform
+
+    break_sampler(monkeypatch, independence, proposal, "sample", uncorrected)
+    assert smallest_p_value("auto", 60, 400) < 1e-3

@@ -1,0 +1,86 @@
+import jax
+import numpy as np
+import pytest
+
+import tsm_jax as tsm
+from tests.support import frame, model, run_python
+from tsm_jax.core.rows import cast
+from tsm_jax.data.packing import make_target
+from tsm_jax.data.structure import bind
+from tsm_jax.inference import devices, driver, maximum
+from tsm_jax.inference.mode import Mode, find_mode
+
+
+def scaled(x, by):
+    return {"product": x * by}
+
+
+@pytest.mark.parametrize("limit", [1, 4])
+def test_spread_is_a_map_whether_or_not_it_stacks(monkeypatch, limit):
+    monkeypatch.setattr(devices, "batch_limit", lambda: limit)
+    shared = np.float32(3)
+    inputs = [(np.arange(2 + i % 2, dtype=np.float32) + i, shared) for i in range(11)]
+    for (x, by), output in zip(inputs, devices.spread(scaled, inputs), strict=True):
+        np.testing.assert_array_equal(output["product"], x * by)
+
+
+SHARDED = """
+import jax, numpy as np, tsm_jax as tsm
+from tests.support import *
+from tsm_jax.inference import devices
+
+used, run_batch = set(), devices._run_batch
+
+def recording(function, batch):
+    used.add((function.__name__, jax.numpy.zeros(1).device.id, len(batch)))
+    return run_batch(function, batch)
+
+devices._run_batch, devices.batch_limit = recording, lambda: 16   # stack, as on an accelerator
+fit = tsm.fit(model("weibull"), frame("weibull"), chains=6)
+assert_matches_posterior(draws_of(fit), "weibull")
+from tsm_jax.data.scenarios import load_scenario
+from tsm_jax.workflows.simulating import simulate_many
+cohorts = simulate_many(load_scenario("p0-medium"), 50, [(seed,) for seed in range(6)])
+np.testing.assert_allclose(cohorts[4], tsm.simulate("p0-medium", n=50, seed=4))
+for name in ("step", "screen"):
+    assert {(name, device, 2) for device in range(3)} <= used, used
+print("sharded")
+"""
+
+
+def test_chains_and_data_sets_are_stacked_and_sharded_over_several_devices():
+    assert "sharded" in run_python(SHARDED, JAX_NUM_CPU_DEVICES="3")
+
+
+def test_a_tpu_gets_float32(monkeypatch):
+    assert devices.resolve_precision("auto") == "float64"
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert devices.resolve_precision("auto") == "float32"
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
+@pytest.mark.parametrize("name", ["mode", "independence", "nuts", "gibbs", "gibbs-plain", "em", "lbfgs"])
+def test_it_lowers_for_accelerators_without_host_callbacks(platform, dtype, name):
+    """This proves lowering and nothing more."""
+    target = make_target(
+        *bind(model("weibull", ("lognormal", "weibull"), standardize=True), tsm.read(frame("weibull")))
+    )
+    start, factor = np.full(8, 0.5), np.eye(8)
+    if name == "mode":
+        function, arguments = find_mode, (target,)
+    elif name in maximum.METHODS:
+        function, arguments = maximum.optimiser(name), (target, start[None], factor)
+    else:
+        sampler = driver.get_sampler(name)
+        state = sampler.start(np.random.default_rng(0), target, Mode(start, factor, 0), 1)[0]
+        function, arguments = sampler.step, (devices.random_key(0), target, state, np.array(True))
+    with jax.enable_x64(dtype == np.float64):
+        exported = jax.export.export(
+            jax.jit(
+                lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(jax.tree.structure(arguments), leaves)))
+            ),
+            platforms=[platform],
+        )(*jax.tree.leaves(cast(arguments, dtype)))
+    text = exported.mlir_module()
+    assert exported.platforms == (platform,) and "callback" not in text
+    assert ("f64" in text) == (dtype == np.float64)

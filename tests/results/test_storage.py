@@ -1,0 +1,180 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpyro import distributions as dist
+
+import tsm_jax as tsm
+from tests.support import FIXTURES, draws_of, fitted, fitted_ml, frame, model
+from tsm_jax.data import distributions
+from tsm_jax.results import files, storage
+
+AT = {"z1": 0.5, "z2": 1}
+FITS = {
+    "auto": lambda: fitted("weibull"),
+    "nuts": lambda: fitted("weibull", "nuts", 400),
+    "gibbs": lambda: fitted("weibull", "gibbs", 400),
+    "ml": fitted_ml,
+}
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_save_then_load_is_the_identity(tmp_path, kind):
+    fit = FITS[kind]()
+    fit.save(tmp_path / "fit.nc")
+    loaded = tsm.load(tmp_path / "fit.nc")
+    assert (loaded.model, loaded.notes, loaded.method, loaded.converged) == (
+        fit.model,
+        fit.notes,
+        fit.method,
+        fit.converged,
+    )
+    assert loaded.criteria() == fit.criteria()
+    for result in (
+        lambda f: f.summary(),
+        lambda f: f.cif([5]),
+        lambda f: f.schedule([2, 4], at=AT),
+        lambda f: f.data.to_frame(),
+    ):
+        pd.testing.assert_frame_equal(result(loaded), result(fit), check_exact=True, check_column_type=False)
+    if kind != "ml":
+        more = {"max_draws": draws_of(fit).shape[1] + 64}
+        np.testing.assert_array_equal(draws_of(loaded.resume(**more)), draws_of(fit.resume(**more)))
+    loaded.save(tmp_path / "again.nc")
+    assert tsm.load(tmp_path / "again.nc").summary().equals(fit.summary())
+
+
+@pytest.mark.parametrize("kind", ["gibbs", "ml"])
+def test_a_shareable_fit_has_no_people_and_still_gives_conditional_curves(tmp_path, kind):
+    fit = FITS[kind]()
+    fit.save(tmp_path / "fit.nc", shareable=True)
+    with xr.open_dataset(tmp_path / "fit.nc", engine="scipy") as raw:
+        assert "person" not in raw.dims and not [
+            name for name in raw.variables if str(name).startswith(("state", "covariate"))
+        ]
+    shared = tsm.load(tmp_path / "fit.nc")
+    assert shared.cif([5], at=AT).equals(fit.cif([5], at=AT)) and shared.criteria() == fit.criteria()
+    with pytest.raises(tsm.DataError, match=r"without its data.*z1"):
+        shared.cif([5], at={"z2": 1})
+
+
+def test_damage_anywhere_is_refused_or_harmless(tmp_path):
+    path, rng = tmp_path / "fit.nc", np.random.default_rng(0)
+    fitted_ml().save(path)
+    whole, refused = path.read_bytes(), 0
+    for spot in [*rng.integers(6000, size=100), *rng.integers(len(whole), size=30)]:
+        path.write_bytes(whole[:spot] + bytes([whole[spot] ^ 0x55]) + whole[spot + 1 :])
+        try:
+            loaded = tsm.load(path)
+        except tsm.DataError:
+            refused += 1
+        else:
+            assert loaded.summary().equals(fitted_ml().summary()) and loaded.data.to_frame().equals(
+                fitted_ml().data.to_frame()
+            )
+    assert refused > 80
+    for content in (b"", b"left,right\n", whole[:-20], whole[:500]):
+        path.write_bytes(content)
+        with pytest.raises(tsm.DataError, match="damaged"):
+            tsm.load(path)
+
+
+def test_a_newer_format_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", 2)
+        fitted_ml().save(tmp_path / "fit.nc")
+    with pytest.raises(tsm.DataError, match=r"version 2, newer.*Upgrade"):
+        tsm.load(tmp_path / "fit.nc")
+
+
+def test_a_doctored_formula_in_a_saved_fit_does_not_run(tmp_path, monkeypatch):
+    pack = storage._pack_structure
+
+    def doctored(structure):
+        record = pack(structure)
+        record["designs"][0]["template"]["text"] = f"v0_ + I(open({str(tmp_path / 'mark')!r}, 'w'))"
+        return record
+
+    monkeypatch.setattr(storage, "_pack_structure", doctored)
+    fitted_ml().save(tmp_path / "fit.nc")
+    with pytest.raises(tsm.DataError, match="not allowed"):
+        tsm.load(tmp_path / "fit.nc").cif([5])
+    assert not (tmp_path / "mark").exists()
+
+
+def test_nothing_is_overwritten_unasked_and_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    path.write_text("old")
+    with pytest.raises(tsm.DataError, match="already exists"):
+        fitted_ml().save(path)
+
+    def disk_full(self, target, **_):
+        target.write_text("half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        fitted_ml().save(path, overwrite=True)
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_text_in_a_csv_cannot_become_a_formula():
+    table = pd.DataFrame({"=h": ["=1+1", "+x", "@a", "-b", "fine"], "n": [-1.5] * 5})
+    assert files.as_csv(table).splitlines() == ["'=h,n", "'=1+1,-1.5", "'+x,-1.5", "'@a,-1.5", "'-b,-1.5", "fine,-1.5"]
+    assert '"a;=1"' in files.as_csv(pd.DataFrame({"h": ["a;=1"]}))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: dist.StudentT(3, 1, 2),
+        lambda: dist.Uniform(0.1, 2),
+        lambda: dist.Gamma(2, 1.5),
+        lambda: dist.TruncatedNormal(1, 2, low=0),
+        lambda: dist.TransformedDistribution(dist.Beta(2, 2), dist.transforms.AffineTransform(0, 3)),
+    ],
+)
+def test_numpyro_priors_survive_as_plain_data(build, x64):
+    prior = build()
+    restored = distributions.rebuild(json.loads(json.dumps(distributions.describe("z1", prior))))
+    assert type(restored) is type(prior) and restored.log_prob(0.8) == pytest.approx(prior.log_prob(0.8), abs=1e-12)
+
+
+def test_a_prior_of_the_users_own_class_keeps_the_results_but_not_the_chains(tmp_path):
+    class Own(dist.Normal):
+        pass
+
+    fit = fitted("weibull")
+    structure = type(fit._structure)(
+        model("weibull", priors={"z1": Own()}), fit._structure.designs, fit._structure.time_scale, 50
+    )
+    with pytest.warns(tsm.FitWarning, match="cannot be continued"):
+        tsm.Fit(type(fit._basis)(**vars(fit._basis) | {"structure": structure}), fit._goal, fit._chains).save(
+            tmp_path / "fit.nc"
+        )
+    loaded = tsm.load(tmp_path / "fit.nc")
+    assert loaded.summary().equals(fit.summary())
+    with pytest.raises(tsm.DataError, match="could not be saved"):
+        loaded.resume()
+
+
+EXPECTED = FIXTURES / "formats" / "fit-v1.json"
+
+
+@pytest.mark.parametrize("name", ["auto", "nuts", "gibbs", "gibbs-plain", "em", "shareable"])
+def test_version_1_files_open_whole(name):
+    fit, expected = tsm.load(FIXTURES / "formats" / f"fit-v1-{name}.nc"), json.loads(EXPECTED.read_text())[name]
+    np.testing.assert_allclose(fit.summary()["lower"], expected["lower"], rtol=1e-9)
+    np.testing.assert_allclose(fit.cif([5], at={"z1": 0.5, "site": "b"})["estimate"], expected["risks"], atol=1e-6)
+    if name != "shareable":
+        np.testing.assert_array_equal(fit.data.left, frame("weibull")["left"][:100])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["auto", "nuts", "gibbs", "gibbs-plain"])
+def test_version_1_chains_continue(name):
+    fit = tsm.load(FIXTURES / "formats" / f"fit-v1-{name}.nc")
+    longer = draws_of(fit.resume(max_draws=100))
+    assert longer.shape[1] == 100 and np.array_equal(longer[:, :20], draws_of(fit)) and np.isfinite(longer).all()
