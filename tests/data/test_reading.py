@@ -54,6 +54,8 @@ SPELLINGS = {
     "aligned with spaces": CLEAN.replace(",", "   "),
     "declared separator": "sep=;\n" + EUROPEAN,
     "title": "Cohort 7, exported 2024\n\n" + CLEAN,
+    "numeric title": "Export\n2024\n" + CLEAN,
+    "trailing separator in the header": CLEAN.replace("site", "site,"),
     "padded title": "Cohort;;;;\n;;;;\n" + EUROPEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,,\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
@@ -96,7 +98,13 @@ def test_numbers_that_could_be_thousands_are_not_guessed(read):
     with pytest.raises(tsm.DataError, match=r"row 1 \(line 2: '1.250'\).*decimal"):
         read(text)
     assert read(text, decimal=",").right[0] == 13_000 and read(text, decimal=".").right[0] == 13
-    assert read('left,right,state\n"1,250.5","13,000",2\n').right[0] == 13_000
+    assert read('left,right,state\n"1,250.5","13,000",2\n', decimal=".").right[0] == 13_000
+
+
+def test_a_column_of_codes_does_not_decide_the_decimal_mark(read):
+    with pytest.raises(tsm.DataError, match="decimal"):
+        read("left;right;state;icd\n0;1,250;2;180.9\n1,125;2,375;3;233.1\n")
+    assert list(read('left,right,state,types\n0,2,2,"16,18"\n').covariates["types"]) == ["16,18"]
 
 
 def test_nullable_boolean_and_categorical_columns():
@@ -157,6 +165,8 @@ def test_a_bad_row_is_named_with_its_cause(read, row, message):
         ("0,1,2\n1,2,3\n", "Add a header"),
         (CLEAN.replace("state", "stat"), "Did you mean 'stat'"),
         (CLEAN.replace("site", "age"), "More than one column"),
+        (CLEAN + "left,right,state,age,site,lab\n0,1,2,3,a,b\n", "Line 6 has 6 cells"),
+        ("0,1,2,30,Gent\n" + CLEAN, "above the header"),
         (CLEAN + "Total: 4 people\n", "Line 6 has 1 cells"),
         (CLEAN.replace("41.25", "41,25"), "Line 2 has 6 cells"),
         (CLEAN.replace("Köln", '"Köln', 1), "quotation mark"),
@@ -208,3 +218,9 @@ def test_the_reader_returns_valid_data_or_raises_data_error(tmp_path_factory, co
         return
     assert len(data) and np.all((data.left >= 0) & (data.right > data.left)) and set(data.state) <= {1, 2, 3}
     assert np.array_equal(np.isinf(data.right), data.state == 1)
+
+
+@pytest.mark.parametrize(("states", "message"), [({"a": 2, "A": 3}, "two meanings"), ({1: ["a"]}, "must map")])
+def test_a_bad_mapping_is_refused(read, states, message):
+    with pytest.raises(tsm.DataError, match=message):
+        read(CLEAN, states=states)

@@ -1,4 +1,6 @@
 import io
+import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -89,3 +91,31 @@ def test_a_missing_reader_gives_the_install_command(tmp_path, monkeypatch, suffi
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(tsm.DataError, match=f"pip install {module.partition('.')[0]}"):
         tsm.read(tmp_path / f"a.{suffix}")
+
+
+def test_codes_win_over_labels_that_only_partly_fit_and_labelled_times_are_announced(tmp_path):
+    path = str(tmp_path / "cohort.sav")
+    pyreadstat.write_sav(
+        PEOPLE, path, variable_value_labels={"state": {1: "0", 2: "1", 3: "2"}, "left": {2.5: "unknown"}}
+    )
+    with pytest.warns(tsm.FitWarning, match="'left' is read as numbers"):
+        assert_clean(tsm.read(path, states={1: 1, 2: 2, 3: 3}))
+
+
+@pytest.mark.skipif(shutil.which("Rscript") is None, reason="R writes the file, and is not installed")
+def test_the_column_classes_of_r(tmp_path):
+    script = """
+    labelled <- function(x, ...) structure(x, ..., class = c("haven_labelled", "vctrs_vctr", "double"))
+    people <- data.frame(left = as.difftime(c(0, 2), units = "weeks"), right = as.difftime(c(10, NA), units = "days"))
+    people$state <- labelled(c(5, 6), labels = c(CIN2 = 5, normal = 6))
+    people$age <- labelled(c(30, 999), na_values = 999)
+    people$z <- scale(1:2)
+    people$site <- addNA(factor(c("b", NA)))
+    people$count <- c(NA, 4L)
+    saveRDS(people, commandArgs(TRUE))
+    """
+    (tmp_path / "write.R").write_text(script)
+    subprocess.run(["Rscript", tmp_path / "write.R", tmp_path / "a.rds"], check=True)
+    table = tsm.read(tmp_path / "a.rds", states={"normal": 1, "CIN2": 2}).to_frame()
+    assert list(table.pop("site").cat.codes) == [0, -1]
+    np.testing.assert_allclose(table, [[0, 10, 2, 30, -(0.5**0.5), np.nan], [14, np.inf, 1, np.nan, 0.5**0.5, 4]])

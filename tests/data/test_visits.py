@@ -118,3 +118,46 @@ def test_a_bad_visit_is_named(row, message):
 def test_ids_are_text(tmp_path):
     (tmp_path / "v.csv").write_text("id,when,result\n007,0,1\n7,0,1\n7,1,2\n")
     assert len(tsm.read_visits(tmp_path / "v.csv", **COLUMNS)) == 2
+
+
+def two_people(*dates, result=(1, 2, 1, 1)):
+    return pd.DataFrame({"id": [1, 1, 2, 2], "when": dates, "result": result})
+
+
+@pytest.mark.parametrize("placeholder", ["99999999", "9999-12-31", "unknown"])
+def test_a_placeholder_date_matters_only_on_a_row_that_is_used(placeholder):
+    dates = "20190101", "20230101", "20190301", placeholder
+    assert tsm.read_visits(two_people(*dates, result=(1, 2, 1, 4)), **COLUMNS, ignore=[4]).right[0] == 4
+    with pytest.raises(tsm.DataError, match="no readable date in row 4 "):
+        tsm.read_visits(two_people(*dates), **COLUMNS)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        (201911, 202002, 201901, 202001),
+        (15112019, 1022020, 3012019, 3012020),
+        ("03.2019", "11.2019", "05.2021", "01.2022"),
+    ],
+)
+def test_dates_that_look_like_numbers_are_not_read_as_numbers(dates):
+    with pytest.raises(tsm.DataError, match="date_format"):
+        tsm.read_visits(two_people(*dates), **COLUMNS)
+
+
+def test_two_states_on_one_day_conflict_whatever_the_hour():
+    with pytest.raises(tsm.DataError, match="two different states"):
+        tsm.read_visits(two_people("2019-01-01 08:00", "2019-01-01 09:00", "2019-01-01", "2020-01-01"), **COLUMNS)
+
+
+def test_one_odd_date_does_not_decide_the_order():
+    visits = dated("%d/%m/%Y", day=3)
+    visits.loc[0, "when"] = "01/13/2001"
+    with pytest.raises(tsm.DataError, match="day-first or month-first"):
+        read(visits)
+
+
+@pytest.mark.parametrize("damaged", ["1.23457E+11", 2.0**60])
+def test_ids_that_have_lost_digits_are_refused(damaged):
+    with pytest.raises(tsm.DataError, match="lost digits"):
+        read(VISITS[:2].assign(id=damaged))

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -82,5 +84,5 @@ def test_it_lowers_for_accelerators_without_host_callbacks(platform, dtype, name
             platforms=[platform],
         )(*jax.tree.leaves(cast(arguments, dtype)))
     text = exported.mlir_module()
-    assert exported.platforms == (platform,) and "callback" not in text
-    assert ("f64" in text) == (dtype == np.float64)
+    assert exported.platforms == (platform,) and not re.search(r"custom_call @\w*callback", text)
+    assert ("xf64>" in text) == (dtype == np.float64)

@@ -96,13 +96,17 @@ def test_the_runaway_on_cav_is_reported(method):
     )
 
 
-@pytest.mark.parametrize("fault", ["no state 3 where z2 is 1", "no state 3", "fixed progression time"])
+@pytest.mark.parametrize(
+    "fault", ["no state 3 where z2 is 1", "no findings where z2 is 1", "no state 3", "fixed progression time"]
+)
 def test_flat_and_boundary_likelihoods_are_not_called_converged(fault):
     people = frame("sim_strong")
     if fault == "fixed progression time":  # state 3 exactly when the interval is long
         people["state"] = np.where(
             people["state"] == 1, 1, np.where((people["right"] - people["left"] > 5) & (people.index % 3 == 0), 3, 2)
         )
+    elif fault == "no findings where z2 is 1":
+        people.loc[people["z2"] == 1, ["right", "state"]] = np.inf, 1
     else:
         people.loc[(people["state"] == 3) & ((people["z2"] == 1) | (fault == "no state 3")), "state"] = 2
     with pytest.warns(

@@ -5,6 +5,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import fitted, frame, model
+from tsm_jax.workflows import series
 
 
 def test_comparison_ranks_the_true_laws_first_with_paired_standard_errors():
@@ -74,3 +75,17 @@ def test_baselines_show_the_markov_bias_and_the_npmles_agreement():
     np.testing.assert_allclose(onset["NPMLE"], onset["model"], atol=0.1)
     assert onset["Markov"][10] > onset["model"][10] + 0.05
     assert [len(ax.lines) for ax in result.plot().axes] == [3, 2, 3]
+
+
+def test_ctrl_c_between_models_keeps_the_finished_fits(monkeypatch):
+    def first_only(each, *_, **__):
+        if each.onset.law != "weibull":
+            raise KeyboardInterrupt
+        return fitted("weibull")
+
+    monkeypatch.setattr(series, "fit", first_only)
+    with pytest.warns(tsm.FitWarning, match="first 1 of 2 models"):
+        assert (
+            len(tsm.compare(model("weibull"), frame("weibull"), pairs=["weibull-weibull", "lognormal-weibull"]).table)
+            == 1
+        )

@@ -12,6 +12,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import FIXTURES, ROOT, cdf, command
+from tsm_jax.data.scenarios import BUILT_IN
 from tsm_jax.workflows.grid import running
 from tsm_jax.workflows.grid.plan import Plan
 from tsm_jax.workflows.grid.summaries import GridResults
@@ -164,6 +165,12 @@ def test_priors_and_models_are_crossed_where_they_apply():
     assert Plan.load(CONFIG | {"chunk": 500, "memory_gb": 0.05}).chunk_size(plan.cells()[0]) < 10
 
 
+def test_a_scenario_is_not_mixed_with_the_built_in_one_of_its_name():
+    for table in ({"base": "p0-strong"}, BUILT_IN["p0-strong"]):
+        plan = Plan.load(CONFIG | {"scenarios": {"p2-strong": table}})
+        assert plan.scenarios["p2-strong"].columns == [] and Plan.parse(plan.model_dump(mode="json")) == plan
+
+
 def test_the_summaries_on_a_case_worked_by_hand():
     keys = {"scenario": "s", "n": 9, "prior": "", "estimator": "auto", "replicate": range(4)}
     estimates = np.array([1.0, 2, 3, 6])
@@ -182,7 +189,8 @@ def test_the_summaries_on_a_case_worked_by_hand():
             }
         ),
         pd.DataFrame(keys | {"model": "a", "kind": "criterion", "quantity": "dic", "estimate": [1, 1, 1, 5]}),
-        pd.DataFrame(keys | {"model": "b", "kind": "criterion", "quantity": "dic", "estimate": 2}),
+        pd.DataFrame(keys | {"model": "b", "kind": "criterion", "quantity": "dic", "estimate": 2})[1:],  # one failed
+        *(pd.DataFrame(keys | {"model": name, "kind": "fit"}) for name in "ab"),
     ]
     result = GridResults(pd.concat(rows, ignore_index=True))
     row = result.parameters.iloc[0]

@@ -1,7 +1,8 @@
 """Turn columns as people type and export them into numbers and labels, never by guessing."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,23 +32,33 @@ def looks_numeric(cell: object) -> bool:
     return any(pattern[mark].fullmatch(text) for pattern in (_PLAIN, _GROUPED) for mark in ".,")
 
 
-def decimal_mark(frame: pd.DataFrame, dot_is_usual: bool) -> str | None:
-    """The decimal mark that a sample of the text cells shows; None if they leave it open."""
-    votes, unclear = {".": 0, ",": 0}, set()
-    sample = frame.iloc[:: max(1, len(frame) // 2000)]
-    for _, column in sample.items():
-        if types.is_numeric_dtype(column):
-            continue
-        for text in {_normal(cell) for cell in column if isinstance(cell, str)}:
+def _marks(frame: pd.DataFrame) -> tuple[Counter[str], set[str]]:
+    """In a sample of the text cells: how often each decimal mark is certain, and which are unclear."""
+    votes: Counter[str] = Counter()
+    unclear = set()
+    for _, column in frame.iloc[:: max(1, len(frame) // 2000)].select_dtypes(exclude="number").items():
+        for text in sorted({_normal(cell) for cell in column if isinstance(cell, str)}):
+            fits = [mark for mark in ".," if _PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text)]
             if _EITHER.fullmatch(text):
                 unclear.add(text[-4])
-                continue
-            fits = [mark for mark in votes if _PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text)]
-            if len(fits) == 1:
+            elif len(fits) == 1:
                 votes[fits[0]] += 1
-    if any(votes.values()):
-        return max(votes, key=lambda mark: votes[mark])
-    return None if "," in unclear or (unclear and not dot_is_usual) else "."
+    return votes, unclear
+
+
+def decimal_mark(frame: pd.DataFrame, expected: Collection[str], separator: str = "") -> str | None:
+    """The decimal mark that the cells show; None if they leave it open.
+
+    The expected columns decide if they can. The others, which may hold codes such as 180.9, only confirm.
+    """
+    votes, unclear = _marks(frame[[name for name in frame.columns if fold(name) in map(fold, expected)]])
+    if not votes:
+        votes, anywhere = _marks(frame)
+        votes = Counter({mark: n for mark, n in votes.items() if mark != separator and unclear <= {mark}})
+        unclear |= anywhere
+    if votes:
+        return votes.most_common(1)[0][0]
+    return None if unclear and (separator == ";" or unclear == {","}) else "."
 
 
 def _number(cell: object, table: Table) -> float | None:
@@ -58,9 +69,8 @@ def _number(cell: object, table: Table) -> float | None:
     if text in MISSING or text in _WORDS:
         return _WORDS.get(text, np.nan)
     mark = table.decimal or "."
-    # Among decimal commas, 1.234 is as likely to be a typed decimal as a thousand.
-    doubtful = table.decimal is None or (mark == "," and "." in text and not table.decimal_given)
-    if doubtful and _EITHER.fullmatch(text):
+    # Among decimal commas, 1.234 is as likely to be a typed decimal as a thousand; and the other way round.
+    if _EITHER.fullmatch(text) and text[-4] != table.decimal and not table.decimal_given:
         return None
     if _PLAIN[mark].fullmatch(text):
         return float(text.replace(",", "."))
@@ -147,19 +157,27 @@ def states(
     table: Table, name: str, mapping: Mapping[Any, int] | None, ignore: Iterable[Any] = ()
 ) -> tuple[np.ndarray, list[str]]:
     """Findings as states 1, 2 and 3, with 0 for ignored and -1 for unknown; and the problems."""
-    if mapping is not None and (not isinstance(mapping, Mapping) or not set(mapping.values()) <= {1, 2, 3}):
+    if mapping is not None and (not isinstance(mapping, Mapping) or any(s not in (1, 2, 3) for s in mapping.values())):
         raise DataError(f"states must map each finding to 1, 2 or 3, as in {{'CIN2': 2}}, not {mapping!r}.")
-    known = {_key(finding): int(state) for finding, state in (mapping or {1: 1, 2: 2, 3: 3}).items()}
-    known |= {_key(finding): 0 for finding in ignore}
+    given = [*(mapping or {}).items(), *((finding, 0) for finding in ignore)]
+    known = ({} if mapping else {"1": 1, "2": 2, "3": 3}) | {_key(finding): int(state) for finding, state in given}
+    if clashes := [repr(finding) for finding, state in given if known[_key(finding)] != state]:
+        raise DataError(f"The finding {listing(clashes)} is given two meanings in states and ignore. Keep one.")
     texts = {_key(code): _key(text) for code, text in table.labels.get(name, {}).items()}
     codes, cells = _distinct(table.frame[name])
     keys = [_key(cell) for cell in cells] + [""]
-    found = np.array([known.get(texts.get(key, key), known.get(key, -1)) for key in keys])[codes]
+    by_code, by_label = (np.array([known.get(names.get(key, key), -1) for key in keys])[codes] for names in ({}, texts))
+    if (by_code >= 0).all() and (by_label >= 0).all() and (by_code != by_label).any():
+        raise DataError(f"The codes and the value labels of {name!r} both fit states, and disagree. Remove the labels.")
+    found = by_code if (by_code >= 0).all() else np.where(by_label >= 0, by_label, by_code)
     blank = np.array([key == "" for key in keys])[codes] & (found < 0)
     other = (found < 0) & ~blank
     problems = []
     if blank.any():
-        problems.append(f"Column {name!r} is empty in {table.rows(blank)}. Fill in the state, or remove these rows.")
+        problems.append(
+            f"Column {name!r} is empty in {table.rows(blank)}. Fill in the state, remove these rows, or in a visit "
+            "history ignore the finding 'NA'."
+        )
     if other.any():
         strange = listing(repr(label(cells[code])) for code in np.unique(codes[other]))
         expected = "is not in the mapping" if mapping else "is not 1 (healthy), 2 (precursor) or 3 (disease)"

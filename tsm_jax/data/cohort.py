@@ -8,6 +8,7 @@ import pandas as pd
 
 from tsm_jax.data import cells
 from tsm_jax.data.table import RowNames, Table
+from tsm_jax.errors import listing
 
 OUTCOMES = ("left", "right", "state")
 
@@ -92,16 +93,20 @@ class Data:
         return pd.DataFrame(rows, columns=["variable", "statistic", "total", "state1", "state2", "state3"])
 
 
-def other_columns(table: Table, used: Iterable[str]) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The columns that are not `used`, typed as covariates, and notes on doubtful value labels."""
+def other_columns(table: Table, used: Iterable[str]) -> pd.DataFrame:
+    """The columns that are not `used`, typed as covariates."""
     names = [name for name in table.frame.columns if name not in set(used)]
-    frame = pd.DataFrame({name: cells.covariate(table, name) for name in names}, index=table.frame.index)
+    return pd.DataFrame({name: cells.covariate(table, name) for name in names}, index=table.frame.index)
+
+
+def label_notes(table: Table, covariates: pd.DataFrame, times: Iterable[str]) -> tuple[str, ...]:
+    """A value label in a column of numbers often marks a code for missing, such as 999."""
     notes = []
-    for name in names:
-        present = {code: text for code, text in table.labels.get(name, {}).items() if (frame[name] == code).any()}
-        if present and frame[name].dtype == float and not frame[name].dropna().isin([0, 1]).all():
-            shown = ", ".join(f"{cells.label(code)} = {text!r}" for code, text in present.items())
+    for name in (*times, *covariates.select_dtypes(float)):
+        seen = set(table.frame[name].dropna().unique()) if name in table.labels else set()
+        shown = [f"{cells.label(code)} = {text!r}" for code, text in table.labels.get(name, {}).items() if code in seen]
+        if shown and not seen <= {0, 1}:
             notes.append(
-                f"Column {name!r} is read as numbers, with its labelled codes ({shown}). Blank any that mean missing."
+                f"Column {name!r} is read as numbers, with {listing(shown)}. Blank any codes that mean missing."
             )
-    return frame, tuple(notes)
+    return tuple(notes)

@@ -55,6 +55,12 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     )
 
 
+def _holds_a_row(cell: str, separator: str, width: int) -> bool:
+    """Whether a cell of several lines has what looks like a row of data among them."""
+    rows = (line.split(separator) for line in cell.split("\n")[1:])
+    return any(len(row) >= width - 1 and any(map(cells.looks_numeric, row)) for row in rows)
+
+
 def _records(text: str, separator: str) -> Iterator[Record]:
     lines: Iterable[str] = io.StringIO(text, newline=None)
     if separator == " ":
@@ -63,7 +69,7 @@ def _records(text: str, separator: str) -> Iterator[Record]:
     line = 1
     try:
         for record in reader:
-            if reader.line_num > line and any(cell.count(separator) >= len(record) - 1 for cell in record):
+            if reader.line_num > line and any(_holds_a_row(cell, separator, len(record)) for cell in record):
                 raise csv.Error("a quotation mark is not closed, so it swallows the next rows")
             if any(map(str.strip, record)):
                 yield line, record
@@ -80,11 +86,13 @@ def find_header(head: Sequence[Record], expected: Collection[str]) -> tuple[int,
         filled = [fold(cell) for cell in head[i][1] if fold(cell)]
         known = len(wanted & set(filled))
         words = sum(not cells.looks_numeric(cell) for cell in filled)
-        return known * (known > 1 or len(wanted) == 1), words, -i
+        return (known, 0, -i) if known > 1 or known == len(wanted) > 0 else (0, words, -i)
 
-    # A header comes before the data, so nothing after the first mostly numeric line can be one.
+    # Failing known names: a header comes before the data, so before the first mostly numeric line.
     numeric = (i for i, (_, row) in enumerate(head) if 2 * sum(map(cells.looks_numeric, row)) > len(row))
-    best = max(range(max(next(numeric, len(head)), 1)), key=merit)
+    best = max(range(len(head)), key=merit)
+    if not merit(best)[0]:
+        best = max(range(max(next(numeric, len(head)), 1)), key=merit)
     return best, merit(best)[0]
 
 
@@ -117,6 +125,13 @@ def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) ->
     header, body = list(head[start][1]), head[start + 1 :]
     if all(cells.looks_numeric(cell) or fold(cell) in cells.MISSING for cell in header):
         raise DataError(f"{kind.capitalize()} {head[start][0]} holds numbers, not column names. Add a header.")
+    for line, row in head[:start]:
+        if len(row) == len(header) and sum(map(cells.looks_numeric, row)) > max(2, len(row) / 2):
+            raise DataError(
+                f"{kind.capitalize()} {line} looks like data, but stands above the header. Put the header first."
+            )
+    while body and not fold(header[-1]) and len(header) > max(len(row) for _, row in body):
+        header.pop()
     if len(body) > 1 and all(len(row) == len(header) + 1 and row[0] == str(i) for i, (_, row) in enumerate(body, 1)):
         header.insert(0, "")  # R's write.table gives its row numbers no heading
     width, frames, lines = len(header), [], []
@@ -126,7 +141,8 @@ def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) ->
             if len(row) != width and (len(row) < width or any(map(fold, row[width:]))):
                 raise DataError(
                     f"{kind.capitalize()} {line} has {len(row)} cells, but the header on {kind} {head[start][0]} has "
-                    f"{width}. Remove notes and totals, keep empty cells, and quote cells that contain the separator."
+                    f"{width}. Remove notes and totals, keep empty cells, write no row names, and quote cells that "
+                    "contain the separator."
                 )
         lines += [line for line, _ in batch]
         check_size(len(lines), width)
@@ -142,4 +158,4 @@ def read_delimited(path: Path, expected: Collection[str], encoding: str | None) 
     else:
         separator = _separator(text, expected)
     frame, rows = tabulate(_records(text, separator), expected, "line")
-    return Table(frame, rows, cells.decimal_mark(frame, dot_is_usual=separator != ";"), notes=notes)
+    return Table(frame, rows, cells.decimal_mark(frame, expected, separator), notes=notes)

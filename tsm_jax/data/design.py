@@ -135,8 +135,8 @@ def _context() -> dict[str, Any]:
         """Without centring, a natural spline would repeat the intercept."""
         return TRANSFORMS["cr"](x, df=df, knots=knots, constraints="center", _state=_state)  # type: ignore[operator]
 
-    def treatment(level: object) -> Any:
-        return TreatmentContrasts(base=cells.label(level))
+    def treatment(reference: object) -> Any:
+        return TreatmentContrasts(base=cells.label(int(reference) if isinstance(reference, bool) else reference))
 
     return {"sqrt": np.sqrt, "abs": np.abs, "Treatment": treatment, "cr": centred_spline}
 

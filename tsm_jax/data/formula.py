@@ -22,6 +22,7 @@ _NAME = r"[^\W\d][\w.]*"
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MAX_SIZE = 30
+_FROM_R = {"factor": "C", "as.factor": "C", "relevel": "C", "ns": "cr"}
 
 
 class Template(NamedTuple):
@@ -93,10 +94,14 @@ def _is_literal(node: ast.expr) -> bool:
 
 def _check_call(node: ast.Call) -> None:
     name = ast.unparse(node.func)
+    if name in _FROM_R:
+        raise _refuse(f"write {_FROM_R[name]}() for {name}()")
     if name not in FUNCTIONS:
         raise _refuse(unknown("function", name, FUNCTIONS).partition(" The choices")[0].rstrip(".?"))
     if name == "C" and not (node.args and re.fullmatch(r"f\d+_", ast.unparse(node.args[0]))):
         raise _refuse("C() takes a column name first")
+    if name not in ("C", "scale", *SIZED) and len(node.args) + len(node.keywords) != 1:
+        raise _refuse(f"{name}() takes one argument")
     if any(keyword.arg is None or keyword.arg.startswith("_") for keyword in node.keywords):
         raise _refuse(f"{name}() has an argument that is not one of its options")
     sizes = [*node.args[1:], *(k.value for k in node.keywords if k.arg in ("df", "degree"))] if name in SIZED else []
@@ -113,6 +118,8 @@ def _check_python(node: ast.expr) -> None:
     elif isinstance(node, ast.BinOp) and isinstance(node.op, _OPERATORS):
         if isinstance(node.op, ast.Pow) and not ALIAS.search(ast.unparse(node.left)):
             raise _refuse("only a column can be raised to a power")
+        if isinstance(node.op, ast.Add) and all(isinstance(side, ast.Compare) for side in (node.left, node.right)):
+            raise _refuse("adding two comparisons would mean 'or'; to count them, write 1 * (a > 0) + (b > 0)")
         _check_python(node.left)
         _check_python(node.right)
     elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
@@ -122,7 +129,7 @@ def _check_python(node: ast.expr) -> None:
             if not _is_literal(side):
                 _check_python(side)
     elif _number(node) is None and not (isinstance(node, ast.Name) and ALIAS.fullmatch(node.id)):
-        raise _refuse("it holds something other than columns, numbers and arithmetic")
+        raise _refuse("it holds something other than columns, numbers and + - * / **")
 
 
 def check_python(text: str) -> None:
@@ -135,8 +142,8 @@ def _most_terms(node: ast.expr) -> float:
     if isinstance(node, ast.BinOp) and isinstance(node.op, (*_OPERATORS, ast.MatMult)):
         left, right = _most_terms(node.left), _most_terms(node.right)
         if isinstance(node.op, ast.Pow):
-            if _number(node.right) not in (1, 2, 3):
-                raise _refuse("interactions can be raised to 2 or 3; for a square, write I(x**2)")
+            if _number(node.right) not in (2, 3) or left == 1:
+                raise _refuse("only a sum of terms can be raised, to 2 or 3; for a square, write I(x**2)")
             return left ** (_number(node.right) or 1)
         return left + right if isinstance(node.op, ast.Add | ast.Sub) else min(left + right + left * right, 1e9)
     if not isinstance(node, ast.Call | ast.Name | ast.Constant | ast.UnaryOp):

@@ -2,7 +2,7 @@
 
 import importlib
 import os
-import warnings
+import re
 import zipfile
 from collections.abc import Collection
 from dataclasses import replace
@@ -15,13 +15,15 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import cells, delimited
+from tsm_jax.data import cells, delimited, rds
 from tsm_jax.data.table import RowNames, Table, check_size, clean, name_columns
 from tsm_jax.errors import DataError, choose, listing
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _READSTAT = {".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+_DATE_FORMAT = re.compile(r"%-?t?d|MOYR|QYR|WKYR|EURDF(DD|DE|MY|WDX|WKX)|DDMMYY|MMDDYY|YYMMDD|MONYY|NLDATE|WORDDAT")
+"""Date formats of Stata, SPSS and SAS that pyreadstat would leave as raw days or seconds."""
 _UNSUPPORTED = {
     **dict.fromkeys((".xls", ".ods", ".xlsb"), "Save it as .xlsx or CSV."),
     **dict.fromkeys((".rdata", ".rda"), "Save the data frame with saveRDS()."),
@@ -41,11 +43,11 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         ) from None
 
 
-def _from_frame(frame: pd.DataFrame, indexed: bool = False) -> Table:
+def _from_frame(frame: pd.DataFrame, expected: Collection[str] = (), indexed: bool = False) -> Table:
     check_size(*frame.shape)
     rows = RowNames(np.arange(1, len(frame) + 1), frame.index if indexed else None)
     named = name_columns(frame, list(frame.columns))
-    return Table(named, rows, cells.decimal_mark(named, dot_is_usual=True))
+    return Table(named, rows, cells.decimal_mark(named, expected))
 
 
 def _excel(path: Path, expected: Collection[str], sheet: str | None) -> Table:
@@ -72,7 +74,7 @@ def _excel(path: Path, expected: Collection[str], sheet: str | None) -> Table:
         frame, rows = delimited.tabulate(records(choose("sheet", sheet, book.sheetnames)), expected, "sheet row")
     finally:
         book.close()
-    return Table(frame, rows, cells.decimal_mark(frame, dot_is_usual=True))
+    return Table(frame, rows, cells.decimal_mark(frame, expected))
 
 
 def _parquet(path: Path) -> Table:
@@ -80,7 +82,7 @@ def _parquet(path: Path) -> Table:
     metadata = parquet.read_metadata(path)
     check_size(metadata.num_rows, metadata.num_columns)
     frame = parquet.read_table(path).to_pandas()
-    return _from_frame(frame.reset_index(drop=frame.index.names == [None]))
+    return _from_frame(frame.reset_index(drop=all(name is None or name in frame for name in frame.index.names)))
 
 
 def _readstat(path: Path, encoding: str | None) -> Table:
@@ -90,24 +92,16 @@ def _readstat(path: Path, encoding: str | None) -> Table:
     options = {"encoding": encoding} if encoding else {}
     _, metadata = reader(str(path), metadataonly=True, **options)
     check_size(metadata.number_rows or 0, metadata.number_columns)
-    frame, metadata = reader(str(path), **options)  # codes stay codes; declared missing values become NaN
+    formats = {kind for kind in metadata.original_variable_types.values() if _DATE_FORMAT.match(kind or "")}
+    # Codes stay codes, and declared missing values become NaN.
+    frame, metadata = reader(str(path), extra_date_formats=sorted(formats), **options)
     labels = {clean(name): mapping for name, mapping in metadata.variable_value_labels.items()}
     return replace(_from_frame(frame), labels=labels)
 
 
 def _rds(path: Path, encoding: str | None) -> Table:
-    rdata = require("rdata", "rds", "Reading RDS files")
-
-    def dates(unit: str) -> Any:
-        return lambda values, _: pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor")  # a tibble falls back to a data frame
-        frame = rdata.read_rds(path, constructor_dict=classes, default_encoding=encoding)
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"{path.name} holds no data frame. Save one with saveRDS(as.data.frame(x), file).")
-    return _from_frame(frame)
+    frame, labels = rds.read_rds(require("rdata", "rds", "Reading RDS files"), path, encoding)
+    return replace(_from_frame(frame), labels={clean(name): mapping for name, mapping in labels.items()})
 
 
 def _check_bytes(size: int) -> None:
@@ -154,7 +148,7 @@ def open_table(
 ) -> Table:
     """Read `source`. The `expected` column names help to find the header, separator and sheet."""
     if isinstance(source, pd.DataFrame):
-        table = _from_frame(source, indexed=True)
+        table = _from_frame(source, expected, indexed=True)
     elif isinstance(source, str | os.PathLike):
         table = _from_file(Path(source).expanduser(), expected, encoding, sheet)
     else:

@@ -1,13 +1,14 @@
 """Reduce visit histories to one row per person, and account for every visit."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import Data, other_columns
+from tsm_jax.data.cohort import Data, label_notes, other_columns
 from tsm_jax.data.dates import DAYS_PER_YEAR, read_times
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table, find_column
@@ -23,20 +24,36 @@ _VISIT_FATES = (
 
 
 def _clock(
-    table: Table, time: str, baseline: str | float | None, date_format: str | None
+    table: Table, time: str, baseline: str | float | None, date_format: str | None, needed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None, bool, list[str]]:
     """Each visit's time and, if one is given, its baseline; whether they are dates; and the problems."""
-    times, dated, problems = read_times(table, time, date_format)
+    times, dated, problems = read_times(table, time, date_format, needed)
     if baseline is None:
         return times, None, dated, problems
     if not isinstance(baseline, str):
         if dated:
             raise DataError(f"Column {time!r} holds dates, so baseline must name a column of dates.")
         return times, np.full(len(times), within("baseline", baseline, -np.inf)), False, problems
-    origin, origin_dated, more = read_times(table, baseline, date_format)
+    origin, origin_dated, more = read_times(table, baseline, date_format, needed)
     if origin_dated != dated and not problems + more:
         more = [f"Columns {time!r} and {baseline!r} must both hold dates or both hold numbers."]
     return times, origin, dated, problems + more
+
+
+def _id_problems(table: Table, name: str, people: pd.Categorical) -> list[str]:
+    """IDs that would merge different people, or split one."""
+    ids = pd.Series(people.categories, dtype=object)
+    damaged = ids.str.fullmatch(r"\d[.,]\d+[Ee]\+\d+").to_numpy(bool)
+    if table.frame[name].dtype == float:
+        damaged = damaged | (np.abs(ids.astype(float)) >= 2**53)
+    if (rows := np.append(damaged, False)[people.codes]).any():
+        return [f"The IDs in {name!r} have lost digits, as in {table.rows(rows, people)}. Export them as text."]
+    twins = ids[ids.str.casefold().str.replace(r"\.0+$", "", regex=True).duplicated(keep=False)]
+    if len(twins):
+        warn(
+            f"The IDs {listing(map(repr, twins))} are taken to be different people. If they are not, spell them alike."
+        )
+    return []
 
 
 def _visit_table(
@@ -45,8 +62,8 @@ def _visit_table(
     """Visits in order (person, time since baseline, state), the people's labels, and whether dated."""
     people = cells.labels(table.frame[names["person"]])
     state, problems = cells.states(table, names["finding"], states, ignore)
-    times, origin, dated, more = _clock(table, names["time"], names["baseline"], date_format)
-    problems += more
+    times, origin, dated, more = _clock(table, names["time"], names["baseline"], date_format, state != 0)
+    problems += more + _id_problems(table, names["person"], people)
     gaps = {"person": people.codes < 0}
     if not more:
         gaps["time"] = ~np.isfinite(times) & (state != 0)
@@ -132,8 +149,9 @@ def read_visits(
     state = by_person["state"].last()
     left = used["time"].where(used["state"] == 1, 0).groupby(used["person"]).max().to_numpy()
     right = np.where(state > 1, by_person["time"].last(), np.inf)
-    columns, notes = other_columns(table, names.values())
-    covariates = columns.loc[by_person.head(1).index].reset_index(drop=True)
+    first = replace(table, frame=table.frame.loc[by_person.head(1).index].reset_index(drop=True))
+    covariates = other_columns(first, names.values())
+    notes = label_notes(table, covariates, [names[role] for role in ("time", "baseline") if role in names])
     covariates.insert(0, names["person"], pd.Categorical(people[state.index]))
 
     counts = [("people", f"state {k}", int(np.sum(state == k))) for k in (1, 2, 3)]

@@ -67,6 +67,8 @@ class Chains:
     states: list[State]
     steps: int
     offset: float
+    rule_error: float
+    """The spread of the quadrature error in the log-likelihood; infinite if it was never checked."""
     notes: list[str]
 
 
@@ -84,7 +86,8 @@ class Run:
     """The kept draws."""
     steps: int = 0
     """Chunks run so far, warm-up included. It numbers the random keys."""
-    rule_error: float = 0.0
+    rule_error: float = math.inf
+    rule_checked: bool = False
     notes: list[str] = field(default_factory=list)
     mode: Mode | None = None
     warm_up: list[Draws] | None = None
@@ -103,7 +106,9 @@ class Run:
         return self.chunks[0]
 
     def chains(self) -> Chains:
-        return Chains(self.sampler, self.draws(), self.states, self.steps, float(self.target.offset), self.notes)
+        return Chains(
+            self.sampler, self.draws(), self.states, self.steps, float(self.target.offset), self.rule_error, self.notes
+        )
 
     @classmethod
     def continuing(
@@ -118,6 +123,7 @@ class Run:
             list(chains.states),
             [chains.draws],
             chains.steps,
+            chains.rule_error,
             notes=list(chains.notes),
         )
 
@@ -128,7 +134,7 @@ def _begin(run: Run, goal: Goal) -> None:
     sampler = get_sampler(run.sampler)
     run.target = sampler.trim(run.target)
     rng = np.random.default_rng(random_key(*run.seed, run.steps))
-    run.chunks, run.warm_up, run.next_check = [], [], 0
+    run.chunks, run.warm_up, run.next_check, run.rule_error, run.rule_checked = [], [], 0, math.inf, False
     run.states = sampler.start(rng, run.target, run.mode, goal.chains)
 
 
@@ -192,24 +198,15 @@ def _check_rules(fresh: list[tuple[Run, Draws]], goal: Goal) -> None:
         inputs.append((_finer(run.target), flat["position"][picks]))
         expected.append(flat["log_density"][picks])
     for (run, _), coarse, fine in zip(fresh, expected, spread(_densities, inputs), strict=True):
-        run.rule_error = float(np.std(coarse - fine))
+        run.rule_error, run.rule_checked = float(np.std(coarse - fine)), True
         rung = LADDER.index(run.target.rule) + 1
-        if run.rule_error <= goal.rule_tolerance:
-            continue
-        if rung < len(LADDER) - 1:
-            run.target = replace(run.target, rule=LADDER[rung])
-            _begin(run, goal)
-        else:
-            run.notes.append(
-                f"The finest quadrature still leaves an error of {run.rule_error:.2g} in the log-likelihood, so "
-                "estimates may be off by that many standard deviations. Compare with method='gibbs', which "
-                "needs no quadrature."
-            )
+        if not run.rule_error <= goal.rule_tolerance and rung < len(LADDER) - 1:
+            run.target, run.chunks, run.states = replace(run.target, rule=LADDER[rung]), [], []
 
 
 def _review(run: Run, goal: Goal) -> None:
     """When a check is due: fall back, finish, or plan the next check."""
-    if not run.chunks:
+    if not run.chunks or not run.rule_checked:
         return
     length, capped = run.length, run.length >= goal.max_draws
     if not capped and length < max(run.next_check, 200, goal.min_ess / goal.chains):
@@ -243,6 +240,7 @@ def _start(runs: list[Run], goal: Goal) -> None:
 def sample(runs: Sequence[Run], goal: Goal, progress: Callable[[], None] = lambda: None) -> None:
     """Advance the runs until each is finished. After an interrupt they hold every whole chunk."""
     for run in runs:
+        run.rule_checked = run.rule_error <= goal.rule_tolerance
         _review(run, goal)
     while active := [run for run in runs if not run.finished]:
         _start([run for run in active if not run.states], goal)
@@ -250,7 +248,9 @@ def sample(runs: Sequence[Run], goal: Goal, progress: Callable[[], None] = lambd
         for name in sorted({run.sampler for run in active}):
             group = [run for run in active if run.sampler == name]
             for run, (states, chunk) in zip(group, _advance(group), strict=True):
-                if run.warm_up is None and not run.chunks and "log_density" in chunk:
+                if "log_density" not in chunk:  # this sampler needs no quadrature
+                    run.rule_error, run.rule_checked = 0.0, True
+                elif run.warm_up is None and not run.rule_checked:
                     fresh.append((run, chunk))
                 _record(run, states, chunk, goal)
         _check_rules(fresh, goal)

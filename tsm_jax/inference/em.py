@@ -116,12 +116,10 @@ def em_step(target: Target, position: Array) -> tuple[Array, Array, Array]:
     blocks = []
     for k, design in enumerate(designs):
         part, error = slice(layout.betas[k].start, layout.sigmas[k] + 1), LAWS[layout.laws[k]].error
-        arguments = (
-            jnp.where(real[k][None], design, 0) @ design.T,
-            working[part],
-            score[part],
-            layout.sigmas[k] in layout.free,
-        )
+        gram = jnp.where(real[k][None], design, 0) @ design.T
+        # The ridge matters only if a level of a factor has no findings, and then leaves its coefficient alone.
+        gram += 10 * jnp.finfo(gram.dtype).eps * gram[0, 0] * jnp.eye(len(gram))
+        arguments = (gram, working[part], score[part], layout.sigmas[k] in layout.free)
         if error is NORMAL:
             blocks.append(_least_squares(*arguments))
         else:

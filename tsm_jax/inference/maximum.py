@@ -40,7 +40,7 @@ class Maximum(NamedTuple):
     rung: int
     """The quadrature rule's place in the ladder."""
     verdict: str
-    """ "converged", "sigma to zero", "unbounded", "flat" or "stalled"."""
+    """ "converged", "sigma to zero", "unbounded", "flat", "stalled" or "imprecise"."""
     culprits: list[int]
     """The entries of the position that the verdict is about."""
 
@@ -62,10 +62,11 @@ def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, 
     covariance = vectors / np.maximum(np.abs(values), 1e-14 * max(np.abs(values).max(), 1)) @ vectors.T
     errors, sigma = np.sqrt(np.diag(covariance)), np.logaddexp(0, position)
     is_sigma = np.isin(target.layout.free, target.layout.sigmas)
-    vague = np.where(is_sigma, errors * special.expit(position) > 5 * sigma, errors > 15 * max([1, *sigma[is_sigma]]))
+    # A coefficient is judged against its own transition's sigma, or against 1 if that is smaller.
+    unit = np.concatenate([np.full(len(sigma[b]), max([1, *sigma[b][is_sigma[b]]])) for b in target.layout.blocks])
+    vague = np.where(is_sigma, errors * special.expit(position) > 5 * sigma, errors > 15 * unit)
     culprits = {
-        "unbounded": np.where(is_sigma, sigma > 100, np.abs(position) > 100 * max([1, *sigma[is_sigma]]))
-        | (vague & is_sigma & (sigma > 10)),
+        "unbounded": np.where(is_sigma, sigma > np.where(vague, 10, 100), np.abs(position) > 100 * unit),
         "sigma to zero": is_sigma & (sigma < 0.05) & (vague | (sigma < 1e-4)),
         "flat": vague,
     }
@@ -74,6 +75,12 @@ def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, 
             return verdict, np.flatnonzero(which).tolist(), np.nan * covariance
     if values[0] <= 0 or gradient @ covariance @ gradient > (1e-6 if best.value.dtype == np.float64 else 1e-2):
         return "stalled", [int(np.argmax(np.abs(covariance @ gradient)))], np.nan * covariance
+    # At a true maximum, two standard errors either way in the vaguest coefficient cost about 2.
+    weakest = int(np.argmax(errors * ~is_sigma))
+    step = 2 * covariance[weakest] * ~is_sigma / errors[weakest]
+    peak, *sides = spread(_value, [(target, position + sign * step) for sign in (0, 1, -1)])
+    if peak - max(sides) < 0.05:
+        return "flat", [weakest], np.nan * covariance
     return "converged", [], covariance
 
 
@@ -106,10 +113,14 @@ def _climb(
     for target, best, local, fine in zip(
         targets, bests, spread(_inspect, at_best(rung)), spread(_value, at_best(rung + 1)), strict=True
     ):
-        verdict, culprits, covariance = _judge(target, best, np.asarray(local.information, float))
+        verdict, culprits, covariance = _judge(
+            replace(target, rule=_RULES[rung + 1]), best, np.asarray(local.information, float)
+        )
         events = int(target.events.people)
         tolerance = max(3e-4, (1e-7 if fine.dtype == np.float64 else 1e-5) * events)
-        if abs(fine - best.value) > tolerance and verdict in ("converged", "stalled") and rung + 2 < len(_RULES):
+        rough = tolerance < abs(fine - best.value) < np.inf and verdict in ("converged", "stalled")
+        verdict, covariance = ("imprecise", np.nan * covariance) if rough else (verdict, covariance)
+        if rough and rung + 2 < len(_RULES):
             results += _climb([target], [np.asarray(best.position)[None]], [factors[len(results)]], method, rung + 1)
         else:
             loglik = float(fine) + float(target.offset)

@@ -31,7 +31,7 @@ class Fit(Estimate):
         self.method, self._goal, self._chains, self._draws = chains.sampler, goal, chains, chains.draws
         self._values = self._structure.reported(chains.draws["parameters"].astype(float))
         self._ess, self._r_hat = diagnostics.ess_and_r_hat(self._values)
-        self.converged = goal.met(self._ess, self._r_hat)
+        self.converged = goal.met(self._ess, self._r_hat) and chains.rule_error <= goal.rule_tolerance
         self.notes = [*chains.notes, *self._convergence_notes()]
 
     @classmethod
@@ -45,7 +45,15 @@ class Fit(Estimate):
 
     def _convergence_notes(self) -> list[str]:
         notes, goal, (chains, length, _) = [], self._goal, self._values.shape
-        if not self.converged:
+        if not self._chains.rule_error <= goal.rule_tolerance:
+            remedy = (
+                "Use smaller loadings." if self.model.loadings else "Use method='gibbs', which needs no quadrature."
+            )
+            notes.append(
+                f"Not converged: the quadrature may bias estimates by {self._chains.rule_error:.2g} standard "
+                f"deviations. {remedy}"
+            )
+        if not goal.met(self._ess, self._r_hat):
             slow = self._structure.estimated()[~((self._ess >= goal.min_ess) & (self._r_hat <= goal.max_rhat))]
             notes.append(
                 f"Not converged after {length:,} draws in each of {chains} chains: the smallest ESS is "
@@ -137,7 +145,8 @@ class Fit(Estimate):
         """Continue the same chains, and return a new fit with the old draws and the new.
 
         By default it works towards the earlier goal, or, if that is met, twice the present ESS.
-        `max_draws` counts the earlier draws too.
+        `max_draws` counts the earlier draws too. If they fail the checks of a stricter goal, the new
+        fit starts again, with NUTS or with finer quadrature.
         """
         old, length = self._goal, self._values.shape[1]
         if min_ess is None:

@@ -10,8 +10,8 @@ from jax import Array
 
 from tsm_jax import limits
 from tsm_jax.core import latent
+from tsm_jax.core.laws import Time
 from tsm_jax.core.parameters import TRANSITIONS
-from tsm_jax.core.posterior import Target
 from tsm_jax.core.rows import Rows
 from tsm_jax.data import packing
 from tsm_jax.data.structure import Structure
@@ -67,9 +67,9 @@ def to_arviz(fit: "Fit", log_likelihood: bool) -> Any:
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
-def _draw_latent(key: Array, target: Target, working: Array, rows: Rows, found: Array) -> tuple[Array, Array]:
+def _draw_latent(key: Array, onset: Time, progression: Time, rows: Rows, found: Array) -> tuple[Array, Array]:
     key_events, key_censored = jax.random.split(key)
-    times = target.times(working, rows)
+    times = onset, progression
     events, censored = latent.draw_events(key_events, *times, rows), latent.draw_censored(key_censored, *times, rows)
     return jax.tree.map(lambda a, b: jax.numpy.exp(jax.numpy.where(found, a, b)), events, censored)
 
@@ -77,15 +77,19 @@ def _draw_latent(key: Array, target: Target, working: Array, rows: Rows, found: 
 def latent_times(fit: "Fit", draws: int, seed: int) -> xr.Dataset:
     """Given the parameters, people's latent times are independent, so any sampler's draws will do."""
     structure, data = fit._structure, fit.data
-    target, rows = packing.make_target(structure, data), packing.columns(structure, data)
-    if target.integrate_cause:
+    if fit.model.loadings and fit.model.fixed_draw is None:
         raise DataError("Latent times are not available for a model with loadings. Fit it without them.")
     count, seed = whole("draws", draws, 1, limits.DRAWS), whole("seed", seed, 0, limits.SEED)
     _check_cells(count, len(data))
     parameters = np.concatenate(fit._draws["parameters"]).astype(float)
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
+    rows, inputs = packing.columns(structure, data), []
+    for i, point in enumerate(working):
+        cells = fit._risks.cells(point[None], np.asarray(rows.onset), np.asarray(rows.progression))
+        pairs = zip(cells[:2], fit.model.loadings or (0, 0), strict=True)
+        own = (Time(time.error, time.mu[0] + loading * rows.cause, time.sigma[0]) for time, loading in pairs)
+        inputs.append((devices.random_key(seed, i), *own, rows, data.state > 1))
     with devices.precision(fit._basis.precision):
-        inputs = [(devices.random_key(seed, i), target, point, rows, data.state > 1) for i, point in enumerate(working)]
         times = structure.time_scale * np.array(devices.spread(_draw_latent, inputs), float)
     variables = {name: (("draw", "person"), times[:, k]) for k, name in enumerate(TRANSITIONS)}
     return xr.Dataset(variables, coords={"draw": np.arange(count), "person": data._rows.numbers})

@@ -82,6 +82,8 @@ def prior_led(fit: "Fit") -> list[str]:
     by_log_scale = by_setting[:, 1:, 1] * [aft.lam, aft.beta_scale]
     moves = np.abs(centred.T @ by_log_scale).max(axis=1) / len(values) > _SCALE_LIMIT * values.std(axis=0)
     follows = -np.mean(centred * by_value, axis=0) > _LOCATION_LIMIT
+    # A flat prior has no gradient, and leads by its bounds instead.
+    follows |= values.std(axis=0) > 0.5 * np.ptp(structure.layout.bounds, axis=1) / 12**0.5
     table = structure.estimated()
     terms = table["term"][(moves | follows) & (table["transition"] == "progression")]
     if terms.empty:

@@ -16,6 +16,7 @@ _VERDICTS = {
     "unbounded": "The likelihood has no finite maximum: it keeps rising as {} runs away",
     "sigma to zero": "The likelihood has no maximum with a positive sigma: {} runs to zero",
     "flat": "The likelihood is flat or has no finite maximum in {}",
+    "imprecise": "Even the finest quadrature is not accurate at {}",
     "stalled": "The optimiser stopped while the likelihood was still rising in {}, which may have no finite maximum",
 }
 
@@ -86,6 +87,6 @@ class MLFit(Estimate):
         return self._finish_summary(table, time_ratios)
 
     def criteria(self) -> dict[str, float]:
-        """`loglik`, `aic` and `bic`."""
+        """`loglik`, `aic` and `bic`, which counts the people with follow-up."""
         count, deviance = len(self._maximum.position), -2 * self.loglik
         return {"loglik": self.loglik, "aic": deviance + 2 * count, "bic": deviance + count * math.log(self._people)}

@@ -57,7 +57,7 @@ def _typed(structure: Structure, table: Table) -> pd.DataFrame:
         if (column := match_column(name, table.frame.columns)) is None:
             continue
         if name in factors:
-            guessed = other_columns(table, set(table.frame.columns) - {column})[0][column]
+            guessed = other_columns(table, set(table.frame.columns) - {column})[column]
             as_text = cells.labels(table.frame[column])
             frame[name] = (
                 as_text if set(as_text.categories) <= set(factors[name]) and guessed.dtype != float else guessed

@@ -48,7 +48,7 @@ def run_until_done(run: Run, goal: Goal, precision: str, progress: bool | None) 
             if not run.chunks:
                 raise
             if reason := driver.get_sampler(run.sampler).doubt(run.draws()):
-                run.notes.append(f"The fast sampler cannot vouch for the draws so far ({reason}).")
+                warn(f"The fast sampler cannot vouch for the draws so far ({reason}).")
             warn(f"Interrupted. The {run.length:,} draws per chain so far are kept; continue with fit.resume().")
         except FloatingPointError as error:
             raise DataError(str(error)) from None

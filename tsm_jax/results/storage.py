@@ -108,7 +108,7 @@ def _pack_result(fit: Estimate, shareable: bool) -> tuple[dict[str, Any], Arrays
     arrays = {f"draws_{name}": values for name, values in chains.draws.items()}
     if not shareable and chains.states:  # a Gibbs state holds people's latent times
         arrays |= {f"state_{name}": np.stack([state[name] for state in chains.states]) for name in chains.states[0]}
-    record = {name: getattr(chains, name) for name in ("sampler", "steps", "offset", "notes")}
+    record = {name: getattr(chains, name) for name in ("sampler", "steps", "offset", "rule_error", "notes")}
     return {"kind": "bayes", "goal": asdict(fit._goal), "chains": record}, arrays
 
 

@@ -52,7 +52,7 @@ def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple
     return total
 
 
-def log_posterior(model: Model, data: Data | Source) -> Callable[..., Array]:
+def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
     """The log posterior as a pure function, `f(parameters, *, tau, lam, beta_scale, loadings)`.
 
     `parameters` maps `onset_beta`, `onset_sigma`, `progression_beta` and `progression_sigma` to values
@@ -60,7 +60,7 @@ def log_posterior(model: Model, data: Data | Source) -> Callable[..., Array]:
     for onset and progression, and defaults to the model's. `jax.grad` goes through all of them. The
     value is the log-likelihood plus the log prior density of the parameters that the priors apply to.
     """
-    structure, used = prepare(model, data, "refuse")
+    structure, used = prepare(model, data, missing)
     likelihood, default, layout = _likelihood(structure, used), packing.make_prior(structure), structure.layout
     matrix, shift = structure.model_to_user
     to_model = np.linalg.inv(matrix)
@@ -88,7 +88,7 @@ def log_posterior(model: Model, data: Data | Source) -> Callable[..., Array]:
     return density
 
 
-def numpyro_model(model: Model, data: Data | Source) -> Callable[..., None]:
+def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., None]:
     """A NumPyro model, `f(onset_offset=0, progression_offset=0)`, to run or to call inside your own.
 
     The offsets, one per person in the data's order, are added to the two log times: a random effect,
@@ -99,7 +99,7 @@ def numpyro_model(model: Model, data: Data | Source) -> Callable[..., None]:
     from numpyro import distributions as dist
     from numpyro.distributions import constraints
 
-    structure, used = prepare(model, data, "refuse")
+    structure, used = prepare(model, data, missing)
     likelihood, layout, (matrix, shift) = _likelihood(structure, used), structure.layout, structure.model_to_user
 
     def parameter(transition: str, term: str) -> Any:

@@ -102,7 +102,12 @@ def maximise_many(
     with devices.precision(precision):
         maxima = maximum.maximise([packing.make_target(*pair) for pair in bound], seeds, method, starts)
     return [
-        MLFit(Basis(structure, data, LADDER[best.rung], precision, seed[0], {}), method, best, len(data))
+        MLFit(
+            Basis(structure, data, LADDER[best.rung], precision, seed[0], {}),
+            method,
+            best,
+            int((data._last_visit > 0).sum()),
+        )
         for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True)
     ]
 

@@ -10,7 +10,9 @@ import pandas as pd
 
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.model import Model
+from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
+from tsm_jax.data.structure import bind
 from tsm_jax.errors import DataError, choose, quietly
 from tsm_jax.results import requests
 from tsm_jax.results.bayes import Fit
@@ -52,6 +54,8 @@ def _analyse(
     if not variants:
         raise DataError("There are no settings to try. Give at least one, or leave them out for the paper's.")
     grid = None if times is None else requests.numbers("times", times)
+    data, (_, first) = read(data), next(iter(variants.values()))
+    requests.group(*bind(first, data, options.get("missing", "refuse")), at)  # refuse a bad `at` before any fit
     fits = fit_each({label: model for label, (_, model) in variants.items()}, data, options)
     summaries, curves = [], []
     for label, fit in fits.items():

@@ -28,8 +28,12 @@ def fit_each(models: Mapping[str, Model], data: Data | Source, options: dict[str
     for label, model in tqdm(models.items(), unit="model", leave=False, disable=quiet):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
-            fits[label] = fit(model, cohort, **options)
-        if any(str(warning.message).startswith("Interrupted") for warning in caught):
+            try:
+                fits[label] = fit(model, cohort, **options)
+            except KeyboardInterrupt:  # before this model had any draws
+                if not fits:
+                    raise
+        if label not in fits or any(str(warning.message).startswith("Interrupted") for warning in caught):
             warn(f"Interrupted. The results hold the first {len(fits)} of {len(models)} models.")
             break
     for note in dict.fromkeys(note for result in fits.values() for note in result.notes if note not in cohort.notes):

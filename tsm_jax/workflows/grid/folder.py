@@ -8,12 +8,13 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import DataError, listing
 from tsm_jax.results import files
 from tsm_jax.version import __version__
-from tsm_jax.workflows.grid.plan import Cell, Chunk, Plan, number_for
+from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
 from tsm_jax.workflows.grid.replicates import COLUMNS, NUMBERS
 
 FORMAT_VERSION = 1
@@ -62,9 +63,8 @@ class Folder:
         if self._manifest.exists():
             stored = Plan.parse(_read(self._manifest)["config"], "the folder's grid.json")
             changes = list(_differences(stored.identity(), plan.identity()))
-            changes += [f"replicates was {stored.replicates} and is now {plan.replicates}"] * (
-                plan.replicates < stored.replicates
-            )
+            if any(chunk.stop > plan.replicates for chunk, _ in self._stored()):
+                changes.append(f"replicates was {stored.replicates} and is now {plan.replicates}")
             if changes:
                 raise DataError(
                     f"The folder {str(self.path)!r} holds a grid with a different configuration: "
@@ -108,13 +108,15 @@ class Folder:
     def collect(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """All results by cell, replicate and analysis, in the configuration's order; and the timings."""
         stored, tables, timings = self._stored(), [], []
+        places: dict[Any, int] = {analysis: i for i, analysis in enumerate(self.plan.analyses())}
         for cell in self.plan.cells():
             reached = 0
             for chunk, path in (entry for entry in stored if entry[0].cell == cell):
                 record = _read(path)
                 table = pd.DataFrame(record["rows"], columns=COLUMNS).astype(dict.fromkeys(NUMBERS, float))
                 table = table[table["replicate"].between(reached, self.plan.replicates - 1)]  # chunks may overlap
-                tables.append(table.sort_values("replicate", kind="stable"))
+                order = [places[key] for key in zip(*(table[name] for name in Analysis._fields), strict=True)]
+                tables.append(table.iloc[np.lexsort([order, table["replicate"]])])
                 span = {**cell._asdict(), "first": chunk.start, "replicates": chunk.stop - chunk.start}
                 timings += [
                     span | entry | {"tsm_jax_version": record["tsm_jax_version"]} for entry in record["seconds"]

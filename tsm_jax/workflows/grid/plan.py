@@ -35,10 +35,21 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     return {**base, **changes} | {key: _merged(base[key], changes[key]) for key in both}
 
 
+def _is_whole(table: Mapping[str, Any]) -> bool:
+    """Whether a scenario states both laws and its visits, and so needs no base."""
+    transitions = (table.get(name) for name in ("onset", "progression"))
+    return "visits" in table and all(isinstance(part, Mapping) and "law" in part for part in transitions)
+
+
 class Sizes(Scenario):
     """A scenario at one or several sample sizes."""
 
     n: Annotated[list[Annotated[int, Field(ge=2, le=limits.PEOPLE)]], Field(min_length=1)] = [1000]  # type: ignore[assignment]
+
+    @field_validator("n", mode="before")
+    @classmethod
+    def _as_list(cls, n: Any) -> Any:
+        return [n] if isinstance(n, int) else n
 
 
 class PriorSection(Section):
@@ -95,14 +106,13 @@ class Plan(Document):
     @field_validator("scenarios", mode="before")
     @classmethod
     def _expand(cls, scenarios: Any) -> Any:
-        """Fill each scenario in from its `base`, or from the built-in one of its own name."""
+        """Fill each partial scenario in from its `base`, or from the built-in one of its own name."""
 
         def expand(name: str, table: Any) -> Any:
-            if not isinstance(table, Mapping):
+            if not isinstance(table, Mapping) or ("base" not in table and _is_whole(table)):
                 return table
             base = BUILT_IN[choose("base", table["base"], BUILT_IN)] if "base" in table else BUILT_IN.get(name, {})
-            full = _merged(base, {key: value for key, value in table.items() if key != "base"})
-            return full | ({"n": [full["n"]]} if isinstance(full.get("n"), int) else {})
+            return _merged(base, {key: value for key, value in table.items() if key != "base"})
 
         return {name: expand(name, t) for name, t in scenarios.items()} if isinstance(scenarios, Mapping) else scenarios
 

@@ -19,7 +19,7 @@ from tsm_jax.workflows.grid.replicates import run_chunk
 from tsm_jax.workflows.grid.summaries import GridResults
 
 Config = str | os.PathLike[str] | Mapping[str, Any]
-Finished = Generator[tuple[Chunk, dict[str, Any]], None, None]
+Finished = Generator[Chunk, None, None]
 
 _SECONDS_PER_THOUSAND = {
     "auto": 0.2,
@@ -57,18 +57,25 @@ def _work(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
         return run_chunk(configuration, chunk)
 
 
-def _here(configuration: dict[str, Any], chunks: list[Chunk]) -> Finished:
-    """Two chunks at a time, so that one's bookkeeping overlaps the other's work on the device."""
+def _here(configuration: dict[str, Any], chunks: list[Chunk], folder: Folder) -> Finished:
+    """Two chunks at a time, so that one's bookkeeping overlaps the other's work on the device.
+
+    Each thread stores its own, so a chunk that is under way at Ctrl-C is still kept.
+    """
+
+    def run(chunk: Chunk) -> Chunk:
+        folder.store(chunk, _work(configuration, chunk))
+        return chunk
+
     pool = ThreadPoolExecutor(2)
     try:
-        futures = {pool.submit(_work, configuration, chunk): chunk for chunk in chunks}
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
+        for future in as_completed([pool.submit(run, chunk) for chunk in chunks]):
+            yield future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_dask(address: str, configuration: dict[str, Any], chunks: list[Chunk]) -> Finished:
+def _on_dask(address: str, configuration: dict[str, Any], chunks: list[Chunk], folder: Folder) -> Finished:
     """Results come back to this process, so workers need no shared disk. Dask reruns a dead worker's chunks."""
     distributed = require("distributed", "dask", "Running on a scheduler")
     try:
@@ -85,11 +92,12 @@ def _on_dask(address: str, configuration: dict[str, Any], chunks: list[Chunk]) -
         futures = {client.submit(_work, configuration, chunk, pure=False): chunk for chunk in chunks}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                yield futures.pop(future), future.result()
+                folder.store(futures[future], future.result())
             except (distributed.KilledWorker, distributed.CancelledError) as error:
                 raise OSError(
                     f"The cluster lost a chunk ({error}). Finished chunks are kept: run again to resume."
                 ) from None
+            yield futures.pop(future)
 
 
 def grid(
@@ -116,14 +124,17 @@ def grid(
     folder = Folder(out, plan)
     folder.claim()
     configuration, chunks = plan.model_dump(mode="json"), folder.pending((index, count))
-    finished = _on_dask(scheduler, configuration, chunks) if scheduler and chunks else _here(configuration, chunks)
+    finished = (
+        _on_dask(scheduler, configuration, chunks, folder)
+        if scheduler and chunks
+        else _here(configuration, chunks, folder)
+    )
     total = sum(chunk.stop - chunk.start for chunk in chunks)
     with (
         closing(finished),
         tqdm(total=total, unit="replicate", leave=False, disable=not shows_progress(progress)) as bar,
     ):
-        for chunk, result in finished:
-            folder.store(chunk, result)
+        for chunk in finished:
             bar.update(chunk.stop - chunk.start)
     if folder.pending():
         return None

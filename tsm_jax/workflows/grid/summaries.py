@@ -79,12 +79,18 @@ class GridResults:
 
     @cached_property
     def selection(self) -> pd.DataFrame:
-        """How often each criterion picks each model, among those fitted with the same prior and estimator."""
-        rows = self._rows("criterion")
+        """How often each criterion picks each model, among those with the same prior and estimator.
+
+        A model whose fit failed is not picked in that replicate.
+        """
+        rows, contest = self._rows("criterion"), [*CELL, "prior", "estimator"]
         rows = rows[(rows["quantity"] != "loglik") & (rows["model"] != "")]
-        contest = [*CELL, "prior", "estimator", "quantity"]
-        picked = rows.groupby([*contest, "replicate"])["estimate"].rank(method="first") == 1
-        table = _means(rows, [*contest, "model"], {"rate": picked.astype(float)})
+        entrants = self._rows("fit")[[*contest, "replicate", "model"]].merge(
+            rows[[*contest, "quantity"]].drop_duplicates()
+        )
+        rows = entrants.merge(rows, how="left")
+        picked = rows.groupby([*contest, "quantity", "replicate"])["estimate"].rank(method="first") == 1
+        table = _means(rows, [*contest, "quantity", "model"], {"rate": picked.astype(float)})
         return table.reset_index().rename(columns={"quantity": "criterion"})
 
     def plot(self, kind: str = "parameters") -> "Figure":
