@@ -108,9 +108,18 @@ def test_float32_inputs_give_float32_that_is_close():
     np.testing.assert_allclose(values, rows["loglik"], atol=1e-3)
 
 
-@pytest.mark.parametrize("loadings", [(0.8, 0.6), (-3.0, 3.0)])
-def test_the_integrated_confounder_matches_the_bivariate_normal(loadings):
-    (mu_x, sigma_x), (mu_t, sigma_t) = (1.5, 0.7), (0.3, 0.5)
+@pytest.mark.parametrize(
+    ("loadings", "sigma_x", "sigma_t"),
+    [
+        ((0.8, 0.6), 0.7, 0.5),
+        ((-3.0, 3.0), 0.7, 0.5),
+        ((3.0, 3.0), 0.02, 0.5),
+        ((1.0, 3.0), 2.0, 0.02),
+        ((0.0, 0.0), 0.7, 0.5),
+    ],
+)
+def test_the_integrated_confounder_matches_the_bivariate_normal(loadings, sigma_x, sigma_t):
+    mu_x, mu_t = 1.5, 0.3
     sd_x, sd_t = np.hypot(sigma_x, loadings[0]), np.hypot(sigma_t, loadings[1])
     rho = loadings[0] * loadings[1] / (sd_x * sd_t)
 

@@ -37,7 +37,7 @@ def test_the_blocked_density_is_the_sum_over_people_plus_the_papers_prior():
     jacobian = np.log(1 - np.exp(-sigmas)).sum()
     for each in (target, target.trimmed()):
         assert devices.call(log_density, each, target.position(MEANS)) == pytest.approx(
-            total + prior + jacobian, abs=1e-5
+            float(total) + prior + jacobian, abs=1e-5
         )
 
 
@@ -54,10 +54,14 @@ def test_curvature_by_differences_matches_automatic_gradients():
 
 
 def test_a_float32_total_over_a_million_people_keeps_its_decimals():
-    people = frame("weibull")
-    small, large = target_of(people), target_of(people.loc[np.tile(people.index, 1250)], LADDER[1])
-    points = [np.asarray(small.working(small.position(MEANS + shift))) for shift in (0, 1e-4, -1e-4)]
-    exact = np.array([1250 * devices.call(log_likelihood, small, point) for point in points])
+    """The people are all distinct. Identical people share their rounding errors, which no way of summing mends."""
+    people = frame("weibull").loc[np.tile(np.arange(800), 1250)]
+    large = target_of(people.assign(z1=people["z1"] + np.linspace(-0.05, 0.05, 10**6)), LADDER[1])
+    points = [
+        np.asarray(large.working(large.position(MEANS + shift)), np.float32).astype(float) for shift in (0, 1e-4, -1e-4)
+    ]
+    double = replace(large, rule=LADDER[1]._replace(single=False))
+    exact = np.array(devices.spread(log_likelihood, [(double, point) for point in points]))
     single = cast(replace(large, offset=np.array(round(exact[0]), float)), np.float32)
     with jax.enable_x64(False):
         totals = np.array([devices.call(log_likelihood, single, point.astype(np.float32)) for point in points])

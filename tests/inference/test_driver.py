@@ -70,7 +70,7 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch):
 
 
 def test_a_rule_that_fails_its_check_is_replaced_by_a_finer_one(monkeypatch):
-    ladder = (Rule(3, 1.0, 17, single=True), LADDER[0], STANDARD, *LADDER[3:])
+    ladder = (Rule(3, 1.0, 17, single=True), LADDER[0], *LADDER[LADDER.index(STANDARD) :])
     for module in (driver, packing):
         monkeypatch.setattr(module, "LADDER", ladder)
     result = fit()

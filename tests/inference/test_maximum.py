@@ -8,7 +8,7 @@ from scipy import stats
 
 import tsm_jax as tsm
 from tests.support import LAWS, data_path, fitted_ml, frame, model, reference
-from tsm_jax.core.quadrature import LADDER
+from tsm_jax.core.quadrature import LADDER, STANDARD
 from tsm_jax.data.packing import make_target
 from tsm_jax.data.structure import bind
 from tsm_jax.inference import em
@@ -73,7 +73,7 @@ def test_plain_em_never_lowers_the_likelihood(laws, x64):
 def test_the_lognormal_step_is_the_papers_least_squares(x64):
     """Against the E-step by brute force: simulate from the current parameters and keep what fits the data."""
     people = frame("weibull")[:12]
-    target = make_target(*bind(tsm.Model(tsm.AFT("lognormal"), tsm.AFT("lognormal")), tsm.read(people)), LADDER[2])
+    target = make_target(*bind(tsm.Model(tsm.AFT("lognormal"), tsm.AFT("lognormal")), tsm.read(people)), STANDARD)
     scale, rng = np.median(np.where(people["state"] == 1, people["left"], people["right"])), np.random.default_rng(0)
     log_x, log_t = rng.normal(0.1, 1.2, 4_000_000), rng.normal(-0.5, 0.8, 4_000_000)
     x, y, moments = scale * np.exp(log_x), scale * (np.exp(log_x) + np.exp(log_t)), []

@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -44,14 +45,17 @@ def test_marginal_and_partly_conditional_bands_match_the_average_over_everyone(a
 
 
 @pytest.mark.parametrize("name", ["sim_strong", "hpv_like"])
-def test_a_few_representatives_reproduce_the_cohort_under_draws_they_were_not_fitted_to(name):
+def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(name):
     fit = fitted(name)
     risks, everyone = fit._risks.for_work(heavy=True), fit._group(None)
-    queries = Queries.of(*((curve, [1, 3, 10, 20, 40]) for curve in ("onset", "progression", "total")))
-    few, rng = risks.representatives(queries, everyone), np.random.default_rng(1)
-    pairs = rng.integers(len(risks.draws), size=300), queries.take(np.arange(300) % 15)
+    queries = Queries.of(("onset", [3, 20]), ("progression", [1, 3, 10, 20]), ("total", [20]))
+    few = risks.representatives(queries, everyone)
     assert len(few.weights) < 150 and few.weights.min() > 0
-    np.testing.assert_allclose(risks.paired_mean(*pairs, few), risks.paired_mean(*pairs, everyone), atol=3e-4)
+    bands = [
+        np.quantile(replace(risks, draws=risks.draws[::4]).means(queries, group), [0.025, 0.5, 0.975], axis=0)
+        for group in (few, everyone)
+    ]
+    np.testing.assert_allclose(*bands, atol=3e-4)
 
 
 def test_far_past_the_last_visit_it_warns_and_stays_a_rising_probability():

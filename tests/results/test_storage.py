@@ -139,7 +139,9 @@ def test_text_in_a_csv_cannot_become_a_formula():
 def test_numpyro_priors_survive_as_plain_data(build, x64):
     prior = build()
     restored = distributions.rebuild(json.loads(json.dumps(distributions.describe("z1", prior))))
-    assert type(restored) is type(prior) and restored.log_prob(0.8) == pytest.approx(prior.log_prob(0.8), abs=1e-12)
+    assert type(restored) is type(prior) and restored.log_prob(0.8) == pytest.approx(
+        float(prior.log_prob(0.8)), abs=1e-12
+    )
 
 
 def test_a_prior_of_the_users_own_class_keeps_the_results_but_not_the_chains(tmp_path):

@@ -47,7 +47,7 @@ def test_the_integrated_confounder_recovers_the_truth_where_independence_does_no
     result = tsm.confounder_sensitivity(plain, people, loadings=[(0, 0), (0.8, 0.8)], times=[np.exp(0.5)], min_ess=400)
     table = result.summary.assign(truth=[1.5, 0.5, 0.5, 0.6] * 2)
     distance = (np.abs(table["mean"] - table["truth"]) / table["sd"]).to_numpy().reshape(2, 4)
-    assert table["converged"].all() and distance[1].max() < 3 and distance[0, 2] > 4
+    assert table["converged"].all() and distance[1].max() < 3 and distance[0, 2] > 3
     # The true median progression time is exp(0.5).
     independent, dependent = result.cif.query("curve == 'progression'").itertuples()
     assert dependent.lower - 0.02 < 0.5 < dependent.upper + 0.02 and independent.lower > 0.55

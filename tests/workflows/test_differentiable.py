@@ -70,7 +70,7 @@ def test_the_numpyro_model_has_the_same_density_and_takes_offsets():
 def test_standardised_parameters_are_in_the_users_units():
     flat = replace(model("weibull", beta_scale=1e6), standardize=True)
     values = [jax.jit(tsm.log_posterior(each, PEOPLE))(PARAMETERS) for each in (flat, replace(flat, standardize=False))]
-    assert values[0] == pytest.approx(values[1], abs=1e-8)
+    assert values[0] == pytest.approx(float(values[1]), abs=1e-8)
 
 
 @pytest.mark.slow

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from tsm_jax.core import cause
 from tsm_jax.core.laws import Time
-from tsm_jax.core.likelihood import TimeSpec, as_loadings, as_times, log_finding, over_common_cause
+from tsm_jax.core.likelihood import TimeSpec, as_loadings, as_times
 from tsm_jax.core.quadrature import STANDARD, Rule
 from tsm_jax.errors import choose
 
@@ -19,12 +20,11 @@ def incidence(curve: str, onset: Time, progression: Time, time: Array, loadings:
     inside = (time > 0) & (time < jnp.inf)
     safe = jnp.where(inside, time, 1)
 
-    def given_cause(x: Time, t: Time) -> Array:
-        if curve == "total":
-            return log_finding(x, t, jnp.zeros_like(safe), safe, True, rule)
-        return (x if curve == "onset" else t).log_tail(safe, False)
-
-    log_risk = over_common_cause(given_cause, onset, progression, loadings, rule)
+    if curve == "total":
+        log_risk = cause.log_finding(onset, progression, jnp.zeros_like(safe), safe, True, loadings, rule)
+    else:
+        k = CURVES.index(curve)
+        log_risk = cause.log_tail((onset, progression)[k], safe, False, None if loadings is None else loadings[k], rule)
     return jnp.where(inside, jnp.exp(jnp.minimum(log_risk, 0)), jnp.clip(time, 0, 1))
 
 
@@ -46,5 +46,4 @@ def cumulative_incidence(
     """
     time = jnp.asarray(time)
     x, t = as_times(onset, progression, time)
-    rule = STANDARD._replace(latent_nodes=193)
-    return _incidence(choose("curve", curve, CURVES), x, t, time.astype(x.mu.dtype), as_loadings(loadings, x), rule)
+    return _incidence(choose("curve", curve, CURVES), x, t, time.astype(x.mu.dtype), as_loadings(loadings, x), STANDARD)

@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import parameters
+from tsm_jax.core import cause, parameters
 from tsm_jax.core.laws import Time
-from tsm_jax.core.likelihood import log_finding, over_common_cause
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.core.quadrature import Rule
@@ -73,14 +72,12 @@ class Target:
 
     def row_terms(self, onset: Time, progression: Time, rows: Rows, events: bool) -> Array:
         """Each row's log-likelihood, and zero for padding."""
-
-        def given_cause(x: Time, t: Time) -> Array:
-            if events:
-                return log_finding(x, t, rows.left, rows.width, rows.advanced, self.rule)
-            return x.log_tail(rows.left, True)
-
         loadings = self.loadings.astype(rows.left.dtype) if self.integrate_cause else None
-        return jnp.where(rows.real, over_common_cause(given_cause, onset, progression, loadings, self.rule), 0)
+        if events:
+            terms = cause.log_finding(onset, progression, rows.left, rows.width, rows.advanced, loadings, self.rule)
+        else:
+            terms = cause.log_tail(onset, rows.left, True, None if loadings is None else loadings[0], self.rule)
+        return jnp.where(rows.real, terms, 0)
 
     def lowered(self, tree: T) -> T:
         """A pytree in the precision of the rule."""

@@ -1,4 +1,4 @@
-"""Quadrature rules: tanh-sinh on (0, 1), and the trapezoid rule over a standard normal."""
+"""Quadrature rules, and tanh-sinh quadrature on (0, 1)."""
 
 import math
 from collections.abc import Callable
@@ -17,22 +17,23 @@ class Rule(NamedTuple):
     span: float
     """The tanh-sinh nodes are evenly spaced on ±span."""
     latent_nodes: int
-    """Nodes over the latent common cause, where the model has one."""
+    """Nodes in each panel over the common cause, where the model has one."""
     zoom: bool = False
     """First find each integrand's peak, however deep in a tail, then put all nodes on it."""
     single: bool = False
     """Take each person's integral in float32, which CPUs vectorise far better."""
 
 
-STANDARD = Rule(32, 2.5, 49)
-PRECISE = Rule(96, 6.0, 193, zoom=True)
+STANDARD = Rule(32, 2.5, 20)
+PRECISE = Rule(96, 9.0, 24, zoom=True)
 LADDER = (
-    Rule(10, 1.9, 17, single=True),
-    Rule(16, 2.2, 33, single=True),
+    Rule(10, 1.9, 6, single=True),
+    Rule(16, 2.2, 10, single=True),
+    Rule(24, 2.4, 16, single=True),
     STANDARD,
-    Rule(64, 3.0, 97),
+    Rule(64, 3.0, 24),
     PRECISE,
-    Rule(192, 6.0, 385, zoom=True),
+    Rule(192, 9.0, 32, zoom=True),
 )
 """Rules from cheap to fine. A fit uses the cheapest that agrees with a finer one on its data."""
 
@@ -80,15 +81,3 @@ def log_integral(log_f: Callable[[Array, Array], Array], rule: Rule, like: Array
     last = jnp.max(jnp.where(matters, t, -rule.span), axis=0) + margin
     step = (last - first) / (rule.nodes - 1)
     return log_sum(terms(first + step * _column(np.arange(rule.nodes), like))) + jnp.log(step)
-
-
-def normal_nodes(count: int, like: Array) -> tuple[Array, Array]:
-    """Nodes and log weights for a standard normal, on a new axis in front of `like`.
-
-    Even spacing resolves a sharp integrand better than Gauss-Hermite does. Two nodes give ±1,
-    which is exact for derivatives up to the third at zero loadings.
-    """
-    reach = 1.0 if count == 2 else min(7.5, 2.5 + 0.6 * math.sqrt(count))
-    nodes = np.linspace(-reach, reach, count)
-    weights = np.exp(-0.5 * nodes**2)
-    return _column(nodes, like), _column(np.log(weights / weights.sum()), like)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tsm_jax.core import cause
 from tsm_jax.core.laws import Error, Time
-from tsm_jax.core.likelihood import log_finding, over_common_cause
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.inference import devices
 
@@ -57,21 +57,16 @@ def _finding_kernel(onset: Error, progression: Error, rule: Rule) -> Callable[..
     def findings(
         loadings: Array | None, mu_x: Array, sigma_x: Array, mu_t: Array, sigma_t: Array, left: Array, advanced: Array
     ) -> Array:
-        def given_cause(x: Time, t: Time) -> Array:
-            return log_finding(x, t, left, jnp.ones_like(left), advanced > 0, rule)
-
-        return over_common_cause(
-            given_cause, Time(onset, mu_x, sigma_x), Time(progression, mu_t, sigma_t), loadings, rule
-        )
+        x, t = Time(onset, mu_x, sigma_x), Time(progression, mu_t, sigma_t)
+        return cause.log_finding(x, t, left, jnp.ones_like(left), advanced > 0, loadings, rule)
 
     return findings
 
 
 @cache
 def _tail_kernel(error: Error, rule: Rule) -> Callable[..., Array]:
-    def tails(loadings: Array | None, mu: Array, sigma: Array, upper: Array) -> Array:
-        time = Time(error, mu, sigma)
-        return over_common_cause(lambda x, _: error.log_tail(-x.mu / sigma, upper > 0), time, time, loadings, rule)
+    def tails(loading: Array | None, mu: Array, sigma: Array, upper: Array) -> Array:
+        return cause.log_tail(Time(error, mu, sigma), jnp.ones_like(mu), upper > 0, loading, rule)
 
     return tails
 
@@ -87,6 +82,6 @@ def log_findings(cells: Cells, left: Any, width: Any, advanced: Any) -> np.ndarr
 def log_tails(cells: Cells, transition: int, time: Any, upper: bool) -> np.ndarray:
     """Log survival (`upper`) or log CDF of onset (0) or progression (1), at times > 0."""
     law: Any = cells[transition]
-    loadings = None if cells.loadings is None else (cells.loadings[transition], 0.0)
+    loadings = None if cells.loadings is None else cells.loadings[transition]
     kernel = _tail_kernel(law.error, Rule(0, 0, cells.rule.latent_nodes))
     return _blockwise(kernel, [law.mu - np.log(time), law.sigma, upper], loadings, False, 32768)

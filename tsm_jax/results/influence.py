@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from tsm_jax.core.cause import AT_ZERO
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parameters import TRANSITIONS, Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 PRIOR_LED = "led by the prior"
 _BLOCK = 1024
-_SCALE_LIMIT = 0.3
+_SCALE_LIMIT = 0.5
 """Posterior standard deviations that a mean may move when a prior's scale grows e-fold."""
 _LOCATION_LIMIT = 0.5
 """The share of a shift in its own prior that a mean may follow."""
@@ -101,7 +102,7 @@ def _loading_series(
     base = replace(fit._risks.for_work(heavy=False), precision="float64")
     origin = np.array(base.loadings or (0.0, 0.0))
     at_zero = base.loadings is None and fit.model.fixed_draw is None
-    base = replace(base, rule=base.rule._replace(latent_nodes=2)) if at_zero else base
+    base = replace(base, rule=base.rule._replace(latent_nodes=AT_ZERO)) if at_zero else base
     steps = _LOADING_STEP * np.median(base.draws[:, list(fit._structure.layout.sigmas)], axis=0)
 
     @cache

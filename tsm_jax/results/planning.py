@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from scipy import optimize
 
+from tsm_jax.core import cause
 from tsm_jax.core.laws import Error, Time
-from tsm_jax.core.likelihood import log_finding, over_common_cause
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
@@ -52,11 +52,8 @@ def _best_on_grid(cost: np.ndarray, visits: int) -> np.ndarray | None:
 @cache
 def _kernel(onset: Error, progression: Error, rule: Rule) -> Callable[..., tuple[Array, Array]]:
     def state3(interval: Array, units: Array, loadings: Array | None) -> Array:
-        def given_cause(x: Time, t: Time) -> Array:
-            return log_finding(x, t, interval[0], interval[1], True, rule)
-
         x, t = Time(onset, units[0], units[1]), Time(progression, units[2], units[3])
-        return units[4] @ jnp.exp(over_common_cause(given_cause, x, t, loadings, rule))
+        return units[4] @ jnp.exp(cause.log_finding(x, t, interval[0], interval[1], True, loadings, rule))
 
     return jax.value_and_grad(state3)
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tsm_jax.core.quadrature import LADDER, Rule
+from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import OUTCOMES, Data
 from tsm_jax.data.config import ModelSection, describe_model
 from tsm_jax.data.design import Design
@@ -181,7 +181,7 @@ def _restore(dataset: xr.Dataset, name: str) -> Estimate:
         raise ValueError("its checksum does not match")
     record = json.loads(attributes["record"])
     data = None if record["data"] is None else _unpack_data(record["data"], arrays)
-    rule = LADDER[LADDER.index(Rule(**record["rule"]))]
+    rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
     basis = Basis(
         _unpack_structure(record["structure"]), data, rule, record["precision"], record["seed"], record["kept"]
     )

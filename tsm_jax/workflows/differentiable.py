@@ -6,14 +6,15 @@ Both follow the caller's JAX settings, so they are float64 only in x64 mode.
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tsm_jax.core import cause
 from tsm_jax.core import parameters as vectors
-from tsm_jax.core.laws import Time
-from tsm_jax.core.likelihood import log_finding, over_common_cause
+from tsm_jax.core.likelihood import as_loadings
 from tsm_jax.core.parameters import TRANSITIONS
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.core.quadrature import STANDARD
@@ -33,21 +34,14 @@ def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple
 
     def total(full: Array, loadings: Any, offsets: tuple[ArrayLike, ArrayLike]) -> Array:
         x, t = vectors.times(structure.layout, matrix @ full + shift, rows.onset, rows.progression)
-        x, t, loadings = (
-            x.shifted(offsets[0]),
-            t.shifted(offsets[1]),
-            None if loadings is None else jnp.asarray(loadings, float),
-        )
+        x, t = x.shifted(offsets[0]), t.shifted(offsets[1])
+        loadings = as_loadings(loadings, x)
         if loadings is not None and structure.model.fixed_draw is not None:
             x, t, loadings = x.shifted(loadings[0] * rows.cause), t.shifted(loadings[1] * rows.cause), None
-
-        def given_cause(x: Time, t: Time) -> Array:
-            found = (Time(time.error, time.mu[events], time.sigma[events]) for time in (x, t))
-            interval = (jnp.asarray(column[events]) for column in (rows.left, rows.width, rows.advanced))
-            survival = Time(x.error, x.mu[censored], x.sigma[censored]).log_tail(jnp.asarray(rows.left[censored]), True)
-            return jnp.concatenate([log_finding(*found, *interval, STANDARD), survival])  # type: ignore[call-arg,arg-type]
-
-        return jnp.sum(over_common_cause(given_cause, x, t, loadings, STANDARD))
+        found = jax.tree.map(lambda column: jnp.asarray(column[events]), (x, t, rows.left, rows.width, rows.advanced))
+        healthy, last = jax.tree.map(lambda column: jnp.asarray(column[censored]), (x, rows.left))
+        survival = cause.log_tail(healthy, last, True, None if loadings is None else loadings[0], STANDARD)
+        return jnp.sum(cause.log_finding(*found, loadings=loadings, rule=STANDARD)) + jnp.sum(survival)
 
     return total
 

@@ -39,9 +39,7 @@ Seed = tuple[int, ...]
 def _true_curves(scenario: Scenario, covariates: pd.DataFrame, times: np.ndarray) -> dict[tuple[str, float], float]:
     """The truth averaged over this replicate's own people, which is what its fits estimate."""
     x, t = (time._replace(mu=time.mu[None]) for time in scenario.times(covariates))
-    cells = grids.Cells(
-        x, t, scenario.loadings if any(scenario.loadings) else None, LADDER[1]._replace(latent_nodes=193)
-    )
+    cells = grids.Cells(x, t, scenario.loadings if any(scenario.loadings) else None, LADDER[1])
     grid = times[:, None]
     logs = (
         grids.log_tails(cells, 0, grid, False),
