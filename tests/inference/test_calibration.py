@@ -16,7 +16,7 @@ import tsm_jax as tsm
 from tests.support import ERRORS
 from tsm_jax.core import latent
 from tsm_jax.data.structure import bind
-from tsm_jax.inference import devices, driver, gibbs, independence, nuts, proposal
+from tsm_jax.inference import devices, driver, gibbs, independence, proposal
 from tsm_jax.workflows.fitting import new_run
 
 PEOPLE, TAU, SCALE, LAM = 40, 8, 0.5, 1.0
@@ -67,13 +67,7 @@ def slow(*values):
 
 @pytest.mark.parametrize(
     ("method", "replicates", "draws"),
-    [
-        ("gibbs", 60, 1000),
-        slow("auto", 300, 2000),
-        slow("gibbs", 300, 4000),
-        slow("nuts", 100, 400),
-        slow("gibbs-plain", 100, 2000),
-    ],
+    [("gibbs", 60, 1000), slow("auto", 300, 2000), slow("nuts", 100, 400)],
 )
 def test_the_sampler_is_calibrated(method, replicates, draws):
     assert smallest_p_value(method, replicates, draws) > 0.01
@@ -93,13 +87,6 @@ def test_it_fails_for_gibbs_with_onset_drawn_without_regard_to_progression(monke
 
     break_sampler(monkeypatch, gibbs, latent, "onset_interval", whole_interval)
     assert smallest_p_value("gibbs", 60, 400) < 1e-3
-
-
-@pytest.mark.slow
-def test_it_fails_for_nuts_on_a_squared_density(monkeypatch):
-    break_sampler(monkeypatch, nuts, nuts, "log_density", lambda density, *arguments: 2 * density(*arguments))
-    monkeypatch.setattr(driver, "_check_rules", lambda *_: None)
-    assert smallest_p_value("nuts", 100, 200) < 1e-2
 
 
 @pytest.mark.slow

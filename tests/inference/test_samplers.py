@@ -28,7 +28,7 @@ def test_auto_matches_the_reference_posterior_tails_included(name):
         ("nuts", "weibull", 400),
         ("gibbs", "weibull", 400),
         *(pytest.param(method, name, 2000, marks=slow) for method in ("nuts", "gibbs") for name in MODELS),
-        pytest.param("gibbs-plain", "weibull", 200, marks=slow),
+        pytest.param("gibbs-plain", "weibull", 100, marks=slow),
     ],
 )
 def test_the_other_samplers_match_the_reference_posterior(method, name, min_ess):

@@ -51,11 +51,10 @@ def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(name):
     queries = Queries.of(("onset", [3, 20]), ("progression", [1, 3, 10, 20]), ("total", [20]))
     few = risks.representatives(queries, everyone)
     assert len(few.weights) < 150 and few.weights.min() > 0
-    bands = [
-        np.quantile(replace(risks, draws=risks.draws[::4]).means(queries, group), [0.025, 0.5, 0.975], axis=0)
-        for group in (few, everyone)
-    ]
-    np.testing.assert_allclose(*bands, atol=3e-4)
+    ours, exact = (replace(risks, draws=risks.draws[::8]).means(queries, group) for group in (few, everyone))
+    error = np.quantile(ours, [0.025, 0.5, 0.975], axis=0) - np.quantile(exact, [0.025, 0.5, 0.975], axis=0)
+    # From 1,000 draws, the Monte Carlo error of a median is 0.04 standard deviations, and of a bound 0.085.
+    assert np.all(np.abs(error) < 0.04 * exact.std(axis=0))
 
 
 def test_far_past_the_last_visit_it_warns_and_stays_a_rising_probability():

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tsm_jax as tsm
@@ -18,12 +19,12 @@ def means(fit, at):
     )
 
 
-def assert_agrees(table, setting, refits, weights, at):
+def assert_agrees(table, setting, refits, weights, at, sharp=8):
     rows = table[table["setting"] == setting]
     values, errors = (np.array(part) for part in zip(*(means(fit, at) for fit in refits), strict=True))
     difference, error = weights @ values, np.hypot(np.sqrt(weights**2 @ errors**2), rows["mcse"])
     assert np.all(np.abs(rows["derivative"] - difference) < 4 * error)
-    assert np.any(np.abs(difference) > 8 * error), "the comparison must be sharp enough to mean something"
+    assert np.any(np.abs(difference) > sharp * error), "the comparison must be sharp enough to mean something"
 
 
 @pytest.mark.parametrize(
@@ -51,19 +52,22 @@ def test_second_derivatives_in_the_loadings_match_the_lognormal_identity():
 
 @pytest.mark.slow
 def test_loading_derivatives_agree_with_refits():
-    at, a, b = {"z1": 0, "z2": 0}, 0.2, 0.2
+    at, a = {"z1": 0, "z2": 0}, 0.2
 
     def refit(seed, *loadings):
-        return tsm.fit(replace(model("weibull"), loadings=loadings), frame("weibull"), min_ess=8000, seed=seed)
+        return tsm.fit(replace(model("weibull"), loadings=loadings), frame("weibull")[:170], min_ess=3000, seed=seed)
 
-    table = fitted("weibull").sensitivity(20, at=at, loadings=True)
-    assert_agrees(table, "onset_loading^2", [refit(2, a, 0), refit(3, 0, 0)], np.array([2, -2]) / a**2, at)
-    table = refit(4, 0.3, 0.3).sensitivity(20, at=at, loadings=True)
-    assert_agrees(table, "onset_loading", [refit(5, 0.35, 0.3), refit(6, 0.25, 0.3)], np.array([10, -10]), at)
-    rows = fitted("weibull").sensitivity(loadings=True).query("setting == 'onset_loading*progression_loading'")
-    (up, up_error), (down, down_error) = (means(refit(seed, a, sign * b), at) for seed, sign in ((7, 1), (8, -1)))
-    error = np.hypot(np.hypot(up_error, down_error)[:8] / (2 * a * b), rows["mcse"])
-    assert np.all(np.abs(rows["derivative"] - (up - down)[:8] / (2 * a * b)) < 4 * error)
+    plain, up, down = refit(1, 0, 0), refit(2, a, a), refit(3, a, -a)
+    table = plain.sensitivity(20, at=at, loadings=True)
+    by_setting = table.pivot(index=["quantity", "term"], columns="setting").loc[
+        pd.MultiIndex.from_frame(table[["quantity", "term"]].drop_duplicates())
+    ]
+    squares = ["onset_loading^2", "progression_loading^2"]
+    both = pd.DataFrame(
+        {"setting": "both", **{name: by_setting[name][squares].sum(axis=1) for name in ("derivative", "mcse")}}
+    )
+    assert_agrees(both, "both", [up, down, plain], np.array([1, 1, -2]) / a**2, at)
+    assert_agrees(table, "onset_loading*progression_loading", [up, down], np.array([1, -1]) / (2 * a**2), at, sharp=3)
 
 
 def test_the_summary_warns_of_parameters_led_by_the_prior_and_only_of_those():

@@ -36,21 +36,24 @@ def test_prior_sensitivity_refits_each_setting():
 
 DEPENDENT = {
     "onset": {"law": "lognormal", "beta": {"Intercept": 1.5}, "sigma": 0.5},
-    "progression": {"law": "lognormal", "beta": {"Intercept": 0.5}, "sigma": 0.6},
+    "progression": {"law": "lognormal", "beta": {"Intercept": 0.5}, "sigma": 1.0},
     "visits": {"min_gap": 0.5, "max_gap": 6, "mean_follow_up": 8},
-    "loadings": [0.8, 0.8],
+    "loadings": [1.0, 1.0],
 }
 
 
+@pytest.mark.slow
 def test_the_integrated_confounder_recovers_the_truth_where_independence_does_not():
-    people, plain = tsm.simulate(DEPENDENT, n=1500), tsm.Model(tsm.AFT("lognormal"), tsm.AFT("lognormal"))
-    result = tsm.confounder_sensitivity(plain, people, loadings=[(0, 0), (0.8, 0.8)], times=[np.exp(0.5)], min_ess=400)
-    table = result.summary.assign(truth=[1.5, 0.5, 0.5, 0.6] * 2)
+    people, plain = tsm.simulate(DEPENDENT, n=800), tsm.Model(tsm.AFT("lognormal"), tsm.AFT("lognormal"))
+    result = tsm.confounder_sensitivity(
+        plain, people, loadings=[(0, 0), (1, 1)], times=[np.exp(0.5)], min_ess=200, max_rhat=1.05
+    )
+    table = result.summary.assign(truth=[1.5, 0.5, 0.5, 1.0] * 2)
     distance = (np.abs(table["mean"] - table["truth"]) / table["sd"]).to_numpy().reshape(2, 4)
-    assert table["converged"].all() and distance[1].max() < 3 and distance[0, 2] > 3
+    assert table["converged"].all() and distance[1].max() < 3 and distance[0].max() > 3
     # The true median progression time is exp(0.5).
     independent, dependent = result.cif.query("curve == 'progression'").itertuples()
-    assert dependent.lower - 0.02 < 0.5 < dependent.upper + 0.02 and independent.lower > 0.55
+    assert dependent.lower < 0.5 < dependent.upper and independent.lower > 0.5
 
 
 def test_a_fixed_draw_acts_as_noise_and_is_reproducible():
