@@ -1,8 +1,13 @@
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import tsm_jax as tsm
 from tests.support import MODELS, assert_matches_posterior, data_path, draws_of, fitted, frame, model, reference
+from tsm_jax.data.packing import make_target
+from tsm_jax.data.structure import bind
 from tsm_jax.inference import diagnostics, independence, proposal
 
 slow = pytest.mark.slow
@@ -82,3 +87,13 @@ def test_divergences_are_reported():
     wild = tsm.Fit(fit._basis, fit._goal, type(fit._chains)(**vars(fit._chains) | {"states": states}))
     with pytest.warns(tsm.FitWarning, match="transitions diverged"):
         assert wild.resume(max_draws=draws_of(fit).shape[1] + 64).divergences > 100
+
+
+def test_the_proposals_scale_for_onsets_sigma_inverts_with_the_right_jacobian(x64):
+    target = make_target(*bind(replace(model("weibull"), loadings=(1, 1)), tsm.read(frame("weibull"))))
+    positions = np.linspace(-9, 3, 13)[:, None] + np.zeros(8)
+    points = independence._straighten(target, positions)
+    restored, log_jacobian = independence._bend(target, jnp.asarray(points))
+    slopes = (independence._straighten(target, positions + 1e-6) - points)[:, 3] / 1e-6
+    np.testing.assert_allclose(restored, positions, atol=1e-9)
+    np.testing.assert_allclose(log_jacobian, -np.log(slopes), atol=1e-5)

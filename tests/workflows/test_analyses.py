@@ -35,7 +35,7 @@ def test_prior_sensitivity_refits_each_setting():
 
 
 DEPENDENT = {
-    "onset": {"law": "lognormal", "beta": {"Intercept": 1.5}, "sigma": 0.5},
+    "onset": {"law": "lognormal", "beta": {"Intercept": 1.5}, "sigma": 0.8},
     "progression": {"law": "lognormal", "beta": {"Intercept": 0.5}, "sigma": 1.0},
     "visits": {"min_gap": 0.5, "max_gap": 6, "mean_follow_up": 8},
     "loadings": [1.0, 1.0],
@@ -45,10 +45,8 @@ DEPENDENT = {
 @pytest.mark.slow
 def test_the_integrated_confounder_recovers_the_truth_where_independence_does_not():
     people, plain = tsm.simulate(DEPENDENT, n=800), tsm.Model(tsm.AFT("lognormal"), tsm.AFT("lognormal"))
-    result = tsm.confounder_sensitivity(
-        plain, people, loadings=[(0, 0), (1, 1)], times=[np.exp(0.5)], min_ess=200, max_rhat=1.05
-    )
-    table = result.summary.assign(truth=[1.5, 0.5, 0.5, 1.0] * 2)
+    result = tsm.confounder_sensitivity(plain, people, loadings=[(0, 0), (1, 1)], times=[np.exp(0.5)], min_ess=400)
+    table = result.summary.assign(truth=[1.5, 0.8, 0.5, 1.0] * 2)
     distance = (np.abs(table["mean"] - table["truth"]) / table["sd"]).to_numpy().reshape(2, 4)
     assert table["converged"].all() and distance[1].max() < 3 and distance[0].max() > 3
     # The true median progression time is exp(0.5).

@@ -28,6 +28,8 @@ _SAMPLERS = {
     "gibbs-plain": ("gibbs", "PLAIN"),
 }
 _RULE_CHECKS = 16
+_RETRIES = 2
+"""Longer warm-ups that a doubted sampler gets before NUTS, which costs some fifty times as much."""
 _WARM_UP_ONLY = ("candidate", "position")
 
 
@@ -92,6 +94,7 @@ class Run:
     mode: Mode | None = None
     warm_up: list[Draws] | None = None
     """The warm-up chunks while warm-up lasts."""
+    retries: int = 0
     next_check: int = 0
     ess_per_draw: float = 0.0
     finished: bool = False
@@ -158,7 +161,7 @@ def _record(run: Run, states: list[State], chunk: Draws, goal: Goal) -> None:
     run.states, run.steps = states, run.steps + 1
     if run.warm_up is not None:
         run.warm_up.append(chunk)
-        run.states, done = sampler.tune(run.target, states, run.warm_up, goal.min_ess)
+        run.states, done = sampler.tune(run.target, states, run.warm_up, max(goal.min_ess, 3000 * run.retries))
         if done:
             run.warm_up = None
         return
@@ -214,7 +217,11 @@ def _review(run: Run, goal: Goal) -> None:
     if not capped and length < max(run.next_check, 200, goal.min_ess / goal.chains):
         return
     draws = run.draws()
-    if reason := get_sampler(run.sampler).doubt(draws):
+    reason = get_sampler(run.sampler).doubt(draws)
+    if reason and run.retries < _RETRIES:
+        run.retries, run.chunks, run.warm_up, run.next_check = run.retries + 1, [], [], 2 * length
+        return
+    if reason:
         run.notes.append(f"The fast sampler could not vouch for its draws ({reason}), so NUTS was used.")
         run.sampler, run.chunks, run.states = "nuts", [], []
         return

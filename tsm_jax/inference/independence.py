@@ -21,6 +21,7 @@ from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
 from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
 
 _CHUNK = 128
+_KNEE = 0.02
 _MIN_EFFICIENCY = 0.05
 _MAX_WARM_UP_DRAWS = 10_000
 
@@ -29,9 +30,40 @@ def _proposal(state: State) -> Proposal:
     return Proposal(*(state[name] for name in Proposal._fields))
 
 
+def _straightened(target: Target) -> np.ndarray:
+    """Which entries of a position the proposal sees on a nearly linear scale.
+
+    With a common cause, onset's sigma can reach zero too. Its position then has a long left tail,
+    which the proposal's Student-t would miss; the sigma itself has none.
+    """
+    layout = target.layout
+    wanted = np.array(layout.free) == layout.sigmas[0]
+    return wanted & (np.arange(len(wanted)) != proposals.pivot_index(layout)) & target.integrate_cause
+
+
+def _straighten(target: Target, positions: np.ndarray) -> np.ndarray:
+    which, points = _straightened(target), np.array(positions, float)
+    sigma = np.logaddexp(0, points[..., which])
+    points[..., which] = sigma + _KNEE * np.log(-np.expm1(-sigma / _KNEE))
+    return points
+
+
+def _bend(target: Target, points: Array) -> tuple[Array, Array | float]:
+    """The inverse of `_straighten`, and its log Jacobian."""
+    for j in np.flatnonzero(_straightened(target)):
+        scaled = jnp.maximum(points[:, j] / _KNEE, -60)
+        sigma = _KNEE * jax.nn.softplus(scaled)
+        log_slope = jnp.log(-jnp.expm1(-sigma))
+        return points.at[:, j].set(sigma + log_slope), jax.nn.log_sigmoid(scaled) - log_slope
+    return points, 0.0
+
+
 def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
     mean, covariance = (np.asarray(value, float) for value in mode[:2])
-    first = proposals.from_laplace(mean, 1.1 * covariance, target.layout)
+    slopes = np.where(_straightened(target), (_straighten(target, mean + 0.5) - _straighten(target, mean - 0.5)), 1)
+    first = proposals.from_laplace(
+        _straighten(target, mean), 1.1 * covariance * np.outer(slopes, slopes), target.layout
+    )
     unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
     return [{"position": position, **unweighed, **first._asdict()} for position in dispersed(rng, mode, chains)]
 
@@ -40,11 +72,12 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
     pivot = proposals.pivot_index(target.layout)
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
-    candidates, log_q, uniform = proposals.sample(key, proposal, pivot, _CHUNK)
+    points, log_q, uniform = proposals.sample(key, proposal, pivot, _CHUNK)
+    candidates, log_jacobian = _bend(target, points)
     # A CPU wants a batch that fits its cache; an accelerator, with its larger blocks, wants all.
     batch = 32 if target.block <= 256 else _CHUNK
     densities = jax.lax.map(partial(log_density, target), candidates, batch_size=batch)
-    log_weights = jnp.where(jnp.isnan(densities), -jnp.inf, densities - log_q)
+    log_weights = jnp.where(jnp.isnan(densities), -jnp.inf, densities - log_q + log_jacobian)
 
     def accept(current: Array, proposed: tuple[Array, Array]) -> tuple[Array, Array]:
         log_weight, threshold = proposed
@@ -81,9 +114,11 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
         pooled.append(weights * weights.sum() / max(np.sum(weights**2), 1e-300) + 1e-300)
     weights = np.concatenate(pooled)
     size = len(target.layout.free)
-    positions = np.concatenate([chunk["candidate"].reshape(-1, size) for chunk in history]).astype(float)
+    positions = np.concatenate([chunk["candidate"].reshape(-1, size) for chunk in history])
     previous = Proposal(*(np.asarray(value, float) for value in _proposal(states[0])))
-    fitted = proposals.refit(previous, positions, weights / weights.sum(), proposals.pivot_index(target.layout))
+    fitted = proposals.refit(
+        previous, _straighten(target, positions), weights / weights.sum(), proposals.pivot_index(target.layout)
+    )
     enough = len(history) >= 3 and weights.sum() >= max(50 * size, min(min_ess / 3, 2000))
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
     fresh = {"log_weight": np.array(-np.inf), **fitted._asdict()}
