@@ -110,7 +110,7 @@ def test_a_formula_cannot_run_code_or_exhaust_memory(tmp_path, monkeypatch, form
         ("id", {"id": [f"P{i}" for i in range(300)]}, "300 distinct values.*ID"),
         ("C(age)", {}, "300 distinct values.*ID"),
         ("C(a) * C(b)", {"a": np.arange(300) % 30, "b": np.arange(300) // 10}, "design columns"),
-        ("bmi", {"bmi": ["<18", *map(str, range(299))]}, r"mostly numbers.*row 1 \(index 0: '<18'\)"),
+        ("bmi", {"bmi": ["<18", *map(str, range(299))]}, r"holds numbers.*row 1 \(index 0: '<18'\)"),
         ("z1", {"z1": PEOPLE["z1"].mask(PEOPLE.index == 4)}, r"'z1' is missing in row 5 \(index 4\).*missing='drop'"),
         ("z1", {"z1": PEOPLE["z1"].mask(PEOPLE.index == 4, np.inf)}, "'z1' is not finite in row 5 "),
         ("log(z1)", {}, r"'log\(z1\)' is not finite"),

@@ -224,3 +224,9 @@ def test_the_reader_returns_valid_data_or_raises_data_error(tmp_path_factory, co
 def test_a_bad_mapping_is_refused(read, states, message):
     with pytest.raises(tsm.DataError, match=message):
         read(CLEAN, states=states)
+
+
+def test_one_stray_byte_does_not_garble_every_label(tmp_path):
+    (tmp_path / "a.csv").write_bytes(CLEAN.encode() + "0,1,2,3,Liège".encode("cp1252"))
+    with pytest.raises(tsm.DataError, match="another encoding on line 6"):
+        tsm.read(tmp_path / "a.csv")

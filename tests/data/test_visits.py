@@ -161,3 +161,8 @@ def test_one_odd_date_does_not_decide_the_order():
 def test_ids_that_have_lost_digits_are_refused(damaged):
     with pytest.raises(tsm.DataError, match="lost digits"):
         read(VISITS[:2].assign(id=damaged))
+
+
+def test_spreadsheet_day_numbers_are_announced_as_days():
+    with pytest.warns(tsm.FitWarning, match="times are in days"):
+        assert tsm.read_visits(two_people(43466, 43831, 43500, 43900), **COLUMNS).right[0] == 365

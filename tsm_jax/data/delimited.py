@@ -41,7 +41,12 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     for name in [chosen] if chosen else ["utf-8", "cp1252"]:
         try:
             text = raw.decode(name)
-        except UnicodeError:
+        except UnicodeDecodeError as error:
+            if name == "utf-8" and len(re.findall(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]", raw[:1_000_000])) > 1:
+                line = raw.count(b"\n", 0, error.start) + 1
+                raise DataError(
+                    f"The file mixes UTF-8 with another encoding on line {line}. Retype that line, or give encoding=."
+                ) from None
             continue
         except LookupError:
             raise DataError(f"Unknown encoding {name!r}. Use a name such as 'utf-8' or 'cp1250'.") from None

@@ -56,10 +56,10 @@ def _learn_levels(name: str, column: pd.Series, declared: bool, rows: RowNames) 
         levels = [cells.label(value) for value in np.unique(column)[: limits.FACTOR_LEVELS + 1]]
     if not declared:
         numeric = column.isin([level for level in levels[:100_000] if cells.looks_numeric(level)]).to_numpy()
-        if numeric.mean() > 0.5:
+        if numeric.mean() > 0.2:
             odd = ~numeric if not numeric.all() else column.astype(str).str.contains("[.,]").to_numpy()
             raise DataError(
-                f"Column {name!r} is mostly numbers, but cannot be read as one in {rows(odd, column)}. Correct these "
+                f"Column {name!r} holds numbers, but cannot be read as one in {rows(odd, column)}. Correct these "
                 f"cells, give the decimal mark with decimal= (--decimal), or write C({name}) if it is a factor."
             )
     if len(levels) > limits.FACTOR_LEVELS or len(levels) > max(10, len(column) / 2):

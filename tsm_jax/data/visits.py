@@ -85,6 +85,11 @@ def _visit_table(
             problems.append(message.format(table.rows(visits.index.isin(kept.index[clash]), people)))
     if problems:
         raise DataError(*problems)
+    if not dated and len(kept) and kept["time"].between(20_000, 60_000).all():
+        warn(
+            f"Column {names['time']!r} looks like a spreadsheet's day numbers. It is read as numbers, so times are in "
+            "days."
+        )
     start = kept.groupby("person")["time"].transform("min") if origin is None else kept["origin"]
     visits["time"] = (visits["time"] - start) / (DAYS_PER_YEAR if dated else 1)
     return visits.sort_values(["person", "time"], kind="stable"), pd.Index(np.asarray(order)), dated
