@@ -171,6 +171,14 @@ def results() -> list[Row]:
     return rows
 
 
+def peak_bytes() -> float:
+    """This process's own peak. Linux's `ru_maxrss` would include its parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def one_size(people: int, extra: int) -> Row:
     """The synthetic hpv cohort, with `extra` more covariates that have no effect."""
     scenario = BUILT_IN["hpv"] | {
@@ -181,8 +189,7 @@ def one_size(people: int, extra: int) -> Row:
     if people < 10**6:  # at a million, compiling is a few per cent of the time and stays in it
         stages(model, data, 0)
     row = {"people": people, "covariates": 4 + extra, **stages(model, data, 1)}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return row | {"all s": row["fit s"] + row["criteria s"] + row["curves s"], "peak GB": peak / 1e9}
+    return row | {"all s": row["fit s"] + row["criteria s"] + row["curves s"], "peak GB": peak_bytes() / 1e9}
 
 
 def growth() -> list[Row]:
