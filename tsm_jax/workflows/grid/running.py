@@ -22,7 +22,7 @@ Config = str | os.PathLike[str] | Mapping[str, Any]
 Finished = Generator[Chunk, None, None]
 
 _SECONDS_PER_THOUSAND = {
-    "auto": 0.2,
+    "auto": 0.25,
     "nuts": 8,
     "gibbs": 4,
     "gibbs-plain": 200,
