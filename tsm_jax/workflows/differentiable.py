@@ -38,10 +38,11 @@ def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple
         loadings = as_loadings(loadings, x)
         if loadings is not None and structure.model.fixed_draw is not None:
             x, t, loadings = x.shifted(loadings[0] * rows.cause), t.shifted(loadings[1] * rows.cause), None
-        found = jax.tree.map(lambda column: jnp.asarray(column[events]), (x, t, rows.left, rows.width, rows.advanced))
         healthy, last = jax.tree.map(lambda column: jnp.asarray(column[censored]), (x, rows.left))
         survival = cause.log_tail(healthy, last, True, None if loadings is None else loadings[0], STANDARD)
-        return jnp.sum(cause.log_finding(*found, loadings=loadings, rule=STANDARD)) + jnp.sum(survival)
+        columns = (x, t, rows.left, rows.width, rows.advanced)
+        x, t, left, width, advanced = jax.tree.map(lambda column: jnp.asarray(column[events]), columns)
+        return jnp.sum(cause.log_finding(x, t, left, width, advanced, loadings, STANDARD)) + jnp.sum(survival)
 
     return total
 
