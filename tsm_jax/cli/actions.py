@@ -89,7 +89,8 @@ def fit(flags: Flags) -> bool:
 def check(flags: Flags) -> None:
     job = make_job(flags, any_law=True)
     model, (data, problems) = job.model.build(), job.data.load()
-    sound = data._select(reading.usable(data))
+    valid = reading.usable(data)
+    sound = data._select(valid)
     for note in data.notes:
         warn(note)
     if data.flow is not None:
@@ -100,7 +101,6 @@ def check(flags: Flags) -> None:
             _say(f"The description covers the {len(sound):,} of {len(data):,} rows with a valid interval and state.")
         _show(sound.describe())
     # Stand-in intervals let the covariates of the faulty rows be checked too.
-    valid = reading.usable(data)
     patched = replace(
         data,
         left=np.where(valid, data.left, 0),

@@ -68,15 +68,12 @@ class Fit(Estimate):
             )
         return notes
 
-    def _thinned(self, count: int) -> np.ndarray:
-        """About `count` evenly spaced draws of each chain's full vector, in model units."""
+    def _used(self) -> np.ndarray:
+        """The draws behind curves and criteria, in model units: evenly spaced, and enough to carry `min_ess`."""
         parameters = self._draws["parameters"].astype(float)
         chains, length, _ = parameters.shape
+        count = max(_MIN_DRAWS_USED, self._goal.min_ess)
         return parameters[:, np.linspace(0, length - 1, min(length, -(-count // chains))).round().astype(int)]
-
-    def _used(self) -> np.ndarray:
-        """The draws behind curves and criteria: enough to carry the ESS that was asked for."""
-        return self._thinned(max(_MIN_DRAWS_USED, self._goal.min_ess))
 
     def _working_draws(self) -> np.ndarray:
         return self._structure.to_working(np.concatenate(self._used()))
@@ -146,7 +143,7 @@ class Fit(Estimate):
 
         By default it works towards the earlier goal, or, if that is met, twice the present ESS.
         `max_draws` counts the earlier draws too. If they fail the checks of a stricter goal, the new
-        fit starts again, with NUTS or with finer quadrature.
+        fit starts again, with a retuned proposal, NUTS or finer quadrature.
         """
         old, length = self._goal, self._values.shape[1]
         if min_ess is None:
