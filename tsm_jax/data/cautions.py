@@ -7,7 +7,7 @@ from tsm_jax.data import cells
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.design import factor_levels
 from tsm_jax.data.structure import Structure
-from tsm_jax.data.table import fold
+from tsm_jax.data.table import fold, match_column
 from tsm_jax.errors import listing
 
 _FEW = 5
@@ -21,9 +21,9 @@ def cautions(structure: Structure, data: Data) -> list[str]:
             notes.append(f"{count or 'No'} people are in state {state}, so progression rests on the prior.")
     factors = factor_levels(structure.designs)
     for name in structure.designs[1].template.variables if not notes else ():
-        column = data.covariates[name]
-        if name in factors or column.nunique() == 2:
-            counts = pd.Series(data.state == 3).groupby(cells.labels(column), observed=True).sum()
+        values = data.covariates[name]
+        if name in factors or values.nunique() == 2:
+            counts = pd.Series(data.state == 3).groupby(cells.labels(values), observed=True).sum()
             if len(few := counts[counts < _FEW]):
                 levels = listing(f"{level} ({count})" for level, count in few.items())
                 notes.append(
@@ -34,5 +34,10 @@ def cautions(structure: Structure, data: Data) -> list[str]:
             notes.append(
                 f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if "
                 "they are one."
+            )
+        if column := match_column(name, data._twins):
+            notes.append(
+                f"Some codes of {name} read as the same number, and so as one level: "
+                f"{listing(map(repr, data._twins[column]))}. If they differ, put a letter before each code."
             )
     return notes

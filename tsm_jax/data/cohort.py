@@ -1,11 +1,12 @@
 """Validated screening data, one row per person."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from tsm_jax import limits
 from tsm_jax.data import cells
 from tsm_jax.data.table import RowNames, Table
 from tsm_jax.errors import listing
@@ -29,6 +30,8 @@ class Data:
     flow: pd.DataFrame | None = None
     """For a visit history: how many people and visits went where (unit, outcome, count)."""
     synthetic: bool = False
+    _twins: dict[str, list[str]] = field(default_factory=dict)
+    """By column, the different texts that were read as one number."""
 
     def __len__(self) -> int:
         return len(self.state)
@@ -97,6 +100,17 @@ def other_columns(table: Table, used: Iterable[str]) -> pd.DataFrame:
     """The columns that are not `used`, typed as covariates."""
     names = [name for name in table.frame.columns if name not in set(used)]
     return pd.DataFrame({name: cells.covariate(table, name) for name in names}, index=table.frame.index)
+
+
+def twin_codes(table: Table, covariates: pd.DataFrame) -> dict[str, list[str]]:
+    """Texts such as 8070.1 and 8070.10 are one number, but in a column used as a factor they may be two codes."""
+    twins = {}
+    for name, values in covariates.select_dtypes(float).items():
+        if not pd.api.types.is_numeric_dtype(table.frame[name]) and values.nunique() <= limits.FACTOR_LEVELS:
+            pairs = pd.DataFrame({"value": values, "text": table.frame[name]}).dropna().drop_duplicates()
+            pairs = pairs.assign(text=pairs["text"].map(cells.label)).drop_duplicates().sort_values(["value", "text"])
+            twins[str(name)] = list(pairs["text"][pairs["value"].duplicated(keep=False)])
+    return {name: texts for name, texts in twins.items() if texts}
 
 
 def label_notes(table: Table, covariates: pd.DataFrame, times: Iterable[str]) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import OUTCOMES, Data, label_notes, other_columns
+from tsm_jax.data.cohort import OUTCOMES, Data, label_notes, other_columns, twin_codes
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import Table, find_column, match_column
 from tsm_jax.errors import DataError, warn
@@ -85,10 +85,10 @@ def inspect(
     ]
     problems += _interval_problems(table, names, low, high, found, ~bad_low & ~bad_high)
     covariates = other_columns(table, names)
-    notes = label_notes(table, covariates, names[:2])
+    notes, twins = table.notes + label_notes(table, covariates, names[:2]), twin_codes(table, covariates)
     synthetic = isinstance(source, pd.DataFrame) and source.attrs.get("synthetic") is True
     high = np.where((found == 1) & ~(high < low) & ~((high > low) & np.isfinite(high)) & ~bad_high, np.inf, high)
-    return Data(low + 0.0, high, found, covariates, table.rows, table.notes + notes, synthetic=synthetic), problems
+    return Data(low + 0.0, high, found, covariates, table.rows, notes, synthetic=synthetic, _twins=twins), problems
 
 
 def usable(data: Data) -> np.ndarray:

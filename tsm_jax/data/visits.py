@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import Data, label_notes, other_columns
+from tsm_jax.data.cohort import Data, label_notes, other_columns, twin_codes
 from tsm_jax.data.dates import DAYS_PER_YEAR, read_times
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table, find_column
@@ -170,4 +170,4 @@ def read_visits(
     rows = RowNames(np.arange(1, len(state) + 1), people[state.index], "person")
     flow = pd.DataFrame(counts, columns=["unit", "outcome", "count"])
     synthetic = isinstance(source, pd.DataFrame) and source.attrs.get("synthetic") is True
-    return Data(left, right, state.to_numpy(), covariates, rows, notes, flow, synthetic)
+    return Data(left, right, state.to_numpy(), covariates, rows, notes, flow, synthetic, twin_codes(first, covariates))
