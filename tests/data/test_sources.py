@@ -64,6 +64,22 @@ def test_codes_for_missing_are_never_silently_numbers(tmp_path):
         tsm.read(path)
 
 
+@pytest.mark.parametrize(
+    ("writer", "suffix", "shown_as", "per_day"),
+    [
+        ("dta", "dta", "%tdDD/NN/CCYY", 1),
+        ("dta", "dta", "%tcDDmonCCYY_HH:MM", 86_400_000),
+        ("sav", "sav", "MOYR8", 86_400),
+        ("xport", "xpt", "MONYY7.", 1),
+    ],
+)
+def test_dates_become_years_however_they_are_displayed(tmp_path, writer, suffix, shown_as, per_day):
+    path, days = str(tmp_path / f"visits.{suffix}"), np.array([0, 1461.0]) + (160_000 if suffix == "sav" else 20_000)
+    visits = pd.DataFrame({"id": 1.0, "seen": days * per_day, "result": [1.0, 2]})
+    getattr(pyreadstat, f"write_{writer}")(visits, path, variable_format={"seen": shown_as})
+    assert list(tsm.read_visits(path, person="id", time="seen", finding="result").right) == [4]
+
+
 def test_the_sheet_with_the_data_is_found_and_two_are_not_guessed_between(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "cohort.xlsx"
     book.active.append(["Notes on", "this export"])

@@ -24,6 +24,7 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _READSTAT = {".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
 _DATE_FORMAT = re.compile(r"%-?t?d|MOYR|QYR|WKYR|EURDF(DD|DE|MY|WDX|WKX)|DDMMYY|MMDDYY|YYMMDD|MONYY|NLDATE|WORDDAT")
 """Date formats of Stata, SPSS and SAS that pyreadstat would leave as raw days or seconds."""
+_DATETIME_FORMAT = re.compile(r"%-?t[cC]")
 _UNSUPPORTED = {
     **dict.fromkeys((".xls", ".ods", ".xlsb"), "Save it as .xlsx or CSV."),
     **dict.fromkeys((".rdata", ".rda"), "Save the data frame with saveRDS()."),
@@ -92,9 +93,10 @@ def _readstat(path: Path, encoding: str | None) -> Table:
     options = {"encoding": encoding} if encoding else {}
     _, metadata = reader(str(path), metadataonly=True, **options)
     check_size(metadata.number_rows or 0, metadata.number_columns)
-    formats = {kind for kind in metadata.original_variable_types.values() if _DATE_FORMAT.match(kind or "")}
+    formats = sorted(set(filter(None, metadata.original_variable_types.values())))
+    dates, moments = (list(filter(pattern.match, formats)) for pattern in (_DATE_FORMAT, _DATETIME_FORMAT))
     # Codes stay codes, and declared missing values become NaN.
-    frame, metadata = reader(str(path), extra_date_formats=sorted(formats), **options)
+    frame, metadata = reader(str(path), extra_date_formats=dates, extra_datetime_formats=moments, **options)
     labels = {clean(name): mapping for name, mapping in metadata.variable_value_labels.items()}
     return replace(_from_frame(frame), labels=labels)
 
