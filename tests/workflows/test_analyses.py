@@ -5,6 +5,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import fitted, frame, model
+from tsm_jax.inference import driver
 from tsm_jax.workflows import series
 
 
@@ -76,6 +77,20 @@ def test_baselines_show_the_markov_bias_and_the_npmles_agreement():
     np.testing.assert_allclose(onset["NPMLE"], onset["model"], atol=0.1)
     assert onset["Markov"][10] > onset["model"][10] + 0.05
     assert [len(ax.lines) for ax in result.plot().axes] == [3, 2, 3]
+
+
+def test_ctrl_c_within_a_model_keeps_its_draws_and_stops_the_series(monkeypatch):
+    advance = driver._advance
+
+    def interrupted(runs):
+        if runs[0].length > 300:
+            raise KeyboardInterrupt
+        return advance(runs)
+
+    monkeypatch.setattr(driver, "_advance", interrupted)
+    with pytest.warns(tsm.FitWarning, match="first 1 of 2 models"):
+        fits = series.fit_each(dict.fromkeys("ab", model("weibull")), frame("weibull"), {"min_ess": 4000})
+    assert list(fits) == ["a"] and not fits["a"].converged
 
 
 def test_ctrl_c_between_models_keeps_the_finished_fits(monkeypatch):

@@ -26,6 +26,8 @@ _MIN_DRAWS_USED = 1000
 class Fit(Estimate):
     """A posterior sample, as made by `fit` or `load`."""
 
+    _interrupted = False
+
     def __init__(self, basis: Basis, goal: Goal, chains: Chains) -> None:
         super().__init__(basis)
         self.method, self._goal, self._chains, self._draws = chains.sampler, goal, chains, chains.draws
@@ -36,7 +38,9 @@ class Fit(Estimate):
 
     @classmethod
     def _from_run(cls, basis: Basis, run: Run, goal: Goal) -> "Fit":
-        return cls(replace(basis, rule=run.target.rule), goal, run.chains())
+        fit = cls(replace(basis, rule=run.target.rule), goal, run.chains())
+        fit._interrupted = not run.finished
+        return fit
 
     @property
     def divergences(self) -> int:

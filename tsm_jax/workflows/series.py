@@ -1,6 +1,5 @@
 """Fit several models to the same people, keeping each fit's warnings with that fit."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.model import Model
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
-from tsm_jax.errors import FitWarning, listing, warn
+from tsm_jax.errors import listing, quietly, warn
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.sampling import shows_progress
 from tsm_jax.workflows.fitting import fit
@@ -26,14 +25,13 @@ def fit_each(models: Mapping[str, Model], data: Data | Source, options: dict[str
     cohort, fits = read(data), {}
     quiet, options = not shows_progress(options.get("progress")), {**options, "progress": False}
     for label, model in tqdm(models.items(), unit="model", leave=False, disable=quiet):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
+        with quietly():
             try:
                 fits[label] = fit(model, cohort, **options)
             except KeyboardInterrupt:  # before this model had any draws
                 if not fits:
                     raise
-        if label not in fits or any(str(warning.message).startswith("Interrupted") for warning in caught):
+        if label not in fits or fits[label]._interrupted:
             warn(f"Interrupted. The results hold the first {len(fits)} of {len(models)} models.")
             break
     for note in dict.fromkeys(note for result in fits.values() for note in result.notes if note not in cohort.notes):
