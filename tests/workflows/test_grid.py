@@ -204,6 +204,9 @@ def test_the_summaries_on_a_case_worked_by_hand():
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected)
     assert list(result.selection["rate"]) == [0.75, 0.25]
+    (panel,) = result.plot("selection").axes
+    assert [label.get_text() for label in panel.get_yticklabels()] == ["a", "b"]
+    assert list(panel.lines[0].get_xdata()) == [0.75, 0.25]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tsm_jax.core.curves import CURVES
@@ -13,13 +14,28 @@ from tsm_jax.workflows.grid.summaries import ANALYSIS, CELL
 _MAX_CELLS = 24
 
 
-def _arrange(table: pd.DataFrame) -> tuple[list[tuple[Any, pd.DataFrame]], list[str]]:
+def _arrange(table: pd.DataFrame, keys: list[str] = ANALYSIS) -> tuple[list[tuple[Any, pd.DataFrame]], list[str]]:
     """The first cells, and a label for each analysis that leaves out what all analyses share."""
     if table.empty:
-        raise DataError("The grid has no such results to plot. Curves need times = [...] in the configuration.")
-    varied = [name for name in ANALYSIS if name == "estimator" or table[name][table[name] != ""].nunique() > 1]
+        raise DataError(
+            "The grid has no such results to plot. In the configuration, curves need times = [...], and selection "
+            "needs criteria = true under [fit]."
+        )
+    varied = [name for name in keys if table[name][table[name] != ""].nunique() > 1] or ["estimator"]
     table = table.assign(label=[" ".join(filter(None, names)) for names in table[varied].to_numpy()])
     return list(table.groupby(CELL, sort=False))[:_MAX_CELLS], list(table["label"].unique())
+
+
+def _estimates(ax: Axes, rows: pd.DataFrame, measure: str, names: list[str], labels: list[str]) -> dict[str, Any]:
+    """Draw a measure ± 2 MCSE, in a row per name and a colour per label. Returns the legend's handles."""
+    handles = {}
+    ax.set_xlabel(f"{measure.capitalize()} ± 2 MCSE", fontsize=9)
+    for label, part in rows.groupby("label", sort=False):
+        part, i = part.set_index("name").reindex(names), labels.index(label)
+        middle, margin = part[measure], 2 * part[f"{measure}_mcse"]
+        offset = 0.6 * ((i + 0.5) / len(labels) - 0.5)
+        handles[label] = plots.intervals(ax, names, middle, middle - margin, middle + margin, i, offset)
+    return handles
 
 
 def parameters(table: pd.DataFrame) -> Figure:
@@ -31,13 +47,8 @@ def parameters(table: pd.DataFrame) -> Figure:
         names = list(rows["name"].unique())
         for ax, measure, ideal in zip(pair, ("bias", "coverage"), (0, 0.95), strict=True):
             ax.axvline(ideal, color="0.7", linewidth=0.8)
-            for label, part in rows.groupby("label", sort=False):
-                part, i = part.set_index("name").reindex(names), labels.index(label)
-                middle, margin = part[measure], 2 * part[f"{measure}_mcse"]
-                handles[label] = plots.intervals(
-                    ax, names, middle, middle - margin, middle + margin, i, 0.6 * ((i + 0.5) / len(labels) - 0.5)
-                )
-            plots.title(ax, f"{scenario}, n = {n:,}: {measure} ± 2 MCSE")
+            handles |= _estimates(ax, rows, measure, names, labels)
+            plots.title(ax, f"{scenario}, n = {n:,}")
         pair[1].tick_params(labelleft=False)
     plots.add_legend(figure, handles)
     return figure
@@ -58,5 +69,22 @@ def curves(table: pd.DataFrame) -> Figure:
                     part["time"], part["estimate"], ("-", "--", "-.", ":")[i % 4], color=plots.colour(i)
                 )
             plots.title(ax, f"{scenario}, n = {n:,}: {curve}")
+            ax.set_xlabel("Time", fontsize=9)
+    for ax in axes[::3]:
+        ax.set_ylabel("Mean risk", fontsize=9)
+    plots.add_legend(figure, handles)
+    return figure
+
+
+def selection(table: pd.DataFrame) -> Figure:
+    cells, labels = _arrange(table.assign(name=table["model"]), ["criterion", "prior", "estimator"])
+    names = list(table["model"].unique())
+    height = max(1.3, len(names) * (0.1 + 0.07 * len(labels)))
+    figure, axes = plots.panels(len(cells), columns=2, height=height, left=1.9, gap=1.9, legend=len(labels))
+    handles = {}
+    for ((scenario, n), rows), ax in zip(cells, axes, strict=True):
+        handles |= _estimates(ax, rows, "rate", names, labels)
+        plots.title(ax, f"{scenario}, n = {n:,}")
+        ax.set_xlim(-0.03, 1.03)
     plots.add_legend(figure, handles)
     return figure

@@ -27,6 +27,7 @@ OUTPUTS = (
     "selection.csv",
     "parameters.png",
     "curves.png",
+    "selection.png",
 )
 
 

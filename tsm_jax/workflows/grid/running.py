@@ -16,7 +16,7 @@ from tsm_jax.results.sampling import shows_progress
 from tsm_jax.workflows.grid.folder import OUTPUTS, Folder
 from tsm_jax.workflows.grid.plan import Chunk, Plan
 from tsm_jax.workflows.grid.replicates import run_chunk
-from tsm_jax.workflows.grid.summaries import GridResults
+from tsm_jax.workflows.grid.summaries import PLOTS, GridResults
 
 Config = str | os.PathLike[str] | Mapping[str, Any]
 Finished = Generator[Chunk, None, None]
@@ -28,10 +28,11 @@ _SECONDS_PER_THOUSAND = {
     "gibbs-plain": 200,
     "em": 0.06,
     "lbfgs": 0.06,
-    "markov": 0.03,
-    "npmle": 0.02,
+    "markov": 0.05,
+    "npmle": 0.01,
 }
 """Rough seconds per fit of 1,000 people on two CPU cores, at ESS 400."""
+_CRITERIA_SECONDS_PER_THOUSAND = 0.3
 _COMPILE_SECONDS = 12
 
 
@@ -42,6 +43,7 @@ def describe(config: Config, out: files.PathLike | None) -> str:
     pending = chunks if out is None else Folder(out, plan).pending()
     effort = max(1, plan.fit.min_ess / 1000)
     per_thousand = sum(_SECONDS_PER_THOUSAND[a.estimator] * (effort if a.prior else 1) for a in analyses)
+    per_thousand += _CRITERIA_SECONDS_PER_THOUSAND * effort * sum(plan.fit.criteria for a in analyses if a.prior)
     seconds = per_thousand * sum((c.stop - c.start) * max(c.cell.n, 500) / 1000 for c in pending)
     shapes = {len(plan.scenarios[chunk.cell.scenario].columns) for chunk in pending}
     seconds += _COMPILE_SECONDS * len(shapes) * len({(a.model, a.estimator) for a in analyses})
@@ -142,7 +144,7 @@ def grid(
     table, timings = folder.collect()
     results = GridResults(table)
     tables = (table, timings, results.status, results.parameters, results.curves, results.selection)
-    for name, kind in zip(OUTPUTS[len(tables) :], ("parameters", "curves"), strict=True):
+    for name, kind in zip(OUTPUTS[len(tables) :], PLOTS, strict=True):
         if len(getattr(results, kind)):
             files.write_figure(folder.path / name, results.plot(kind), overwrite=True)
     for name, content in reversed(list(zip(OUTPUTS, tables, strict=False))):  # results.csv last: it marks the end

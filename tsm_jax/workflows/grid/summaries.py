@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 CELL = ["scenario", "n"]
 ANALYSIS = ["model", "prior", "estimator"]
+PLOTS = ("parameters", "curves", "selection")
+"""The tables that have a figure of the same name."""
 
 
 def _means(rows: pd.DataFrame, keys: list[str], measures: dict[str, pd.Series]) -> pd.DataFrame:
@@ -94,11 +96,7 @@ class GridResults:
         return table.reset_index().rename(columns={"quantity": "criterion"})
 
     def plot(self, kind: str = "parameters") -> "Figure":
-        """Bias and coverage of the "parameters", or mean "curves" against the truth."""
+        """Bias and coverage of the "parameters", mean "curves" against the truth, or "selection" rates."""
         from tsm_jax.workflows.grid import figures
 
-        return (
-            figures.parameters(self.parameters)
-            if choose("plot", kind, ("parameters", "curves")) == "parameters"
-            else figures.curves(self.curves)
-        )
+        return getattr(figures, choose("plot", kind, PLOTS))(getattr(self, kind))
