@@ -7,7 +7,8 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import cdf, draws_of, finding, fitted, fitted_ml, frame, model, reference
-from tsm_jax.results.risks import Queries
+from tsm_jax.results import cubature
+from tsm_jax.results.risks import Queries, Risks
 
 BAND = ["estimate", "lower", "upper"]
 
@@ -55,6 +56,22 @@ def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(name):
     error = np.quantile(ours, [0.025, 0.5, 0.975], axis=0) - np.quantile(exact, [0.025, 0.5, 0.975], axis=0)
     # From 1,000 draws, the Monte Carlo error of a median is 0.04 standard deviations, and of a bound 0.085.
     assert np.all(np.abs(error) < 0.04 * exact.std(axis=0))
+
+
+@pytest.mark.parametrize("progression", ["z1 + z2", None])
+def test_without_representatives_a_lattice_gives_the_average_over_everyone(monkeypatch, progression):
+    people = frame("weibull")
+    fit = tsm.fit_ml(tsm.Model(tsm.AFT("weibull", "z1 + z2"), tsm.AFT("weibull", progression)), people, method="lbfgs")
+    risks, everyone = replace(fit._risks, draws=fit._risks.draws[:40]).for_work(heavy=True), fit._group(None)
+    queries = Queries.of(*((curve, [0, 2, 10, np.inf]) for curve in ("onset", "progression", "total")))
+    exact = risks.means(queries, everyone)
+    monkeypatch.setattr(Risks, "representatives", lambda self, queries, group: group)
+    assert risks._lattice_size(queries, everyone) is not None
+    assert np.abs(cubature.scaled(risks.averaged(queries, everyone) - exact, exact)).max() < cubature.TOLERANCE
+
+    # One draw whose onset is nearly a step function of the covariates rules every lattice out.
+    risks.draws[7, fit._structure.layout.sigmas[0]] = 0.01
+    np.testing.assert_array_equal(risks.averaged(queries, everyone), risks.means(queries, everyone))
 
 
 def test_far_past_the_last_visit_it_warns_and_stays_a_rising_probability():

@@ -17,9 +17,13 @@ _CANDIDATES = 2048
 _PEOPLE_PER_PASS = 8192
 
 
+def scaled(errors: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """Errors in the units of `TOLERANCE`."""
+    return errors / np.sqrt(np.maximum(risks * (1 - risks), 0) + 1e-5)
+
+
 def _fit(values: np.ndarray, means: np.ndarray, held_out: np.ndarray, most: int) -> np.ndarray | None:
-    scale = np.sqrt(np.maximum(means * (1 - means), 0) + 1e-5)
-    deviations = (values - means[:, None]) / scale[:, None]
+    deviations = scaled(values - means[:, None], means[:, None])
     training = deviations[~held_out]
     strengths, vectors = np.linalg.eigh(training @ training.T)
     directions = (vectors[:, ::-1].T @ training) / np.sqrt(np.maximum(strengths[::-1, None], 1e-12))

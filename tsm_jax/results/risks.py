@@ -10,9 +10,10 @@ from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.data.structure import Structure
 from tsm_jax.inference import devices
-from tsm_jax.results import cubature, grids
+from tsm_jax.results import cubature, grids, lattice
 
 _EXACT_PEOPLE = 64
+_FEW_DRAWS = 32
 _CELLS = 1 << 22
 _LOG_TIME_RANGE = 700.0
 
@@ -123,11 +124,33 @@ class Risks:
         """The group's probabilities (draws, queries), over exactly these people and with this rule."""
         return np.clip(self.paired_mean(*self._all_pairs(queries), group).reshape(len(self.draws), -1), 0, 1)
 
+    def _lattice_means(self, queries: Queries, group: Group, size: int) -> np.ndarray:
+        nodes = lattice.project(self.draws, self.structure.layout.betas, group[:2], group.weights, size)
+        risks, people = replace(self, draws=nodes.draws), Group(nodes.onset, nodes.progression, nodes.weights[0])
+        each = np.arange(len(self.draws))
+        columns = (risks.paired(each, queries.take(np.full_like(each, i)), people) for i in range(len(queries.kind)))
+        return np.clip(np.column_stack([np.sum(column * nodes.weights, axis=1) for column in columns]), 0, 1)
+
+    def _lattice_size(self, queries: Queries, group: Group) -> int | None:
+        """The smallest lattice that saves work and is right on some draws, the sharpest among them."""
+        sizes = [size for size in lattice.SIZES if 3 * size**2 < len(group.weights)]
+        if not sizes or len(self.draws) < _FEW_DRAWS:
+            return None
+        sharpest = self.draws[:, list(self.structure.layout.sigmas)].argmin(axis=0)
+        trial = replace(self, draws=self.draws[[*sharpest, 0, -1]])
+        exact = trial.means(queries, group)
+        errors = (np.abs(cubature.scaled(trial._lattice_means(queries, group, size) - exact, exact)) for size in sizes)
+        return next(
+            (size for size, error in zip(sizes, errors, strict=True) if error.max() <= cubature.TOLERANCE), None
+        )
+
     @devices.single_threaded_blas()
     def averaged(self, queries: Queries, group: Group) -> np.ndarray:
-        """`means`, over representative people and with a rule that suits the work."""
+        """`means`, over representative people or else a lattice, and with a rule that suits the work."""
         risks = self.for_work(heavy=len(group.weights) > 1)
-        return risks.means(queries, risks.representatives(queries, group))
+        few = risks.representatives(queries, group)
+        size = risks._lattice_size(queries, group) if len(few.weights) == len(group.weights) else None
+        return risks.means(queries, few) if size is None else risks._lattice_means(queries, group, size)
 
     @devices.single_threaded_blas()
     def quantiles(self, curve: str, probabilities: np.ndarray, group: Group) -> np.ndarray:
