@@ -42,7 +42,7 @@ def parameters(table: pd.DataFrame) -> Figure:
     cells, labels = _arrange(table.assign(name=table["transition"] + " " + table["term"]))
     height = max(1.3, 0.2 * max(rows["name"].nunique() for _, rows in cells))
     figure, axes = plots.panels(2 * len(cells), columns=2, height=height, left=1.9, gap=0.4, legend=len(labels))
-    handles = {}
+    handles: dict[str, Any] = {}
     for ((scenario, n), rows), *pair in zip(cells, axes[::2], axes[1::2], strict=True):
         names = list(rows["name"].unique())
         for ax, measure, ideal in zip(pair, ("bias", "coverage"), (0, 0.95), strict=True):
@@ -81,7 +81,7 @@ def selection(table: pd.DataFrame) -> Figure:
     names = list(table["model"].unique())
     height = max(1.3, len(names) * (0.1 + 0.07 * len(labels)))
     figure, axes = plots.panels(len(cells), columns=2, height=height, left=1.9, gap=1.9, legend=len(labels))
-    handles = {}
+    handles: dict[str, Any] = {}
     for ((scenario, n), rows), ax in zip(cells, axes, strict=True):
         handles |= _estimates(ax, rows, "rate", names, labels)
         plots.title(ax, f"{scenario}, n = {n:,}")
