@@ -1,14 +1,18 @@
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import tsm_jax as tsm
 from tests.support import MODELS, assert_matches_posterior, data_path, draws_of, fitted, frame, model, reference
 from tsm_jax.data.packing import make_target
+from tsm_jax.data.scenarios import BUILT_IN
 from tsm_jax.data.structure import bind
-from tsm_jax.inference import diagnostics, independence, proposal
+from tsm_jax.inference import devices, diagnostics, driver, independence, proposal, slices
+from tsm_jax.inference.mode import find_mode
 
 slow = pytest.mark.slow
 
@@ -70,6 +74,62 @@ def test_a_poor_proposal_falls_back_to_nuts_and_says_so(monkeypatch):
         fit = tsm.fit(model("weibull"), frame("weibull"), min_ess=400)
     assert fit.method == "nuts" and fit.converged
     assert_matches_posterior(draws_of(fit), "weibull")
+
+
+def test_chains_that_stick_despite_good_weights_fall_back_to_nuts(monkeypatch):
+    advance = driver._advance
+
+    def sticky(runs):
+        ((states, chunk),) = advance(runs)
+        if runs[0].sampler == "independence":
+            chunk["parameters"][0] = chunk["parameters"][0, 0] + 1
+        return [(states, chunk)]
+
+    monkeypatch.setattr(driver, "_advance", sticky)
+    short, ample = (tsm.fit(model("weibull"), frame("weibull"), min_ess=400, max_draws=cap) for cap in (1000, 5000))
+    assert short.method == "independence" and not short.converged
+    assert ample.method == "nuts" and ample.converged and "had not converged after 5,000" in ample.notes[0]
+    assert_matches_posterior(draws_of(ample), "weibull")
+
+
+@pytest.mark.parametrize("rest", [3, 14])
+def test_the_proposals_density_is_that_of_its_draws(x64, rest):
+    """Weighted by a normal density over the proposal's own, the draws must have that normal's moments."""
+    rng = np.random.default_rng(0)
+    factor = np.tril(0.15 * rng.standard_normal((rest, rest)), -1) + np.eye(rest)
+    knots, trend = special.ndtri(proposal._LEVELS), np.zeros((3, rest))
+    family = proposal.Proposal(*map(jnp.asarray, (knots, [0.8, 0.5], trend, factor, rng.uniform(0, 0.1, rest))))
+    points, log_q, _ = map(np.asarray, proposal.sample(jax.random.key(0), family, 0, 40_000))
+    sds = np.r_[1, 2, np.ones(rest - 1)]  # one heavy direction, which only the proposal's tails cover
+    z = np.column_stack([points[:, 0], np.linalg.solve(factor, points[:, 1:].T).T]) / sds
+    weights = special.softmax(-np.sum(z**2, axis=1) / 2 - log_q)
+    for values in (z, z**2 - 1, np.mean(z**2, axis=1, keepdims=True) - 1):
+        assert np.all(np.abs(weights @ values) < 4 * np.sqrt(weights**2 @ values**2))
+
+
+def test_slices_find_the_bulk_of_a_funnel_whose_mode_is_in_its_neck(x64):
+    structure, data = bind(model("hpv_like"), tsm.read(frame("hpv_like")))
+    target, expected = make_target(structure, data), reference("posterior", "hpv_like")
+    mode = devices.call(find_mode, target)
+    positions = np.vstack([mode.position, slices.rough_draws(np.random.default_rng(0), target, mode)])
+    values = structure.reported(np.asarray(jax.vmap(target.full)(positions)))
+    errors = np.abs([values[0], values[1:].mean(axis=0)] - expected["mean"].to_numpy()) / expected["sd"].to_numpy()
+    assert errors[1].max() < 0.5 < errors[0].max()
+    np.testing.assert_allclose(values[1:].std(axis=0), expected["sd"], rtol=0.3)
+
+
+@slow
+def test_with_sixteen_covariates_auto_needs_no_nuts_and_agrees_with_it():
+    covariates = BUILT_IN["hpv"]["covariates"] | {f"x{i}": {"kind": "normal"} for i in range(12)}
+    data = tsm.read(tsm.simulate(BUILT_IN["hpv"] | {"covariates": covariates}))
+    wide = tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in MODELS["hpv_like"]))
+    fast, nuts = (tsm.fit(wide, data, method=method) for method in ("auto", "nuts"))
+    assert fast.method == "independence" and fast.converged
+    centre = draws_of(nuts).mean(axis=(0, 1))
+    for power in (1, 2):
+        ours, theirs = ((draws_of(fit) - centre) ** power for fit in (fast, nuts))
+        error = np.hypot(diagnostics.mcse_mean(ours), diagnostics.mcse_mean(theirs))
+        assert np.all(np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4 * error)
 
 
 def test_gibbs_proposals_are_frozen_after_warm_up():

@@ -30,6 +30,8 @@ _SAMPLERS = {
 _RULE_CHECKS = 16
 _RETRIES = 2
 """Longer warm-ups that a doubted sampler gets before NUTS, which costs some fifty times as much."""
+AMPLE_DRAWS_PER_ESS = 50
+"""A fast sampler that needs more draws than this for each effective one is stuck."""
 _WARM_UP_ONLY = ("candidate", "position")
 
 
@@ -216,16 +218,21 @@ def _review(run: Run, goal: Goal) -> None:
     length, capped = run.length, run.length >= goal.max_draws
     if not capped and length < max(run.next_check, 200, goal.min_ess / goal.chains):
         return
-    draws = run.draws()
-    reason = get_sampler(run.sampler).doubt(draws)
+    draws, sampler = run.draws(), get_sampler(run.sampler)
+    reason = sampler.doubt(draws)
     if reason and run.retries < _RETRIES:
-        run.retries, run.chunks, run.warm_up, run.next_check = run.retries + 1, [], [], 2 * length
+        rng = np.random.default_rng(random_key(*run.seed, run.steps))
+        run.warm_up = [] if run.retries or run.mode is None else sampler.scout(rng, run.target, run.mode, draws)
+        run.retries, run.chunks, run.next_check = run.retries + 1, [], 2 * length
         return
+    ess, r_hat = diagnostics.ess_and_r_hat(run.report(draws["parameters"]))
+    ample = capped and length * goal.chains >= AMPLE_DRAWS_PER_ESS * goal.min_ess
+    if run.sampler == "independence" and ample and not goal.met(ess, r_hat):
+        reason = reason or f"its chains had not converged after {length:,} draws"
     if reason:
         run.notes.append(f"The fast sampler could not vouch for its draws ({reason}), so NUTS was used.")
         run.sampler, run.chunks, run.states = "nuts", [], []
         return
-    ess, r_hat = diagnostics.ess_and_r_hat(run.report(draws["parameters"]))
     run.ess_per_draw = float(ess.min()) / length
     run.finished = capped or goal.met(ess, r_hat)
     run.next_check = int(length * np.clip(goal.min_ess / max(ess.min(), 1), 1.12, 3))

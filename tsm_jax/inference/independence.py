@@ -15,6 +15,7 @@ from jax import Array
 
 from tsm_jax.core.posterior import Target, log_density
 from tsm_jax.inference import proposal as proposals
+from tsm_jax.inference import slices
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.proposal import Proposal
 from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
@@ -23,6 +24,7 @@ from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
 _CHUNK = 128
 _KNEE = 0.02
 _MIN_EFFICIENCY = 0.05
+_LOST = 0.02
 _MAX_WARM_UP_DRAWS = 10_000
 
 
@@ -125,13 +127,23 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     return [{**state, **fresh} for state in states], enough or len(weights) >= _MAX_WARM_UP_DRAWS
 
 
+def _efficiency(weights: np.ndarray) -> float:
+    return float(1 / np.sum(weights**2) / len(weights))
+
+
+def scout(rng: np.random.Generator, target: Target, mode: Mode, draws: Draws) -> list[Draws]:
+    """A proposal that is far off cannot learn from its own weights, so it is given rough draws to fit."""
+    lost = _efficiency(_normalised(draws["log_weight"])) < _LOST
+    rough = slices.rough_draws(rng, target, mode) if lost else None
+    return [] if rough is None else [{"candidate": rough, "log_weight": np.zeros(len(rough))}]
+
+
 def doubt(draws: Draws) -> str | None:
     weights = _normalised(draws["log_weight"])
-    efficiency = 1 / np.sum(weights**2) / len(weights)
-    if efficiency < _MIN_EFFICIENCY:
+    if (efficiency := _efficiency(weights)) < _MIN_EFFICIENCY:
         return f"only {efficiency:.1%} of its proposals counted"
     k = pareto_k(np.log(weights + 1e-300))
     return None if k <= UNRELIABLE_K else f"its weights have Pareto k = {k:.2f}, above {UNRELIABLE_K}"
 
 
-SAMPLER = Sampler(start, step, tune, doubt, burn_in=32)
+SAMPLER = Sampler(start, step, tune, doubt, scout, burn_in=32)

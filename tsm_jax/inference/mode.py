@@ -38,14 +38,20 @@ class _Search(NamedTuple):
     iteration: Array
 
 
-def find_mode(target: Target) -> Mode:
-    """Newton's method with backtracking, to within about a tenth of a standard deviation."""
-    start = target.position(target.guess)
+def find_mode(target: Target, start: Array | None = None, held: Array | None = None) -> Mode:
+    """Newton's method with backtracking, to within about a tenth of a standard deviation.
+
+    Entries that are `held` stay at their start, and get a unit variance with no covariance.
+    """
+    start = target.position(target.guess) if start is None else start
     to_working = target.matrix[:, np.array(target.layout.free)]
 
     def step(search: _Search) -> _Search:
         trial = search.best.position + search.length * search.direction
         local: Curvature = curvature(target, trial, with_prior=True)
+        if held is not None:
+            alone = jnp.where(held[:, None] | held, jnp.eye(len(held), dtype=trial.dtype), local.information)
+            local = Curvature(local.value, jnp.where(held, 0, local.gradient), alone)
         covariance = positive_inverse(local.information)
         direction = covariance @ local.gradient
         gain = direction @ local.gradient

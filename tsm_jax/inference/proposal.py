@@ -4,8 +4,12 @@ The data fix the chance of progressing within a screening interval far better th
 So σ_t is skewed, and the progression coefficients move and widen with it. The proposal draws that
 one *pivot* through a piecewise-linear quantile function, and the rest from a Student-t whose
 mean is quadratic, and whose scales are linear, in the pivot.
+
+In many dimensions that Student-t must have light tails, while a coefficient that the data bound on
+one side only keeps its prior's heavy tail. So there, some draws also *reach* out along one parameter.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +26,9 @@ _LOGITS = special.logit(_LEVELS)
 _TAIL_STRETCH = 2.0
 _FEATURE_RANGE = (-4.0, 6.0)
 _MIN_SCALE = 0.4
+_REACH_FROM = 12
+_REACH_SHARE = 0.3
+_REACH = 4.0
 
 
 class Proposal(NamedTuple):
@@ -47,11 +54,28 @@ def _freedom(rest: int) -> int:
     return 2 * (4 + rest // 4)
 
 
+def _log_student(squares: Array, rest: int) -> Array:
+    return -(_freedom(rest) + rest) / 2 * jnp.log1p(squares / _freedom(rest))
+
+
+def _reaching(uniform: Array, student: Array, directions: Array) -> tuple[Array, Array]:
+    """Stretch some draws along one of their own `directions`, and give all the log density of that mixture."""
+    rest = student.shape[1]
+    directions /= jnp.linalg.norm(directions, axis=2, keepdims=True)
+    choice = (uniform[:, None] * rest / _REACH_SHARE).astype(int)
+    along = jnp.sum(jnp.where((choice == jnp.arange(rest))[..., None], directions, 0), axis=1)
+    student += (_REACH - 1) * along * jnp.sum(along * student, axis=1, keepdims=True)
+    squares, parts = jnp.sum(student**2, axis=1), jnp.sum(directions * student[:, None], axis=2)
+    far = jax.nn.logsumexp(_log_student(squares[:, None] - (1 - _REACH**-2) * parts**2, rest), axis=1)
+    near = _log_student(squares, rest) + math.log(1 - _REACH_SHARE)
+    return student, jnp.logaddexp(near, far + math.log(_REACH_SHARE / rest / _REACH))
+
+
 def sample(key: Array, proposal: Proposal, pivot: int, count: int) -> tuple[Array, Array, Array]:
     """Positions, their log densities up to a constant, and a spare uniform for each."""
     rest, dtype = len(proposal.widening), proposal.knots.dtype
-    freedom = _freedom(rest)
-    u = jax.random.uniform(key, (count, 2 + rest + freedom // 2), dtype, minval=jnp.finfo(dtype).eps)
+    freedom, reaches = _freedom(rest), rest >= _REACH_FROM
+    u = jax.random.uniform(key, (count, 2 + rest + freedom // 2 + reaches), dtype, minval=jnp.finfo(dtype).eps)
 
     logit = jnp.log(u[:, 1] / (1 - u[:, 1]))
     logits = jnp.asarray(_LOGITS, dtype)
@@ -63,14 +87,18 @@ def sample(key: Array, proposal: Proposal, pivot: int, count: int) -> tuple[Arra
     log_q = jnp.log(u[:, 1] * (1 - u[:, 1]) / slopes[piece])
 
     normal = 2**0.5 * jax.lax.erf_inv(2 * u[:, 2 : 2 + rest] - 1)
-    chi_squared = -2 * jnp.sum(jnp.log(u[:, 2 + rest :]), axis=1, keepdims=True)
+    chi_squared = -2 * jnp.sum(jnp.log(u[:, 2 + rest : 2 + rest + freedom // 2]), axis=1, keepdims=True)
     student = normal * jnp.sqrt(freedom / chi_squared)
     mean, sd = proposal.pivot_moments
     v = jnp.clip((jax.nn.softplus(first) - mean) / sd, *_FEATURE_RANGE)[:, None]
     scale = jnp.maximum(1 + proposal.widening[None] * v, _MIN_SCALE)
+    if reaches:
+        student, log_rest = _reaching(u[:, -1], student, proposal.factor * scale[:, None])
+    else:
+        log_rest = _log_student(jnp.sum(student**2, axis=1), rest)
     others = proposal.trend[:1] + v * (proposal.trend[1:2] + v * proposal.trend[2:])
     others += jnp.matmul(scale * student, proposal.factor.T, precision="highest")
-    log_q -= (freedom + rest) / 2 * jnp.log1p(jnp.sum(student**2, axis=1) / freedom)
+    log_q += log_rest
     log_q -= jnp.sum(jnp.log(scale), axis=1)
     return jnp.hstack([others[:, :pivot], first[:, None], others[:, pivot:]]), log_q, u[:, 0]
 

@@ -27,6 +27,8 @@ class Sampler(NamedTuple):
     """(target, states, warm-up chunks so far, wanted ESS): new states, and whether warm-up is over."""
     doubt: Callable[[Draws], str | None] = lambda draws: None
     """A reason not to trust the draws, if there is one."""
+    scout: Callable[[np.random.Generator, Target, Mode, Draws], list[Draws]] = lambda rng, target, mode, draws: []
+    """Given the doubted draws, chunks to begin the next warm-up with."""
     trim: Callable[[Target], Target] = lambda target: target
     """The target in the shape that `step` wants."""
     burn_in: int = 0

@@ -13,7 +13,8 @@ METHODS = {"auto": "independence", "nuts": "nuts", "gibbs": "gibbs", "gibbs-plai
 
 def default_cap(chains: int, min_ess: object) -> int:
     """Draws per chain: 20,000, or 50 for each effective draw wanted if that is more."""
-    return min(max(20_000, 50 * whole("min_ess", min_ess, 1, limits.MIN_ESS) // chains), limits.DRAWS // chains)
+    ample = -(-driver.AMPLE_DRAWS_PER_ESS * whole("min_ess", min_ess, 1, limits.MIN_ESS) // chains)
+    return min(max(20_000, ample), limits.DRAWS // chains)
 
 
 def make_goal(chains: object, min_ess: object, max_rhat: object, max_draws: object) -> Goal:
