@@ -13,7 +13,7 @@ from tsm_jax.errors import listing, warn, whole
 from tsm_jax.inference import diagnostics
 from tsm_jax.inference.driver import Chains, Goal, Run
 from tsm_jax.inference.psis import UNRELIABLE_K
-from tsm_jax.results import criteria, influence, sampling
+from tsm_jax.results import criteria, influence, requests, sampling
 from tsm_jax.results.estimate import Basis, Estimate
 from tsm_jax.results.requests import At, Numbers
 
@@ -95,7 +95,7 @@ class Fit(Estimate):
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(values) if time_ratios else values
             table["mean"], table["sd"] = values.mean(axis=0), values.std(axis=0, ddof=1)
-            table[["median", "lower", "upper"]] = self._summarise(values, self._tails(level)).T
+            table[["median", "lower", "upper"]] = self._summarise(values, requests.tails(level)).T
         table["ess_bulk"], table["ess_tail"], table["r_hat"] = (
             self._ess,
             diagnostics.ess_tail(self._values),

@@ -95,10 +95,6 @@ class Estimate(ABC):
     def _group(self, at: At) -> Group:
         return requests.group(self._structure, self._basis.data, at)
 
-    @staticmethod
-    def _tails(level: float) -> list[float]:
-        return [(1 - within("level", level, 0, 1)) / 2, (1 + level) / 2]
-
     def _uncertain(self, values: np.ndarray) -> np.ndarray:
         """The part of `values`, whose first axis follows the draws, that expresses uncertainty."""
         return values
@@ -110,7 +106,9 @@ class Estimate(ABC):
     def _table(self, keys: Mapping[str, Iterable[Any]], values: np.ndarray, level: float) -> pd.DataFrame:
         """One row for each combination of the keys, which label the axes after the first."""
         table = pd.MultiIndex.from_product([list(key) for key in keys.values()], names=list(keys)).to_frame(index=False)
-        table[["estimate", "lower", "upper"]] = self._summarise(values.reshape(len(values), -1), self._tails(level)).T
+        table[["estimate", "lower", "upper"]] = self._summarise(
+            values.reshape(len(values), -1), requests.tails(level)
+        ).T
         return table
 
     def _finish_summary(self, table: pd.DataFrame, time_ratios: bool) -> pd.DataFrame:
@@ -198,7 +196,7 @@ class Estimate(ABC):
         for start in range(0, len(first), step):
             values = risks.individual(queries, group.take(first[start : start + step]))
             values = _rising(values.transpose(0, 2, 1).reshape(len(values), -1, len(names), len(distinct)))
-            parts.append(self._summarise(values[..., original], self._tails(level)))
+            parts.append(self._summarise(values[..., original], requests.tails(level)))
         keys = [np.arange(1, count + 1), names, grid]
         table = pd.MultiIndex.from_product(keys, names=["row", "curve", "time"]).to_frame(index=False)
         table[["estimate", "lower", "upper"]] = np.concatenate(parts, axis=1)[:, same.ravel()].reshape(3, -1).T
@@ -258,7 +256,7 @@ class Estimate(ABC):
         Columns: variable, group, findings, observed, expected, lower, upper (a predictive band), and
         for each variable its predictive `p_value` and whether that is `flagged` (below 0.01).
         """
-        return goodness.check(self, self._tails(level))
+        return goodness.check(self, requests.tails(level))
 
     def plot(self, kind: str = "curves", *, times: Numbers | None = None, at: At = None) -> "Figure":
         """A Matplotlib figure: "curves", "forest", "check", and for a Bayesian fit "trace" or "prior"."""

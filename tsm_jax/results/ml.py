@@ -9,6 +9,7 @@ from scipy import special
 from tsm_jax.errors import listing
 from tsm_jax.inference.maximum import Maximum
 from tsm_jax.inference.sampler import cholesky
+from tsm_jax.results import requests
 from tsm_jax.results.estimate import Basis, Estimate
 
 _BAND_DRAWS = 1000
@@ -76,7 +77,7 @@ class MLFit(Estimate):
         )
         estimate = self._structure.reported(self._full(position[None]))[0]
         se = np.sqrt(np.diag(jacobian @ covariance @ jacobian.T))
-        margins = special.ndtri(self._tails(level))[:, None] * se
+        margins = special.ndtri(requests.tails(level))[:, None] * se
         with np.errstate(over="ignore"):
             bounds = np.where(
                 self._is_sigma, estimate * np.exp(margins / np.where(self._is_sigma, estimate, 1)), estimate + margins

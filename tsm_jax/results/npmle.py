@@ -7,7 +7,7 @@ from tsm_jax import limits
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
-from tsm_jax.errors import choose, warn, whole, within
+from tsm_jax.errors import choose, warn, whole
 from tsm_jax.inference import turnbull
 from tsm_jax.results import requests
 
@@ -36,7 +36,7 @@ def npmle(
     The bands come from `bootstrap` resamples of people, and are NaN if that is 0. The table's `attrs`
     hold `loglik`, and `converged`, which says that the optimality condition was met.
     """
-    cohort, tail = read(data), (1 - within("level", level, 0, 1)) / 2
+    cohort, tails = read(data), requests.tails(level)
     left, right = intervals(cohort, choose("curve", curve, ("onset", "total")))
     grid = np.linspace(0, cohort._last_visit.max(), 201) if times is None else requests.numbers("times", times)
     rng, n = np.random.default_rng(whole("seed", seed, 0, limits.SEED)), len(left)
@@ -44,7 +44,7 @@ def npmle(
     best, *others = [turnbull.estimate(left, right), *(turnbull.estimate(left[i], right[i]) for i in resamples)]
     if short := sum(fit.gap > turnbull.TOLERANCE for fit in (best, *others)):
         warn(f"{short} of {1 + len(others)} NPMLE fits stopped short of the optimum. Treat the curve as approximate.")
-    bands = np.quantile([fit.cdf(grid) for fit in others], [tail, 1 - tail], axis=0) if others else [np.nan] * 2
+    bands = np.quantile([fit.cdf(grid) for fit in others], tails, axis=0) if others else [np.nan] * 2
     table = pd.DataFrame(
         {"curve": curve, "time": grid, "estimate": best.cdf(grid), "lower": bands[0], "upper": bands[1]}
     )

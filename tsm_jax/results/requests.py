@@ -14,7 +14,7 @@ from tsm_jax.data.design import factor_levels
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.structure import Structure, pick_covariates
 from tsm_jax.data.table import RowNames, Table, match_column
-from tsm_jax.errors import DataError, choose, listing, unknown, warn
+from tsm_jax.errors import DataError, choose, listing, unknown, warn, within
 from tsm_jax.results.risks import Group
 
 Numbers = float | Sequence[float] | np.ndarray
@@ -32,6 +32,11 @@ def numbers(name: str, values: object) -> np.ndarray:
             f"{name} must be 1 to {limits.TIMES:,} numbers, none negative or missing, not {str(values)[:60]}."
         )
     return array
+
+
+def tails(level: float) -> list[float]:
+    """The probabilities below the two ends of an interval."""
+    return [(1 - within("level", level, 0, 1)) / 2, (1 + level) / 2]
 
 
 def curve_names(curves: str | Sequence[str]) -> list[str]:
