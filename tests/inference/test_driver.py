@@ -54,6 +54,7 @@ def test_the_cap_warns_and_resuming_keeps_the_earlier_draws():
 
 
 def test_ctrl_c_keeps_what_was_drawn(monkeypatch):
+    unbroken = fitted("weibull")  # shared with other tests, so it must not be made under the patch
     advance, calls = driver._advance, []
 
     def interrupted(runs):
@@ -66,7 +67,7 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch):
     with pytest.warns(tsm.FitWarning, match="Interrupted"):
         partial = fit(min_ess=4000, seed=1)
     assert not partial.converged
-    np.testing.assert_array_equal(draws_of(partial), draws_of(fitted("weibull"))[:, : calls[-1]])
+    np.testing.assert_array_equal(draws_of(partial), draws_of(unbroken)[:, : calls[-1]])
 
 
 def test_a_rule_that_fails_its_check_is_replaced_by_a_finer_one(monkeypatch):
