@@ -10,8 +10,8 @@ import click
 import tsm_jax as tsm
 from tsm_jax.cli.job import Job
 from tsm_jax.cli.main import main
-from tsm_jax.data.config import Section
-from tsm_jax.data.scenarios import Scenario
+from tsm_jax.model.config import Section
+from tsm_jax.model.scenarios import Scenario
 from tsm_jax.workflows.grid.plan import Plan
 
 MADE_BY_USERS = (tsm.AFT, tsm.Model)

@@ -6,7 +6,7 @@ import pytest
 import tsm_jax as tsm
 from tests.support import ROOT
 
-LAYERS = ["core", "inference", "data", "results", "workflows", "cli"]
+LAYERS = ["core", "inference", "data", "model", "results", "workflows", "cli"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from tsm_jax.core.curves import cumulative_incidence
     from tsm_jax.core.likelihood import log_likelihood
     from tsm_jax.data.cohort import Data
-    from tsm_jax.data.model import AFT, Model
     from tsm_jax.data.reading import read
     from tsm_jax.data.visits import read_visits
+    from tsm_jax.model.statement import AFT, Model
     from tsm_jax.results.bayes import Fit
     from tsm_jax.results.ml import MLFit
     from tsm_jax.results.npmle import npmle
@@ -34,7 +34,7 @@ _MODULES = {
     "core.curves": ["cumulative_incidence"],
     "core.likelihood": ["log_likelihood"],
     "data.cohort": ["Data"],
-    "data.model": ["AFT", "Model"],
+    "model.statement": ["AFT", "Model"],
     "data.reading": ["read"],
     "data.visits": ["read_visits"],
     "results.bayes": ["Fit"],

@@ -7,10 +7,10 @@ import pytest
 import tsm_jax as tsm
 from tests.support import frame, model, run_python
 from tsm_jax.core.rows import cast
-from tsm_jax.data.packing import make_target
-from tsm_jax.data.structure import bind
 from tsm_jax.inference import devices, driver, maximum
 from tsm_jax.inference.mode import Mode, find_mode
+from tsm_jax.model.packing import make_target
+from tsm_jax.model.structure import bind
 
 
 def scaled(x, by):
@@ -40,7 +40,7 @@ def recording(function, batch):
 devices._run_batch, devices.batch_limit = recording, lambda: 16   # stack, as on an accelerator
 fit = tsm.fit(model("weibull"), frame("weibull"), chains=6)
 assert_matches_posterior(draws_of(fit), "weibull")
-from tsm_jax.data.scenarios import load_scenario
+from tsm_jax.model.scenarios import load_scenario
 from tsm_jax.workflows.simulating import simulate_many
 cohorts = simulate_many(load_scenario("p0-medium"), 50, [(seed,) for seed in range(6)])
 np.testing.assert_allclose(cohorts[4], tsm.simulate("p0-medium", n=50, seed=4))

@@ -7,8 +7,8 @@ from numpyro import distributions as dist
 import tsm_jax as tsm
 from tests.support import assert_matches_posterior, draws_of, fitted, frame, model
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
-from tsm_jax.data import packing
 from tsm_jax.inference import driver
+from tsm_jax.model import packing
 
 
 def fit(people=None, the_model=None, **options):

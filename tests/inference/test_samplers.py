@@ -8,11 +8,11 @@ from scipy import special
 
 import tsm_jax as tsm
 from tests.support import MODELS, assert_matches_posterior, data_path, draws_of, fitted, frame, model, reference
-from tsm_jax.data.packing import make_target
-from tsm_jax.data.scenarios import BUILT_IN
-from tsm_jax.data.structure import bind
 from tsm_jax.inference import devices, diagnostics, driver, independence, proposal, slices
 from tsm_jax.inference.mode import find_mode
+from tsm_jax.model.packing import make_target
+from tsm_jax.model.scenarios import BUILT_IN
+from tsm_jax.model.structure import bind
 
 slow = pytest.mark.slow
 

@@ -4,7 +4,7 @@ from scipy import stats
 
 import tsm_jax as tsm
 from tests.support import ERRORS, ROOT
-from tsm_jax.data.scenarios import BUILT_IN
+from tsm_jax.model.scenarios import BUILT_IN
 
 SHARES = {
     "p0-medium": [0.368, 0.426, 0.206],

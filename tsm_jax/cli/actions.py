@@ -12,11 +12,11 @@ import pandas as pd
 import tsm_jax as tsm
 from tsm_jax.cli.job import Job, make_job
 from tsm_jax.data import reading
-from tsm_jax.data.cautions import cautions
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.structure import bind
 from tsm_jax.errors import DataError, listing, printable, warn
 from tsm_jax.inference.maximum import METHODS as ML_METHODS
+from tsm_jax.model.cautions import cautions
+from tsm_jax.model.structure import bind
 from tsm_jax.results import files, requests
 from tsm_jax.results.formatting import as_text
 

@@ -6,9 +6,9 @@ from typing import Any
 from tsm_jax.core.parameters import TRANSITIONS
 from tsm_jax.data import reading
 from tsm_jax.data.cohort import OUTCOMES, Data
-from tsm_jax.data.config import Document, ModelSection, Section
-from tsm_jax.data.scenarios import BUILT_IN
 from tsm_jax.errors import DataError, listing
+from tsm_jax.model.config import Document, ModelSection, Section
+from tsm_jax.model.scenarios import BUILT_IN
 
 _VISIT_COLUMNS = ("person", "time", "finding")
 _VISIT_OPTIONS = ("ignore", "baseline", "prevalent", "date_format")

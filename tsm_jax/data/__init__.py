@@ -1,1 +1,1 @@
-"""Data in: reading, validation, model specifications and design matrices."""
+"""Data in: files and tables to a validated cohort. It knows nothing of models."""

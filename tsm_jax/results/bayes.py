@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import packing
 from tsm_jax.errors import listing, warn, whole
 from tsm_jax.inference import diagnostics
 from tsm_jax.inference.driver import Chains, Goal, Run
 from tsm_jax.inference.psis import UNRELIABLE_K
+from tsm_jax.model import packing
 from tsm_jax.results import criteria, influence, requests, sampling
 from tsm_jax.results.estimate import Basis, Estimate
 from tsm_jax.results.requests import At, Numbers

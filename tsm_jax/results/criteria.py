@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import packing
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference import devices, psis
+from tsm_jax.model import packing
 from tsm_jax.results import grids
 from tsm_jax.results.risks import Risks
 

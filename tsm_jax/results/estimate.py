@@ -13,14 +13,14 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import Rule
-from tsm_jax.data.cautions import cautions
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.design import RESERVED
-from tsm_jax.data.model import Model
 from tsm_jax.data.sources import Source
-from tsm_jax.data.structure import Structure
 from tsm_jax.data.table import find_column
 from tsm_jax.errors import DataError, warn, within
+from tsm_jax.model.cautions import cautions
+from tsm_jax.model.design import RESERVED
+from tsm_jax.model.statement import Model
+from tsm_jax.model.structure import Structure
 from tsm_jax.results import goodness, requests, screening
 from tsm_jax.results.requests import At, Numbers
 from tsm_jax.results.risks import Group, Queries, Risks

@@ -13,10 +13,10 @@ from tsm_jax.core import latent
 from tsm_jax.core.laws import Time
 from tsm_jax.core.parameters import TRANSITIONS
 from tsm_jax.core.rows import Rows
-from tsm_jax.data import packing
-from tsm_jax.data.structure import Structure
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
+from tsm_jax.model import packing
+from tsm_jax.model.structure import Structure
 from tsm_jax.results.criteria import log_likelihood_blocks
 from tsm_jax.version import __version__
 

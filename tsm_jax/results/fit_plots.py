@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from tsm_jax.data.distributions import Unsaved
-from tsm_jax.data.model import AFT
 from tsm_jax.errors import choose
+from tsm_jax.model.distributions import Unsaved
+from tsm_jax.model.statement import AFT
 from tsm_jax.results import plots
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.requests import At, Numbers

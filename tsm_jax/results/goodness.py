@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import special
 
 from tsm_jax.data import cells
-from tsm_jax.data.design import factor_levels
 from tsm_jax.inference import devices
+from tsm_jax.model.design import factor_levels
 from tsm_jax.results import grids
 
 if TYPE_CHECKING:

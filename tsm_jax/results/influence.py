@@ -19,9 +19,9 @@ from tsm_jax.core.cause import AT_ZERO
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parameters import TRANSITIONS, Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
-from tsm_jax.data import packing
 from tsm_jax.errors import listing
 from tsm_jax.inference import devices, diagnostics
+from tsm_jax.model import packing
 from tsm_jax.results import requests
 from tsm_jax.results.criteria import log_likelihood_blocks
 from tsm_jax.results.risks import Group, Queries, Risks

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tsm_jax.data import distributions
-from tsm_jax.data.model import AFT
 from tsm_jax.errors import FitWarning, listing
+from tsm_jax.model import distributions
+from tsm_jax.model.statement import AFT
 from tsm_jax.results import fit_plots, plots
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.estimate import Estimate

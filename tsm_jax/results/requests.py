@@ -10,11 +10,11 @@ from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data import cells
 from tsm_jax.data.cohort import Data, other_columns
-from tsm_jax.data.design import factor_levels
 from tsm_jax.data.sources import Source, open_table
-from tsm_jax.data.structure import Structure, pick_covariates
 from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.errors import DataError, choose, listing, unknown, warn, within
+from tsm_jax.model.design import factor_levels
+from tsm_jax.model.structure import Structure, pick_covariates
 from tsm_jax.results.risks import Group
 
 Numbers = float | Sequence[float] | np.ndarray

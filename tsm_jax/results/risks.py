@@ -8,8 +8,8 @@ from scipy.optimize import elementwise
 
 from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
-from tsm_jax.data.structure import Structure
 from tsm_jax.inference import devices
+from tsm_jax.model.structure import Structure
 from tsm_jax.results import cubature, grids, lattice
 
 _EXACT_PEOPLE = 64

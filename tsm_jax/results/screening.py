@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import optimize
 
-from tsm_jax.data.structure import Structure
 from tsm_jax.errors import DataError, warn, within
+from tsm_jax.model.structure import Structure
 from tsm_jax.results import requests
 from tsm_jax.results.risks import Group, Queries, Risks
 

@@ -15,14 +15,14 @@ import xarray as xr
 
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import OUTCOMES, Data
-from tsm_jax.data.config import ModelSection, describe_model
-from tsm_jax.data.design import Design
-from tsm_jax.data.formula import Template
-from tsm_jax.data.structure import Structure
 from tsm_jax.data.table import RowNames
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
 from tsm_jax.inference.driver import Chains, Goal
+from tsm_jax.model.config import ModelSection, describe_model
+from tsm_jax.model.design import Design
+from tsm_jax.model.formula import Template
+from tsm_jax.model.structure import Structure
 from tsm_jax.results import exports, files
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.estimate import Basis, Estimate

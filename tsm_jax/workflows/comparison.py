@@ -10,10 +10,10 @@ import pandas as pd
 
 from tsm_jax.core.laws import LAWS
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.model import AFT, Model, law_name
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose
 from tsm_jax.inference.psis import UNRELIABLE_K
+from tsm_jax.model.statement import AFT, Model, law_name
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.criteria import CRITERIA
 from tsm_jax.workflows.fitting import check_model

@@ -18,12 +18,12 @@ from tsm_jax.core.likelihood import as_loadings
 from tsm_jax.core.parameters import TRANSITIONS
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.core.quadrature import STANDARD
-from tsm_jax.data import packing
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.model import Model
 from tsm_jax.data.sources import Source
-from tsm_jax.data.structure import Structure
 from tsm_jax.errors import DataError, unknown
+from tsm_jax.model import packing
+from tsm_jax.model.statement import Model
+from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.fitting import prepare
 
 

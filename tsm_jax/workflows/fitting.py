@@ -5,15 +5,15 @@ from dataclasses import replace
 
 from tsm_jax import limits
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data import packing
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.model import AFT, Model
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
-from tsm_jax.data.structure import Structure, bind
 from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.inference import devices, maximum
 from tsm_jax.inference.driver import Run
+from tsm_jax.model import packing
+from tsm_jax.model.statement import AFT, Model
+from tsm_jax.model.structure import Structure, bind
 from tsm_jax.results import sampling
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.estimate import Basis

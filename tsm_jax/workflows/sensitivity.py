@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.model import Model
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
-from tsm_jax.data.structure import bind
 from tsm_jax.errors import DataError, choose, quietly
+from tsm_jax.model.statement import Model
+from tsm_jax.model.structure import bind
 from tsm_jax.results import requests
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.requests import At, Numbers

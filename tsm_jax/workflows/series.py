@@ -7,10 +7,10 @@ from typing import Any
 from tqdm import tqdm
 
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.model import Model
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import listing, quietly, warn
+from tsm_jax.model.statement import Model
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.sampling import shows_progress
 from tsm_jax.workflows.fitting import fit

@@ -9,9 +9,9 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.core.simulation import Visits, screen
-from tsm_jax.data.scenarios import Scenario, load_scenario
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
+from tsm_jax.model.scenarios import Scenario, load_scenario
 
 
 def simulate_many(

@@ -13,9 +13,9 @@ from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
-from tsm_jax.data.scenarios import Scenario
-from tsm_jax.data.structure import bind
 from tsm_jax.inference import devices, driver, turnbull
+from tsm_jax.model.scenarios import Scenario
+from tsm_jax.model.structure import bind
 from tsm_jax.results import grids, sampling
 from tsm_jax.results.bayes import Fit
 from tsm_jax.results.estimate import Basis, Estimate

@@ -8,10 +8,10 @@ from tsm_jax.core.priors import SETTINGS, Prior
 from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.core.rows import Rows
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.distributions import Unsaved
-from tsm_jax.data.structure import Structure
 from tsm_jax.errors import DataError
 from tsm_jax.inference.devices import on_cpu
+from tsm_jax.model.distributions import Unsaved
+from tsm_jax.model.structure import Structure
 
 _MIN_CAPACITY = 4096
 _MANY_EVENTS = 20_000

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import cells, formula
-from tsm_jax.data.formula import ALIAS, Template
+from tsm_jax.data import cells
 from tsm_jax.data.table import RowNames
 from tsm_jax.errors import DataError, listing, unknown
+from tsm_jax.model import formula
+from tsm_jax.model.formula import ALIAS, Template
 
 RESERVED = ("Intercept", "sigma")
 

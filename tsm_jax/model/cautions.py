@@ -5,10 +5,10 @@ import pandas as pd
 
 from tsm_jax.data import cells
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.design import factor_levels
-from tsm_jax.data.structure import Structure
 from tsm_jax.data.table import fold, match_column
 from tsm_jax.errors import listing
+from tsm_jax.model.design import factor_levels
+from tsm_jax.model.structure import Structure
 
 _FEW = 5
 

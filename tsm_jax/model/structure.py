@@ -14,13 +14,13 @@ import pandas as pd
 from scipy import linalg
 
 from tsm_jax.core.parameters import TRANSITIONS, Layout
-from tsm_jax.data import design, distributions
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.design import Design
-from tsm_jax.data.formula import to_template
-from tsm_jax.data.model import Model
 from tsm_jax.data.table import RowNames, find_column
 from tsm_jax.errors import DataError, choose, unknown
+from tsm_jax.model import design, distributions
+from tsm_jax.model.design import Design
+from tsm_jax.model.formula import to_template
+from tsm_jax.model.statement import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any
 
 from tsm_jax import limits
 from tsm_jax.core.laws import LAWS
-from tsm_jax.data import distributions
 from tsm_jax.errors import DataError, choose, whole, within
+from tsm_jax.model import distributions
 
 _SPELLINGS = {"loglog": "loglogistic", "exp": "exponential"}
 

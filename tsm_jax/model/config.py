@@ -8,9 +8,9 @@ from typing import Any, Literal, Self
 
 import pydantic
 
-from tsm_jax.data import distributions
-from tsm_jax.data.model import AFT, Model
 from tsm_jax.errors import DataError, unknown
+from tsm_jax.model import distributions
+from tsm_jax.model.statement import AFT, Model
 
 _MAX_BYTES = 2**20
 

@@ -11,9 +11,9 @@ from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 
 from tsm_jax import limits
 from tsm_jax.core.laws import LAWS, Time
-from tsm_jax.data.config import Document, Section
-from tsm_jax.data.model import law_name
 from tsm_jax.errors import DataError, unknown
+from tsm_jax.model.config import Document, Section
+from tsm_jax.model.statement import law_name
 
 _TAKEN = ("left", "right", "state", "onset", "progression", "Intercept", "sigma")
 _MAX_VISITS = 20_000

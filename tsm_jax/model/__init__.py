@@ -1,0 +1,1 @@
+"""The model: what the user states, and its binding to a cohort."""
