@@ -66,7 +66,7 @@ def fitted_ml(name="weibull", method="lbfgs"):
 
 def draws_of(fit):
     """(chains, draws, parameters), in the order of the summary."""
-    return fit._values
+    return fit._result.values
 
 
 def assert_matches_posterior(draws, name, table="posterior"):

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from tsm_jax.data.visits import read_visits
     from tsm_jax.model.statement import AFT, Model
     from tsm_jax.results.bayes import Fit
+    from tsm_jax.results.loading import load
     from tsm_jax.results.ml import MLFit
     from tsm_jax.results.npmle import npmle
-    from tsm_jax.results.storage import load
     from tsm_jax.workflows.baselines import baselines
     from tsm_jax.workflows.comparison import compare
     from tsm_jax.workflows.differentiable import log_posterior, numpyro_model
@@ -40,7 +40,7 @@ _MODULES = {
     "results.bayes": ["Fit"],
     "results.ml": ["MLFit"],
     "results.npmle": ["npmle"],
-    "results.storage": ["load"],
+    "results.loading": ["load"],
     "workflows.baselines": ["baselines"],
     "workflows.comparison": ["compare"],
     "workflows.differentiable": ["log_posterior", "numpyro_model"],

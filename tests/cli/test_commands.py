@@ -10,7 +10,7 @@ import tsm_jax as tsm
 from tests.support import FIXTURES, ROOT, data_path, fitted, frame, model, run_python
 from tsm_jax.cli.job import make_job
 from tsm_jax.cli.main import main
-from tsm_jax.inference import driver
+from tsm_jax.inference import diagnostics, driver
 
 WEIBULL = [
     data_path("weibull"),
@@ -51,6 +51,13 @@ def test_fit_writes_its_five_files_and_equals_the_python_call(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "summary.csv"), expected.summary())
     assert json.loads((tmp_path / "criteria.json").read_text()) == expected.criteria()
     assert len(result.stdout.splitlines()) == 9 and "Converged" in result.stderr
+
+
+def test_fit_works_out_its_diagnostics_once(tmp_path, monkeypatch):
+    ess_tail, calls = diagnostics.ess_tail, []
+    monkeypatch.setattr(diagnostics, "ess_tail", lambda draws: calls.append(draws.shape) or ess_tail(draws))
+    run("fit", *WEIBULL, "--out", tmp_path)
+    assert len(calls) == 1
 
 
 def test_ml_and_an_unconverged_fit(tmp_path):

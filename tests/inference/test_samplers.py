@@ -135,7 +135,7 @@ def test_with_sixteen_covariates_auto_needs_no_nuts_and_agrees_with_it():
 def test_gibbs_proposals_are_frozen_after_warm_up():
     fit = fitted("weibull", "gibbs", 400)
     longer = fit.resume(max_draws=draws_of(fit).shape[1] + 128)
-    for before, after in zip(fit._chains.states, longer._chains.states, strict=True):
+    for before, after in zip(fit._result.chains.states, longer._result.chains.states, strict=True):
         assert not np.array_equal(before["position"], after["position"])
         for name in ("onset_factor", "centred_factor", "residual_factor"):
             np.testing.assert_array_equal(before[name], after[name])
@@ -143,8 +143,8 @@ def test_gibbs_proposals_are_frozen_after_warm_up():
 
 def test_divergences_are_reported():
     fit = fitted("weibull", "nuts", 400)
-    states = [state | {"step_size": np.array(30.0)} for state in fit._chains.states]
-    wild = tsm.Fit(fit._basis, fit._goal, type(fit._chains)(**vars(fit._chains) | {"states": states}))
+    states = [state | {"step_size": np.array(30.0)} for state in fit._result.chains.states]
+    wild = tsm.Fit(replace(fit._result, chains=replace(fit._result.chains, states=states)), [])
     with pytest.warns(tsm.FitWarning, match="transitions diverged"):
         assert wild.resume(max_draws=draws_of(fit).shape[1] + 64).divergences > 100
 

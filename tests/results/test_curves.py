@@ -39,7 +39,7 @@ def test_conditional_curves_match_scipy():
 @pytest.mark.parametrize("at", [{}, {"z2": 1}])
 def test_marginal_and_partly_conditional_bands_match_the_average_over_everyone(at):
     fit, people = fitted("weibull"), frame("weibull").assign(**at)
-    draws = np.concatenate(fit._structure.to_user(fit._used())).T[:, :, None]
+    draws = np.concatenate(fit._structure.to_user(fit._result.used())).T[:, :, None]
     risks = cdf(5, *laws_at(draws, *people[["z1", "z2"]].to_numpy().T)[1]).mean(axis=1)
     row = fit.cif([1, 5, 10], at=at, level=0.9).set_index(["curve", "time"]).loc["progression", 5]
     np.testing.assert_allclose(row[BAND].to_numpy(), np.quantile(risks, [0.5, 0.05, 0.95]), atol=2e-4)
@@ -48,7 +48,7 @@ def test_marginal_and_partly_conditional_bands_match_the_average_over_everyone(a
 @pytest.mark.parametrize("name", ["sim_strong", "hpv_like"])
 def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(name):
     fit = fitted(name)
-    risks, everyone = fit._risks.for_work(heavy=True), fit._group(None)
+    risks, everyone = fit._result.risks.for_work(heavy=True), fit._result.group(None)
     queries = Queries.of(("onset", [3, 20]), ("progression", [1, 3, 10, 20]), ("total", [20]))
     few = risks.representatives(queries, everyone)
     assert len(few.weights) < 150 and few.weights.min() > 0
@@ -62,7 +62,10 @@ def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(name):
 def test_without_representatives_a_lattice_gives_the_average_over_everyone(monkeypatch, progression):
     people = frame("weibull")
     fit = tsm.fit_ml(tsm.Model(tsm.AFT("weibull", "z1 + z2"), tsm.AFT("weibull", progression)), people, method="lbfgs")
-    risks, everyone = replace(fit._risks, draws=fit._risks.draws[:40]).for_work(heavy=True), fit._group(None)
+    risks, everyone = (
+        replace(fit._result.risks, draws=fit._result.risks.draws[:40]).for_work(heavy=True),
+        fit._result.group(None),
+    )
     queries = Queries.of(*((curve, [0, 2, 10, np.inf]) for curve in ("onset", "progression", "total")))
     exact = risks.means(queries, everyone)
     monkeypatch.setattr(Risks, "representatives", lambda self, queries, group: group)
@@ -99,7 +102,7 @@ def test_time_ratios_are_the_exponentials_of_the_covariates_draws():
 
 def test_contrasts_are_standardised_and_computed_draw_by_draw():
     fit, z1 = fitted("weibull"), frame("weibull")["z1"].to_numpy()
-    draws = np.concatenate(fit._structure.to_user(fit._used())).T[:, :, None]
+    draws = np.concatenate(fit._structure.to_user(fit._result.used())).T[:, :, None]
     exposed, unexposed = (cdf(5, *laws_at(draws, z1, z2)[0]).mean(axis=1) for z2 in (1, 0))
     table = fit.contrast({"z2": 1}, {"z2": 0}, 5, curves="onset")
     expected = np.quantile([exposed - unexposed, exposed / unexposed], [0.5, 0.025, 0.975], axis=1).T

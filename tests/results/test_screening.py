@@ -33,7 +33,9 @@ def test_outcomes_match_a_simulation_of_people_and_visits(at):
 
 def test_every_draw_sums_to_one_and_differences_are_taken_draw_by_draw():
     fit = fitted("weibull")
-    often, seldom = screening.outcomes(fit._risks, [np.array([2.0, 4, 6]), np.array([6.0])], fit._group(AT))
+    often, seldom = screening.outcomes(
+        fit._result.risks, [np.array([2.0, 4, 6]), np.array([6.0])], fit._result.group(AT)
+    )
     np.testing.assert_allclose(often[:, :3].sum(axis=1), 1)
     table = fit.schedule([2, 4, 6], at=AT, versus=[6])
     np.testing.assert_allclose(

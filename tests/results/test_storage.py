@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -153,9 +154,7 @@ def test_a_prior_of_the_users_own_class_keeps_the_results_but_not_the_chains(tmp
         model("weibull", priors={"z1": Own()}), fit._structure.designs, fit._structure.time_scale, 50
     )
     with pytest.warns(tsm.FitWarning, match="cannot be continued"):
-        tsm.Fit(type(fit._basis)(**vars(fit._basis) | {"structure": structure}), fit._goal, fit._chains).save(
-            tmp_path / "fit.nc"
-        )
+        tsm.Fit(replace(fit._result, basis=replace(fit._basis, structure=structure)), []).save(tmp_path / "fit.nc")
     loaded = tsm.load(tmp_path / "fit.nc")
     assert loaded.summary().equals(fit.summary())
     with pytest.raises(tsm.DataError, match="could not be saved"):

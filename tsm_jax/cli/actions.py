@@ -18,6 +18,7 @@ from tsm_jax.inference.maximum import METHODS as ML_METHODS
 from tsm_jax.model.cautions import cautions
 from tsm_jax.model.structure import bind
 from tsm_jax.results import files, requests
+from tsm_jax.results.estimate import result_of
 from tsm_jax.results.formatting import as_text
 
 Flags = dict[str, Any]
@@ -80,7 +81,7 @@ def fit(flags: Flags) -> bool:
     files.write_csv(out / "summary.csv", summary, overwrite)
     files.write_csv(out / "cif.csv", cif, overwrite)
     files.write_json(out / "criteria.json", result.criteria(), overwrite)
-    files.write_text(out / "report.html", report.render(result, cif), overwrite)
+    files.write_text(out / "report.html", report.render(result_of(result), result.notes, summary, cif), overwrite)
     _show(summary)
     _say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
     return result.converged

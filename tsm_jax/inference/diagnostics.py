@@ -4,8 +4,19 @@ Every function takes draws of shape (chains, draws, quantities). The driver call
 chunks; they are tested against ArviZ, whose import alone takes longer than a fit.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, special
+
+
+class Mixing(NamedTuple):
+    """One value of each for every quantity."""
+
+    ess: np.ndarray
+    """The bulk ESS."""
+    r_hat: np.ndarray
+    """The larger of the bulk and the folded R-hat."""
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
@@ -49,12 +60,11 @@ def _ess(draws: np.ndarray) -> np.ndarray:
     return np.where(moved, chains * n / np.maximum(tau, 1 / np.log10(chains * n)), 0)
 
 
-def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bulk ESS, and the larger of the bulk and the folded R-hat."""
+def ess_and_r_hat(draws: np.ndarray) -> Mixing:
     split = _split(draws)
     scores = _normal_scores(split)
     folded = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
-    return _ess(scores), np.maximum(_r_hat(scores), _r_hat(folded))
+    return Mixing(_ess(scores), np.maximum(_r_hat(scores), _r_hat(folded)))
 
 
 def ess_tail(draws: np.ndarray) -> np.ndarray:

@@ -49,8 +49,11 @@ class Goal:
     max_draws: int
     """The cap on kept draws, per chain."""
 
-    def met(self, ess: np.ndarray, r_hat: np.ndarray) -> bool:
-        return bool(np.all(ess >= self.min_ess) and np.all(r_hat <= self.max_rhat))
+    def met_by_each(self, mixing: diagnostics.Mixing) -> np.ndarray:
+        return (mixing.ess >= self.min_ess) & (mixing.r_hat <= self.max_rhat)
+
+    def met(self, mixing: diagnostics.Mixing) -> bool:
+        return bool(self.met_by_each(mixing).all())
 
     @property
     def rule_tolerance(self) -> float:
@@ -225,17 +228,17 @@ def _review(run: Run, goal: Goal) -> None:
         run.warm_up = [] if run.retries or run.mode is None else sampler.scout(rng, run.target, run.mode, draws)
         run.retries, run.chunks, run.next_check = run.retries + 1, [], 2 * length
         return
-    ess, r_hat = diagnostics.ess_and_r_hat(run.report(draws["parameters"]))
+    mixing = diagnostics.ess_and_r_hat(run.report(draws["parameters"]))
     ample = capped and length * goal.chains >= AMPLE_DRAWS_PER_ESS * goal.min_ess
-    if run.sampler == "independence" and ample and not goal.met(ess, r_hat):
+    if run.sampler == "independence" and ample and not goal.met(mixing):
         reason = reason or f"its chains had not converged after {length:,} draws"
     if reason:
         run.notes.append(f"The fast sampler could not vouch for its draws ({reason}), so NUTS was used.")
         run.sampler, run.chunks, run.states = "nuts", [], []
         return
-    run.ess_per_draw = float(ess.min()) / length
-    run.finished = capped or goal.met(ess, r_hat)
-    run.next_check = int(length * np.clip(goal.min_ess / max(ess.min(), 1), 1.12, 3))
+    run.ess_per_draw = float(mixing.ess.min()) / length
+    run.finished = capped or goal.met(mixing)
+    run.next_check = int(length * np.clip(goal.min_ess / max(mixing.ess.min(), 1), 1.12, 3))
 
 
 def _start(runs: list[Run], goal: Goal) -> None:

@@ -54,7 +54,7 @@ def _guess(structure: Structure, everyone: Rows, found: np.ndarray) -> np.ndarra
     working[layout.betas[0].start] = np.log(np.median(left + width / 2) / found.mean() ** 0.5)
     working[layout.betas[1].start] = np.log(np.median(width) / 2)
     working[list(layout.sigmas)] = [aft._fixed_sigma or 1.0 for aft in structure.model._transitions]
-    matrix, shift = structure.model_to_working
+    matrix, shift = structure.to_working
     return np.linalg.solve(matrix, working - shift)
 
 
@@ -66,7 +66,7 @@ def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> T
         _padded(everyone, np.flatnonzero(~found & (data.left > 0)), capacity),
         _padded(everyone, np.flatnonzero(found), capacity),
         make_prior(structure),
-        *(_guess(structure, everyone, found), *structure.model_to_working),  # type: ignore[arg-type]
+        *(_guess(structure, everyone, found), *structure.to_working),  # type: ignore[arg-type]
         loadings=np.array(model.loadings or (0.0, 0.0)),  # type: ignore[arg-type]
         offset=np.array(0.0),  # type: ignore[arg-type]
         layout=structure.layout,

@@ -8,6 +8,7 @@ apply to and that samplers draw: working units if `standardize`, else user units
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,16 @@ from tsm_jax.model import design, distributions
 from tsm_jax.model.design import Design
 from tsm_jax.model.formula import to_template
 from tsm_jax.model.statement import Model
+
+
+class Affine(NamedTuple):
+    """A change of units of the full vector."""
+
+    matrix: np.ndarray
+    shift: np.ndarray
+
+    def __call__(self, parameters: np.ndarray) -> np.ndarray:
+        return parameters @ self.matrix.T + self.shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,28 +71,27 @@ class Structure:
         return pd.DataFrame([self.names[i] for i in self.layout.free], columns=["transition", "term"])
 
     @cached_property
-    def _working_to_user(self) -> tuple[np.ndarray, np.ndarray]:
+    def _working_to_user(self) -> Affine:
         matrix = linalg.block_diag(self.designs[0].standardiser, 1, self.designs[1].standardiser, 1)
-        return matrix, np.array([math.log(self.time_scale) * (term == "Intercept") for _, term in self.names])
+        return Affine(matrix, np.array([math.log(self.time_scale) * (term == "Intercept") for _, term in self.names]))
+
+    @property
+    def _identity(self) -> Affine:
+        return Affine(np.eye(len(self.names)), np.zeros(len(self.names)))
 
     @cached_property
-    def model_to_user(self) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix and shift of the affine map."""
-        return self._working_to_user if self.model.standardize else (np.eye(len(self.names)), np.zeros(len(self.names)))
+    def to_user(self) -> Affine:
+        """From model units."""
+        return self._working_to_user if self.model.standardize else self._identity
 
     @cached_property
-    def model_to_working(self) -> tuple[np.ndarray, np.ndarray]:
+    def to_working(self) -> Affine:
+        """From model units."""
         if self.model.standardize:
-            return np.eye(len(self.names)), np.zeros(len(self.names))
+            return self._identity
         matrix, shift = self._working_to_user
         inverse = linalg.solve_triangular(matrix, np.eye(len(shift)))
-        return inverse, -inverse @ shift
-
-    def to_user(self, parameters: np.ndarray) -> np.ndarray:
-        return parameters @ self.model_to_user[0].T + self.model_to_user[1]
-
-    def to_working(self, parameters: np.ndarray) -> np.ndarray:
-        return parameters @ self.model_to_working[0].T + self.model_to_working[1]
+        return Affine(inverse, -inverse @ shift)
 
     def reported(self, parameters: np.ndarray) -> np.ndarray:
         """The free parameters in user units."""

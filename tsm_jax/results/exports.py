@@ -1,7 +1,7 @@
 """A Bayesian fit as labelled arrays: for ArviZ, and the latent times."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,10 +18,8 @@ from tsm_jax.inference import devices
 from tsm_jax.model import packing
 from tsm_jax.model.structure import Structure
 from tsm_jax.results.criteria import log_likelihood_blocks
+from tsm_jax.results.sample import Sample
 from tsm_jax.version import __version__
-
-if TYPE_CHECKING:
-    from tsm_jax.results.bayes import Fit
 
 _SAMPLE_STATS = {"acceptance": "acceptance_rate", "diverging": "diverging", "n_steps": "n_steps", "log_density": "lp"}
 
@@ -44,19 +42,21 @@ def _check_cells(draws: int, people: int) -> None:
         )
 
 
-def to_arviz(fit: "Fit", log_likelihood: bool) -> Any:
+def to_arviz(sample: Sample, log_likelihood: bool) -> Any:
     import arviz
 
-    parameters = fit._draws["parameters"].astype(float)
-    stats = {new: (("chain", "draw"), fit._draws[old]) for old, new in _SAMPLE_STATS.items() if old in fit._draws}
-    if "lp" in stats:
-        stats["lp"] = (stats["lp"][0], stats["lp"][1].astype(float) + fit._chains.offset)
-    groups: dict[str, Any] = {"posterior": posterior(fit._structure, parameters), "sample_stats": xr.Dataset(stats)}
+    parameters, draws = sample.parameters, dict(sample.chains.draws)
+    if "log_density" in draws:
+        draws["log_density"] = draws["log_density"].astype(float) + sample.chains.offset
+    stats = {new: (("chain", "draw"), draws[old]) for old, new in _SAMPLE_STATS.items() if old in draws}
+    groups: dict[str, Any] = {"posterior": posterior(sample.structure, parameters), "sample_stats": xr.Dataset(stats)}
     if log_likelihood:
-        risks = replace(fit._risks, draws=fit._structure.to_working(np.concatenate(parameters))).for_work(heavy=True)
-        _check_cells(len(risks.draws), len(fit.data))
-        values = np.zeros((len(risks.draws), len(fit.data)))
-        for people, block in log_likelihood_blocks(risks, fit.data):
+        risks = replace(sample.risks, draws=sample.structure.to_working(np.concatenate(parameters))).for_work(
+            heavy=True
+        )
+        _check_cells(len(risks.draws), len(sample.data))
+        values = np.zeros((len(risks.draws), len(sample.data)))
+        for people, block in log_likelihood_blocks(risks, sample.data):
             values[:, people] = block
         groups["log_likelihood"] = xr.Dataset(
             {"state": (("chain", "draw", "person"), values.reshape(*parameters.shape[:2], -1))}
@@ -74,22 +74,22 @@ def _draw_latent(key: Array, onset: Time, progression: Time, rows: Rows, found: 
     return jax.tree.map(lambda a, b: jax.numpy.exp(jax.numpy.where(found, a, b)), events, censored)
 
 
-def latent_times(fit: "Fit", draws: int, seed: int) -> xr.Dataset:
+def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     """Given the parameters, people's latent times are independent, so any sampler's draws will do."""
-    structure, data = fit._structure, fit.data
-    if fit.model.loadings and fit.model.fixed_draw is None:
+    structure, data = sample.structure, sample.data
+    if structure.model.loadings and structure.model.fixed_draw is None:
         raise DataError("Latent times are not available for a model with loadings. Fit it without them.")
     count, seed = whole("draws", draws, 1, limits.DRAWS), whole("seed", seed, 0, limits.SEED)
     _check_cells(count, len(data))
-    parameters = np.concatenate(fit._draws["parameters"]).astype(float)
+    parameters = np.concatenate(sample.parameters)
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
     rows, inputs = packing.columns(structure, data), []
     for i, point in enumerate(working):
-        cells = fit._risks.cells(point[None], np.asarray(rows.onset), np.asarray(rows.progression))
-        pairs = zip(cells[:2], fit.model.loadings or (0, 0), strict=True)
+        cells = sample.risks.cells(point[None], np.asarray(rows.onset), np.asarray(rows.progression))
+        pairs = zip(cells[:2], structure.model.loadings or (0, 0), strict=True)
         own = (Time(time.error, time.mu[0] + loading * rows.cause, time.sigma[0]) for time, loading in pairs)
         inputs.append((devices.random_key(seed, i), *own, rows, data.state > 1))
-    with devices.precision(fit._basis.precision):
+    with devices.precision(sample.basis.precision):
         times = structure.time_scale * np.array(devices.spread(_draw_latent, inputs), float)
     variables = {name: (("draw", "person"), times[:, k]) for k, name in enumerate(TRANSITIONS)}
     return xr.Dataset(variables, coords={"draw": np.arange(count), "person": data._rows.numbers})

@@ -1,41 +1,35 @@
-"""The figures of one fit."""
-
-from typing import TYPE_CHECKING
+"""The figures of a posterior sample's parameters."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from tsm_jax.errors import choose
 from tsm_jax.model.distributions import Unsaved
 from tsm_jax.model.statement import AFT
 from tsm_jax.results import plots
-from tsm_jax.results.bayes import Fit
-from tsm_jax.results.requests import At, Numbers
-
-if TYPE_CHECKING:
-    from tsm_jax.results.estimate import Estimate
+from tsm_jax.results.result import Result
+from tsm_jax.results.sample import Sample
 
 MAX_PANELS = 24
 _TRACE_POINTS = 250
 
 
-def _parameter_panels(fit: Fit) -> tuple[Figure, list[tuple[Axes, int, str, str]]]:
+def _parameter_panels(sample: Sample) -> tuple[Figure, list[tuple[Axes, int, str, str]]]:
     """One panel per parameter; in a large model, for those that mixed worst."""
-    shown = np.sort(np.argsort(fit._ess)[:MAX_PANELS])
+    shown = np.sort(np.argsort(sample.mixing.ess)[:MAX_PANELS])
     figure, axes = plots.panels(len(shown), columns=4, height=0.95, gap=0.55)
-    names = fit._structure.estimated().to_numpy()[shown]
+    names = sample.structure.estimated().to_numpy()[shown]
     for ax, (transition, term) in zip(axes, names, strict=True):
         plots.title(ax, f"{transition}: {term}"[:30])
     return figure, list(zip(axes, shown, *names.T, strict=True))
 
 
-def trace(fit: Fit) -> Figure:
-    figure, panels = _parameter_panels(fit)
-    draws = np.arange(fit._values.shape[1])[:: -(-fit._values.shape[1] // _TRACE_POINTS)]
+def trace(sample: Sample) -> Figure:
+    figure, panels = _parameter_panels(sample)
+    draws = np.arange(sample.values.shape[1])[:: -(-sample.values.shape[1] // _TRACE_POINTS)]
     for ax, j, _, _ in panels:
-        for chain, values in enumerate(fit._values[:8]):
+        for chain, values in enumerate(sample.values[:8]):
             ax.plot(draws, values[draws, j], color=plots.colour(chain), linewidth=0.5, alpha=0.7)
     return figure
 
@@ -55,27 +49,28 @@ def _prior_density(aft: AFT, term: str, values: np.ndarray) -> np.ndarray:
     return kernel / (aft.beta_scale * np.sqrt(aft.tau) * special.beta(0.5, aft.tau / 2))
 
 
-def prior_and_posterior(fit: Fit) -> Figure:
+def prior_and_posterior(sample: Sample) -> Figure:
     """Posterior histograms under their priors, on the scale that the priors apply to."""
-    figure, panels = _parameter_panels(fit)
-    draws = np.concatenate(fit._draws["parameters"])[:, list(fit._structure.layout.free)]
+    figure, panels = _parameter_panels(sample)
+    draws = np.concatenate(sample.chains.draws["parameters"])[:, list(sample.structure.layout.free)]
     for ax, j, transition, term in panels:
         low, high = np.quantile(draws[:, j], [0.001, 0.999])
         heights, edges = np.histogram(draws[:, j], 30, (low, high), density=True)
         grid = np.linspace(max(1.5 * low - high / 2, 1e-9 if term == "sigma" else -np.inf), 1.5 * high - low / 2, 100)
         ax.stairs(heights, edges, fill=True, color=plots.colour(0), alpha=0.6)
-        ax.plot(grid, _prior_density(getattr(fit.model, transition), term, grid), color=plots.colour(1))
+        ax.plot(grid, _prior_density(getattr(sample.structure.model, transition), term, grid), color=plots.colour(1))
         ax.set_yticks([])
     return figure
 
 
-def draw(fit: "Estimate", kind: str, times: Numbers | None, at: At) -> Figure:
-    choose("plot", kind, ("curves", "forest", "check", *(("trace", "prior") if isinstance(fit, Fit) else ())))
-    if kind == "curves":
-        return plots.curves({"Model": fit.cif(times, at=at)})
-    if kind == "forest":
-        return plots.forest({"Model": fit.summary()})
-    if kind == "check":
-        return plots.fit_check(fit.check_fit())
-    assert isinstance(fit, Fit)
-    return trace(fit) if kind == "trace" else prior_and_posterior(fit)
+_OF_CHAINS = {"trace": trace, "prior": prior_and_posterior}
+
+
+def kinds(result: Result) -> tuple[str, ...]:
+    """The names of all the figures that a result has."""
+    return ("curves", "forest", "check", *(_OF_CHAINS if isinstance(result, Sample) else ()))
+
+
+def of_chains(result: Result, kind: str) -> Figure:
+    assert isinstance(result, Sample)
+    return _OF_CHAINS[kind](result)

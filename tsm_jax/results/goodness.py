@@ -5,7 +5,6 @@ that share changes with the interval's length is nearly all that the data say ab
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,7 @@ from tsm_jax.data import cells
 from tsm_jax.inference import devices
 from tsm_jax.model.design import factor_levels
 from tsm_jax.results import grids
-
-if TYPE_CHECKING:
-    from tsm_jax.results.estimate import Estimate
+from tsm_jax.results.result import Result
 
 FLAG_BELOW = 0.01
 _DRAWS = 500
@@ -36,8 +33,8 @@ def _binned(values: np.ndarray, most: int) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(names)).remove_unused_categories()
 
 
-def check(fit: "Estimate", tails: list[float]) -> pd.DataFrame:
-    structure, found = fit._structure, fit.data._select(fit.data.state > 1)
+def check(result: Result, tails: list[float]) -> pd.DataFrame:
+    structure, found = result.structure, result.data._select(result.data.state > 1)
     groupings = [("interval length", _binned(found.right - found.left, 5))]
     for name, column in found.covariates.items():
         discrete = name in factor_levels(structure.designs) or column.nunique() <= 2
@@ -45,11 +42,11 @@ def check(fit: "Estimate", tails: list[float]) -> pd.DataFrame:
     labels = [(name, group) for name, grouping in groupings for group in grouping.categories]
     table = pd.DataFrame(labels, columns=["variable", "group"])
 
-    risks = fit._risks.for_work(heavy=True)
+    risks = result.risks.for_work(heavy=True)
     risks = replace(risks, draws=risks.draws[:: max(1, len(risks.draws) // _DRAWS)])
     onset, progression = structure.encode(found.covariates, found._rows)
     left, width = found.left / structure.time_scale, (found.right - found.left) / structure.time_scale
-    rng, totals = np.random.default_rng(fit._basis.seed), np.zeros((5, len(risks.draws), len(labels)))
+    rng, totals = np.random.default_rng(result.basis.seed), np.zeros((5, len(risks.draws), len(labels)))
     for start in range(0, len(found), _PEOPLE_PER_PASS):
         part = slice(start, start + _PEOPLE_PER_PASS)
         times = risks.cells(risks.draws, onset[:, part], progression[:, part])
@@ -66,10 +63,10 @@ def check(fit: "Estimate", tails: list[float]) -> pd.DataFrame:
 
     size, observed, expected, variance, replicated = totals
     table["findings"], table["observed"] = size[0].astype(int), observed[0] / size[0]
-    table["expected"] = fit._summarise(expected / size, tails)[0]
-    table[["lower", "upper"]] = np.quantile(fit._uncertain(replicated / size), tails, axis=0).T
+    table["expected"] = result.summarise(expected / size, tails)[0]
+    table[["lower", "upper"]] = np.quantile(result.uncertain(replicated / size), tails, axis=0).T
     # Pearson's discrepancy for the data and for a replicate, under each draw.
-    excess = fit._uncertain(((replicated - expected) ** 2 - (observed - expected) ** 2) / (variance + 1e-9))
+    excess = result.uncertain(((replicated - expected) ** 2 - (observed - expected) ** 2) / (variance + 1e-9))
     which = np.repeat(np.arange(len(groupings)), [len(grouping.categories) for _, grouping in groupings])
     p_values = [np.mean(np.heaviside(excess[:, which == k].sum(axis=1), 1)) for k in range(len(groupings))]
     table["p_value"] = np.array(p_values)[which]

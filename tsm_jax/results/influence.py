@@ -7,7 +7,7 @@ Each derivative is a mean over draws, and that series gives its Monte Carlo erro
 from dataclasses import replace
 from functools import cache
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,7 @@ from tsm_jax.model import packing
 from tsm_jax.results import requests
 from tsm_jax.results.criteria import log_likelihood_blocks
 from tsm_jax.results.risks import Group, Queries, Risks
-
-if TYPE_CHECKING:
-    from tsm_jax.results.bayes import Fit
+from tsm_jax.results.sample import Sample
 
 PRIOR_LED = "led by the prior"
 _BLOCK = 1024
@@ -60,25 +58,25 @@ def _score_kernel(layout: Layout) -> Any:
     return prior_scores
 
 
-def _prior_scores(fit: "Fit", values: np.ndarray) -> list[np.ndarray]:
+def _prior_scores(sample: Sample, values: np.ndarray) -> list[np.ndarray]:
     """Each draw's gradient of the log prior in the settings (draws, 3, 2) and in the free values.
 
     The prior's normalising constant is the same for all draws, so it drops out of every covariance.
     """
     prior, blocks = (
-        packing.make_prior(fit._structure),
+        packing.make_prior(sample.structure),
         np.resize(values, (-(-len(values) // _BLOCK), _BLOCK, values.shape[1])),
     )
-    with devices.precision(fit._basis.precision):
-        outputs = devices.spread(_score_kernel(fit._structure.layout), [(prior, block) for block in blocks])
+    with devices.precision(sample.basis.precision):
+        outputs = devices.spread(_score_kernel(sample.structure.layout), [(prior, block) for block in blocks])
     return [np.concatenate(part)[: len(values)].astype(float) for part in zip(*outputs, strict=True)]
 
 
-def prior_led(fit: "Fit") -> list[str]:
+def prior_led(sample: Sample) -> list[str]:
     """A note naming the progression parameters that follow the prior's scale or location."""
-    structure, aft = fit._structure, fit.model.progression
-    values = np.concatenate(fit._used())[:, list(structure.layout.free)]
-    by_setting, by_value = _prior_scores(fit, values)
+    structure, aft = sample.structure, sample.structure.model.progression
+    values = np.concatenate(sample.used())[:, list(structure.layout.free)]
+    by_setting, by_value = _prior_scores(sample, values)
     centred = values - values.mean(axis=0)
     by_log_scale = by_setting[:, 1:, 1] * [aft.lam, aft.beta_scale]
     moves = np.abs(centred.T @ by_log_scale).max(axis=1) / len(values) > _SCALE_LIMIT * values.std(axis=0)
@@ -96,14 +94,14 @@ def prior_led(fit: "Fit") -> list[str]:
 
 
 def _loading_series(
-    fit: "Fit", parameters: np.ndarray, queries: Queries | None, group: Group | None
+    sample: Sample, parameters: np.ndarray, queries: Queries | None, group: Group | None
 ) -> dict[str, np.ndarray]:
     """For each derivative in the loadings, a series over draws whose mean is that derivative."""
-    base = replace(fit._risks.for_work(heavy=False), precision="float64")
+    base = replace(sample.risks.for_work(heavy=False), precision="float64")
     origin = np.array(base.loadings or (0.0, 0.0))
-    at_zero = base.loadings is None and fit.model.fixed_draw is None
+    at_zero = base.loadings is None and sample.structure.model.fixed_draw is None
     base = replace(base, rule=base.rule._replace(latent_nodes=AT_ZERO)) if at_zero else base
-    steps = _LOADING_STEP * np.median(base.draws[:, list(fit._structure.layout.sigmas)], axis=0)
+    steps = _LOADING_STEP * np.median(base.draws[:, list(sample.structure.layout.sigmas)], axis=0)
 
     @cache
     def moved(a: int, b: int) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +109,7 @@ def _loading_series(
         if at_zero and (a, b) < (0, 0):  # the common cause is symmetric
             return moved(-a, -b)
         risks: Risks = replace(base, loadings=tuple(origin + steps * (a, b)))
-        loglik = np.sum([values.sum(axis=1) for _, values in log_likelihood_blocks(risks, fit.data)], axis=0)
+        loglik = np.sum([values.sum(axis=1) for _, values in log_likelihood_blocks(risks, sample.data)], axis=0)
         return loglik, parameters if queries is None or group is None else np.hstack(
             [parameters, risks.means(queries, group)]
         )
@@ -131,8 +129,8 @@ def _loading_series(
     }
 
 
-def derivatives(fit: "Fit", times: requests.Numbers | None, at: requests.At, loadings: bool) -> pd.DataFrame:
-    structure, used = fit._structure, fit._used()
+def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At, loadings: bool) -> pd.DataFrame:
+    structure, used = sample.structure, sample.used()
     draws = np.concatenate(used)
     quantities = parameters = structure.reported(draws)
     labels = structure.estimated().rename(columns={"transition": "quantity"}).assign(time=np.nan)
@@ -140,20 +138,20 @@ def derivatives(fit: "Fit", times: requests.Numbers | None, at: requests.At, loa
     if times is not None:
         grid = requests.numbers("times", times)
         requests.check_horizon(structure, grid)
-        queries, risks = Queries.of(*((curve, grid) for curve in CURVES)), fit._risks.for_work(heavy=True)
-        group = risks.representatives(queries, fit._group(at))
+        queries, risks = Queries.of(*((curve, grid) for curve in CURVES)), sample.risks.for_work(heavy=True)
+        group = risks.representatives(queries, sample.group(at))
         quantities = np.hstack([parameters, risks.means(queries, group)])
         more = pd.DataFrame(
             {"quantity": [f"{curve}_risk" for curve in queries.kind], "term": "", "time": queries.width}
         )
         labels = pd.concat([labels, more], ignore_index=True)
 
-    scores = _prior_scores(fit, draws[:, list(structure.layout.free)])[0].reshape(len(draws), -1)
+    scores = _prior_scores(sample, draws[:, list(structure.layout.free)])[0].reshape(len(draws), -1)
     centred, scores = quantities - quantities.mean(axis=0), scores - scores.mean(axis=0)
     names = (f"{transition}_{setting}" for setting, transition in product(SETTINGS, TRANSITIONS))
     series = {name: centred * score[:, None] for name, score in zip(names, scores.T, strict=True)}
     if loadings:
-        series |= _loading_series(fit, parameters, queries, group)
+        series |= _loading_series(sample, parameters, queries, group)
     tables = [
         labels.assign(
             mean=quantities.mean(axis=0),

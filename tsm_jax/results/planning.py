@@ -7,7 +7,6 @@ coarse grid. That schedule and the evenly spaced one are then refined by gradien
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +20,13 @@ from tsm_jax.core.quadrature import Rule
 from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
 from tsm_jax.results import requests, screening
+from tsm_jax.results.result import Result
 from tsm_jax.results.risks import Group, Queries, Risks
-
-if TYPE_CHECKING:
-    from tsm_jax.results.estimate import Estimate
 
 _MAX_VISITS = 100
 _GRID = 24
 _BLOCK = 256
+_OBJECTIVE_DRAWS = 48
 
 
 def _best_on_grid(cost: np.ndarray, visits: int) -> np.ndarray | None:
@@ -96,24 +94,24 @@ def _refine(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: 
     return least + spare * (1 - least * len(gaps)) / spare.sum()
 
 
-def best_schedule(fit: "Estimate", visits: int, horizon: float, at: requests.At, min_gap: float) -> np.ndarray:
+def best_schedule(result: Result, visits: int, horizon: float, at: requests.At, min_gap: float) -> np.ndarray:
     count, horizon = whole("visits", visits, 1, _MAX_VISITS), within("horizon", horizon)
     least = max(within("min_gap", min_gap) / horizon if min_gap != 0 else 0, 1e-6)
     if count * least > 1 + 1e-9:
         raise DataError(
             f"{count} visits at least {min_gap:g} apart do not fit into {horizon:g}. Lower visits or min_gap."
         )
-    even = screening.visit_times(fit._structure, np.linspace(0, horizon, count + 1)[1:])
-    group = fit._group(at)
+    even = screening.visit_times(result.structure, np.linspace(0, horizon, count + 1)[1:])
+    group = result.group(at)
     if count == 1 or count * least > 1 - 1e-9:
         return even
 
     grid = np.linspace(0, 1, _GRID + 1)
     first, last = np.triu_indices(len(grid), 1)
     intervals = Queries.of(("total", horizon * (grid[last] - grid[first]), horizon * grid[first]))
-    risks = fit._risks.for_work(heavy=True)
+    risks = result.risks.for_work(heavy=True)
     few = risks.representatives(intervals.take(slice(None, None, 3)), group)
-    risks = replace(risks, draws=fit._central())
+    risks = replace(risks, draws=risks.draws[result.central(_OBJECTIVE_DRAWS)])
     cost = np.full((len(grid), len(grid)), np.inf)
     cost[first, last] = np.where(grid[last] - grid[first] >= least, risks.means(intervals, few).mean(axis=0), np.inf)
     path = _best_on_grid(cost, count)
@@ -124,6 +122,8 @@ def best_schedule(fit: "Estimate", visits: int, horizon: float, at: requests.At,
 
     # The search saw only some draws. The reported estimate, from all of them, has the last word.
     def reported(plan: np.ndarray) -> float:
-        return float(fit._summarise(screening.outcomes(fit._risks, [plan], group)[0][:, 2], [0.5])[0])
+        (outcomes,) = screening.outcomes(result.risks, [plan], group)
+        (estimate,) = result.summarise(outcomes[:, screening.OUTCOMES.index("state3")], [])
+        return float(estimate)
 
     return min((even, best), key=reported)

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tsm_jax.errors import FitWarning, listing
+from tsm_jax.errors import listing
 from tsm_jax.model import distributions
 from tsm_jax.model.statement import AFT
-from tsm_jax.results import fit_plots, plots
-from tsm_jax.results.bayes import Fit
-from tsm_jax.results.estimate import Estimate
+from tsm_jax.results import fit_plots, goodness, plots, requests
 from tsm_jax.results.formatting import as_text, number
 from tsm_jax.results.npmle import npmle
+from tsm_jax.results.result import Result
+from tsm_jax.results.sample import Sample
 from tsm_jax.version import __version__
 
 _METHODS = {
@@ -88,37 +88,36 @@ def _transition(aft: AFT, bayesian: bool) -> str:
     return "; ".join(parts)
 
 
-def _settings(fit: Estimate) -> dict[str, str]:
-    model, basis, bayesian = fit.model, fit._basis, isinstance(fit, Fit)
+def _settings(result: Result) -> dict[str, str]:
+    model, basis, bayesian = result.structure.model, result.basis, isinstance(result, Sample)
     settings = {"Onset": _transition(model.onset, bayesian), "Progression": _transition(model.progression, bayesian)}
     if model.loadings:
         how = "integrated out" if model.fixed_draw is None else "drawn once and held fixed"
         settings["Common cause"] = f"loadings {model.loadings[0]:g} and {model.loadings[1]:g}, {how}"
-    settings["Method"] = f"{_METHODS[fit.method]}; {basis.precision}; seed {basis.seed}"
-    if isinstance(fit, Fit):
-        standardised = f"time divided by {fit._structure.time_scale:.4g}, and continuous columns centred and scaled"
+    settings["Method"] = f"{_METHODS[result.method]}; {basis.precision}; seed {basis.seed}"
+    if isinstance(result, Sample):
+        standardised = f"time divided by {result.structure.time_scale:.4g}, and continuous columns centred and scaled"
         settings["Priors apply to"] = standardised if model.standardize else "the times and columns as given"
-        settings["Draws"] = "{} chains of {:,} after warm-up".format(*fit._values.shape[:2])
+        settings["Draws"] = "{} chains of {:,} after warm-up".format(*result.values.shape[:2])
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "blackjax", "numpy"))
     return settings | {"Versions": f"tsm_jax {__version__}, Python {platform.python_version()}, {libraries}"}
 
 
-def _verdict(fit: Estimate) -> str:
-    if not isinstance(fit, Fit):
-        return "The likelihood has a clear maximum." if fit.converged else "No clear maximum was found."
+def _verdict(result: Result) -> str:
+    if not isinstance(result, Sample):
+        return "The likelihood has a clear maximum." if result.converged else "No clear maximum was found."
+    mixing, goal = result.mixing, result.goal
     return (
-        f"The smallest effective sample size is {fit._ess.min():,.0f} (at least {fit._goal.min_ess:,} wanted), and the "
-        f"largest R-hat is {fit._r_hat.max():.3f} (at most {fit._goal.max_rhat:g} wanted)."
+        f"The smallest effective sample size is {mixing.ess.min():,.0f} (at least {goal.min_ess:,} wanted), and the "
+        f"largest R-hat is {mixing.r_hat.max():.3f} (at most {goal.max_rhat:g} wanted)."
     )
 
 
-def render(fit: Estimate, cif: pd.DataFrame) -> str:
-    data, notes, curves = fit._basis.data, list(fit.notes), {"Model": cif}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        summary, ratios, criteria = fit.summary(), fit.summary(time_ratios=True), fit.criteria()
-    notes += [str(w.message) for w in caught if w.category is FitWarning and str(w.message) not in notes]
-    if cif["time"].max() > 2 * fit._structure.horizon:
+def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.DataFrame) -> str:
+    data, curves = result.basis.data, {"Model": cif}
+    ratios, criteria = result.summary(time_ratios=True), result.criteria()
+    notes = [*notes, *result.criteria_notes()]
+    if cif["time"].max() > 2 * result.structure.horizon:
         notes.append("The curves go far past the last visit. There they are extrapolation.")
     tables = {"summary": summary, "risks": _risk_table(cif)}
     if len(ratios):
@@ -134,7 +133,7 @@ def render(fit: Estimate, cif: pd.DataFrame) -> str:
     figures = {"forest": plots.forest({"Model": summary})}
     if data is not None:
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, bootstrap=0)
-        check = fit.check_fit()
+        check = goodness.check(result, requests.tails(0.95))
         tables |= {"cohort": data.describe(), "check": check.drop(columns="flagged")}
         tables |= {} if data.flow is None else {"flow": data.flow}
         figures["check"] = plots.fit_check(check)
@@ -145,24 +144,24 @@ def render(fit: Estimate, cif: pd.DataFrame) -> str:
                 "formula."
             )
     figures["curves"] = plots.curves(curves, dashed=list(curves)[1:])
-    if isinstance(fit, Fit):
-        figures |= {"trace": fit_plots.trace(fit), "prior": fit_plots.prior_and_posterior(fit)}
+    if isinstance(result, Sample):
+        figures |= {"trace": fit_plots.trace(result), "prior": fit_plots.prior_and_posterior(result)}
     source = resources.files("tsm_jax.results").joinpath("report.html").read_text(encoding="utf-8")
     return (
         jinja2.Environment(autoescape=True, trim_blocks=True)
         .from_string(source)
         .render(
-            converged=fit.converged,
-            bayesian=isinstance(fit, Fit),
-            verdict=_verdict(fit),
-            laws=fit._structure.layout.laws,
-            people=fit._basis.kept["people"] if data is None else len(data),
-            synthetic=fit._basis.kept["synthetic"] if data is None else data.synthetic,
+            converged=result.converged,
+            bayesian=isinstance(result, Sample),
+            verdict=_verdict(result),
+            laws=result.structure.layout.laws,
+            people=result.basis.kept["people"] if data is None else len(data),
+            synthetic=result.basis.kept["synthetic"] if data is None else data.synthetic,
             notes=notes,
             tables={name: _table(table) for name, table in tables.items()},
             figures={name: _image(figure) for name, figure in figures.items()},
             criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
-            settings=_settings(fit),
+            settings=_settings(result),
             truncated=len(summary) > fit_plots.MAX_PANELS,
         )
     )

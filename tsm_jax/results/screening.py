@@ -1,7 +1,6 @@
 """The outcomes of a screening schedule, and the risk at a next visit. All are the likelihood's own integral."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import optimize
@@ -9,10 +8,8 @@ from scipy import optimize
 from tsm_jax.errors import DataError, warn, within
 from tsm_jax.model.structure import Structure
 from tsm_jax.results import requests
+from tsm_jax.results.result import Result
 from tsm_jax.results.risks import Group, Queries, Risks
-
-if TYPE_CHECKING:
-    from tsm_jax.results.estimate import Estimate
 
 OUTCOMES = ("state1", "state2", "state3", "visits")
 _LONGEST_SEARCH = 100
@@ -60,13 +57,13 @@ def risk_after(risks: Risks, since: float, typical: np.ndarray, group: Group) ->
     return lambda waits: np.minimum(risks.means(Queries.of(("total", waits, start)), few) / healthy, 1)
 
 
-def longest_wait(fit: "Estimate", since: float, threshold: float, at: requests.At, probability: float) -> float:
+def longest_wait(result: Result, since: float, threshold: float, at: requests.At, probability: float) -> float:
     threshold, probability = within("threshold", threshold, 0, 1), within("probability", probability, 0, 1)
-    horizon = fit._structure.horizon
-    risk = risk_after(fit._risks, since, horizon * np.geomspace(0.005, 2, 10), fit._group(at))
+    horizon = result.structure.horizon
+    risk = risk_after(result.risks, since, horizon * np.geomspace(0.005, 2, 10), result.group(at))
 
     def excess(wait: float) -> float:
-        return float(np.quantile(fit._uncertain(risk(np.array([wait]))), probability)) - threshold
+        return float(np.quantile(result.uncertain(risk(np.array([wait]))), probability)) - threshold
 
     at_end = excess(_LONGEST_SEARCH * horizon)
     if np.isnan(at_end):
@@ -78,5 +75,5 @@ def longest_wait(fit: "Estimate", since: float, threshold: float, at: requests.A
         )
         return float("inf")
     wait = float(optimize.brentq(excess, 0, _LONGEST_SEARCH * horizon, xtol=1e-12 * horizon, rtol=1e-6))
-    requests.check_horizon(fit._structure, np.array([since + wait]))
+    requests.check_horizon(result.structure, np.array([since + wait]))
     return wait

@@ -19,14 +19,15 @@ from tsm_jax.data.table import RowNames
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
 from tsm_jax.inference.driver import Chains, Goal
+from tsm_jax.inference.maximum import Maximum
 from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.design import Design
 from tsm_jax.model.formula import Template
 from tsm_jax.model.structure import Structure
 from tsm_jax.results import exports, files
-from tsm_jax.results.bayes import Fit
-from tsm_jax.results.estimate import Basis, Estimate
-from tsm_jax.results.ml import Maximum, MLFit
+from tsm_jax.results.optimum import Optimum
+from tsm_jax.results.result import Basis, Result
+from tsm_jax.results.sample import Sample
 from tsm_jax.version import __version__
 
 FORMAT = "tsm_jax fit"
@@ -98,24 +99,24 @@ def _unpack_structure(record: dict[str, Any]) -> Structure:
     return Structure(model, (onset, progression), record["time_scale"], record["horizon"])
 
 
-def _pack_result(fit: Estimate, shareable: bool) -> tuple[dict[str, Any], Arrays]:
-    if isinstance(fit, MLFit):
-        record = fit._maximum._asdict()
+def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Arrays]:
+    if isinstance(result, Optimum):
+        record = result.maximum._asdict()
         arrays = {name: record.pop(name) for name in ("position", "covariance")}
-        return {"kind": "ml", "method": fit.method, "people": fit._people, "maximum": record}, arrays
-    assert isinstance(fit, Fit)
-    chains = fit._chains
+        return {"kind": "ml", "method": result.method, "people": result.people, "maximum": record}, arrays
+    assert isinstance(result, Sample)
+    chains = result.chains
     arrays = {f"draws_{name}": values for name, values in chains.draws.items()}
     if not shareable and chains.states:  # a Gibbs state holds people's latent times
         arrays |= {f"state_{name}": np.stack([state[name] for state in chains.states]) for name in chains.states[0]}
     record = {name: getattr(chains, name) for name in ("sampler", "steps", "offset", "rule_error", "notes")}
-    return {"kind": "bayes", "goal": asdict(fit._goal), "chains": record}, arrays
+    return {"kind": "bayes", "goal": asdict(result.goal), "chains": record}, arrays
 
 
-def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Estimate:
+def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Sample | Optimum:
     if record["kind"] == "ml":
         maximum = Maximum(arrays["position"], arrays["covariance"], **record["maximum"])
-        return MLFit(basis, record["method"], maximum, record["people"])
+        return Optimum(basis, record["method"], maximum, record["people"])
     draws, stacked = (
         {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
         for prefix in ("draws_", "state_")
@@ -124,7 +125,7 @@ def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Esti
         {name: np.asarray(values[i]) for name, values in stacked.items()}
         for i in range(len(stacked.get("position", ())))
     ]
-    return Fit(basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **record["chains"]))
+    return Sample(basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **record["chains"]))
 
 
 def _dimensions(name: str, array: np.ndarray) -> list[str]:
@@ -134,23 +135,26 @@ def _dimensions(name: str, array: np.ndarray) -> list[str]:
     return [*shared, *(f"{name}_{axis}" for axis in range(len(shared), array.ndim))]
 
 
-def save(fit: Estimate, path: files.PathLike, shareable: bool, overwrite: bool) -> None:
-    basis = fit._basis
-    if shareable and basis.data is not None:
-        kept = {"criteria": fit.criteria(), "people": len(basis.data), "synthetic": basis.data.synthetic}
-        basis = replace(basis, data=None, kept=kept)
-    result, arrays = _pack_result(fit, shareable)
+def _without_people(result: Result) -> Basis:
+    data = result.basis.data
+    if data is None:
+        return result.basis
+    for note in result.criteria_notes():
+        warn(note)
+    kept = {"criteria": result.criteria(), "people": len(data), "synthetic": data.synthetic}
+    return replace(result.basis, data=None, kept=kept)
+
+
+def write(result: Result, notes: list[str], path: files.PathLike, shareable: bool, overwrite: bool) -> None:
+    basis = _without_people(result) if shareable else result.basis
+    found, arrays = _pack_result(result, shareable)
     data, columns = (None, {}) if basis.data is None else _pack_data(basis.data)
     arrays |= columns
     settings = {"rule": basis.rule._asdict(), "precision": basis.precision, "seed": basis.seed, "kept": basis.kept}
     record = json.dumps(
-        {"structure": _pack_structure(fit._structure), "data": data, "result": result, "notes": fit.notes, **settings}
+        {"structure": _pack_structure(basis.structure), "data": data, "result": found, "notes": notes, **settings}
     )
-    dataset = (
-        exports.posterior(fit._structure, fit._draws["parameters"].astype(float))
-        if isinstance(fit, Fit)
-        else xr.Dataset()
-    )
+    dataset = exports.posterior(basis.structure, result.parameters) if isinstance(result, Sample) else xr.Dataset()
     dataset = dataset.assign({name: (_dimensions(name, array), array) for name, array in arrays.items()})
     dataset.attrs = {
         "format": FORMAT,
@@ -164,7 +168,7 @@ def save(fit: Estimate, path: files.PathLike, shareable: bool, overwrite: bool) 
         dataset.to_netcdf(temporary, engine="scipy")
 
 
-def _restore(dataset: xr.Dataset, name: str) -> Estimate:
+def _restore(dataset: xr.Dataset, name: str) -> tuple[Sample | Optimum, list[str]]:
     attributes = dataset.attrs
     if attributes.get("format") != FORMAT:
         raise DataError(
@@ -185,13 +189,11 @@ def _restore(dataset: xr.Dataset, name: str) -> Estimate:
     basis = Basis(
         _unpack_structure(record["structure"]), data, rule, record["precision"], record["seed"], record["kept"]
     )
-    fit = _unpack_result(basis, record["result"], arrays)
-    fit.notes = record["notes"]
-    return fit
+    return _unpack_result(basis, record["result"], arrays), record["notes"]
 
 
-def load(path: files.PathLike) -> Any:
-    """Open a saved fit, as a `Fit` or an `MLFit`. It can do all that the fresh one could."""
+def read(path: files.PathLike) -> tuple[Sample | Optimum, list[str]]:
+    """What `write` was given: the result and its notes."""
     try:
         content = Path(path).read_bytes()
     except (OSError, TypeError) as error:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from tsm_jax.results.estimate import Estimate, check_estimate
+from tsm_jax.results.estimate import Estimate, result_of
 from tsm_jax.results.npmle import npmle
 from tsm_jax.results.requests import Numbers
 from tsm_jax.workflows.fitting import fit_markov
@@ -30,10 +30,10 @@ class Baselines:
 
 def baselines(fit: Estimate, times: Numbers | None = None, *, bootstrap: int = 200) -> Baselines:
     """The fit, the constant-hazard Markov model and the NPMLE, on the fit's own data."""
-    own = check_estimate(fit).cif(times)
+    basis, own = result_of(fit).basis, fit.cif(times)
     grid = own["time"].unique()
     tables = {"model": own, "Markov": fit_markov(fit.model, fit.data).cif(grid)}
-    seen = grid[grid <= fit._structure.horizon]
+    seen = grid[grid <= basis.structure.horizon]
     for curve, name in _NPMLE.items() if len(seen) else ():
-        tables[name] = npmle(fit.data, seen, curve=curve, bootstrap=bootstrap, seed=fit._basis.seed)
+        tables[name] = npmle(fit.data, seen, curve=curve, bootstrap=bootstrap, seed=basis.seed)
     return Baselines(pd.concat(tables, names=["estimator"]).reset_index(level=0).reset_index(drop=True))

@@ -12,9 +12,8 @@ from tsm_jax.core.laws import LAWS
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose
-from tsm_jax.inference.psis import UNRELIABLE_K
 from tsm_jax.model.statement import AFT, Model, law_name
-from tsm_jax.results.bayes import Fit
+from tsm_jax.results.bayes import Fit, sample_of
 from tsm_jax.results.criteria import CRITERIA
 from tsm_jax.workflows.fitting import check_model
 from tsm_jax.workflows.series import fit_each
@@ -83,14 +82,15 @@ def compare(
     if not models:
         raise DataError("pairs is empty. Name at least one pair of laws, or leave it out for all 16.")
     fits = fit_each(models, data, options)
-    table = pd.DataFrame([fit._structure.layout.laws for fit in fits.values()], columns=["onset", "progression"])
+    samples = [sample_of(fit) for fit in fits.values()]
+    table = pd.DataFrame([sample.structure.layout.laws for sample in samples], columns=["onset", "progression"])
     table["converged"] = [fit.converged for fit in fits.values()]
     for name in CRITERIA:
-        shares = np.array([fit._pointwise[name] for fit in fits.values()])
+        shares = np.array([sample.pointwise[name] for sample in samples])
         table[name] = shares.sum(axis=1)
         differences = shares - shares[table[name].argmin()]
         table[f"{name}_rank"] = table[name].rank(method="first").astype(int)
         table[f"{name}_diff"] = differences.sum(axis=1)
         table[f"{name}_se"] = np.sqrt(shares.shape[1]) * differences.std(axis=1, ddof=1)
-    table["high_pareto_k"] = [int(np.sum(fit._pointwise["pareto_k"] > UNRELIABLE_K)) for fit in fits.values()]
+    table["high_pareto_k"] = [sample.swaying for sample in samples]
     return Comparison(table.sort_values(by, ignore_index=True), fits)

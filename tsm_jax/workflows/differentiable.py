@@ -29,7 +29,7 @@ from tsm_jax.workflows.fitting import prepare
 
 def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple[ArrayLike, ArrayLike]], Array]:
     """(full vector in model units, loadings, offsets to the two mu) to the total log-likelihood."""
-    rows, (matrix, shift) = packing.columns(structure, data), structure.model_to_working
+    rows, (matrix, shift) = packing.columns(structure, data), structure.to_working
     events, censored = np.flatnonzero(data.state > 1), np.flatnonzero(data.state == 1)
 
     def total(full: Array, loadings: Any, offsets: tuple[ArrayLike, ArrayLike]) -> Array:
@@ -57,7 +57,7 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     """
     structure, used = prepare(model, data, missing)
     likelihood, default, layout = _likelihood(structure, used), packing.make_prior(structure), structure.layout
-    matrix, shift = structure.model_to_user
+    matrix, shift = structure.to_user
     to_model = np.linalg.inv(matrix)
 
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
@@ -95,7 +95,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
     from numpyro.distributions import constraints
 
     structure, used = prepare(model, data, missing)
-    likelihood, layout, (matrix, shift) = _likelihood(structure, used), structure.layout, structure.model_to_user
+    likelihood, layout, (matrix, shift) = _likelihood(structure, used), structure.layout, structure.to_user
 
     def parameter(transition: str, term: str) -> Any:
         aft, site = getattr(model, transition), f"{transition}:{term}"

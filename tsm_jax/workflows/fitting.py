@@ -16,8 +16,11 @@ from tsm_jax.model.statement import AFT, Model
 from tsm_jax.model.structure import Structure, bind
 from tsm_jax.results import sampling
 from tsm_jax.results.bayes import Fit
-from tsm_jax.results.estimate import Basis
 from tsm_jax.results.ml import MLFit
+from tsm_jax.results.notes import announce
+from tsm_jax.results.optimum import Optimum
+from tsm_jax.results.result import Basis
+from tsm_jax.results.sample import Sample
 
 
 def check_model(model: object) -> Model:
@@ -80,7 +83,8 @@ def fit(
     structure, used = prepare(model, data, missing)
     run = new_run(structure, used, method, (seed,))
     sampling.run_until_done(run, goal, precision, progress)
-    return Fit._from_run(Basis(structure, used, run.target.rule, precision, seed, {}), run, goal)._announce()
+    sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}), goal)
+    return Fit(sample, announce(sample))
 
 
 def without_priors(model: Model) -> Model:
@@ -96,13 +100,13 @@ def as_markov(model: Model) -> Model:
 
 def maximise_many(
     bound: Sequence[tuple[Structure, Data]], seeds: Sequence[tuple[int, ...]], method: str, starts: int, precision: str
-) -> list[MLFit]:
+) -> list[Optimum]:
     if method == "em" and any(structure.model.loadings for structure, _ in bound):
         raise DataError("EM does not handle a common cause. Use method='lbfgs' with loadings.")
     with devices.precision(precision):
         maxima = maximum.maximise([packing.make_target(*pair) for pair in bound], seeds, method, starts)
     return [
-        MLFit(
+        Optimum(
             Basis(structure, data, LADDER[best.rung], precision, seed[0], {}),
             method,
             best,
@@ -130,7 +134,8 @@ def fit_ml(
     choose("maximum likelihood method", method, maximum.METHODS)
     seed, starts = whole("seed", seed, 0, limits.SEED), whole("starts", starts, 1, 1000)
     bound = prepare(without_priors(model), data, missing)
-    return maximise_many([bound], [(seed,)], method, starts, devices.resolve_precision(precision))[0]._announce()
+    (optimum,) = maximise_many([bound], [(seed,)], method, starts, devices.resolve_precision(precision))
+    return MLFit(optimum, announce(optimum))
 
 
 def fit_markov(model: Model, data: Data | Source, *, missing: str = "refuse") -> MLFit:

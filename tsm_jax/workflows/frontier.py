@@ -9,7 +9,7 @@ import pandas as pd
 
 from tsm_jax.errors import DataError
 from tsm_jax.results import requests
-from tsm_jax.results.estimate import Estimate, check_estimate
+from tsm_jax.results.estimate import Estimate, result_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,10 +57,11 @@ def frontier(
     """
     if groups is not None and not isinstance(groups, Mapping):
         raise DataError("groups must map labels to settings, as in {'HPV-16': {'hpv16': 1}}.")
+    result_of(fit)  # refuses anything but a fit
     rows = []
     for label, at in (groups or {"cohort": None}).items():
         for count in np.unique(requests.numbers("visits", visits)):
-            best = check_estimate(fit).best_schedule(count, horizon, at=at, min_gap=min_gap)
+            best = fit.best_schedule(count, horizon, at=at, min_gap=min_gap)
             for spacing, times in (("best", best), ("even", np.linspace(0, horizon, len(best) + 1)[1:].tolist())):
                 outcomes = fit.schedule(times, at=at).set_index("outcome")
                 shown = " ".join(f"{time:.4g}" for time in times)

@@ -11,7 +11,7 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import listing, quietly, warn
 from tsm_jax.model.statement import Model
-from tsm_jax.results.bayes import Fit
+from tsm_jax.results.bayes import Fit, sample_of
 from tsm_jax.results.sampling import shows_progress
 from tsm_jax.workflows.fitting import fit
 
@@ -31,7 +31,7 @@ def fit_each(models: Mapping[str, Model], data: Data | Source, options: dict[str
             except KeyboardInterrupt:  # before this model had any draws
                 if not fits:
                     raise
-        if label not in fits or fits[label]._interrupted:
+        if label not in fits or sample_of(fits[label]).interrupted:
             warn(f"Interrupted. The results hold the first {len(fits)} of {len(models)} models.")
             break
     for note in dict.fromkeys(note for result in fits.values() for note in result.notes if note not in cohort.notes):

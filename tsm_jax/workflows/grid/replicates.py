@@ -17,10 +17,10 @@ from tsm_jax.inference import devices, driver, turnbull
 from tsm_jax.model.scenarios import Scenario
 from tsm_jax.model.structure import bind
 from tsm_jax.results import grids, sampling
-from tsm_jax.results.bayes import Fit
-from tsm_jax.results.estimate import Basis, Estimate
 from tsm_jax.results.npmle import intervals
+from tsm_jax.results.result import Basis, Result
 from tsm_jax.results.risks import Queries
+from tsm_jax.results.sample import Sample
 from tsm_jax.workflows.fitting import maximise_many, new_run
 from tsm_jax.workflows.grid.plan import Analysis, Chunk, Plan, number_for
 from tsm_jax.workflows.simulating import simulate_many
@@ -57,26 +57,21 @@ def _status(converged: bool) -> str:
     return "converged" if converged else "not converged"
 
 
-def _fit_rows(fit: Estimate, plan: Plan) -> list[Row]:
+def _fit_rows(fit: Result, plan: Plan) -> list[Row]:
     summary = fit.summary().rename(columns={"transition": "quantity", "median": "estimate", "sd": "se"})
-    head: Row = {"kind": "fit", "quantity": fit.method, "message": " ".join(fit.notes)}
-    if isinstance(fit, Fit):
+    head: Row = {"kind": "fit", "quantity": fit.method, "message": " ".join(fit.notes())}
+    if isinstance(fit, Sample):
         head |= {"ess_bulk": summary["ess_bulk"].min(), "r_hat": summary["r_hat"].max()}
     rows = [head, *({"kind": "parameter", **row} for row in summary.to_dict("records"))]  # type: ignore[dict-item]
     if plan.fit.criteria:
-        criteria = fit._pointwise.drop(columns="pareto_k").sum() if isinstance(fit, Fit) else fit.criteria()
-        rows += [{"kind": "criterion", "quantity": name, "estimate": value} for name, value in criteria.items()]
+        rows += [{"kind": "criterion", "quantity": name, "estimate": value} for name, value in fit.criteria().items()]
     if plan.times:
-        draws = (
-            fit._risks.draws[:: max(1, len(fit._risks.draws) // _CURVE_DRAWS)]
-            if isinstance(fit, Fit)
-            else fit._central()
-        )
+        draws = fit.risks.draws[fit.central(_CURVE_DRAWS)]
         queries = Queries.of(*((curve, plan.times) for curve in CURVES))
-        risks = np.median(replace(fit._risks, draws=draws).averaged(queries, fit._group(None)), axis=0)
+        risks = np.median(replace(fit.risks, draws=draws).averaged(queries, fit.group(None)), axis=0)
         rows += [
             {"kind": "curve", "quantity": str(c), "time": t, "estimate": r}
-            for c, t, r in zip(*queries[:2], risks, strict=True)
+            for c, t, r in zip(queries.kind, queries.width, risks, strict=True)
         ]
     return [row | {"status": _status(fit.converged)} for row in rows]
 
@@ -104,7 +99,7 @@ def _analyse(plan: Plan, scenario: str, analysis: Analysis, cohorts: list[Data],
     with devices.precision(precision):
         driver.sample(runs, plan.fit.goal)
     bases = (Basis(*pair, run.target.rule, precision, plan.seed, {}) for pair, run in zip(bound, runs, strict=True))
-    return [_fit_rows(Fit._from_run(basis, run, plan.fit.goal), plan) for basis, run in zip(bases, runs, strict=True)]
+    return [_fit_rows(Sample.of(run, basis, plan.fit.goal), plan) for basis, run in zip(bases, runs, strict=True)]
 
 
 def _isolating(

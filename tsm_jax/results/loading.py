@@ -1,0 +1,15 @@
+"""Open a saved fit."""
+
+from typing import Any
+
+from tsm_jax.results import storage
+from tsm_jax.results.bayes import Fit
+from tsm_jax.results.files import PathLike
+from tsm_jax.results.ml import MLFit
+from tsm_jax.results.sample import Sample
+
+
+def load(path: PathLike) -> Any:
+    """Open a saved fit, as a `Fit` or an `MLFit`. It can do all that the fresh one could."""
+    result, notes = storage.read(path)
+    return Fit(result, notes) if isinstance(result, Sample) else MLFit(result, notes)

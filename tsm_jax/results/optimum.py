@@ -1,0 +1,96 @@
+"""A maximum of the likelihood, with the normal approximation around it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tsm_jax.errors import listing
+from tsm_jax.inference.maximum import Maximum
+from tsm_jax.inference.sampler import cholesky
+from tsm_jax.results.result import Result
+
+_BAND_DRAWS = 1000
+_VERDICTS = {
+    "unbounded": "The likelihood has no finite maximum: it keeps rising as {} runs away",
+    "sigma to zero": "The likelihood has no maximum with a positive sigma: {} runs to zero",
+    "flat": "The likelihood is flat or has no finite maximum in {}",
+    "imprecise": "Even the finest quadrature is not accurate at {}",
+    "stalled": "The optimiser stopped while the likelihood was still rising in {}, which may have no finite maximum",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(Result):
+    optimiser: str
+    maximum: Maximum
+    people: int
+    """How many have any follow-up."""
+
+    @property
+    def method(self) -> str:
+        return self.optimiser
+
+    @property
+    def converged(self) -> bool:
+        return self.maximum.verdict == "converged"
+
+    def notes(self) -> list[str]:
+        if self.converged:
+            return []
+        culprits = self.maximum.culprits
+        names = self.structure.estimated().iloc[culprits].agg(" ".join, axis=1)
+        what = _VERDICTS[self.maximum.verdict].format(listing(names, 4) if culprits else "the parameters")
+        return [f"ML is not converged. {what}. Use the Bayesian fit, fix sigma, or simplify the model."]
+
+    @cached_property
+    def _is_sigma(self) -> np.ndarray:
+        return (self.structure.estimated()["term"] == "sigma").to_numpy()
+
+    def _full(self, positions: np.ndarray) -> np.ndarray:
+        """From (draws, free) to (draws, parameters). With no priors, only a sigma has a bound."""
+        layout = self.structure.layout
+        full = np.zeros((len(positions), layout.size))
+        full[:, list(layout.sigmas)] = [aft._fixed_sigma or 0 for aft in self.structure.model._transitions]
+        full[:, list(layout.free)] = np.where(self._is_sigma, np.logaddexp(0, np.maximum(positions, -30)), positions)
+        return full
+
+    def working_draws(self) -> np.ndarray:
+        """The estimate, and then the draws for the bands."""
+        position = self.maximum.position
+        if not self.converged:
+            return self._full(position[None])
+        noise = np.random.default_rng(self.basis.seed).standard_normal((_BAND_DRAWS // 2, len(position)))
+        return self._full(position + np.vstack([0 * position, noise, -noise]) @ cholesky(self.maximum.covariance).T)
+
+    def summarise(self, values: np.ndarray, tails: list[float]) -> np.ndarray:
+        return np.concatenate([values[:1], np.quantile(self.uncertain(values), tails, axis=0)])
+
+    def uncertain(self, values: np.ndarray) -> np.ndarray:
+        return values[1:] if self.converged else np.nan * values
+
+    def central(self, count: int) -> slice:
+        return slice(1)
+
+    def estimates(self, tails: list[float], exponentiate: bool) -> pd.DataFrame:
+        structure, position, is_sigma = self.structure, self.maximum.position, self._is_sigma
+        free = list(structure.layout.free)
+        slopes = np.where(is_sigma, special.expit(position), 1)
+        jacobian = structure.to_user.matrix[np.ix_(free, free)] * slopes
+        (estimate,) = structure.reported(self._full(position[None]))
+        se = np.sqrt(np.diag(jacobian @ self.maximum.covariance @ jacobian.T))
+        margins = special.ndtri(tails)[:, None] * se
+        with np.errstate(over="ignore"):
+            on_log_scale = estimate * np.exp(margins / np.where(is_sigma, estimate, 1))
+            lower, upper = np.where(is_sigma, on_log_scale, estimate + margins)
+            if exponentiate:
+                estimate, lower, upper = np.exp([estimate, lower, upper])
+                se = estimate * se
+        return structure.estimated().assign(estimate=estimate, se=se, lower=lower, upper=upper)
+
+    def criteria(self) -> dict[str, float]:
+        loglik, count = self.maximum.loglik, len(self.maximum.position)
+        return {"loglik": loglik, "aic": -2 * loglik + 2 * count, "bic": -2 * loglik + count * math.log(self.people)}

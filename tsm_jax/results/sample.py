@@ -1,0 +1,136 @@
+"""A sample from the posterior: its diagnostics, its summary and its criteria."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.errors import listing
+from tsm_jax.inference import diagnostics
+from tsm_jax.inference.driver import Chains, Goal, Run
+from tsm_jax.inference.psis import UNRELIABLE_K
+from tsm_jax.results.criteria import CRITERIA, pointwise_criteria
+from tsm_jax.results.result import Basis, Result
+
+_MIN_DRAWS_USED = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Result):
+    goal: Goal
+    chains: Chains
+    interrupted: bool = False
+
+    @classmethod
+    def of(cls, run: Run, basis: Basis, goal: Goal) -> "Sample":
+        """A run as it stands, with the quadrature rule that it ended on."""
+        return cls(replace(basis, rule=run.target.rule), goal, run.chains(), interrupted=not run.finished)
+
+    @property
+    def method(self) -> str:
+        return self.chains.sampler
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """Full vectors in model units, (chains, draws, parameters)."""
+        return self.chains.draws["parameters"].astype(float)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The free parameters in the user's units, (chains, draws, free)."""
+        return self.structure.reported(self.parameters)
+
+    @cached_property
+    def mixing(self) -> diagnostics.Mixing:
+        return diagnostics.ess_and_r_hat(self.values)
+
+    @cached_property
+    def ess_tail(self) -> np.ndarray:
+        return diagnostics.ess_tail(self.values)
+
+    @property
+    def _rule_holds(self) -> bool:
+        return self.chains.rule_error <= self.goal.rule_tolerance
+
+    @property
+    def converged(self) -> bool:
+        return self.goal.met(self.mixing) and self._rule_holds
+
+    @property
+    def divergences(self) -> int:
+        return int(np.sum(self.chains.draws.get("diverging", 0)))
+
+    def notes(self) -> list[str]:
+        notes, goal, mixing = list(self.chains.notes), self.goal, self.mixing
+        chains, length, _ = self.values.shape
+        if not self._rule_holds:
+            has_loadings = self.structure.model.loadings
+            remedy = "Use smaller loadings." if has_loadings else "Use method='gibbs', which needs no quadrature."
+            notes.append(
+                f"Not converged: the quadrature may bias estimates by {self.chains.rule_error:.2g} standard "
+                f"deviations. {remedy}"
+            )
+        if not goal.met(mixing):
+            slow = self.structure.estimated()[~goal.met_by_each(mixing)]
+            notes.append(
+                f"Not converged after {length:,} draws in each of {chains} chains: the smallest ESS is "
+                f"{mixing.ess.min():.0f} (wanted {goal.min_ess}) and the largest R-hat is {mixing.r_hat.max():.3f} "
+                f"(wanted {goal.max_rhat:g}), in {listing(slow['transition'] + ' ' + slow['term'], 4)}. Do not rely "
+                "on these results. Continue with fit.resume(), raise max_draws, or simplify the model."
+            )
+        if self.divergences:
+            notes.append(
+                f"{self.divergences:,} of {chains * length:,} NUTS transitions diverged, so part of the posterior may "
+                "be missed. Compare with method='gibbs', or tighten the prior on sigma (lam)."
+            )
+        return notes
+
+    def used(self) -> np.ndarray:
+        """The `parameters` behind curves and criteria: evenly spaced, and enough to carry `min_ess`."""
+        chains, length, _ = self.values.shape
+        per_chain = min(length, -(-max(_MIN_DRAWS_USED, self.goal.min_ess) // chains))
+        return self.parameters[:, np.linspace(0, length - 1, per_chain).round().astype(int)]
+
+    def working_draws(self) -> np.ndarray:
+        return self.structure.to_working(np.concatenate(self.used()))
+
+    def summarise(self, values: np.ndarray, tails: list[float]) -> np.ndarray:
+        return np.quantile(values, [0.5, *tails], axis=0)
+
+    def uncertain(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def central(self, count: int) -> slice:
+        return slice(None, None, max(1, len(self.risks.draws) // count))
+
+    def estimates(self, tails: list[float], exponentiate: bool) -> pd.DataFrame:
+        table, values = self.structure.estimated(), np.concatenate(self.values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.exp(values) if exponentiate else values
+            table["mean"], table["sd"] = values.mean(axis=0), values.std(axis=0, ddof=1)
+            table[["median", "lower", "upper"]] = self.summarise(values, tails).T
+        return table.assign(ess_bulk=self.mixing.ess, ess_tail=self.ess_tail, r_hat=self.mixing.r_hat)
+
+    @cached_property
+    def pointwise(self) -> pd.DataFrame:
+        """Each person's share of each criterion, and their `pareto_k`."""
+        return pointwise_criteria(self.risks, self.data)
+
+    @property
+    def swaying(self) -> int:
+        """How many people sway the fit so much that LOO cannot leave them out reliably."""
+        return int(np.sum(self.pointwise["pareto_k"] > UNRELIABLE_K))
+
+    def criteria(self) -> dict[str, float]:
+        if self.basis.data is None:
+            return dict(self.basis.kept["criteria"])
+        return {name: float(self.pointwise[name].sum()) for name in CRITERIA}
+
+    def criteria_notes(self) -> list[str]:
+        if self.basis.data is None or not self.swaying:
+            return []
+        return [
+            f"LOO may be unreliable: {self.swaying:,} people have Pareto k above {UNRELIABLE_K}, so each sways the "
+            "fit. Check for outliers."
+        ]
