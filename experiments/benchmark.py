@@ -28,7 +28,7 @@ import pandas as pd
 import tsm_jax as tsm
 from tsm_jax.inference import devices, diagnostics, gibbs
 from tsm_jax.model.scenarios import BUILT_IN
-from tsm_jax.results.formatting import as_text
+from tsm_jax.output.formatting import as_text
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

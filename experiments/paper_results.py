@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsm_jax.results import files
+from tsm_jax.output import files
 from tsm_jax.workflows.grid import figures
-from tsm_jax.workflows.grid.summaries import CELL, GridResults
+from tsm_jax.workflows.grid.plan import CELL
+from tsm_jax.workflows.grid.summaries import GridResults
 
 SHOWN = "scenario == 'p2-strong' and n == 1000"
 """The condition of the paper's own figure of curves."""

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 
 import pytest
@@ -6,23 +7,55 @@ import pytest
 import tsm_jax as tsm
 from tests.support import ROOT
 
-LAYERS = ["core", "inference", "data", "model", "results", "workflows", "cli"]
+LAYERS = ["core", "inference", "data", "model", "quantities", "output", "fits", "workflows", "cli"]
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in (ROOT / "tsm_jax").rglob("*.py")
+}
+
+
+def imported(tree):
+    """Every module that a file imports, also inside functions and under TYPE_CHECKING."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "a relative import would escape these checks"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in TREES else node.module for name in names}
+    return found
+
+
+def circle(trees):
+    try:
+        graphlib.TopologicalSorter({name: imported(tree) for name, tree in trees.items()}).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_every_folder_is_a_layer():
+    assert {name.split(".")[1] for name in TREES if name.count(".") > 1} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     forbidden = {f"tsm_jax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
     forbidden |= {"pandas", "xarray", "matplotlib", "pathlib"} if layer in ("core", "inference") else set()
-    for path in (ROOT / "tsm_jax" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            assert not [name for name in names if name.startswith(tuple(forbidden))], path
+    for path in (name for name in TREES if name.startswith(f"tsm_jax.{layer}")):
+        names = imported(TREES[path])
+        assert not [name for name in names if name.startswith(tuple(forbidden))], path
+
+
+def test_no_file_is_in_a_circle_of_imports():
+    assert circle(TREES) is None
+
+
+@pytest.mark.parametrize("place", ["def later():", "if TYPE_CHECKING:"])
+def test_a_deferred_import_counts_towards_a_circle(place):
+    doctored = ast.parse(f"{place}\n    from tsm_jax.quantities import result")
+    assert "tsm_jax.quantities.risks" in circle(TREES | {"tsm_jax.quantities.risks": doctored})
 
 
 def test_every_public_name_resolves_and_is_in_the_api_page():

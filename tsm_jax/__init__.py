@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from tsm_jax.data.cohort import Data
     from tsm_jax.data.reading import read
     from tsm_jax.data.visits import read_visits
+    from tsm_jax.fits.bayes import Fit
+    from tsm_jax.fits.loading import load
+    from tsm_jax.fits.ml import MLFit
     from tsm_jax.model.statement import AFT, Model
-    from tsm_jax.results.bayes import Fit
-    from tsm_jax.results.loading import load
-    from tsm_jax.results.ml import MLFit
-    from tsm_jax.results.npmle import npmle
+    from tsm_jax.quantities.npmle import npmle
     from tsm_jax.workflows.baselines import baselines
     from tsm_jax.workflows.comparison import compare
     from tsm_jax.workflows.differentiable import log_posterior, numpyro_model
@@ -37,10 +37,10 @@ _MODULES = {
     "model.statement": ["AFT", "Model"],
     "data.reading": ["read"],
     "data.visits": ["read_visits"],
-    "results.bayes": ["Fit"],
-    "results.ml": ["MLFit"],
-    "results.npmle": ["npmle"],
-    "results.loading": ["load"],
+    "fits.bayes": ["Fit"],
+    "fits.ml": ["MLFit"],
+    "quantities.npmle": ["npmle"],
+    "fits.loading": ["load"],
     "workflows.baselines": ["baselines"],
     "workflows.comparison": ["compare"],
     "workflows.differentiable": ["log_posterior", "numpyro_model"],

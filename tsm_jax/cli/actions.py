@@ -14,12 +14,13 @@ from tsm_jax.cli.job import Job, make_job
 from tsm_jax.data import reading
 from tsm_jax.data.cohort import Data
 from tsm_jax.errors import DataError, listing, printable, warn
+from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.maximum import METHODS as ML_METHODS
 from tsm_jax.model.cautions import cautions
 from tsm_jax.model.structure import bind
-from tsm_jax.results import files, requests
-from tsm_jax.results.estimate import result_of
-from tsm_jax.results.formatting import as_text
+from tsm_jax.output import files
+from tsm_jax.output.formatting import as_text
+from tsm_jax.quantities import requests
 
 Flags = dict[str, Any]
 
@@ -71,7 +72,7 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
 
 
 def fit(flags: Flags) -> bool:
-    from tsm_jax.results import report
+    from tsm_jax.output import report
 
     job, model, data, options = _start(flags, ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"])
     result = tsm.fit_ml(model, data, **options) if job.fit.method in ML_METHODS else tsm.fit(model, data, **options)

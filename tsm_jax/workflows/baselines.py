@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from tsm_jax.results.estimate import Estimate, result_of
-from tsm_jax.results.npmle import npmle
-from tsm_jax.results.requests import Numbers
+from tsm_jax.fits.estimate import Estimate, result_of
+from tsm_jax.quantities.npmle import npmle
+from tsm_jax.quantities.requests import Numbers
 from tsm_jax.workflows.fitting import fit_markov
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ class Baselines:
     """estimator, curve, time, estimate, lower, upper."""
 
     def plot(self) -> "Figure":
-        from tsm_jax.results import plots
+        from tsm_jax.output import plots
 
         tables = {str(name): part for name, part in self.table.groupby("estimator", sort=False)}
         return plots.curves(tables, dashed=list(_NPMLE.values()))

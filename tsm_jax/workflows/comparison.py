@@ -12,9 +12,9 @@ from tsm_jax.core.laws import LAWS
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose
+from tsm_jax.fits.bayes import Fit, sample_of
 from tsm_jax.model.statement import AFT, Model, law_name
-from tsm_jax.results.bayes import Fit, sample_of
-from tsm_jax.results.criteria import CRITERIA
+from tsm_jax.quantities.criteria import CRITERIA
 from tsm_jax.workflows.fitting import check_model
 from tsm_jax.workflows.series import fit_each
 
@@ -32,7 +32,7 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """Each criterion's differences from the best model, with two standard errors."""
-        from tsm_jax.results import plots
+        from tsm_jax.output import plots
 
         table = self.table
         labels = table["onset"] + "-" + table["progression"] + np.where(table["converged"], "", " (!)")

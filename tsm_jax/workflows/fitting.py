@@ -9,18 +9,18 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, warn, whole
+from tsm_jax.fits import sampling
+from tsm_jax.fits.bayes import Fit
+from tsm_jax.fits.ml import MLFit
+from tsm_jax.fits.notes import announce
 from tsm_jax.inference import devices, maximum
 from tsm_jax.inference.driver import Run
 from tsm_jax.model import packing
 from tsm_jax.model.statement import AFT, Model
 from tsm_jax.model.structure import Structure, bind
-from tsm_jax.results import sampling
-from tsm_jax.results.bayes import Fit
-from tsm_jax.results.ml import MLFit
-from tsm_jax.results.notes import announce
-from tsm_jax.results.optimum import Optimum
-from tsm_jax.results.result import Basis
-from tsm_jax.results.sample import Sample
+from tsm_jax.quantities.optimum import Optimum
+from tsm_jax.quantities.result import Basis
+from tsm_jax.quantities.sample import Sample
 
 
 def check_model(model: object) -> Model:

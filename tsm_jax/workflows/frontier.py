@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import DataError
-from tsm_jax.results import requests
-from tsm_jax.results.estimate import Estimate, result_of
+from tsm_jax.fits.estimate import Estimate, result_of
+from tsm_jax.quantities import requests
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ class Frontier:
 
     def plot(self) -> "Figure":
         """Expected visits against state-3 findings."""
-        from tsm_jax.results import plots
+        from tsm_jax.output import plots
 
         groups = list(self.table.groupby("group", sort=False))
         figure, axes = plots.panels(len(groups), left=0.9, legend=2)

@@ -12,11 +12,11 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, quietly
+from tsm_jax.fits.bayes import Fit
 from tsm_jax.model.statement import Model
 from tsm_jax.model.structure import bind
-from tsm_jax.results import requests
-from tsm_jax.results.bayes import Fit
-from tsm_jax.results.requests import At, Numbers
+from tsm_jax.quantities import requests
+from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.workflows.fitting import check_model
 from tsm_jax.workflows.series import fit_each, with_both
 
@@ -37,7 +37,7 @@ class Sensitivity:
 
     def plot(self, kind: str = "curves") -> "Figure":
         """The "curves" or the "forest" of all settings, overlaid."""
-        from tsm_jax.results import plots
+        from tsm_jax.output import plots
 
         if choose("plot", kind, ("curves", "forest")) == "curves":
             return plots.curves({str(label): part for label, part in self.cif.groupby("setting", sort=False)})

@@ -10,9 +10,9 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import listing, quietly, warn
+from tsm_jax.fits.bayes import Fit, sample_of
+from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.model.statement import Model
-from tsm_jax.results.bayes import Fit, sample_of
-from tsm_jax.results.sampling import shows_progress
 from tsm_jax.workflows.fitting import fit
 
 

@@ -12,23 +12,14 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import DataError, listing
-from tsm_jax.results import files
+from tsm_jax.output import files
 from tsm_jax.version import __version__
 from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
 from tsm_jax.workflows.grid.replicates import COLUMNS, NUMBERS
+from tsm_jax.workflows.grid.summaries import PLOTS, TABLES
 
 FORMAT_VERSION = 1
-OUTPUTS = (
-    "results.csv",
-    "timings.csv",
-    "status.csv",
-    "parameters.csv",
-    "curves.csv",
-    "selection.csv",
-    "parameters.png",
-    "curves.png",
-    "selection.png",
-)
+OUTPUTS = ("results.csv", "timings.csv", *(f"{name}.csv" for name in TABLES), *(f"{name}.png" for name in PLOTS))
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -11,13 +11,13 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
 from tsm_jax.errors import choose
+from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, maximum
 from tsm_jax.inference.driver import Goal
 from tsm_jax.model.config import Document, ModelSection, Section
 from tsm_jax.model.formula import to_template
 from tsm_jax.model.scenarios import BUILT_IN, Scenario
 from tsm_jax.model.statement import AFT, Model
-from tsm_jax.results import sampling
 from tsm_jax.workflows.fitting import without_priors
 from tsm_jax.workflows.series import with_both
 
@@ -83,6 +83,10 @@ class Analysis(NamedTuple):
     model: str
     prior: str
     estimator: str
+
+
+CELL, ANALYSIS = list(Cell._fields), list(Analysis._fields)
+"""The columns of the results that name a cell and an analysis."""
 
 
 class Chunk(NamedTuple):

@@ -13,14 +13,15 @@ from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
+from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, driver, turnbull
 from tsm_jax.model.scenarios import Scenario
 from tsm_jax.model.structure import bind
-from tsm_jax.results import grids, sampling
-from tsm_jax.results.npmle import intervals
-from tsm_jax.results.result import Basis, Result
-from tsm_jax.results.risks import Queries
-from tsm_jax.results.sample import Sample
+from tsm_jax.quantities import elementwise
+from tsm_jax.quantities.npmle import intervals
+from tsm_jax.quantities.result import Basis, Result
+from tsm_jax.quantities.risks import Queries
+from tsm_jax.quantities.sample import Sample
 from tsm_jax.workflows.fitting import maximise_many, new_run
 from tsm_jax.workflows.grid.plan import Analysis, Chunk, Plan, number_for
 from tsm_jax.workflows.simulating import simulate_many
@@ -39,12 +40,12 @@ Seed = tuple[int, ...]
 def _true_curves(scenario: Scenario, covariates: pd.DataFrame, times: np.ndarray) -> dict[tuple[str, float], float]:
     """The truth averaged over this replicate's own people, which is what its fits estimate."""
     x, t = (time._replace(mu=time.mu[None]) for time in scenario.times(covariates))
-    cells = grids.Cells(x, t, scenario.loadings if any(scenario.loadings) else None, LADDER[1])
+    cells = elementwise.Cells(x, t, scenario.loadings if any(scenario.loadings) else None, LADDER[1])
     grid = times[:, None]
     logs = (
-        grids.log_tails(cells, 0, grid, False),
-        grids.log_tails(cells, 1, grid, False),
-        grids.log_findings(cells, 0, grid, True),
+        elementwise.log_tails(cells, 0, grid, False),
+        elementwise.log_tails(cells, 1, grid, False),
+        elementwise.log_findings(cells, 0, grid, True),
     )
     return {
         (curve, time): risk

@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 from tsm_jax.data.sources import require
 from tsm_jax.errors import DataError, warn, whole
+from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.inference import devices
-from tsm_jax.results import files
-from tsm_jax.results.sampling import shows_progress
-from tsm_jax.workflows.grid.folder import OUTPUTS, Folder
+from tsm_jax.output import files
+from tsm_jax.workflows.grid.folder import Folder
 from tsm_jax.workflows.grid.plan import Chunk, Plan
 from tsm_jax.workflows.grid.replicates import run_chunk
-from tsm_jax.workflows.grid.summaries import PLOTS, GridResults
+from tsm_jax.workflows.grid.summaries import PLOTS, TABLES, GridResults
 
 Config = str | os.PathLike[str] | Mapping[str, Any]
 Finished = Generator[Chunk, None, None]
@@ -143,12 +143,12 @@ def grid(
 
     table, timings = folder.collect()
     results = GridResults(table)
-    tables = (table, timings, results.status, results.parameters, results.curves, results.selection)
-    for name, kind in zip(OUTPUTS[len(tables) :], PLOTS, strict=True):
-        if len(getattr(results, kind)):
-            files.write_figure(folder.path / name, results.plot(kind), overwrite=True)
-    for name, content in reversed(list(zip(OUTPUTS, tables, strict=False))):  # results.csv last: it marks the end
-        files.write_csv(folder.path / name, content, overwrite=True)
+    for name in PLOTS:
+        if len(getattr(results, name)):
+            files.write_figure(folder.path / f"{name}.png", results.plot(name), overwrite=True)
+    tables = {name: getattr(results, name) for name in TABLES} | {"timings": timings, "results": table}
+    for name, content in tables.items():  # results.csv is last: it marks the end
+        files.write_csv(folder.path / f"{name}.csv", content, overwrite=True)
     fits, converged, failed = results.status[["fits", "converged", "failed"]].sum()
     if converged < fits:
         warn(

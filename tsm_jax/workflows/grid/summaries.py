@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import choose
+from tsm_jax.workflows.grid.plan import ANALYSIS, CELL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CELL = ["scenario", "n"]
-ANALYSIS = ["model", "prior", "estimator"]
+TABLES = ("status", "parameters", "curves", "selection")
 PLOTS = ("parameters", "curves", "selection")
 """The tables that have a figure of the same name."""
 

@@ -11,7 +11,7 @@ from scipy import special
 from tsm_jax.errors import listing
 from tsm_jax.inference.maximum import Maximum
 from tsm_jax.inference.sampler import cholesky
-from tsm_jax.results.result import Result
+from tsm_jax.quantities.result import Result
 
 _BAND_DRAWS = 1000
 _VERDICTS = {

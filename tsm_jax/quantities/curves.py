@@ -5,9 +5,9 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.errors import DataError
-from tsm_jax.results import requests
-from tsm_jax.results.result import Result
-from tsm_jax.results.risks import Group, Queries, Risks
+from tsm_jax.quantities import requests
+from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.risks import Group, Queries, Risks
 
 _PREDICT_CELLS = 1 << 22
 

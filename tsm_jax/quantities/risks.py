@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import elementwise
+from scipy.optimize.elementwise import bracket_root, find_root
 
 from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.inference import devices
 from tsm_jax.model.structure import Structure
-from tsm_jax.results import cubature, grids, lattice
+from tsm_jax.quantities import cubature, elementwise, lattice
 
 _EXACT_PEOPLE = 64
 _FEW_DRAWS = 32
@@ -66,13 +66,13 @@ class Risks:
     precision: str
     loadings: tuple[float, float] | None
 
-    def cells(self, draws: np.ndarray, onset: np.ndarray, progression: np.ndarray) -> grids.Cells:
+    def cells(self, draws: np.ndarray, onset: np.ndarray, progression: np.ndarray) -> elementwise.Cells:
         layout = self.structure.layout
         x, t = (
             Time(LAWS[layout.laws[k]].error, draws[:, layout.betas[k]] @ design, draws[:, layout.sigmas[k], None])  # type: ignore[arg-type]
             for k, design in enumerate((onset, progression))
         )
-        return grids.Cells(x, t, self.loadings, self.rule)
+        return elementwise.Cells(x, t, self.loadings, self.rule)
 
     def for_work(self, heavy: bool) -> "Risks":
         """With a rule finer than the fit's: in float64 for light work, and float32 where allowed for heavy."""
@@ -90,9 +90,9 @@ class Risks:
             safe = np.where(inside, width, 1)
             with devices.precision(self.precision):
                 if kind == "total":
-                    log_risk = grids.log_findings(cells, left, safe, True)
+                    log_risk = elementwise.log_findings(cells, left, safe, True)
                 else:
-                    log_risk = grids.log_tails(cells, int(kind == "progression"), safe, kind == "survival")
+                    log_risk = elementwise.log_tails(cells, int(kind == "progression"), safe, kind == "survival")
             result[which] = np.where(inside, np.exp(np.minimum(log_risk, 0)), (width > 0) != (kind == "survival"))
         return result
 
@@ -165,10 +165,8 @@ class Risks:
                 risk = risks.paired_mean(draw.ravel().astype(int), Queries.of((curve, time)), group)
                 return np.where(np.abs(log_time) > _LOG_TIME_RANGE, log_time > 0, risk.reshape(time.shape)) - target
 
-            bracket = elementwise.bracket_root(excess, low, high, args=(draw, target)).bracket
-            return elementwise.find_root(
-                excess, bracket, args=(draw, target), tolerances={"xatol": 1e-7, "fatol": 1e-9}
-            ).x
+            bracket = bracket_root(excess, low, high, args=(draw, target)).bracket
+            return find_root(excess, bracket, args=(draw, target), tolerances={"xatol": 1e-7, "fatol": 1e-9}).x
 
         # A few draws on a sample of the group show where the quantiles lie.
         scouts = draw % max(1, len(self.draws) // 16) == 0

@@ -22,10 +22,10 @@ from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.errors import listing
 from tsm_jax.inference import devices, diagnostics
 from tsm_jax.model import packing
-from tsm_jax.results import requests
-from tsm_jax.results.criteria import log_likelihood_blocks
-from tsm_jax.results.risks import Group, Queries, Risks
-from tsm_jax.results.sample import Sample
+from tsm_jax.quantities import requests
+from tsm_jax.quantities.criteria import log_likelihood_blocks
+from tsm_jax.quantities.risks import Group, Queries, Risks
+from tsm_jax.quantities.sample import Sample
 
 PRIOR_LED = "led by the prior"
 _BLOCK = 1024

@@ -24,10 +24,10 @@ from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.design import Design
 from tsm_jax.model.formula import Template
 from tsm_jax.model.structure import Structure
-from tsm_jax.results import exports, files
-from tsm_jax.results.optimum import Optimum
-from tsm_jax.results.result import Basis, Result
-from tsm_jax.results.sample import Sample
+from tsm_jax.output import exports, files
+from tsm_jax.quantities.optimum import Optimum
+from tsm_jax.quantities.result import Basis, Result
+from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
 
 FORMAT = "tsm_jax fit"

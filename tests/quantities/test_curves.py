@@ -7,8 +7,8 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import cdf, draws_of, finding, fitted, fitted_ml, frame, model, reference
-from tsm_jax.results import cubature
-from tsm_jax.results.risks import Queries, Risks
+from tsm_jax.quantities import cubature
+from tsm_jax.quantities.risks import Queries, Risks
 
 BAND = ["estimate", "lower", "upper"]
 

@@ -9,7 +9,7 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import choose, warn, whole
 from tsm_jax.inference import turnbull
-from tsm_jax.results import requests
+from tsm_jax.quantities import requests
 
 
 def intervals(data: Data, curve: str) -> tuple[np.ndarray, np.ndarray]:

@@ -14,8 +14,8 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.errors import DataError
 from tsm_jax.model.design import RESERVED
 from tsm_jax.model.structure import Structure
-from tsm_jax.results import requests
-from tsm_jax.results.risks import Group, Risks
+from tsm_jax.quantities import requests
+from tsm_jax.quantities.risks import Group, Risks
 
 
 @dataclass(frozen=True, eq=False)

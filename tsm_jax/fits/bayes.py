@@ -6,13 +6,14 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.errors import warn, whole
+from tsm_jax.fits import sampling
+from tsm_jax.fits.estimate import Estimate
+from tsm_jax.fits.notes import announce
 from tsm_jax.inference.driver import Run
 from tsm_jax.model import packing
-from tsm_jax.results import influence, sampling
-from tsm_jax.results.estimate import Estimate
-from tsm_jax.results.notes import announce
-from tsm_jax.results.requests import At, Numbers
-from tsm_jax.results.sample import Sample
+from tsm_jax.quantities import influence
+from tsm_jax.quantities.requests import At, Numbers
+from tsm_jax.quantities.sample import Sample
 
 if TYPE_CHECKING:
     import xarray
@@ -94,7 +95,7 @@ class Fit(Estimate):
 
     def latent_times(self, draws: int = 100, *, seed: int = 0) -> "xarray.Dataset":
         """Posterior draws of each person's `onset` and `progression` time, with dimensions (draw, person)."""
-        from tsm_jax.results import exports
+        from tsm_jax.output import exports
 
         return exports.latent_times(self._result, draws, seed)
 
@@ -103,7 +104,7 @@ class Fit(Estimate):
 
         `log_likelihood` adds that group, which holds one number per draw and person.
         """
-        from tsm_jax.results import exports
+        from tsm_jax.output import exports
 
         return exports.to_arviz(self._result, log_likelihood)
 

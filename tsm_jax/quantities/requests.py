@@ -15,7 +15,7 @@ from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.errors import DataError, choose, listing, unknown, warn, within
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.structure import Structure, pick_covariates
-from tsm_jax.results.risks import Group
+from tsm_jax.quantities.risks import Group
 
 Numbers = float | Sequence[float] | np.ndarray
 At = Mapping[str, Any] | None

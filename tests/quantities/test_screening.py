@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import tsm_jax as tsm
-from tests.results.test_curves import laws_at
+from tests.quantities.test_curves import laws_at
 from tests.support import ERRORS, cdf, finding, fitted, fitted_ml, frame
-from tsm_jax.results import screening
+from tsm_jax.quantities import screening
 
 AT = {"z1": -0.5, "z2": 1}
 

@@ -14,10 +14,10 @@ from tsm_jax.data.sources import Source
 from tsm_jax.data.table import find_column
 from tsm_jax.errors import DataError, choose, within
 from tsm_jax.model.statement import Model
-from tsm_jax.results import goodness, requests, screening
-from tsm_jax.results.curves import default_times, of_group, of_people
-from tsm_jax.results.requests import At, Numbers
-from tsm_jax.results.result import Result
+from tsm_jax.quantities import goodness, requests, screening
+from tsm_jax.quantities.curves import default_times, of_group, of_people
+from tsm_jax.quantities.requests import At, Numbers
+from tsm_jax.quantities.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -158,7 +158,7 @@ class Estimate(ABC):
 
     def best_schedule(self, visits: int, horizon: float, *, at: At = None, min_gap: float = 0.0) -> list[float]:
         """The times of `visits` visits, the last at `horizon`, that minimise state-3 findings."""
-        from tsm_jax.results import planning
+        from tsm_jax.quantities import planning
 
         return planning.best_schedule(self._result, visits, horizon, at, min_gap).tolist()
 
@@ -172,20 +172,20 @@ class Estimate(ABC):
 
     def plot(self, kind: str = "curves", *, times: Numbers | None = None, at: At = None) -> "Figure":
         """A Matplotlib figure: "curves", "forest", "check", and for a Bayesian fit "trace" or "prior"."""
-        from tsm_jax.results import fit_plots, plots
+        from tsm_jax.output import plots, sample_plots
 
-        choose("plot", kind, fit_plots.kinds(self._result))
+        choose("plot", kind, sample_plots.kinds(self._result))
         if kind == "curves":
             return plots.curves({"Model": self.cif(times, at=at)})
         if kind == "forest":
             return plots.forest({"Model": self.summary()})
         if kind == "check":
             return plots.fit_check(self.check_fit())
-        return fit_plots.of_chains(self._result, kind)
+        return sample_plots.of_chains(self._result, kind)
 
     def report(self, path: str | os.PathLike[str], *, times: Numbers | None = None, overwrite: bool = False) -> None:
         """Write one self-contained HTML page. It holds no individual rows."""
-        from tsm_jax.results import files, report
+        from tsm_jax.output import files, report
 
         page = report.render(self._result, self.notes, self._result.summary(), self.cif(times))
         files.write_text(path, page, overwrite)
@@ -196,7 +196,7 @@ class Estimate(ABC):
         The file holds patient-level data unless `shareable` is set. A shareable fit still gives
         its summary, criteria, predictions, and curves for any `at` that fixes every covariate.
         """
-        from tsm_jax.results import storage
+        from tsm_jax.output import storage
 
         storage.write(self._result, self.notes, path, shareable, overwrite)
 

@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 import tsm_jax as tsm
 from tests.support import FIXTURES, draws_of, fitted, fitted_ml, frame, model
 from tsm_jax.model import distributions
-from tsm_jax.results import files, storage
+from tsm_jax.output import files, storage
 
 AT = {"z1": 0.5, "z2": 1}
 FITS = {

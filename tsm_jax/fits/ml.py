@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from tsm_jax.results.estimate import Estimate
-from tsm_jax.results.optimum import Optimum
+from tsm_jax.fits.estimate import Estimate
+from tsm_jax.quantities.optimum import Optimum
 
 
 class MLFit(Estimate):

@@ -17,8 +17,8 @@ from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
 from tsm_jax.model import packing
 from tsm_jax.model.structure import Structure
-from tsm_jax.results.criteria import log_likelihood_blocks
-from tsm_jax.results.sample import Sample
+from tsm_jax.quantities.criteria import log_likelihood_blocks
+from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
 
 _SAMPLE_STATS = {"acceptance": "acceptance_rate", "diverging": "diverging", "n_steps": "n_steps", "log_density": "lp"}

@@ -19,9 +19,9 @@ from tsm_jax.core.laws import Error, Time
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
-from tsm_jax.results import requests, screening
-from tsm_jax.results.result import Result
-from tsm_jax.results.risks import Group, Queries, Risks
+from tsm_jax.quantities import requests, screening
+from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.risks import Group, Queries, Risks
 
 _MAX_VISITS = 100
 _GRID = 24

@@ -7,9 +7,9 @@ from scipy import special
 
 from tsm_jax.model.distributions import Unsaved
 from tsm_jax.model.statement import AFT
-from tsm_jax.results import plots
-from tsm_jax.results.result import Result
-from tsm_jax.results.sample import Sample
+from tsm_jax.output import plots
+from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.sample import Sample
 
 MAX_PANELS = 24
 _TRACE_POINTS = 250

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from tsm_jax.results import storage
-from tsm_jax.results.bayes import Fit
-from tsm_jax.results.files import PathLike
-from tsm_jax.results.ml import MLFit
-from tsm_jax.results.sample import Sample
+from tsm_jax.fits.bayes import Fit
+from tsm_jax.fits.ml import MLFit
+from tsm_jax.output import storage
+from tsm_jax.output.files import PathLike
+from tsm_jax.quantities.sample import Sample
 
 
 def load(path: PathLike) -> Any:

@@ -2,9 +2,9 @@
 
 from tsm_jax.errors import warn
 from tsm_jax.model.cautions import cautions
-from tsm_jax.results import influence
-from tsm_jax.results.result import Result
-from tsm_jax.results.sample import Sample
+from tsm_jax.quantities import influence
+from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.sample import Sample
 
 
 def announce(result: Result) -> list[str]:

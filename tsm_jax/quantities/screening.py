@@ -7,9 +7,9 @@ from scipy import optimize
 
 from tsm_jax.errors import DataError, warn, within
 from tsm_jax.model.structure import Structure
-from tsm_jax.results import requests
-from tsm_jax.results.result import Result
-from tsm_jax.results.risks import Group, Queries, Risks
+from tsm_jax.quantities import requests
+from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.risks import Group, Queries, Risks
 
 OUTCOMES = ("state1", "state2", "state3", "visits")
 _LONGEST_SEARCH = 100

@@ -15,11 +15,12 @@ from matplotlib.figure import Figure
 from tsm_jax.errors import listing
 from tsm_jax.model import distributions
 from tsm_jax.model.statement import AFT
-from tsm_jax.results import fit_plots, goodness, plots, requests
-from tsm_jax.results.formatting import as_text, number
-from tsm_jax.results.npmle import npmle
-from tsm_jax.results.result import Result
-from tsm_jax.results.sample import Sample
+from tsm_jax.output import plots, sample_plots
+from tsm_jax.output.formatting import as_text, number
+from tsm_jax.quantities import goodness, requests
+from tsm_jax.quantities.npmle import npmle
+from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
 
 _METHODS = {
@@ -145,8 +146,8 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
             )
     figures["curves"] = plots.curves(curves, dashed=list(curves)[1:])
     if isinstance(result, Sample):
-        figures |= {"trace": fit_plots.trace(result), "prior": fit_plots.prior_and_posterior(result)}
-    source = resources.files("tsm_jax.results").joinpath("report.html").read_text(encoding="utf-8")
+        figures |= {"trace": sample_plots.trace(result), "prior": sample_plots.prior_and_posterior(result)}
+    source = resources.files("tsm_jax.output").joinpath("report.html").read_text(encoding="utf-8")
     return (
         jinja2.Environment(autoescape=True, trim_blocks=True)
         .from_string(source)
@@ -162,6 +163,6 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
             figures={name: _image(figure) for name, figure in figures.items()},
             criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
             settings=_settings(result),
-            truncated=len(summary) > fit_plots.MAX_PANELS,
+            truncated=len(summary) > sample_plots.MAX_PANELS,
         )
     )

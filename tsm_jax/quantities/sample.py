@@ -10,8 +10,8 @@ from tsm_jax.errors import listing
 from tsm_jax.inference import diagnostics
 from tsm_jax.inference.driver import Chains, Goal, Run
 from tsm_jax.inference.psis import UNRELIABLE_K
-from tsm_jax.results.criteria import CRITERIA, pointwise_criteria
-from tsm_jax.results.result import Basis, Result
+from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria
+from tsm_jax.quantities.result import Basis, Result
 
 _MIN_DRAWS_USED = 1000
 

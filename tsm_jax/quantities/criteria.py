@@ -10,8 +10,8 @@ import pandas as pd
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference import devices, psis
 from tsm_jax.model import packing
-from tsm_jax.results import grids
-from tsm_jax.results.risks import Risks
+from tsm_jax.quantities import elementwise
+from tsm_jax.quantities.risks import Risks
 
 CRITERIA = ("waic1", "waic2", "dic", "loo")
 _CELLS = 1 << 20
@@ -31,12 +31,12 @@ def log_likelihood_blocks(risks: Risks, data: Data) -> Iterator[tuple[np.ndarray
                     time.shifted(loading * cause[people])
                     for time, loading in zip(cells[:2], risks.loadings, strict=True)
                 )
-                cells = grids.Cells(x, t, None, cells.rule)
+                cells = elementwise.Cells(x, t, None, cells.rule)
             with devices.precision(risks.precision):
                 if events:
-                    values = grids.log_findings(cells, left[people], width[people], advanced[people])
+                    values = elementwise.log_findings(cells, left[people], width[people], advanced[people])
                 else:
-                    values = grids.log_tails(cells, 0, left[people], True)
+                    values = elementwise.log_tails(cells, 0, left[people], True)
             yield people, values
 
 

@@ -13,8 +13,8 @@ from scipy import special
 from tsm_jax.data import cells
 from tsm_jax.inference import devices
 from tsm_jax.model.design import factor_levels
-from tsm_jax.results import grids
-from tsm_jax.results.result import Result
+from tsm_jax.quantities import elementwise
+from tsm_jax.quantities.result import Result
 
 FLAG_BELOW = 0.01
 _DRAWS = 500
@@ -52,7 +52,7 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
         times = risks.cells(risks.draws, onset[:, part], progression[:, part])
         with devices.precision(risks.precision):
             state2, state3 = (
-                grids.log_findings(times, left[part], width[part], advanced) for advanced in (False, True)
+                elementwise.log_findings(times, left[part], width[part], advanced) for advanced in (False, True)
             )
         chance = special.expit(state3 - state2)
         members = np.vstack([g.codes[part] == np.arange(len(g.categories))[:, None] for _, g in groupings]).astype(

@@ -1,0 +1,1 @@
+"""Output: storage, exports, plots and the report, from plain values and tables."""

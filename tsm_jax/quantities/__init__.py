@@ -1,0 +1,1 @@
+"""Quantities computed from draws: curves, schedules, criteria, checks and influence. None takes a fit."""

@@ -1,1 +1,0 @@
-"""Results out: fit objects, their tables, storage, plots and the report."""
