@@ -12,7 +12,7 @@ import pandas as pd
 import tsm_jax as tsm
 from tsm_jax.cli.job import Job, make_job
 from tsm_jax.data import reading
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, select
 from tsm_jax.errors import DataError, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.maximum import METHODS as ML_METHODS
@@ -92,7 +92,7 @@ def check(flags: Flags) -> None:
     job = make_job(flags, any_law=True)
     model, (data, problems) = job.model.build(), job.data.load()
     valid = reading.usable(data)
-    sound = data._select(valid)
+    sound = select(data, valid)
     for note in data.notes:
         warn(note)
     if data.flow is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.data import cells
-from tsm_jax.data.table import RowNames, Table
+from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.errors import listing
 
 OUTCOMES = ("left", "right", "state")
@@ -40,20 +40,6 @@ class Data:
         counts = ", ".join(f"{np.sum(self.state == k):,}" for k in (1, 2, 3))
         return f"<Data: {len(self):,} {'synthetic ' * self.synthetic}people; {counts} in states 1, 2, 3>"
 
-    @property
-    def _last_visit(self) -> np.ndarray:
-        return np.where(self.state == 1, self.left, self.right)
-
-    def _select(self, keep: np.ndarray) -> "Data":
-        return replace(
-            self,
-            left=self.left[keep],
-            right=self.right[keep],
-            state=self.state[keep],
-            covariates=self.covariates[keep].reset_index(drop=True),
-            _rows=self._rows[keep],
-        )
-
     def to_frame(self) -> pd.DataFrame:
         """`left`, `right`, `state` and the covariates."""
         outcomes = pd.DataFrame({name: getattr(self, name) for name in OUTCOMES})
@@ -65,7 +51,7 @@ class Data:
     def describe(self) -> pd.DataFrame:
         """The paper's cohort table: variable, statistic, total, state1, state2, state3."""
         groups = [np.ones(len(self), bool), *(self.state == k for k in (1, 2, 3))]
-        last = pd.Series(self._last_visit)
+        last = pd.Series(last_visits(self))
         rows = []
 
         def add(variable: str, statistic: str, values: pd.Series, how: str) -> None:
@@ -94,6 +80,34 @@ class Data:
             if len(present) < len(column):
                 add(str(name), "missing", column.isna(), "sum")
         return pd.DataFrame(rows, columns=["variable", "statistic", "total", "state1", "state2", "state3"])
+
+
+# The package's own ways into a cohort are functions, so that `Data` shows users nothing but its public names.
+
+
+def last_visits(data: Data) -> np.ndarray:
+    return np.where(data.state == 1, data.left, data.right)
+
+
+def row_names(data: Data) -> RowNames:
+    return data._rows
+
+
+def merged_codes(data: Data, column: str) -> list[str]:
+    """The different texts in a column that were read as one number."""
+    name = match_column(column, data._twins)
+    return data._twins[name] if name else []
+
+
+def select(data: Data, keep: np.ndarray) -> Data:
+    return replace(
+        data,
+        left=data.left[keep],
+        right=data.right[keep],
+        state=data.state[keep],
+        covariates=data.covariates[keep].reset_index(drop=True),
+        _rows=data._rows[keep],
+    )
 
 
 def other_columns(table: Table, used: Iterable[str]) -> pd.DataFrame:

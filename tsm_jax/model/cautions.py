@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import Data
-from tsm_jax.data.table import fold, match_column
+from tsm_jax.data.cohort import Data, merged_codes
+from tsm_jax.data.table import fold
 from tsm_jax.errors import listing
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.structure import Structure
@@ -35,9 +35,9 @@ def cautions(structure: Structure, data: Data) -> list[str]:
                 f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if "
                 "they are one."
             )
-        if column := match_column(name, data._twins):
+        if codes := merged_codes(data, name):
             notes.append(
                 f"Some codes of {name} read as the same number, and so as one level: "
-                f"{listing(map(repr, data._twins[column]))}. If they differ, put a letter before each code."
+                f"{listing(map(repr, codes))}. If they differ, put a letter before each code."
             )
     return notes

@@ -7,7 +7,7 @@ from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import SETTINGS, Prior
 from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.core.rows import Rows
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, row_names
 from tsm_jax.errors import DataError
 from tsm_jax.inference.devices import on_cpu
 from tsm_jax.model.distributions import Unsaved
@@ -23,7 +23,7 @@ def columns(structure: Structure, data: Data) -> Rows:
     seed, scale = structure.model.fixed_draw, structure.time_scale
     cause = np.zeros(len(data)) if seed is None else special.ndtri(np.random.default_rng(seed).random(len(data)))
     width = np.where(data.state == 1, scale, data.right - data.left) / scale
-    designs = structure.encode(data.covariates, data._rows)
+    designs = structure.encode(data.covariates, row_names(data))
     return Rows._make((data.left / scale, width, data.state == 3, cause, *designs, np.array(len(data))))
 
 

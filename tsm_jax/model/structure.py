@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import linalg
 
 from tsm_jax.core.parameters import TRANSITIONS, Layout
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, last_visits, row_names, select
 from tsm_jax.data.table import RowNames, find_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import design, distributions
@@ -143,11 +143,11 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
     templates = [to_template(aft.formula or "", data.covariates.columns) for aft in model._transitions]
     variables = tuple(dict.fromkeys(name for template in templates for name in template.variables))
     remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
-    picked, complete, problems = pick_covariates(variables, data.covariates, data._rows, missing, remedy)
+    picked, complete, problems = pick_covariates(variables, data.covariates, row_names(data), missing, remedy)
     data = replace(data, covariates=picked)
     if not complete.all():
         note = f"{np.sum(~complete):,} of {len(data):,} people were dropped for a missing covariate."
-        data = replace(data._select(complete), notes=(*data.notes, note))
+        data = replace(select(data, complete), notes=(*data.notes, note))
     if not np.any(data.state > 1):
         problems.append(
             "There are no events: nobody is in state 2 or 3, so there is nothing to fit. Check the coding of the "
@@ -157,12 +157,12 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
     for template in dict.fromkeys(templates):
         try:
             if len(data) and set(template.variables) <= set(picked.columns):
-                designs[template] = design.learn(template, data.covariates, data._rows)
+                designs[template] = design.learn(template, data.covariates, row_names(data))
         except DataError as error:
             problems += error.problems
     if problems := problems or _prior_problems(model, [designs[template] for template in templates]):
         raise DataError(*dict.fromkeys(problems))
-    last = data._last_visit
+    last = last_visits(data)
     return Structure(
         model, (designs[templates[0]], designs[templates[1]]), float(np.median(last[last > 0])), float(last.max())
     ), data

@@ -13,6 +13,7 @@ from tsm_jax.core import latent
 from tsm_jax.core.laws import Time
 from tsm_jax.core.parameters import TRANSITIONS
 from tsm_jax.core.rows import Rows
+from tsm_jax.data.cohort import row_names
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
 from tsm_jax.model import packing
@@ -92,4 +93,4 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     with devices.precision(sample.basis.precision):
         times = structure.time_scale * np.array(devices.spread(_draw_latent, inputs), float)
     variables = {name: (("draw", "person"), times[:, k]) for k, name in enumerate(TRANSITIONS)}
-    return xr.Dataset(variables, coords={"draw": np.arange(count), "person": data._rows.numbers})
+    return xr.Dataset(variables, coords={"draw": np.arange(count), "person": row_names(data).numbers})

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data.cohort import OUTCOMES, Data
+from tsm_jax.data.cohort import OUTCOMES, Data, row_names
 from tsm_jax.data.table import RowNames
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
@@ -43,7 +43,7 @@ def _checksum(record: str, arrays: Arrays) -> str:
 
 
 def _pack_data(data: Data) -> tuple[dict[str, Any], Arrays]:
-    arrays = {name: getattr(data, name) for name in OUTCOMES} | {"row": data._rows.numbers}
+    arrays = {name: getattr(data, name) for name in OUTCOMES} | {"row": row_names(data).numbers}
     columns = []
     for i, (name, column) in enumerate(data.covariates.items()):
         factor = column.cat if isinstance(column.dtype, pd.CategoricalDtype) else None

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from tsm_jax.data import cells
+from tsm_jax.data.cohort import row_names, select
 from tsm_jax.inference import devices
 from tsm_jax.model.design import factor_levels
 from tsm_jax.quantities import elementwise
@@ -34,7 +35,7 @@ def _binned(values: np.ndarray, most: int) -> pd.Categorical:
 
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
-    structure, found = result.structure, result.data._select(result.data.state > 1)
+    structure, found = result.structure, select(result.data, result.data.state > 1)
     groupings = [("interval length", _binned(found.right - found.left, 5))]
     for name, column in found.covariates.items():
         discrete = name in factor_levels(structure.designs) or column.nunique() <= 2
@@ -44,7 +45,7 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
 
     risks = result.risks.for_work(heavy=True)
     risks = replace(risks, draws=risks.draws[:: max(1, len(risks.draws) // _DRAWS)])
-    onset, progression = structure.encode(found.covariates, found._rows)
+    onset, progression = structure.encode(found.covariates, row_names(found))
     left, width = found.left / structure.time_scale, (found.right - found.left) / structure.time_scale
     rng, totals = np.random.default_rng(result.basis.seed), np.zeros((5, len(risks.draws), len(labels)))
     for start in range(0, len(found), _PEOPLE_PER_PASS):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, last_visits
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import choose, warn, whole
@@ -38,7 +38,7 @@ def npmle(
     """
     cohort, tails = read(data), requests.tails(level)
     left, right = intervals(cohort, choose("curve", curve, ("onset", "total")))
-    grid = np.linspace(0, cohort._last_visit.max(), 201) if times is None else requests.numbers("times", times)
+    grid = np.linspace(0, last_visits(cohort).max(), 201) if times is None else requests.numbers("times", times)
     rng, n = np.random.default_rng(whole("seed", seed, 0, limits.SEED)), len(left)
     resamples = (rng.integers(n, size=n) for _ in range(whole("bootstrap", bootstrap, 0, 100_000)))
     best, *others = [turnbull.estimate(left, right), *(turnbull.estimate(left[i], right[i]) for i in resamples)]

@@ -9,7 +9,7 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import Data, other_columns
+from tsm_jax.data.cohort import Data, other_columns, row_names
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.errors import DataError, choose, listing, unknown, warn, within
@@ -106,14 +106,14 @@ def group(structure: Structure, data: Data | None, at: At) -> Group:
         )
     everyone = fixed.loc[np.zeros(len(data), int)].reset_index(drop=True)
     return Group.of(
-        *structure.encode(pd.concat([everyone, data.covariates[others]], axis=1), RowNames(data._rows.numbers))
+        *structure.encode(pd.concat([everyone, data.covariates[others]], axis=1), RowNames(row_names(data).numbers))
     )
 
 
 def new_people(structure: Structure, source: Source | Data, **file_options: str | None) -> tuple[Group, Table]:
     """People to predict for, in their own order. Only the model's covariates are needed."""
     if isinstance(source, Data):
-        table = Table(source.covariates, source._rows)
+        table = Table(source.covariates, row_names(source))
     else:
         table = open_table(source, structure.variables, **file_options)
     _, _, problems = pick_covariates(structure.variables, table.frame, table.rows, "drop", "")

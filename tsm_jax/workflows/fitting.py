@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tsm_jax import limits
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, last_visits
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, warn, whole
@@ -110,7 +110,7 @@ def maximise_many(
             Basis(structure, data, LADDER[best.rung], precision, seed[0], {}),
             method,
             best,
-            int((data._last_visit > 0).sum()),
+            int((last_visits(data) > 0).sum()),
         )
         for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True)
     ]
