@@ -9,6 +9,7 @@ import tsm_jax as tsm
 from tests.support import frame, model, reference
 from tsm_jax.core import parameters
 from tsm_jax.core.curvature import curvature
+from tsm_jax.core.parts import Transition
 from tsm_jax.core.posterior import log_density, log_likelihood
 from tsm_jax.core.quadrature import LADDER, STANDARD
 from tsm_jax.core.rows import cast
@@ -70,9 +71,8 @@ def test_a_float32_total_over_a_million_people_keeps_its_decimals():
 
 
 def test_every_kind_of_support_maps_onto_the_line_and_back():
-    layout = parameters.Layout(
-        ("weibull",) * 2, (1, 1), (0, 1, 2, 3), ((-np.inf, np.inf), (0, np.inf), (-np.inf, 2), (1, 3))
-    )
+    parts = Transition("onset", "weibull", 1, 0), Transition("progression", "weibull", 1, 2)
+    layout = parameters.Layout(parts, (0, 1, 2, 3), ((-np.inf, np.inf), (0, np.inf), (-np.inf, 2), (1, 3)))
     position = np.array([-1.0, 0.3, 1.2, -0.7])
     values, log_jacobian = parameters.constrain(layout, position)
     np.testing.assert_allclose(parameters.unconstrain(layout, values), position)

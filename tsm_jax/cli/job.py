@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from tsm_jax.core.parameters import TRANSITIONS
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import reading
 from tsm_jax.data.cohort import OUTCOMES, Data
 from tsm_jax.errors import DataError, listing

@@ -1,29 +1,28 @@
-"""The parameter vector: its order, its constraints, and the times that it implies.
+"""The parameter vector: its order, its constraints, and what it implies for each part.
 
-The full vector is [onset β, onset σ, progression β, progression σ], with fixed sigmas included.
+The full vector holds each part in turn: its β, then its scalars, fixed ones included.
 Samplers and optimisers move a *position*: the free entries, mapped onto the whole real line.
 """
 
 import math
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.laws import LAWS, Time
-
-TRANSITIONS = ("onset", "progression")
+from tsm_jax.core.parts import Part
 
 
 @dataclass(frozen=True)
 class Layout:
     """The static shape of a model. Models with equal layouts share compiled programs."""
 
-    laws: tuple[str, str]
-    columns: tuple[int, int]
-    """Design columns of each transition, the intercept included."""
+    parts: tuple[Part, ...]
     free: tuple[int, ...]
     """The entries of the full vector that are estimated."""
     bounds: tuple[tuple[float, float], ...]
@@ -31,22 +30,52 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(self.columns) + 2
+        return self.parts[-1].entries.stop
 
     @property
-    def sigmas(self) -> tuple[int, int]:
-        """Where the two sigmas are in the full vector."""
-        return self.columns[0], self.size - 1
+    def laws(self) -> tuple[str, ...]:
+        return tuple(part.law for part in self.parts)
 
     @property
-    def betas(self) -> tuple[slice, slice]:
-        return slice(0, self.columns[0]), slice(self.columns[0] + 1, self.size - 1)
+    def sigmas(self) -> tuple[int, ...]:
+        """Where every sigma is in the full vector, fixed or not."""
+        return tuple(part.scalar_at["sigma"] for part in self.parts if "sigma" in part.scalars)
 
     @property
-    def blocks(self) -> tuple[slice, slice]:
-        """Each transition's part of a position."""
-        split = sum(index <= self.sigmas[0] for index in self.free)
-        return slice(0, split), slice(split, len(self.free))
+    def free_sigmas(self) -> dict[str, int]:
+        """By part, where its sigma is in a position, if it is estimated."""
+        places = {part.name: part.scalar_at.get("sigma") for part in self.parts}
+        return {name: self.free.index(place) for name, place in places.items() if place in self.free}
+
+    @property
+    def blocks(self) -> dict[str, slice]:
+        """By part, its stretch of a position."""
+        return {
+            part.name: slice(bisect_left(self.free, part.start), bisect_left(self.free, part.entries.stop))
+            for part in self.parts
+        }
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each entry of a position, the number of its part."""
+        return np.searchsorted([part.entries.stop for part in self.parts], self.free, side="right")
+
+    def evaluate(self, full: Array, designs: Sequence[Array]) -> dict[str, Any]:
+        """Each part by name, with arrays (people,), from one full vector and designs (columns, people)."""
+        parts = {}
+        for part, design in zip(self.parts, designs, strict=True):
+            mu = jnp.matmul(full[part.beta], design, precision="highest")
+            scalars = {name: jnp.broadcast_to(full[place], mu.shape) for name, place in part.scalar_at.items()}
+            parts[part.name] = part.given(mu, **scalars)
+        return parts
+
+    def evaluate_draws(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> dict[str, Any]:
+        """`evaluate` in NumPy, for (draws, parameters). Each mu is (draws, people), and each scalar (draws, 1)."""
+        parts = {}
+        for part, design in zip(self.parts, designs, strict=True):
+            scalars = {name: draws[:, place, None] for name, place in part.scalar_at.items()}
+            parts[part.name] = part.given(draws[:, part.beta] @ design, **scalars)
+        return parts
 
 
 def _support(layout: Layout, like: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -59,7 +88,7 @@ def _support(layout: Layout, like: Array) -> tuple[np.ndarray, np.ndarray, np.nd
 
 
 def constrain(layout: Layout, position: Array) -> tuple[Array, Array]:
-    """The free values at a position, and each one's log Jacobian.
+    """The free values at a position, and each one's log Jacobian; all three are (free,).
 
     One bound is a softplus, not an exponential: it is linear for large sigma, which keeps the
     ridge between sigma and the coefficients straight.
@@ -80,14 +109,3 @@ def unconstrain(layout: Layout, values: Array) -> Array:
     positive, share = jnp.where(unit > 0, unit, 0.1), jnp.clip(unit, 0.05, 0.95)
     inverse_softplus = positive + jnp.log(-jnp.expm1(-positive))
     return jnp.where(two, jnp.log(share / (1 - share)), jnp.where(one, inverse_softplus, unit))
-
-
-def times(layout: Layout, parameters: Array, onset: Array, progression: Array) -> tuple[Time, Time]:
-    """Both transition times for designs of shape (columns, people)."""
-
-    def build(k: int, design: Array) -> Time:
-        mu = jnp.matmul(parameters[layout.betas[k]], design, precision="highest")
-        sigma = jnp.broadcast_to(parameters[layout.sigmas[k]], mu.shape)
-        return Time(LAWS[layout.laws[k]].error, mu, sigma)
-
-    return build(0, onset), build(1, progression)

@@ -18,6 +18,7 @@ from jax import Array
 from tsm_jax.core import cause, parameters
 from tsm_jax.core.laws import Time
 from tsm_jax.core.parameters import Layout
+from tsm_jax.core.parts import Times
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.core.rows import Rows, cast, sum_blocks
@@ -65,10 +66,13 @@ class Target:
         values, log_jacobian = parameters.constrain(self.layout, position)
         return jnp.sum(log_prior_terms(self.layout, self.prior, values) + log_jacobian)
 
-    def times(self, working: Array, rows: Rows) -> tuple[Time, Time]:
-        onset, progression = parameters.times(self.layout, working, rows.onset, rows.progression)
-        loadings = self.loadings.astype(working.dtype)
-        return onset.shifted(loadings[0] * rows.cause), progression.shifted(loadings[1] * rows.cause)
+    def times(self, working: Array, rows: Rows) -> Times:
+        return self.with_cause(self.layout.evaluate(working, rows.designs), rows)
+
+    def with_cause(self, parts: dict[str, Any], rows: Rows) -> Times:
+        onset, progression = Times(**parts)
+        loadings = self.loadings.astype(rows.left.dtype)
+        return Times(onset.shifted(loadings[0] * rows.cause), progression.shifted(loadings[1] * rows.cause))
 
     def row_terms(self, onset: Time, progression: Time, rows: Rows, events: bool) -> Array:
         """Each row's log-likelihood, and zero for padding."""

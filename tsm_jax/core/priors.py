@@ -14,7 +14,7 @@ SETTINGS = ("tau", "lam", "beta_scale")
 
 
 class Prior(NamedTuple):
-    """Each setting holds two values, for onset and progression."""
+    """Each setting has shape (parts,)."""
 
     tau: Array
     """Degrees of freedom of the coefficients' Student-t (τ)."""
@@ -27,18 +27,18 @@ class Prior(NamedTuple):
 
 
 def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: bool = False) -> Array:
-    """The log prior density of each free value.
+    """The log prior density of each of the `values`, (free,).
 
     The Student-t's constant is slow to compile and no sampler needs it, so it is optional.
     """
-    free = np.array(layout.free)
-    in_progression = free > layout.sigmas[0]
-    tau, lam, scale = (jnp.where(in_progression, pair[1], pair[0]).astype(values.dtype) for pair in prior[:3])
+    tau, lam, scale = (
+        jnp.asarray(setting)[layout.owners].astype(values.dtype) for setting in (prior.tau, prior.lam, prior.beta_scale)
+    )
     half_normal = -0.5 * (values / lam) ** 2 - jnp.log(lam * math.sqrt(math.pi / 2))
     student = -(tau + 1) / 2 * jnp.log1p((values / scale) ** 2 / tau) - jnp.log(scale)
     if normalised:
         student += gammaln((tau + 1) / 2) - gammaln(tau / 2) - 0.5 * jnp.log(math.pi * tau)
-    terms = jnp.where(np.isin(free, layout.sigmas), half_normal, student)
+    terms = jnp.where(np.isin(layout.free, layout.sigmas), half_normal, student)
     for index, distribution in prior.custom.items():
         slot = layout.free.index(index)
         terms = terms.at[slot].set(distribution.log_prob(values[slot]).astype(values.dtype))

@@ -6,7 +6,7 @@ program. Loops stop at the last real block, which makes the padding free and bou
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,8 @@ class Rows(NamedTuple):
     """Whether state 3 was found."""
     cause: Array
     """A fixed draw of the common cause w, or zero."""
-    onset: Array
-    """The design, of shape (columns, people)."""
-    progression: Array
+    designs: tuple[Array, ...]
+    """One for each part, of shape (columns, people)."""
     people: Array
     """How many rows are real."""
 
@@ -39,15 +38,18 @@ class Rows(NamedTuple):
     def real(self) -> Array:
         return jnp.arange(self.capacity) < self.people
 
+    def each(self, change: Callable[[Any], Any], people: Any) -> "Rows":
+        """With the same change to every array of people, and a new count."""
+        return jax.tree.map(change, self._replace(people=None))._replace(people=people)  # type: ignore[arg-type]
+
     def block(self, start: Array | int, size: int) -> "Rows":
-        columns = (jax.lax.dynamic_slice_in_dim(column, start, size, axis=-1) for column in self[:-1])
-        return Rows._make((*columns, self.people - start))
+        return self.each(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size, axis=-1), self.people - start)
 
     def trimmed(self) -> "Rows":
         """Without most of the padding, for code that has no blocks to skip. Sizes are 2ᵏ or 1.5 × 2ᵏ."""
         power = 1 << max(6, (int(self.people) - 1).bit_length())
         size = 3 * power // 4 if self.people <= 3 * power // 4 else power
-        return Rows._make((*(column[..., :size].copy() for column in self[:-1]), self.people))
+        return self.each(lambda array: array[..., :size].copy(), self.people)
 
 
 def cast(tree: T, dtype: jax.typing.DTypeLike) -> T:

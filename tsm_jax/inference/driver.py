@@ -201,7 +201,7 @@ def _check_rules(fresh: list[tuple[Run, Draws]], goal: Goal) -> None:
     for run, chunk in fresh:
         flat = {name: values[:, -32:].reshape(-1, *values.shape[2:]) for name, values in chunk.items()}
         sigmas = flat["parameters"][:, run.target.layout.sigmas]
-        spaced = np.linspace(0, len(sigmas) - 1, _RULE_CHECKS - 4).astype(int)
+        spaced = np.linspace(0, len(sigmas) - 1, _RULE_CHECKS - 2 * sigmas.shape[1]).astype(int)
         picks = np.concatenate([sigmas.argmin(axis=0), sigmas.argmax(axis=0), spaced])
         inputs.append((_finer(run.target), flat["position"][picks]))
         expected.append(flat["log_density"][picks])

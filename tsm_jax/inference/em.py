@@ -18,6 +18,7 @@ from jax import Array
 from tsm_jax.core import intervals, latent
 from tsm_jax.core.intervals import Interval
 from tsm_jax.core.laws import LAWS, NORMAL, Error, Time
+from tsm_jax.core.parts import Part
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.core.quadrature import Rule, unit_nodes
 from tsm_jax.inference.ascent import MAX_ITERATIONS, Ascent, unfinished
@@ -110,23 +111,26 @@ def em_step(target: Target, position: Array) -> tuple[Array, Array, Array]:
     layout, events, censored = target.layout, target.events, target.censored
     working, pull_back = jax.vjp(target.working, position)
     value, score = jax.value_and_grad(log_likelihood, argnums=1)(target, working)
-    designs = (jnp.hstack([events.onset, censored.onset]), events.progression)
-    real = (jnp.concatenate([events.real, censored.real]), events.real)
-    e_steps: tuple[Callable[[Target, Array], Expected], ...] = (_expected_onset, _expected_progression)
-    blocks = []
-    for k, design in enumerate(designs):
-        part, error = slice(layout.betas[k].start, layout.sigmas[k] + 1), LAWS[layout.laws[k]].error
-        gram = jnp.where(real[k][None], design, 0) @ design.T
+    onset, progression = layout.parts
+    (onset_found, progression_found), (onset_censored, _) = events.designs, censored.designs
+    everyone = jnp.concatenate([events.real, censored.real])
+
+    def update(part: Part, design: Array, real: Array, e_step: Callable[[Target, Array], Expected]) -> Array:
+        """A part's new β and σ, from the design (columns, people) of those whose time counts."""
+        gram = jnp.where(real[None], design, 0) @ design.T
         # The ridge matters only if a level of a factor has no findings, and then leaves its coefficient alone.
         gram += 10 * jnp.finfo(gram.dtype).eps * gram[0, 0] * jnp.eye(len(gram))
-        arguments = (gram, working[part], score[part], layout.sigmas[k] in layout.free)
+        arguments = (gram, working[part.entries], score[part.entries], part.name in layout.free_sigmas)
+        error = LAWS[part.law].error
         if error is NORMAL:
-            blocks.append(_least_squares(*arguments))
-        else:
-            log_time, weights = e_steps[k](target, working)
-            blocks.append(
-                _numerical(error, design, Expected(log_time, jnp.where(real[k][None], weights, 0)), *arguments)
-            )
+            return _least_squares(*arguments)
+        log_time, weights = e_step(target, working)
+        return _numerical(error, design, Expected(log_time, jnp.where(real[None], weights, 0)), *arguments)
+
+    blocks = [
+        update(onset, jnp.hstack([onset_found, onset_censored]), everyone, _expected_onset),
+        update(progression, progression_found, events.real, _expected_progression),
+    ]
     return value, pull_back(score)[0], target.position(jnp.concatenate(blocks))
 
 

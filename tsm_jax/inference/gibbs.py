@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core import intervals, latent
-from tsm_jax.core.laws import Time
+from tsm_jax.core.parts import Times
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.core.rows import Rows
@@ -38,7 +38,7 @@ PLAIN_THINNING = 50
 Sweep = Callable[[Array, Target, State, Array], tuple[State, Array]]
 
 
-def _times(target: Target, position: Array, rows: Rows) -> tuple[Time, Time]:
+def _times(target: Target, position: Array, rows: Rows) -> Times:
     return target.times(target.working(position), rows)
 
 
@@ -52,21 +52,21 @@ def plain_sweep(key: Array, target: Target, state: State, rate: Array) -> tuple[
     u = latent.uniforms(key_times, (2 * events.capacity + censored.capacity,), log_x.dtype)
     u_t, u_x, u_unseen = jnp.split(u, [events.capacity, 2 * events.capacity])
 
-    def times(point: Array, rows: Rows) -> tuple[Time, Time]:
+    def times(point: Array, rows: Rows) -> Times:
         return target.times(target.lowered(target.working(point)), rows)
 
-    t, unseen = times(state["position"], events)[1], times(state["position"], censored)[0]
+    t, unseen = times(state["position"], events).progression, times(state["position"], censored).onset
     log_t = latent.invert(u_t, t, latent.progression_interval(t, events, log_x))
     log_unseen = latent.invert(u_unseen, unseen, intervals.beyond(unseen, censored.left))
 
     def complete_data(point: Array) -> Array:
         x, t = times(point, events)
         found = (x.log_density(log_x) + t.log_density(log_t)).astype(point.dtype)
-        others = times(point, censored)[0].log_density(log_unseen).astype(point.dtype)
+        others = times(point, censored).onset.log_density(log_unseen).astype(point.dtype)
         return _sum(events, found) + _sum(censored, others) + target.log_prior(point)
 
     position, scales, acceptance = walk(key_walk, complete_data, state["position"], state["scales"], 1, rate)
-    x, _ = times(position, events)
+    x = times(position, events).onset
     log_x = latent.invert(u_x, x, latent.onset_interval(x, events, log_t)).astype(position.dtype)
     return {"position": position, "scales": scales, "log_onset": log_x}, acceptance
 
@@ -88,28 +88,28 @@ def collapsed_sweep(key: Array, target: Target, state: State, rate: Array) -> tu
         rates.append(acceptance)
 
     def onset_given_x(point: Array) -> Array:
-        survival = _times(target, point, censored)[0].log_tail(censored.left, True)
-        return _sum(events, _times(target, point, events)[0].log_density(log_x)) + _sum(censored, survival)
+        survival = _times(target, point, censored).onset.log_tail(censored.left, True)
+        return _sum(events, _times(target, point, events).onset.log_density(log_x)) + _sum(censored, survival)
 
     log_limit = jnp.log(latent.time_left(events, log_x))
 
     def progression_given_x(point: Array) -> Array:
-        _, t = _times(target, point, events)
+        t = _times(target, point, events).progression
         return _sum(events, t.error.log_tail(t.standardise(log_limit), ~events.advanced))
 
-    onset_block, progression_block = target.layout.blocks
-    update("onset_factor", onset_block, onset_given_x)
-    update("centred_factor", progression_block, progression_given_x)
+    blocks = target.layout.blocks
+    update("onset_factor", blocks["onset"], onset_given_x)
+    update("centred_factor", blocks["progression"], progression_given_x)
     x, t = _times(target, state["position"], events)
     residual = t.standardise(latent.draw(next(keys), t, latent.progression_interval(t, events, log_x)))
 
     def progression_given_residuals(point: Array) -> Array:
-        log_t = _times(target, point, events)[1].log_time(residual)
+        log_t = _times(target, point, events).progression.log_time(residual)
         mass = latent.onset_interval(x, events, log_t).log_mass
         return _sum(events, jnp.where(events.advanced & (log_t >= jnp.log(events.width)), -jnp.inf, mass))
 
-    update("residual_factor", progression_block, progression_given_residuals)
-    log_t = _times(target, state["position"], events)[1].log_time(residual)
+    update("residual_factor", blocks["progression"], progression_given_residuals)
+    log_t = _times(target, state["position"], events).progression.log_time(residual)
     state["log_onset"] = latent.draw(next(keys), x, latent.onset_interval(x, events, log_t))
     return state, jnp.mean(jnp.array(rates))
 
@@ -133,7 +133,8 @@ def start(plain: bool, rng: np.random.Generator, target: Target, mode: Mode, cha
     if plain:
         shared["scales"] = 0.3 / np.sqrt(np.diag(np.linalg.inv(covariance)))
     else:
-        onset, progression = (cholesky(covariance[block, block]) for block in target.layout.blocks)
+        factors = {name: cholesky(covariance[block, block]) for name, block in target.layout.blocks.items()}
+        onset, progression = factors["onset"], factors["progression"]
         shared |= {"onset_factor": onset, "centred_factor": progression, "residual_factor": progression / 2}
     return [{"position": position, **shared} for position in dispersed(rng, mode, chains)]
 

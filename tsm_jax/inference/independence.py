@@ -39,7 +39,7 @@ def _straightened(target: Target) -> np.ndarray:
     which the proposal's Student-t would miss; the sigma itself has none.
     """
     layout = target.layout
-    wanted = np.array(layout.free) == layout.sigmas[0]
+    wanted = np.arange(len(layout.free)) == layout.free_sigmas.get("onset")
     return wanted & (np.arange(len(wanted)) != proposals.pivot_index(layout)) & target.integrate_cause
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.curvature import Curvature, curvature
+from tsm_jax.core.curvature import curvature
+from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.inference.ascent import Ascent
@@ -62,8 +63,10 @@ def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, 
     covariance = vectors / np.maximum(np.abs(values), 1e-14 * max(np.abs(values).max(), 1)) @ vectors.T
     errors, sigma = np.sqrt(np.diag(covariance)), np.logaddexp(0, position)
     is_sigma = np.isin(target.layout.free, target.layout.sigmas)
-    # A coefficient is judged against its own transition's sigma, or against 1 if that is smaller.
-    unit = np.concatenate([np.full(len(sigma[b]), max([1, *sigma[b][is_sigma[b]]])) for b in target.layout.blocks])
+    # A coefficient is judged against its own part's sigma, or against 1 if that is smaller.
+    unit = np.ones(len(position))
+    for name, place in target.layout.free_sigmas.items():
+        unit[target.layout.blocks[name]] = max(1, sigma[place])
     vague = np.where(is_sigma, errors * special.expit(position) > 5 * sigma, errors > 15 * unit)
     culprits = {
         "unbounded": np.where(is_sigma, sigma > np.where(vague, 10, 100), np.abs(position) > 100 * unit),

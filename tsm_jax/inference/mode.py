@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.curvature import Curvature, curvature
+from tsm_jax.core.curvature import curvature
+from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target
 
 _MAX_ITERATIONS = 80

@@ -44,9 +44,8 @@ class Proposal(NamedTuple):
 
 
 def pivot_index(layout: Layout) -> int:
-    """σ_t if it is estimated, else σ_x, else the last coefficient."""
-    free = [layout.free.index(sigma) for sigma in layout.sigmas if sigma in layout.free]
-    return free[-1] if free else len(layout.free) - 1
+    """The last sigma that is estimated, which is σ_t unless that is fixed. With none, the last coefficient."""
+    return max(layout.free_sigmas.values(), default=len(layout.free) - 1)
 
 
 def _freedom(rest: int) -> int:
@@ -117,9 +116,9 @@ def from_laplace(mean: np.ndarray, covariance: np.ndarray, layout: Layout) -> Pr
     conditional = np.delete(np.delete(covariance, pivot, 0), pivot, 1) - np.outer(slope, slope)
     moments = np.array([np.logaddexp(0, mean[pivot]), max(sd * special.expit(mean[pivot]), 1e-12)])
     trend = np.array([np.delete(mean, pivot), slope, 0 * slope])
-    variation = min(moments[1] / moments[0], 0.4) * (layout.free[pivot] in layout.sigmas)
-    block = next(block for block in layout.blocks if block.start <= pivot < block.stop)
-    widening = 0.7 * variation * np.array([block.start <= i < block.stop for i in range(len(mean)) if i != pivot])
+    variation = min(moments[1] / moments[0], 0.4) if pivot in layout.free_sigmas.values() else 0.0
+    in_same_part = np.delete(layout.owners == layout.owners[pivot], pivot)
+    widening = 0.7 * variation * in_same_part
     z = special.ndtri(_LEVELS)
     knots = mean[pivot] + sd * (z + variation * np.maximum(z + 1, 0) ** 2)
     return Proposal(knots, moments, trend, cholesky(conditional), widening)

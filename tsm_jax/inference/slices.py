@@ -17,7 +17,7 @@ from tsm_jax.inference.sampler import cholesky, dispersed
 _DRAWS = 6000
 _NEGLIGIBLE = 6.0
 _MAX_STEPS = 40
-_WIDEN = (1.0, 1.15)
+_WIDEN = {"progression": 1.15}
 """Progression's coefficients lean on their Student-t priors, whose curvature understates their spread."""
 
 
@@ -58,13 +58,16 @@ def _along(rng: np.random.Generator, target: Target, mode: Mode, pivot: int, wid
 
 
 def rough_draws(rng: np.random.Generator, target: Target, mode: Mode) -> np.ndarray | None:
-    """Positions from slices along σ_t, with onset's means and spreads from slices along σ_x. None if both are fixed."""
-    layout = target.layout
-    free = [pair for pair in zip(layout.sigmas, _WIDEN, strict=True) if pair[0] in layout.free]
-    found = [_along(rng, target, mode, layout.free.index(sigma), widen) for sigma, widen in free]
+    """Positions (draws, free) from slices along the last free sigma; None if there is none.
+
+    Every other part with a free sigma gets the means and spreads that slices along its own give.
+    """
+    sigmas, blocks = target.layout.free_sigmas, target.layout.blocks
+    found = {name: _along(rng, target, mode, place, _WIDEN.get(name, 1.0)) for name, place in sigmas.items()}
     if not found:
         return None
-    draws, onset = found[-1], found[0][:, layout.blocks[0]]
-    own = draws[:, layout.blocks[0]]
-    own[:] = onset.mean(axis=0) + (own - own.mean(axis=0)) * onset.std(axis=0) / own.std(axis=0)
+    _, draws = found.popitem()
+    for name, along_own in found.items():
+        wanted, own = along_own[:, blocks[name]], draws[:, blocks[name]]
+        own[:] = wanted.mean(axis=0) + (own - own.mean(axis=0)) * wanted.std(axis=0) / own.std(axis=0)
     return draws

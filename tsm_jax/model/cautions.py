@@ -20,7 +20,7 @@ def cautions(structure: Structure, data: Data) -> list[str]:
         if count < _FEW:
             notes.append(f"{count or 'No'} people are in state {state}, so progression rests on the prior.")
     factors = factor_levels(structure.designs)
-    for name in structure.designs[1].template.variables if not notes else ():
+    for name in structure.design("progression").template.variables if not notes else ():
         values = data.covariates[name]
         if name in factors or values.nunique() == 2:
             counts = pd.Series(data.state == 3).groupby(cells.labels(values), observed=True).sum()

@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -10,7 +11,7 @@ import pydantic
 
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model import distributions
-from tsm_jax.model.statement import AFT, Model
+from tsm_jax.model.statement import AFT, Model, Regression, regressions
 
 _MAX_BYTES = 2**20
 
@@ -69,7 +70,14 @@ def _read(path: Path) -> dict[str, Any]:
         raise DataError(f"{path.name} is not valid TOML in UTF-8: {error}.") from None
 
 
-class TransitionSection(Section):
+class PartSection(Section):
+    """The table that states one part of a model."""
+
+    @abstractmethod
+    def build(self, name: str) -> Regression: ...
+
+
+class TransitionSection(PartSection):
     law: str | None = None
     formula: str | list[str] | None = None
     sigma: float | None = None
@@ -93,14 +101,15 @@ class ModelSection(Section):
     fixed_draw: int | None = None
 
     def build(self) -> Model:
-        transitions = self.onset.build("onset"), self.progression.build("progression")
-        return Model(*transitions, self.standardize, loadings=self.loadings, fixed_draw=self.fixed_draw)
+        built: dict[str, Any] = {name: value.build(name) for name, value in self if isinstance(value, PartSection)}
+        return Model(**dict(self) | built)
 
 
 def describe_model(model: Model) -> dict[str, Any]:
     """A model as the plain data that `ModelSection` reads."""
 
-    def transition(aft: AFT) -> dict[str, Any]:
-        return vars(aft) | {"priors": {term: distributions.describe(term, prior) for term, prior in aft.priors.items()}}
+    def part(stated: Regression) -> dict[str, Any]:
+        priors = {term: distributions.describe(term, prior) for term, prior in stated.priors.items()}
+        return vars(stated) | {"priors": priors}
 
-    return vars(model) | {"onset": transition(model.onset), "progression": transition(model.progression)}
+    return vars(model) | {name: part(stated) for name, stated in regressions(model).items()}

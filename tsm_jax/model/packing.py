@@ -4,13 +4,11 @@ import numpy as np
 from scipy import special
 
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.priors import SETTINGS, Prior
 from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.core.rows import Rows
 from tsm_jax.data.cohort import Data, row_names
-from tsm_jax.errors import DataError
 from tsm_jax.inference.devices import on_cpu
-from tsm_jax.model.distributions import Unsaved
+from tsm_jax.model.priors import make_prior
 from tsm_jax.model.structure import Structure
 
 _MIN_CAPACITY = 4096
@@ -24,36 +22,27 @@ def columns(structure: Structure, data: Data) -> Rows:
     cause = np.zeros(len(data)) if seed is None else special.ndtri(np.random.default_rng(seed).random(len(data)))
     width = np.where(data.state == 1, scale, data.right - data.left) / scale
     designs = structure.encode(data.covariates, row_names(data))
-    return Rows._make((data.left / scale, width, data.state == 3, cause, *designs, np.array(len(data))))
+    return Rows._make((data.left / scale, width, data.state == 3, cause, designs, np.array(len(data))))
 
 
 def _padded(everyone: Rows, members: np.ndarray, capacity: int) -> Rows:
     """Some people in a fixed order, so that the order of the data cannot change a result."""
-    keys = (*everyone.progression[1:], *everyone.onset[1:], everyone.advanced, everyone.width, everyone.left)
+    covariates = (column for design in reversed(everyone.designs) for column in design[1:])
+    keys = (*covariates, everyone.advanced, everyone.width, everyone.left)
     order = members[np.lexsort([np.asarray(key[members], np.float32) for key in keys])]
     index = np.concatenate([order, np.full(capacity - len(order), order[0] if len(order) else 0)])
-    return Rows._make((*(np.ascontiguousarray(column[..., index]) for column in everyone[:-1]), np.array(len(order))))
-
-
-def make_prior(structure: Structure) -> Prior:
-    model, custom = structure.model, {}
-    for index, (transition, term) in enumerate(structure.names):
-        prior = getattr(model, transition).priors.get(term)
-        if isinstance(prior, Unsaved):
-            raise DataError(f"The {prior.name} prior of {transition} {term!r} could not be saved. Fit the model again.")
-        if prior is not None:
-            custom[index] = prior
-    return Prior._make((*(np.array([getattr(aft, name) for aft in model._transitions]) for name in SETTINGS), custom))
+    return everyone.each(lambda array: np.ascontiguousarray(array[..., index]), np.array(len(order)))
 
 
 def _guess(structure: Structure, everyone: Rows, found: np.ndarray) -> np.ndarray:
     """A flat start in model units: no covariate effects, and medians near the observed times."""
-    layout = structure.layout
     left, width = np.asarray(everyone.left)[found], np.asarray(everyone.width)[found]
-    working = np.zeros(layout.size)
-    working[layout.betas[0].start] = np.log(np.median(left + width / 2) / found.mean() ** 0.5)
-    working[layout.betas[1].start] = np.log(np.median(width) / 2)
-    working[list(layout.sigmas)] = [aft._fixed_sigma or 1.0 for aft in structure.model._transitions]
+    rough = {
+        ("onset", "Intercept"): np.log(np.median(left + width / 2) / found.mean() ** 0.5),
+        ("progression", "Intercept"): np.log(np.median(width) / 2),
+    }
+    working = np.array([rough.get((part, term), float(term == "sigma")) for part, term in structure.names])
+    working[list(structure.fixed)] = list(structure.fixed.values())
     matrix, shift = structure.to_working
     return np.linalg.solve(matrix, working - shift)
 

@@ -11,9 +11,10 @@ from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 
 from tsm_jax import limits
 from tsm_jax.core.laws import LAWS, Time
+from tsm_jax.core.parts import Times
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.config import Document, Section
-from tsm_jax.model.statement import law_name
+from tsm_jax.model.statement import AFT, Model, law_name
 
 _TAKEN = ("left", "right", "state", "onset", "progression", "Intercept", "sigma")
 _MAX_VISITS = 20_000
@@ -32,6 +33,10 @@ class Truth(Section):
         if LAWS[self.law].sigma not in (None, self.sigma):
             raise ValueError(f"The {self.law} law fixes sigma. Leave sigma out, or use 'weibull'.")
         return self
+
+    @property
+    def scalars(self) -> dict[str, float]:
+        return {"sigma": self.sigma}
 
     def time(self, covariates: pd.DataFrame) -> Time:
         slopes = [self.beta.get(name, 0.0) for name in covariates.columns]
@@ -95,17 +100,35 @@ class Scenario(Document):
     def columns(self) -> list[str]:
         return [column for name, covariate in self.covariates.items() for column in covariate.shares or [name]]
 
+    @property
+    def truths(self) -> dict[str, Truth]:
+        """The true parts, by name."""
+        return {name: value for name, value in self if isinstance(value, Truth)}
+
+    def model(self) -> Model:
+        """The true laws, with no covariates and the default priors."""
+        parts: dict[str, Any] = {name: AFT(truth.law) for name, truth in self.truths.items()}
+        return Model(**parts)
+
+    def parameters(self) -> dict[tuple[str, str], float]:
+        """Every true value, by part and term."""
+        return {
+            (name, term): value
+            for name, truth in self.truths.items()
+            for term, value in (dict.fromkeys(self.columns, 0.0) | truth.beta | truth.scalars).items()
+        }
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if len({*self.columns, *_TAKEN}) < len(self.columns) + len(_TAKEN):
             raise ValueError(f"Covariates need distinct names, none of them {', '.join(_TAKEN)}.")
-        for term in (*self.onset.beta, *self.progression.beta):
+        for term in (term for truth in self.truths.values() for term in truth.beta):
             if term != "Intercept" and term not in self.columns:
                 raise ValueError(unknown("term in beta:", term, self.columns))
         return self
 
-    def times(self, covariates: pd.DataFrame) -> tuple[Time, Time]:
-        return self.onset.time(covariates), self.progression.time(covariates)
+    def times(self, covariates: pd.DataFrame) -> Times:
+        return Times(**{name: truth.time(covariates) for name, truth in self.truths.items()})
 
     def draw_covariates(self, rng: np.random.Generator, n: int) -> pd.DataFrame:
         drawn = [covariate.draw(name, rng, n) for name, covariate in self.covariates.items()]

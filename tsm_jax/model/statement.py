@@ -1,12 +1,15 @@
-"""The model as the user states it."""
+"""The model as the user states it: a sequence of named parts."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 from tsm_jax import limits
 from tsm_jax.core.laws import LAWS
+from tsm_jax.core.parts import Part, Transition
+from tsm_jax.core.priors import SETTINGS
 from tsm_jax.errors import DataError, choose, whole, within
 from tsm_jax.model import distributions
 
@@ -19,8 +22,24 @@ def law_name(name: object) -> str:
     return choose("law", _SPELLINGS.get(str(plain), plain), LAWS)
 
 
+class Regression(ABC):
+    """One part of a model, as a frozen dataclass with these fields, and one for each scalar that can be fixed."""
+
+    formula: str | Sequence[str] | None
+    tau: float
+    lam: float
+    beta_scale: float
+    priors: Mapping[str, Any]
+
+    @abstractmethod
+    def _as_part(self, name: str, columns: int, start: int) -> Part: ...
+
+    def _fixed(self) -> dict[str, float]:
+        return {}
+
+
 @dataclass(frozen=True)
-class AFT:
+class AFT(Regression):
     """One transition: log(time) = design @ β + σ × error.
 
     Args:
@@ -64,9 +83,12 @@ class AFT:
         for name, value in settled.items():
             object.__setattr__(self, name, value)
 
-    @property
-    def _fixed_sigma(self) -> float | None:
-        return LAWS[self.law].sigma or self.sigma
+    def _as_part(self, name: str, columns: int, start: int) -> Part:
+        return Transition(name, self.law, columns, start)
+
+    def _fixed(self) -> dict[str, float]:
+        sigma = LAWS[self.law].sigma or self.sigma
+        return {} if sigma is None else {"sigma": sigma}
 
 
 @dataclass(frozen=True)
@@ -109,6 +131,47 @@ class Model:
         if self.fixed_draw is not None:
             object.__setattr__(self, "fixed_draw", whole("fixed_draw", self.fixed_draw, 0, limits.SEED))
 
-    @property
-    def _transitions(self) -> tuple[AFT, AFT]:
-        return self.onset, self.progression
+
+def regressions(model: Model) -> dict[str, Regression]:
+    """The model's parts by name. Their order is that of its fields, and every table and file keeps it."""
+    values = {each.name: getattr(model, each.name) for each in fields(model)}
+    return {name: value for name, value in values.items() if isinstance(value, Regression)}
+
+
+def with_each(model: Model, change: Callable[[Any], Regression]) -> Model:
+    """The model with the same change to every part."""
+    changed: dict[str, Any] = {name: change(stated) for name, stated in regressions(model).items()}
+    return replace(model, **changed)
+
+
+def with_settings(model: Model, **settings: Any) -> Model:
+    return with_each(model, lambda stated: replace(stated, **settings))
+
+
+def lay_out(model: Model, columns: Sequence[int]) -> tuple[Part, ...]:
+    """The parts one after another in the full vector, given how many design columns each has."""
+    parts: list[Part] = []
+    for (name, stated), width in zip(regressions(model).items(), columns, strict=True):
+        parts.append(stated._as_part(name, width, parts[-1].entries.stop if parts else 0))
+    return tuple(parts)
+
+
+def fixed_terms(model: Model) -> dict[tuple[str, str], float]:
+    """By part and name, the scalars that the user or the law fixes."""
+    return {(name, term): value for name, s in regressions(model).items() for term, value in s._fixed().items()}
+
+
+def check_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise DataError(f"model must be a tsm.Model, not {type(model).__name__}. The model comes first, then the data.")
+    return model
+
+
+def without_priors(model: Model) -> Model:
+    """The same likelihood. Its maximum does not depend on priors or units, so the easiest are used."""
+
+    def plain(stated: Any) -> Regression:
+        defaults = {each.name: each.default for each in fields(stated) if each.name in SETTINGS}
+        return replace(stated, priors={}, **defaults)
+
+    return replace(with_each(check_model(model), plain), standardize=True)

@@ -8,20 +8,21 @@ apply to and that samplers draw: working units if `standardize`, else user units
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from tsm_jax.core.parameters import TRANSITIONS, Layout
+from tsm_jax.core.parameters import Layout
+from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, last_visits, row_names, select
 from tsm_jax.data.table import RowNames, find_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import design, distributions
 from tsm_jax.model.design import Design
 from tsm_jax.model.formula import to_template
-from tsm_jax.model.statement import Model
+from tsm_jax.model.statement import Model, fixed_terms, lay_out, regressions
 
 
 class Affine(NamedTuple):
@@ -37,7 +38,8 @@ class Affine(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Structure:
     model: Model
-    designs: tuple[Design, Design]
+    designs: tuple[Design, ...]
+    """One for each part."""
     time_scale: float
     """The median time of the last visit, among people with follow-up."""
     horizon: float
@@ -48,32 +50,43 @@ class Structure:
         return tuple(dict.fromkeys(name for d in self.designs for name in d.template.variables))
 
     @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        return lay_out(self.model, [len(design.terms) for design in self.designs])
+
+    def design(self, name: str) -> Design:
+        return dict(zip(regressions(self.model), self.designs, strict=True))[name]
+
+    @cached_property
     def names(self) -> list[tuple[str, str]]:
-        """(transition, term) for each entry of the full vector."""
-        return [(name, term) for name, d in zip(TRANSITIONS, self.designs, strict=True) for term in (*d.terms, "sigma")]
+        """(part, term) for each entry of the full vector."""
+        return [(part.name, term) for part in self.parts for term in (*self.design(part.name).terms, *part.scalars)]
+
+    @cached_property
+    def fixed(self) -> dict[int, float]:
+        """The values that are not estimated, by their place in the full vector."""
+        return {self.names.index(name): value for name, value in fixed_terms(self.model).items()}
 
     @cached_property
     def layout(self) -> Layout:
-        bounds = {}
-        for index, (transition, term) in enumerate(self.names):
-            aft = getattr(self.model, transition)
-            if term in aft.priors:
-                bounds[index] = distributions.support(term, aft.priors[term])
-            elif term != "sigma" or aft._fixed_sigma is None:
+        stated, bounds = regressions(self.model), {}
+        for index, (part, term) in enumerate(self.names):
+            if term in stated[part].priors:
+                bounds[index] = distributions.support(term, stated[part].priors[term])
+            elif index not in self.fixed:
                 bounds[index] = (0.0 if term == "sigma" else -math.inf, math.inf)
-        laws = (self.model.onset.law, self.model.progression.law)
-        return Layout(
-            laws, (len(self.designs[0].terms), len(self.designs[1].terms)), tuple(bounds), tuple(bounds.values())
-        )
+        return Layout(self.parts, tuple(bounds), tuple(bounds.values()))
 
     def estimated(self) -> pd.DataFrame:
-        """The transition and term of each free parameter."""
+        """The part, in the column `transition`, and the term of each free parameter."""
         return pd.DataFrame([self.names[i] for i in self.layout.free], columns=["transition", "term"])
 
     @cached_property
     def _working_to_user(self) -> Affine:
-        matrix = linalg.block_diag(self.designs[0].standardiser, 1, self.designs[1].standardiser, 1)
-        return Affine(matrix, np.array([math.log(self.time_scale) * (term == "Intercept") for _, term in self.names]))
+        matrix, shift = np.eye(len(self.names)), np.zeros(len(self.names))
+        for part, made in zip(self.parts, self.designs, strict=True):
+            matrix[part.beta, part.beta] = made.standardiser
+            shift[part.start] = math.log(self.time_scale) if part.is_time else 0
+        return Affine(matrix, shift)
 
     @property
     def _identity(self) -> Affine:
@@ -97,12 +110,21 @@ class Structure:
         """The free parameters in user units."""
         return self.to_user(parameters)[..., list(self.layout.free)]
 
-    def encode(self, covariates: pd.DataFrame, rows: RowNames) -> tuple[np.ndarray, np.ndarray]:
-        """Both designs in working units, each of shape (columns, people)."""
-        onset = (self.designs[0].matrix(covariates, rows) @ self.designs[0].standardiser).T
-        if self.designs[1].template == self.designs[0].template:
-            return onset, onset
-        return onset, (self.designs[1].matrix(covariates, rows) @ self.designs[1].standardiser).T
+    def by_site(self, full: Any) -> dict[str, Any]:
+        """Full vectors, on the last axis, split into `<part>_beta` and each free scalar, such as `<part>_sigma`."""
+        sites = {}
+        for part in self.parts:
+            sites[f"{part.name}_beta"] = full[..., part.beta]
+            for scalar, place in part.scalar_at.items():
+                if place not in self.fixed:
+                    sites[f"{part.name}_{scalar}"] = full[..., place]
+        return sites
+
+    def encode(self, covariates: pd.DataFrame, rows: RowNames) -> tuple[np.ndarray, ...]:
+        """Each part's design in working units, (columns, people). Parts with one formula share an array."""
+        distinct = {made.template: made for made in self.designs}
+        arrays = {key: (made.matrix(covariates, rows) @ made.standardiser).T for key, made in distinct.items()}
+        return tuple(arrays[made.template] for made in self.designs)
 
 
 def pick_covariates(
@@ -127,12 +149,13 @@ def pick_covariates(
     return picked, ~gaps.any(axis=1).to_numpy(), problems
 
 
-def _prior_problems(model: Model, designs: list[Design]) -> list[str]:
+def _prior_problems(structure: Structure) -> list[str]:
+    estimated = [name for index, name in enumerate(structure.names) if index not in structure.fixed]
     problems = []
-    for name, aft, made in zip(TRANSITIONS, model._transitions, designs, strict=True):
-        terms = [*made.terms, *["sigma"] * (aft._fixed_sigma is None)]
+    for name, stated in regressions(structure.model).items():
+        terms = [term for part, term in estimated if part == name]
         problems += [
-            unknown(f"estimated {name} term in priors:", term, terms) for term in aft.priors if term not in terms
+            unknown(f"estimated {name} term in priors:", term, terms) for term in stated.priors if term not in terms
         ]
     return problems
 
@@ -140,7 +163,7 @@ def _prior_problems(model: Model, designs: list[Design]) -> list[str]:
 def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, Data]:
     """Fix the model on the data. Also returns the people and covariates that it uses."""
     choose("missing option", missing, ("refuse", "drop"))
-    templates = [to_template(aft.formula or "", data.covariates.columns) for aft in model._transitions]
+    templates = [to_template(stated.formula or "", data.covariates.columns) for stated in regressions(model).values()]
     variables = tuple(dict.fromkeys(name for template in templates for name in template.variables))
     remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
     picked, complete, problems = pick_covariates(variables, data.covariates, row_names(data), missing, remedy)
@@ -160,9 +183,11 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
                 designs[template] = design.learn(template, data.covariates, row_names(data))
         except DataError as error:
             problems += error.problems
-    if problems := problems or _prior_problems(model, [designs[template] for template in templates]):
+    if problems:
         raise DataError(*dict.fromkeys(problems))
     last = last_visits(data)
-    return Structure(
-        model, (designs[templates[0]], designs[templates[1]]), float(np.median(last[last > 0])), float(last.max())
-    ), data
+    in_order = tuple(designs[template] for template in templates)
+    structure = Structure(model, in_order, float(np.median(last[last > 0])), float(last.max()))
+    if problems := _prior_problems(structure):
+        raise DataError(*problems)
+    return structure, data

@@ -11,7 +11,7 @@ from jax import Array
 from tsm_jax import limits
 from tsm_jax.core import latent
 from tsm_jax.core.laws import Time
-from tsm_jax.core.parameters import TRANSITIONS
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.core.rows import Rows
 from tsm_jax.data.cohort import row_names
 from tsm_jax.errors import DataError, whole
@@ -27,12 +27,14 @@ _SAMPLE_STATS = {"acceptance": "acceptance_rate", "diverging": "diverging", "n_s
 
 def posterior(structure: Structure, parameters: np.ndarray) -> xr.Dataset:
     """Draws (chains, draws, full vector) in the user's units, by name. A fixed sigma is left out."""
-    values, layout, dataset = structure.to_user(parameters), structure.layout, xr.Dataset()
-    for k, name in enumerate(TRANSITIONS):
-        dataset[f"{name}_beta"] = (("chain", "draw", f"{name}_term"), values[..., layout.betas[k]])
-        dataset[f"{name}_term"] = list(structure.designs[k].terms)
-        if layout.sigmas[k] in layout.free:
-            dataset[f"{name}_sigma"] = (("chain", "draw"), values[..., layout.sigmas[k]])
+    dataset = xr.Dataset()
+    for site, values in structure.by_site(structure.to_user(parameters)).items():
+        if site.endswith("_beta"):
+            part = site.removesuffix("_beta")
+            dataset[site] = (("chain", "draw", f"{part}_term"), values)
+            dataset[f"{part}_term"] = list(structure.design(part).terms)
+        else:
+            dataset[site] = (("chain", "draw"), values)
     return dataset
 
 
@@ -86,7 +88,7 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
     rows, inputs = packing.columns(structure, data), []
     for i, point in enumerate(working):
-        cells = sample.risks.cells(point[None], np.asarray(rows.onset), np.asarray(rows.progression))
+        cells = sample.risks.cells(point[None], [np.asarray(design) for design in rows.designs])
         pairs = zip(cells[:2], structure.model.loadings or (0, 0), strict=True)
         own = (Time(time.error, time.mu[0] + loading * rows.cause, time.sigma[0]) for time, loading in pairs)
         inputs.append((devices.random_key(seed, i), *own, rows, data.state > 1))

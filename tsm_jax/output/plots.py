@@ -117,12 +117,15 @@ def intervals(
 
 
 def forest(summaries: Mapping[str, pd.DataFrame]) -> Figure:
-    """Estimates and intervals by transition, for one or several summaries with the same terms."""
+    """Estimates and intervals by part, for one or several summaries with the same terms."""
     first = next(iter(summaries.values()))
     height = max(1.6, first["transition"].value_counts().max() * (0.25 + 0.07 * len(summaries)))
-    figure, axes = panels(2, height=height, left=1.8, gap=1.9, legend=len(summaries) * (len(summaries) > 1))
+    parts = first["transition"].unique()
+    figure, axes = panels(
+        len(parts), columns=2, height=height, left=1.8, gap=1.9, legend=len(summaries) * (len(summaries) > 1)
+    )
     handles = {}
-    for ax, transition in zip(axes, ("onset", "progression"), strict=True):
+    for ax, transition in zip(axes, parts, strict=True):
         ax.axvline(0, color="0.7", linewidth=0.8)
         for i, (label, summary) in enumerate(summaries.items()):
             part = summary[summary["transition"] == transition]
@@ -131,8 +134,8 @@ def forest(summaries: Mapping[str, pd.DataFrame]) -> Figure:
                 0.7 * ((i + 0.5) / len(summaries) - 0.5),
             )
             handles[label] = intervals(ax, list(part["term"]), middle, part["lower"], part["upper"], i, offset)
-        title(ax, CURVE_TITLES[transition])
-        ax.set_xlabel("Log-time scale")
+        title(ax, CURVE_TITLES.get(transition, transition))
+        ax.set_xlabel("Log-time scale" if transition in CURVE_TITLES else "Link scale")
     add_legend(figure, handles)
     return figure
 

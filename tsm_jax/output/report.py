@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from tsm_jax.core.parts import Part
 from tsm_jax.errors import listing
-from tsm_jax.model import distributions
-from tsm_jax.model.statement import AFT
+from tsm_jax.model import priors
+from tsm_jax.model.statement import regressions
+from tsm_jax.model.structure import Structure
 from tsm_jax.output import plots, sample_plots
 from tsm_jax.output.formatting import as_text, number
 from tsm_jax.quantities import goodness, requests
@@ -73,25 +75,17 @@ def _risk_table(cif: pd.DataFrame) -> pd.DataFrame:
     return wide.rename(columns=plots.CURVE_TITLES).reset_index()
 
 
-def _transition(aft: AFT, bayesian: bool) -> str:
-    covariates = aft.formula if isinstance(aft.formula, str) else ", ".join(aft.formula or ())
-    parts = [f"{aft.law}, with {covariates or 'no covariates'}"]
-    if aft.sigma is not None:
-        parts.append(f"sigma fixed at {aft.sigma:g}")
-    if bayesian:
-        parts.append(f"Student-t prior on coefficients ({aft.tau:g} degrees of freedom, scale {aft.beta_scale:g})")
-        parts += [f"half-normal prior on sigma (scale {aft.lam:.3g})"] * (
-            aft._fixed_sigma is None and "sigma" not in aft.priors
-        )
-        for term, prior in aft.priors.items():
-            arguments = ", ".join(f"{key} {value}" for key, value in distributions.describe(term, prior).items())
-            parts.append(f"for {term}: {arguments}")
-    return "; ".join(parts)
+def _in_words(structure: Structure, part: Part, bayesian: bool) -> str:
+    stated = regressions(structure.model)[part.name]
+    covariates = stated.formula if isinstance(stated.formula, str) else ", ".join(stated.formula or ())
+    words = [f"{part.law}, with {covariates or 'no covariates'}"]
+    words += [f"{name} fixed at {value:g}" for name in part.scalars if (value := getattr(stated, name)) is not None]
+    return "; ".join(words + (priors.in_words(structure, part) if bayesian else []))
 
 
 def _settings(result: Result) -> dict[str, str]:
     model, basis, bayesian = result.structure.model, result.basis, isinstance(result, Sample)
-    settings = {"Onset": _transition(model.onset, bayesian), "Progression": _transition(model.progression, bayesian)}
+    settings = {part.name.capitalize(): _in_words(result.structure, part, bayesian) for part in result.structure.parts}
     if model.loadings:
         how = "integrated out" if model.fixed_draw is None else "drawn once and held fixed"
         settings["Common cause"] = f"loadings {model.loadings[0]:g} and {model.loadings[1]:g}, {how}"
@@ -155,7 +149,7 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
             converged=result.converged,
             bayesian=isinstance(result, Sample),
             verdict=_verdict(result),
-            laws=result.structure.layout.laws,
+            laws={part.name: part.law for part in result.structure.parts},
             people=result.basis.kept["people"] if data is None else len(data),
             synthetic=result.basis.kept["synthetic"] if data is None else data.synthetic,
             notes=notes,

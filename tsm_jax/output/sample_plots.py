@@ -3,10 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
-from tsm_jax.model.distributions import Unsaved
-from tsm_jax.model.statement import AFT
+from tsm_jax.model import priors
+from tsm_jax.model.statement import regressions
 from tsm_jax.output import plots
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
@@ -34,21 +33,6 @@ def trace(sample: Sample) -> Figure:
     return figure
 
 
-def _prior_density(aft: AFT, term: str, values: np.ndarray) -> np.ndarray:
-    prior = aft.priors.get(term)
-    if isinstance(prior, Unsaved):
-        return np.nan * values
-    if prior is not None:
-        inside = np.asarray(prior.support(values))
-        density = np.zeros(len(values))
-        density[inside] = np.exp(prior.log_prob(values[inside]))
-        return density
-    if term == "sigma":
-        return np.exp(-0.5 * (values / aft.lam) ** 2) / (aft.lam * np.sqrt(np.pi / 2))
-    kernel = (1 + (values / aft.beta_scale) ** 2 / aft.tau) ** (-(aft.tau + 1) / 2)
-    return kernel / (aft.beta_scale * np.sqrt(aft.tau) * special.beta(0.5, aft.tau / 2))
-
-
 def prior_and_posterior(sample: Sample) -> Figure:
     """Posterior histograms under their priors, on the scale that the priors apply to."""
     figure, panels = _parameter_panels(sample)
@@ -58,7 +42,9 @@ def prior_and_posterior(sample: Sample) -> Figure:
         heights, edges = np.histogram(draws[:, j], 30, (low, high), density=True)
         grid = np.linspace(max(1.5 * low - high / 2, 1e-9 if term == "sigma" else -np.inf), 1.5 * high - low / 2, 100)
         ax.stairs(heights, edges, fill=True, color=plots.colour(0), alpha=0.6)
-        ax.plot(grid, _prior_density(getattr(sample.structure.model, transition), term, grid), color=plots.colour(1))
+        ax.plot(
+            grid, priors.density(regressions(sample.structure.model)[transition], term, grid), color=plots.colour(1)
+        )
         ax.set_yticks([])
     return figure
 

@@ -74,8 +74,8 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
         vars(d) | {"template": d.template._asdict(), "standardiser": d.standardiser.tolist()} for d in structure.designs
     ]
     model = describe_model(structure.model)
-    for aft in (model["onset"], model["progression"]):
-        for term in (term for term, prior in aft["priors"].items() if "unsaved" in prior):
+    for part in structure.parts:
+        for term in (term for term, prior in model[part.name]["priors"].items() if "unsaved" in prior):
             warn(
                 f"The prior of {term!r} is not one that can be saved. The loaded fit gives results but cannot be "
                 "continued."
@@ -84,7 +84,7 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
 
 
 def _unpack_structure(record: dict[str, Any]) -> Structure:
-    onset, progression = (
+    designs = tuple(
         Design(
             Template(d["template"]["text"], tuple(d["template"]["variables"])),
             d["levels"],
@@ -96,7 +96,7 @@ def _unpack_structure(record: dict[str, Any]) -> Structure:
     )
     with devices.precision("float64"):
         model = ModelSection.parse(record["model"], "the saved model").build()
-    return Structure(model, (onset, progression), record["time_scale"], record["horizon"])
+    return Structure(model, designs, record["time_scale"], record["horizon"])
 
 
 def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Arrays]:

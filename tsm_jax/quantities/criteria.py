@@ -20,12 +20,12 @@ _CELLS = 1 << 20
 def log_likelihood_blocks(risks: Risks, data: Data) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The indices of some people and their log-likelihoods (draws, people). It skips people with no follow-up."""
     rows = packing.columns(risks.structure, data)
-    left, width, advanced, cause, onset, progression = map(np.asarray, rows[:-1])
+    left, width, advanced, cause = map(np.asarray, (rows.left, rows.width, rows.advanced, rows.cause))
     model, step = risks.structure.model, max(1, _CELLS // len(risks.draws))
     for events, members in ((False, (data.state == 1) & (data.left > 0)), (True, data.state > 1)):
         indices = np.flatnonzero(members)
         for people in (indices[start : start + step] for start in range(0, len(indices), step)):
-            cells = risks.cells(risks.draws, onset[:, people], progression[:, people])
+            cells = risks.cells(risks.draws, [np.asarray(design)[:, people] for design in rows.designs])
             if risks.loadings is not None and model.fixed_draw is not None:
                 x, t = (
                     time.shifted(loading * cause[people])

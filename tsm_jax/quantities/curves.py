@@ -40,7 +40,7 @@ def of_people(result: Result, people: Group, curves: list[str], times: np.ndarra
             f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people, times or curves."
         )
     distinct, original = np.unique(times, return_inverse=True)
-    _, first, same = np.unique(np.vstack(people[:2]), axis=1, return_index=True, return_inverse=True)
+    _, first, same = np.unique(np.vstack(people.designs), axis=1, return_index=True, return_inverse=True)
     risks, queries = result.risks.for_work(heavy=len(first) > 1), Queries.of(*((curve, distinct) for curve in curves))
     step, bands = max(1, _PREDICT_CELLS // (len(risks.draws) * len(queries.kind))), []
     for start in range(0, len(first), step):

@@ -45,12 +45,12 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
 
     risks = result.risks.for_work(heavy=True)
     risks = replace(risks, draws=risks.draws[:: max(1, len(risks.draws) // _DRAWS)])
-    onset, progression = structure.encode(found.covariates, row_names(found))
+    designs = structure.encode(found.covariates, row_names(found))
     left, width = found.left / structure.time_scale, (found.right - found.left) / structure.time_scale
     rng, totals = np.random.default_rng(result.basis.seed), np.zeros((5, len(risks.draws), len(labels)))
     for start in range(0, len(found), _PEOPLE_PER_PASS):
         part = slice(start, start + _PEOPLE_PER_PASS)
-        times = risks.cells(risks.draws, onset[:, part], progression[:, part])
+        times = risks.cells(risks.draws, [design[:, part] for design in designs])
         with devices.precision(risks.precision):
             state2, state3 = (
                 elementwise.log_findings(times, left[part], width[part], advanced) for advanced in (False, True)

@@ -6,8 +6,7 @@ Each derivative is a mean over draws, and that series gives its Monte Carlo erro
 
 from dataclasses import replace
 from functools import cache
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,11 @@ from jax import Array
 
 from tsm_jax.core.cause import AT_ZERO
 from tsm_jax.core.curves import CURVES
-from tsm_jax.core.parameters import TRANSITIONS, Layout
+from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.errors import listing
 from tsm_jax.inference import devices, diagnostics
-from tsm_jax.model import packing
+from tsm_jax.model.priors import make_prior
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.criteria import log_likelihood_blocks
 from tsm_jax.quantities.risks import Group, Queries, Risks
@@ -45,31 +44,34 @@ _STENCILS: dict[str, dict[tuple[int, int], float]] = {
 }
 
 
+class _Scores(NamedTuple):
+    """Each draw's gradient of the log prior."""
+
+    by_setting: dict[str, Any]
+    """Each (draws, parts)."""
+    by_value: Any
+    """(draws, free)."""
+
+
 @cache
 def _score_kernel(layout: Layout) -> Any:
-    def log_prior(settings: Array, values: Array, prior: Prior) -> Array:
-        return jnp.sum(log_prior_terms(layout, Prior._make((*settings, prior.custom)), values))
+    def log_prior(settings: dict[str, Array], values: Array, prior: Prior) -> Array:
+        return jnp.sum(log_prior_terms(layout, Prior(**settings, custom=prior.custom), values))
 
-    def prior_scores(prior: Prior, draws: Array) -> tuple[Array, Array]:
-        return jax.vmap(jax.grad(log_prior, argnums=(0, 1)), in_axes=(None, 0, None))(
-            jnp.stack(prior[:3]), draws, prior
-        )
+    def prior_scores(prior: Prior, draws: Array) -> _Scores:
+        gradients = jax.vmap(jax.grad(log_prior, argnums=(0, 1)), in_axes=(None, 0, None))
+        return _Scores(*gradients({name: getattr(prior, name) for name in SETTINGS}, draws, prior))
 
     return prior_scores
 
 
-def _prior_scores(sample: Sample, values: np.ndarray) -> list[np.ndarray]:
-    """Each draw's gradient of the log prior in the settings (draws, 3, 2) and in the free values.
-
-    The prior's normalising constant is the same for all draws, so it drops out of every covariance.
-    """
-    prior, blocks = (
-        packing.make_prior(sample.structure),
-        np.resize(values, (-(-len(values) // _BLOCK), _BLOCK, values.shape[1])),
-    )
+def _prior_scores(sample: Sample, values: np.ndarray) -> _Scores:
+    """At `values`, (draws, free). The prior's normalising constant would drop out of every covariance."""
+    prior, blocks = make_prior(sample.structure), -(-len(values) // _BLOCK)
+    inputs = [(prior, block) for block in np.resize(values, (blocks, _BLOCK, values.shape[1]))]
     with devices.precision(sample.basis.precision):
-        outputs = devices.spread(_score_kernel(sample.structure.layout), [(prior, block) for block in blocks])
-    return [np.concatenate(part)[: len(values)].astype(float) for part in zip(*outputs, strict=True)]
+        outputs = devices.spread(_score_kernel(sample.structure.layout), inputs)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(values)].astype(float), *outputs)
 
 
 def prior_led(sample: Sample) -> list[str]:
@@ -78,7 +80,8 @@ def prior_led(sample: Sample) -> list[str]:
     values = np.concatenate(sample.used())[:, list(structure.layout.free)]
     by_setting, by_value = _prior_scores(sample, values)
     centred = values - values.mean(axis=0)
-    by_log_scale = by_setting[:, 1:, 1] * [aft.lam, aft.beta_scale]
+    own = [part.name for part in structure.parts].index("progression")
+    by_log_scale = np.column_stack([by_setting[name][:, own] * getattr(aft, name) for name in ("lam", "beta_scale")])
     moves = np.abs(centred.T @ by_log_scale).max(axis=1) / len(values) > _SCALE_LIMIT * values.std(axis=0)
     follows = -np.mean(centred * by_value, axis=0) > _LOCATION_LIMIT
     # A flat prior has no gradient, and leads by its bounds instead.
@@ -146,10 +149,11 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
         )
         labels = pd.concat([labels, more], ignore_index=True)
 
-    scores = _prior_scores(sample, draws[:, list(structure.layout.free)])[0].reshape(len(draws), -1)
-    centred, scores = quantities - quantities.mean(axis=0), scores - scores.mean(axis=0)
-    names = (f"{transition}_{setting}" for setting, transition in product(SETTINGS, TRANSITIONS))
-    series = {name: centred * score[:, None] for name, score in zip(names, scores.T, strict=True)}
+    centred, series = quantities - quantities.mean(axis=0), {}
+    scores = _prior_scores(sample, draws[:, list(structure.layout.free)]).by_setting
+    for setting in SETTINGS:
+        for part, score in zip(structure.parts, (scores[setting] - scores[setting].mean(axis=0)).T, strict=True):
+            series[f"{part.name}_{setting}"] = centred * score[:, None]
     if loadings:
         series |= _loading_series(sample, parameters, queries, group)
     tables = [

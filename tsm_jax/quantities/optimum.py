@@ -54,7 +54,7 @@ class Optimum(Result):
         """From (draws, free) to (draws, parameters). With no priors, only a sigma has a bound."""
         layout = self.structure.layout
         full = np.zeros((len(positions), layout.size))
-        full[:, list(layout.sigmas)] = [aft._fixed_sigma or 0 for aft in self.structure.model._transitions]
+        full[:, list(self.structure.fixed)] = list(self.structure.fixed.values())
         full[:, list(layout.free)] = np.where(self._is_sigma, np.logaddexp(0, np.maximum(positions, -30)), positions)
         return full
 

@@ -98,7 +98,7 @@ def group(structure: Structure, data: Data | None, at: At) -> Group:
     fixed = settings(structure, at)
     others = [name for name in structure.variables if name not in fixed.columns]
     if not others:
-        return Group.of(*structure.encode(fixed, RowNames(np.array([1]))))
+        return Group.of(structure.encode(fixed, RowNames(np.array([1]))))
     if data is None:
         raise DataError(
             "This fit was saved without its data, so it cannot average over people. Give at= a value for "
@@ -106,7 +106,7 @@ def group(structure: Structure, data: Data | None, at: At) -> Group:
         )
     everyone = fixed.loc[np.zeros(len(data), int)].reset_index(drop=True)
     return Group.of(
-        *structure.encode(pd.concat([everyone, data.covariates[others]], axis=1), RowNames(row_names(data).numbers))
+        structure.encode(pd.concat([everyone, data.covariates[others]], axis=1), RowNames(row_names(data).numbers))
     )
 
 
@@ -121,4 +121,4 @@ def new_people(structure: Structure, source: Source | Data, **file_options: str 
     _, _, gaps = pick_covariates(tuple(typed.columns), typed, table.rows, "refuse", "Fill it in, or remove these rows.")
     if problems or gaps:
         raise DataError(*problems, *gaps)
-    return Group(*structure.encode(typed, table.rows), np.ones(len(typed))), table
+    return Group(structure.encode(typed, table.rows), np.ones(len(typed))), table

@@ -1,12 +1,13 @@
 """Risks under every draw, for one person or averaged over a group."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize.elementwise import bracket_root, find_root
 
-from tsm_jax.core.laws import LAWS, Time
+from tsm_jax.core.parts import Times
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.inference import devices
 from tsm_jax.model.structure import Structure
@@ -19,22 +20,25 @@ _LOG_TIME_RANGE = 700.0
 
 
 class Group(NamedTuple):
-    """Distinct people in working units, as designs (columns, people), with weights that sum to one."""
+    """Distinct people in working units."""
 
-    onset: np.ndarray
-    progression: np.ndarray
+    designs: tuple[np.ndarray, ...]
+    """One for each part, (columns, people)."""
     weights: np.ndarray
+    """(people,), summing to one."""
 
     @classmethod
-    def of(cls, onset: np.ndarray, progression: np.ndarray) -> "Group":
-        both = np.vstack([onset, progression])
-        both = both[:, np.lexsort(both)]
-        first = np.flatnonzero(np.r_[True, np.any(both[:, 1:] != both[:, :-1], axis=0)])
-        weights = np.diff(first, append=both.shape[1]) / both.shape[1]
-        return cls(both[: len(onset), first], both[len(onset) :, first], weights)
+    def of(cls, designs: tuple[np.ndarray, ...]) -> "Group":
+        """With people who have the same covariates merged."""
+        stacked = np.vstack(designs)
+        order = np.lexsort(stacked)
+        stacked = stacked[:, order]
+        first = np.flatnonzero(np.r_[True, np.any(stacked[:, 1:] != stacked[:, :-1], axis=0)])
+        weights = np.diff(first, append=len(order)) / len(order)
+        return cls(tuple(design[:, order[first]] for design in designs), weights)
 
     def take(self, people: Any) -> "Group":
-        return Group(self.onset[:, people], self.progression[:, people], self.weights[people])
+        return Group(tuple(design[:, people] for design in self.designs), self.weights[people])
 
 
 class Queries(NamedTuple):
@@ -66,13 +70,9 @@ class Risks:
     precision: str
     loadings: tuple[float, float] | None
 
-    def cells(self, draws: np.ndarray, onset: np.ndarray, progression: np.ndarray) -> elementwise.Cells:
-        layout = self.structure.layout
-        x, t = (
-            Time(LAWS[layout.laws[k]].error, draws[:, layout.betas[k]] @ design, draws[:, layout.sigmas[k], None])  # type: ignore[arg-type]
-            for k, design in enumerate((onset, progression))
-        )
-        return elementwise.Cells(x, t, self.loadings, self.rule)
+    def cells(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> elementwise.Cells:
+        times = Times(**self.structure.layout.evaluate_draws(draws, designs))
+        return elementwise.Cells(*times, self.loadings, self.rule)
 
     def for_work(self, heavy: bool) -> "Risks":
         """With a rule finer than the fit's: in float64 for light work, and float32 where allowed for heavy."""
@@ -84,7 +84,7 @@ class Risks:
         result = np.empty((len(draw), len(group.weights)))
         for kind in np.unique(queries.kind):
             which = queries.kind == kind
-            cells = self.cells(self.draws[draw[which]], group.onset, group.progression)
+            cells = self.cells(self.draws[draw[which]], group.designs)
             width, left = (column[which, None] / self.structure.time_scale for column in queries[1:])
             inside = (width > 0) & (width < np.inf)
             safe = np.where(inside, width, 1)
@@ -125,15 +125,15 @@ class Risks:
         return np.clip(self.paired_mean(*self._all_pairs(queries), group).reshape(len(self.draws), -1), 0, 1)
 
     def _lattice_means(self, queries: Queries, group: Group, size: int) -> np.ndarray:
-        nodes = lattice.project(self.draws, self.structure.layout.betas, group[:2], group.weights, size)
-        risks, people = replace(self, draws=nodes.draws), Group(nodes.onset, nodes.progression, nodes.weights[0])
+        nodes = lattice.project(self.draws, self.structure.parts, group.designs, group.weights, size)
+        risks, people = replace(self, draws=nodes.draws), Group(nodes.designs, nodes.weights[0])
         each = np.arange(len(self.draws))
         columns = (risks.paired(each, queries.take(np.full_like(each, i)), people) for i in range(len(queries.kind)))
         return np.clip(np.column_stack([np.sum(column * nodes.weights, axis=1) for column in columns]), 0, 1)
 
     def _lattice_size(self, queries: Queries, group: Group) -> int | None:
         """The smallest lattice that saves work and is right on some draws, the sharpest among them."""
-        sizes = [size for size in lattice.SIZES if 3 * size**2 < len(group.weights)]
+        sizes = [size for size in lattice.SIZES if 3 * size ** len(group.designs) < len(group.weights)]
         if not sizes or len(self.draws) < _FEW_DRAWS:
             return None
         sharpest = self.draws[:, list(self.structure.layout.sigmas)].argmin(axis=0)

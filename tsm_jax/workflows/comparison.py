@@ -13,9 +13,8 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.bayes import Fit, sample_of
-from tsm_jax.model.statement import AFT, Model, law_name
+from tsm_jax.model.statement import AFT, Model, check_model, law_name
 from tsm_jax.quantities.criteria import CRITERIA
-from tsm_jax.workflows.fitting import check_model
 from tsm_jax.workflows.series import fit_each
 
 if TYPE_CHECKING:

@@ -13,16 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tsm_jax.core import cause
-from tsm_jax.core import parameters as vectors
 from tsm_jax.core.likelihood import as_loadings
-from tsm_jax.core.parameters import TRANSITIONS
+from tsm_jax.core.parts import Times
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, unknown
-from tsm_jax.model import packing
-from tsm_jax.model.statement import Model
+from tsm_jax.model import packing, priors
+from tsm_jax.model.statement import Model, regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.fitting import prepare
 
@@ -33,7 +32,7 @@ def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple
     events, censored = np.flatnonzero(data.state > 1), np.flatnonzero(data.state == 1)
 
     def total(full: Array, loadings: Any, offsets: tuple[ArrayLike, ArrayLike]) -> Array:
-        x, t = vectors.times(structure.layout, matrix @ full + shift, rows.onset, rows.progression)
+        x, t = Times(**structure.layout.evaluate(matrix @ full + shift, rows.designs))
         x, t = x.shifted(offsets[0]), t.shifted(offsets[1])
         loadings = as_loadings(loadings, x)
         if loadings is not None and structure.model.fixed_draw is not None:
@@ -47,6 +46,21 @@ def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple
     return total
 
 
+def _full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Array:
+    """The inverse of `Structure.by_site`."""
+    pieces = []
+    for part, design in zip(structure.parts, structure.designs, strict=True):
+        beta = parameters.get(f"{part.name}_beta")
+        scalars = [
+            structure.fixed.get(at, parameters.get(f"{part.name}_{name}")) for name, at in part.scalar_at.items()
+        ]
+        if any(value is None for value in (beta, *scalars)) or jnp.asarray(beta).shape != (part.columns,):
+            others = "".join(f", and {part.name}_{name} if it is free" for name in part.scalars)
+            raise DataError(f"parameters needs {part.name}_beta, for the terms {list(design.terms)}{others}.")
+        pieces += [jnp.asarray(beta, float), *(jnp.ravel(jnp.asarray(value)) for value in scalars)]
+    return jnp.concatenate(pieces)
+
+
 def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
     """The log posterior as a pure function, `f(parameters, *, tau, lam, beta_scale, loadings)`.
 
@@ -56,29 +70,19 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     value is the log-likelihood plus the log prior density of the parameters that the priors apply to.
     """
     structure, used = prepare(model, data, missing)
-    likelihood, default, layout = _likelihood(structure, used), packing.make_prior(structure), structure.layout
+    likelihood, default, layout = _likelihood(structure, used), priors.make_prior(structure), structure.layout
     matrix, shift = structure.to_user
     to_model = np.linalg.inv(matrix)
 
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
         for name in settings.keys() - SETTINGS:
             raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
-        parts = []
-        for name, aft, design in zip(TRANSITIONS, model._transitions, structure.designs, strict=True):
-            beta, sigma = parameters.get(f"{name}_beta"), aft._fixed_sigma or parameters.get(f"{name}_sigma")
-            if beta is None or sigma is None or jnp.asarray(beta).shape != (len(design.terms),):
-                raise DataError(
-                    f"parameters needs {name}_beta, for the terms {list(design.terms)}, and {name}_sigma if it is free."
-                )
-            parts.append(jnp.append(jnp.asarray(beta, float), sigma))
-        full = to_model @ (jnp.concatenate(parts) - shift)
-        pairs = (
-            jnp.broadcast_to(jnp.asarray(settings.get(name, getattr(default, name)), float), 2) for name in SETTINGS
-        )
-        prior = log_prior_terms(
-            layout, Prior._make((*pairs, default.custom)), full[np.array(layout.free)], normalised=True
-        )
-        return likelihood(jnp.asarray(full), loadings, (0.0, 0.0)) + jnp.sum(prior)
+        full = to_model @ (_full_vector(structure, parameters) - shift)
+        given = {name: jnp.asarray(settings.get(name, getattr(default, name)), float) for name in SETTINGS}
+        by_part = {name: jnp.broadcast_to(values, len(layout.parts)) for name, values in given.items()}
+        prior = Prior(**by_part, custom=default.custom)
+        terms = log_prior_terms(layout, prior, full[np.array(layout.free)], normalised=True)
+        return likelihood(jnp.asarray(full), loadings, (0.0, 0.0)) + jnp.sum(terms)
 
     return density
 
@@ -91,27 +95,13 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
     `onset_beta`, `onset_sigma` and their progression twins are recorded in the user's units.
     """
     import numpyro
-    from numpyro import distributions as dist
-    from numpyro.distributions import constraints
 
     structure, used = prepare(model, data, missing)
-    likelihood, layout, (matrix, shift) = _likelihood(structure, used), structure.layout, structure.to_user
+    likelihood, stated, (matrix, shift) = _likelihood(structure, used), regressions(model), structure.to_user
 
-    def parameter(transition: str, term: str) -> Any:
-        aft, site = getattr(model, transition), f"{transition}:{term}"
-        if term != "sigma":
-            return numpyro.sample(site, aft.priors.get(term, dist.StudentT(aft.tau, 0.0, aft.beta_scale)))
-        if aft._fixed_sigma is not None:
-            return aft._fixed_sigma
-        prior = aft.priors.get(term, dist.HalfNormal(aft.lam))
-        if getattr(prior.support, "lower_bound", -1) >= 0:
-            return numpyro.sample(site, prior)
-        high = getattr(prior.support, "upper_bound", None)  # the prior is cut off at zero
-        sigma = numpyro.sample(
-            site, dist.ImproperUniform(constraints.positive if high is None else constraints.interval(0, high), (), ())
-        )
-        numpyro.factor(f"{site}:prior", prior.log_prob(sigma))
-        return sigma
+    def parameter(index: int, part: str, term: str) -> Any:
+        fixed = structure.fixed.get(index)
+        return priors.sample_site(f"{part}:{term}", stated[part], term) if fixed is None else fixed
 
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
         for offset in (onset_offset, progression_offset):
@@ -119,12 +109,9 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
                 raise DataError(
                     f"An offset needs one value for each of the {len(used):,} people, not shape {jnp.shape(offset)}."
                 )
-        full = jnp.array([parameter(*name) for name in structure.names])
-        values = matrix @ full + shift
-        for k, name in enumerate(TRANSITIONS):
-            numpyro.deterministic(f"{name}_beta", values[layout.betas[k]])
-            if layout.sigmas[k] in layout.free:
-                numpyro.deterministic(f"{name}_sigma", values[layout.sigmas[k]])
+        full = jnp.array([parameter(index, *name) for index, name in enumerate(structure.names)])
+        for site, values in structure.by_site(matrix @ full + shift).items():
+            numpyro.deterministic(site, values)
         numpyro.factor("screening", likelihood(full, model.loadings, (onset_offset, progression_offset)))
 
     return three_state

@@ -1,7 +1,6 @@
 """Fit a model to data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from tsm_jax import limits
 from tsm_jax.core.quadrature import LADDER
@@ -16,17 +15,11 @@ from tsm_jax.fits.notes import announce
 from tsm_jax.inference import devices, maximum
 from tsm_jax.inference.driver import Run
 from tsm_jax.model import packing
-from tsm_jax.model.statement import AFT, Model
+from tsm_jax.model.statement import AFT, Model, check_model, without_priors
 from tsm_jax.model.structure import Structure, bind
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis
 from tsm_jax.quantities.sample import Sample
-
-
-def check_model(model: object) -> Model:
-    if not isinstance(model, Model):
-        raise DataError(f"model must be a tsm.Model, not {type(model).__name__}. The model comes first, then the data.")
-    return model
 
 
 def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure, Data]:
@@ -85,12 +78,6 @@ def fit(
     sampling.run_until_done(run, goal, precision, progress)
     sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}), goal)
     return Fit(sample, announce(sample))
-
-
-def without_priors(model: Model) -> Model:
-    """The same likelihood. Its maximum does not depend on priors or units, so the easiest are used."""
-    onset, progression = (AFT(aft.law, aft.formula, sigma=aft.sigma) for aft in check_model(model)._transitions)
-    return replace(model, onset=onset, progression=progression, standardize=True)
 
 
 def as_markov(model: Model) -> Model:

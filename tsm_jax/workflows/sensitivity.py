@@ -13,12 +13,11 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, quietly
 from tsm_jax.fits.bayes import Fit
-from tsm_jax.model.statement import Model
+from tsm_jax.model.statement import Model, check_model, with_settings
 from tsm_jax.model.structure import bind
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.requests import At, Numbers
-from tsm_jax.workflows.fitting import check_model
-from tsm_jax.workflows.series import fit_each, with_both
+from tsm_jax.workflows.series import fit_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,6 +104,7 @@ def prior_sensitivity(
     """
     pairs = product(requests.numbers("tau", tau), requests.numbers("lam", lam))
     variants = {
-        f"tau {t:g}, lam {s:.4g}": ({"tau": t, "lam": s}, with_both(check_model(model), tau=t, lam=s)) for t, s in pairs
+        f"tau {t:g}, lam {s:.4g}": ({"tau": t, "lam": s}, with_settings(check_model(model), tau=t, lam=s))
+        for t, s in pairs
     }
     return _analyse(variants, data, times, at, options)

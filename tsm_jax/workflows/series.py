@@ -1,7 +1,6 @@
 """Fit several models to the same people, keeping each fit's warnings with that fit."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
@@ -14,11 +13,6 @@ from tsm_jax.fits.bayes import Fit, sample_of
 from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.model.statement import Model
 from tsm_jax.workflows.fitting import fit
-
-
-def with_both(model: Model, **changes: Any) -> Model:
-    """The model with the same change to both transitions."""
-    return replace(model, onset=replace(model.onset, **changes), progression=replace(model.progression, **changes))
 
 
 def fit_each(models: Mapping[str, Model], data: Data | Source, options: dict[str, Any]) -> dict[str, Fit]:

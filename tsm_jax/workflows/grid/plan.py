@@ -10,6 +10,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.errors import choose
 from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, maximum
@@ -17,9 +18,7 @@ from tsm_jax.inference.driver import Goal
 from tsm_jax.model.config import Document, ModelSection, Section
 from tsm_jax.model.formula import to_template
 from tsm_jax.model.scenarios import BUILT_IN, Scenario
-from tsm_jax.model.statement import AFT, Model
-from tsm_jax.workflows.fitting import without_priors
-from tsm_jax.workflows.series import with_both
+from tsm_jax.model.statement import AFT, Model, regressions, with_each, with_settings, without_priors
 
 ESTIMATORS = (*sampling.METHODS, *maximum.METHODS, "markov", "npmle")
 _ONLY_HOW_IT_RUNS = {"replicates", "chunk", "memory_gb", "version"}
@@ -37,7 +36,7 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 def _is_whole(table: Mapping[str, Any]) -> bool:
     """Whether a scenario states both laws and its visits, and so needs no base."""
-    transitions = (table.get(name) for name in ("onset", "progression"))
+    transitions = (table.get(name) for name in TRANSITIONS)
     return "visits" in table and all(isinstance(part, Mapping) and "law" in part for part in transitions)
 
 
@@ -134,8 +133,8 @@ class Plan(Document):
         for name, analysis in product(self.scenarios, self.analyses()):
             model = self.model(name, analysis)
             columns = self.scenarios[name].columns
-            for aft in model._transitions:
-                for variable in to_template(aft.formula or "", columns).variables:
+            for stated in regressions(model).values():
+                for variable in to_template(stated.formula or "", columns).variables:
                     choose(f"covariate for scenario {name!r}:", variable, columns)
             if model.loadings and (
                 analysis.estimator == "em" or (analysis.estimator.startswith("gibbs") and model.fixed_draw is None)
@@ -162,19 +161,16 @@ class Plan(Document):
         truth = self.scenarios[scenario]
         if not analysis.model:
             model = Model(AFT("exponential"), AFT("exponential"))
+        elif self.models:
+            model = self.models[analysis.model].build()
         else:
-            model = (
-                self.models[analysis.model].build()
-                if self.models
-                else Model(AFT(truth.onset.law), AFT(truth.progression.law))
-            )
-        onset, progression = (
-            replace(aft, formula=truth.columns) if aft.formula is None else aft for aft in model._transitions
-        )
-        model = replace(model, onset=onset, progression=progression)
+            model = truth.model()
+        model = with_each(model, lambda part: replace(part, formula=truth.columns) if part.formula is None else part)
         if analysis.estimator not in sampling.METHODS:
             return without_priors(model)
-        return with_both(model, **self.priors[analysis.prior].model_dump(exclude_none=True)) if self.priors else model
+        return (
+            with_settings(model, **self.priors[analysis.prior].model_dump(exclude_none=True)) if self.priors else model
+        )
 
     def identity(self) -> dict[str, Any]:
         """All that a replicate's result depends on. Covariates are drawn in order, so their order is in it."""

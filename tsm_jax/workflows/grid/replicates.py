@@ -127,11 +127,7 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     seeds = [(plan.seed, number_for(name, n), replicate) for replicate in replicates]
     frames = simulate_many(scenario, n, seeds)
     cohorts = [read(frame) for frame in frames]
-    parameters = {
-        (transition, term): value
-        for transition, truth in (("onset", scenario.onset), ("progression", scenario.progression))
-        for term, value in (dict.fromkeys(scenario.columns, 0.0) | truth.beta | {"sigma": truth.sigma}).items()
-    }
+    parameters = scenario.parameters()
     with devices.precision(devices.resolve_precision(plan.fit.precision)):
         curves = [
             _true_curves(scenario, frame[scenario.columns], np.array(plan.times)) if plan.times else {}

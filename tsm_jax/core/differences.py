@@ -1,0 +1,109 @@
+"""The gradient and observed information of a block of people, by central differences.
+
+A person's log-likelihood depends on the parameters through a few *numbers* only: each part's mu and
+its scalars. Differences in the paper's four cost 21 values however many covariates there are, and
+compile several times faster than automatic second derivatives of the quadrature.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tsm_jax.core.parameters import Layout
+from tsm_jax.core.parts import Part
+
+
+class Curvature(NamedTuple):
+    value: Array
+    gradient: Array
+    """(parameters,)."""
+    information: Array
+    """The negative Hessian, (parameters, parameters)."""
+
+
+class _Stencil(NamedTuple):
+    points: np.ndarray
+    """(points, numbers); the first is the centre."""
+    first: np.ndarray
+    """(numbers, points): weights that turn values at the points into first derivatives."""
+    second: np.ndarray
+    """(numbers, numbers, points): the same for second derivatives."""
+
+
+def _stencil(numbers: int) -> _Stencil:
+    """One step forwards and one back, along each number and along each pair of them."""
+    eye, pairs = np.eye(numbers), list(combinations(range(numbers), 2))
+    directions = np.vstack([eye, *(eye[i] + eye[j] for i, j in pairs)])
+    count = len(directions)
+    centre, each = np.zeros((count, 1)), np.eye(count)
+    slope_along = np.hstack([centre, each / 2, -each / 2])
+    bend_along = np.hstack([centre - 2, each, each])
+    second = np.zeros((numbers, numbers, 1 + 2 * count))
+    second[range(numbers), range(numbers)] = bend_along[:numbers]
+    for diagonal, (i, j) in enumerate(pairs, numbers):
+        second[i, j] = second[j, i] = (bend_along[diagonal] - bend_along[i] - bend_along[j]) / 2
+    return _Stencil(np.vstack([np.zeros(numbers), directions, -directions]), slope_along[:numbers], second)
+
+
+class _Number(NamedTuple):
+    part: Part
+    name: str
+    design: Array
+    """(entries, people): how it follows its entries of the full vector."""
+
+    @property
+    def in_sigmas(self) -> bool:
+        """Whether its steps are in units of its part's sigma."""
+        return "sigma" in self.part.scalars and self.name in ("mu", "sigma")
+
+
+def _numbers(layout: Layout, designs: Sequence[Array]) -> list[_Number]:
+    """In the order of the full vector."""
+    numbers = []
+    for part, design in zip(layout.parts, designs, strict=True):
+        numbers.append(_Number(part, "mu", design))
+        numbers += [_Number(part, name, jnp.ones_like(design[:1])) for name in part.scalars]
+    return numbers
+
+
+def _moved(parts: dict[str, Any], numbers: list[_Number], steps: Array) -> dict[str, Any]:
+    moved = dict(parts)
+    for i, number in enumerate(numbers):
+        part = parts[number.part.name]
+        if number.name == "sigma":
+            value = part.sigma * (1 + steps[i])
+        else:
+            value = getattr(part, number.name) + steps[i] * (part.sigma if number.in_sigmas else 1)
+        moved[number.part.name] = moved[number.part.name]._replace(**{number.name: value})
+    return moved
+
+
+def by_differences(
+    terms: Callable[[dict[str, Any]], Array], layout: Layout, working: Array, designs: Sequence[Array], wide: Any
+) -> Curvature:
+    """The curvature of the sum of `terms(parts)`, (people,), at the full vector `working`.
+
+    The terms are taken in the precision of `working`, and combined in the dtype `wide`.
+    """
+    parts, numbers = layout.evaluate(working, designs), _numbers(layout, designs)
+    step, stencil = 0.03 if working.dtype == jnp.float32 else 2e-3, _stencil(len(numbers))
+    points = jnp.asarray(step * stencil.points, working.dtype)
+    values = jax.vmap(lambda steps: terms(_moved(parts, numbers, steps)))(points).astype(wide)  # (points, people)
+    changes = values - values[0]
+    slopes = jnp.matmul(stencil.first.astype(wide), changes, precision="highest")  # (numbers, people)
+    bends = jnp.matmul(stencil.second.astype(wide), changes, precision="highest")  # (numbers, numbers, people)
+
+    # The chain rule. Each parameter moves one number, by its row of `design` in that number's steps.
+    moves = np.repeat(np.arange(len(numbers)), [len(number.design) for number in numbers])
+    units = jnp.array([working[number.part.scalar_at["sigma"]] if number.in_sigmas else 1 for number in numbers])
+    design = jnp.concatenate([number.design for number in numbers]).astype(wide)  # (parameters, people)
+    design /= step * units[moves, None].astype(wide)
+    columns = [
+        jnp.matmul(bends[moves, k] * design, design[moves == k].T, precision="highest") for k in range(len(numbers))
+    ]
+    return Curvature(jnp.sum(values[0]), jnp.sum(slopes[moves] * design, axis=1), -jnp.hstack(columns))

@@ -1,0 +1,61 @@
+"""The parts of a model. Each is one regression: a linear predictor mu, a law or link, and scalars such as sigma."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from tsm_jax.core.laws import LAWS, Time
+
+
+@dataclass(frozen=True)
+class Part(ABC):
+    """The static shape of one regression, and its place in the full vector: its β, then its scalars."""
+
+    name: str
+    law: str
+    """The name of its law, or of its link."""
+    columns: int
+    """Design columns, the intercept included."""
+    start: int
+    """Where its intercept is in the full vector."""
+
+    scalars: ClassVar[tuple[str, ...]] = ()
+    is_time: ClassVar[bool] = False
+    """Whether mu is a log time, so that the intercept moves with the unit of time."""
+
+    @abstractmethod
+    def given(self, mu: Any, **scalars: Any) -> Any:
+        """What the likelihood is handed: a named tuple with `mu` and each scalar among its fields."""
+
+    @property
+    def beta(self) -> slice:
+        return slice(self.start, self.start + self.columns)
+
+    @property
+    def scalar_at(self) -> dict[str, int]:
+        return {name: self.beta.stop + i for i, name in enumerate(self.scalars)}
+
+    @property
+    def entries(self) -> slice:
+        return slice(self.start, self.beta.stop + len(self.scalars))
+
+
+@dataclass(frozen=True)
+class Transition(Part):
+    """log(time) = mu + sigma * error."""
+
+    scalars = ("sigma",)
+    is_time = True
+
+    def given(self, mu: Any, **scalars: Any) -> Time:
+        return Time(LAWS[self.law].error, mu, **scalars)
+
+
+class Times(NamedTuple):
+    """The paper's two parts. Code that knows no others takes `Times(**parts)`, so that it cannot ignore one."""
+
+    onset: Time
+    progression: Time
+
+
+TRANSITIONS = Times._fields
