@@ -62,7 +62,7 @@ def test_plain_em_never_lowers_the_likelihood(laws, x64):
         target = make_target(
             *bind(model(name, laws, standardize=True), tsm.read(frame(name)[:300])), LADDER[1]._replace(single=False)
         )
-        target = replace(target, **{part: getattr(target, part).block(0, 256) for part in ("events", "censored")})
+        target = replace(target, likelihood=target.likelihood.each(lambda rows: rows.block(0, 256)))
         position, values = target.position(target.guess), []
         for _ in range(40):
             value, _, position = step(target, position)

@@ -4,10 +4,13 @@ A standard normal w adds `loadings * w` to the two mu. Large loadings leave litt
 and the integrand in w then has steps and kinks that no fixed rule resolves. They lie where a
 median time crosses an end of the person's interval, so each person gets Gauss-Legendre panels
 that break there. With `loadings=None`, both functions are the plain probabilities.
+
+Both work elementwise on arrays of one shape; `loadings` is a pair, for onset and progression.
 """
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +21,7 @@ from jax.typing import ArrayLike
 from tsm_jax.core import finding
 from tsm_jax.core.laws import Time
 from tsm_jax.core.normal import log_pdf
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.core.quadrature import Rule, log_sum
 
 AT_ZERO = 0
@@ -26,6 +30,11 @@ _REACH = 6.0
 _LOG_NEGLIGIBLE = math.log(1e-8)
 _NO_LIMIT = 1e9
 """Stands in for an infinite log time."""
+
+
+def loading_on(transition: str, loadings: Any) -> Any:
+    """One of the pair, or None if there is no common cause."""
+    return None if loadings is None else loadings[TRANSITIONS.index(transition)]
 
 
 def _crossing(time: Time, loading: Array, log_time: Array) -> Array:
@@ -82,18 +91,22 @@ def log_tail(time: Time, at: Array, upper: ArrayLike, loading: Array | None, rul
 def _turning_point(onset: Time, progression: Time, left: Array, width: Array, loadings: Array) -> Array:
     """The w at which a state-2 finding turns into state 3: where t uses up what x leaves of the interval."""
 
+    on_onset, on_progression = loadings
+
     def spare(w: Array) -> Array:
-        x = jnp.where(jnp.abs(loadings[0]) > onset.sigma, jnp.exp(onset.mu + loadings[0] * w), 0)
-        return jnp.clip(left + width - x, 0, width) > jnp.exp(progression.mu + loadings[1] * w)
+        x = jnp.where(jnp.abs(on_onset) > onset.sigma, jnp.exp(onset.mu + on_onset * w), 0)
+        return jnp.clip(left + width - x, 0, width) > jnp.exp(progression.mu + on_progression * w)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        return jnp.where(spare(middle), middle, bracket[0]), jnp.where(spare(middle), bracket[1], middle)
+        some, none = bracket
+        middle = (some + none) / 2
+        return jnp.where(spare(middle), middle, some), jnp.where(spare(middle), none, middle)
 
     # No time is spare where t alone fills the interval, and some is where x and t are both early.
-    full = jnp.clip(_crossing(progression, loadings[1], jnp.log(width)), -2 * _REACH, 2 * _REACH)
-    early = jnp.broadcast_to(jnp.where(loadings[1] < 0, 2 * _REACH, -2 * _REACH), full.shape).astype(full.dtype)
-    return jnp.where(spare(early), jax.lax.fori_loop(0, 18, halve, (early, full))[0], full)
+    full = jnp.clip(_crossing(progression, on_progression, jnp.log(width)), -2 * _REACH, 2 * _REACH)
+    early = jnp.broadcast_to(jnp.where(on_progression < 0, 2 * _REACH, -2 * _REACH), full.shape).astype(full.dtype)
+    last_spare, _ = jax.lax.fori_loop(0, 18, halve, (early, full))
+    return jnp.where(spare(early), last_spare, full)
 
 
 def log_finding(
@@ -103,12 +116,14 @@ def log_finding(
     if loadings is None:
         return finding.log_finding(onset, progression, left, width, advanced, rule)
 
+    on_onset, on_progression = loadings
+
     def given(w: Array) -> Array:
-        x, t = onset.shifted(loadings[0] * w), progression.shifted(loadings[1] * w)
+        x, t = onset.shifted(on_onset * w), progression.shifted(on_progression * w)
         return finding.log_finding(x, t, left, width, advanced, rule)
 
     limits = jnp.where(left > 0, jnp.log(jnp.where(left > 0, left, 1)), -_NO_LIMIT), jnp.log(left + width)
     turn = _turning_point(*jax.lax.stop_gradient((onset, progression, left, width, loadings)))
-    blur = jnp.minimum(0.1 + 3 * progression.sigma / (jnp.abs(loadings[1]) + 1e-9), 1)
-    breaks = [*(_crossing(onset, loadings[0], limit) for limit in limits), turn - blur, turn, turn + blur]
-    return _average(given, _window(onset, loadings[0], *limits), breaks, rule)
+    blur = jnp.minimum(0.1 + 3 * progression.sigma / (jnp.abs(on_progression) + 1e-9), 1)
+    breaks = [*(_crossing(onset, on_onset, limit) for limit in limits), turn - blur, turn, turn + blur]
+    return _average(given, _window(onset, on_onset, *limits), breaks, rule)

@@ -4,27 +4,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsm_jax.core.differences import Curvature, by_differences
+from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.rows import Rows
 
 
-def _block(target: Target, working: Array, rows: Rows, events: bool) -> Curvature:
+def _block(target: Target, working: Array, rows: Rows) -> Curvature:
     lowered, rows = target.lowered((working, rows))
-    return by_differences(
-        lambda parts: target.row_terms(*target.with_cause(parts, rows), rows, events),
-        target.layout,
-        lowered,
-        rows.designs,
-        working.dtype,
-    )
+    return target.likelihood.curvature(target.layout, lowered, rows, target.rule, working.dtype)
 
 
 def curvature(target: Target, position: Array, with_prior: bool) -> Curvature:
     """Derivatives in the position, of the log posterior or of the log-likelihood alone."""
     working = target.working(position)
     zeros = Curvature(-target.offset, jnp.zeros_like(working), jnp.zeros_like(target.matrix))
-    local = target.total(lambda rows, events: _block(target, working, rows, events), zeros)
+    local = target.total(lambda rows: _block(target, working, rows), zeros)
 
     def expansion(point: Array) -> Array:
         change = target.working(point) - working

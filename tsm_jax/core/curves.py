@@ -23,8 +23,8 @@ def incidence(curve: str, onset: Time, progression: Time, time: Array, loadings:
     if curve == "total":
         log_risk = cause.log_finding(onset, progression, jnp.zeros_like(safe), safe, True, loadings, rule)
     else:
-        k = CURVES.index(curve)
-        log_risk = cause.log_tail((onset, progression)[k], safe, False, None if loadings is None else loadings[k], rule)
+        own = onset if curve == "onset" else progression
+        log_risk = cause.log_tail(own, safe, False, cause.loading_on(curve, loadings), rule)
     return jnp.where(inside, jnp.exp(jnp.minimum(log_risk, 0)), jnp.clip(time, 0, 1))
 
 
@@ -46,4 +46,6 @@ def cumulative_incidence(
     """
     time = jnp.asarray(time)
     x, t = as_times(onset, progression, time)
-    return _incidence(choose("curve", curve, CURVES), x, t, time.astype(x.mu.dtype), as_loadings(loadings, x), STANDARD)
+    return _incidence(
+        choose("curve", curve, CURVES), x, t, time.astype(x.mu.dtype), as_loadings(loadings, x.mu.dtype), STANDARD
+    )

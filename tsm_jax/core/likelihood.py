@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from tsm_jax.core import cause
 from tsm_jax.core.laws import LAWS, Time
@@ -27,10 +27,10 @@ def as_times(onset: TimeSpec, progression: TimeSpec, *others: ArrayLike) -> tupl
     return build(*onset), build(*progression)
 
 
-def as_loadings(loadings: tuple[ArrayLike, ArrayLike] | Array | None, like: Time) -> Array | None:
+def as_loadings(loadings: tuple[ArrayLike, ArrayLike] | Array | None, dtype: DTypeLike) -> Array | None:
     if loadings is None:
         return None
-    pair = jnp.asarray(loadings, like.mu.dtype)
+    pair = jnp.asarray(loadings, dtype)
     if pair.shape != (2,):
         raise DataError("loadings must be two numbers: one for onset and one for progression.")
     return pair
@@ -59,7 +59,9 @@ def log_likelihood(
     """
     left, right, state = (jnp.asarray(value) for value in (left, right, state))
     x, t = as_times(onset, progression, left, right, state)
-    return _log_likelihood(x, t, left.astype(x.mu.dtype), right.astype(x.mu.dtype), state, as_loadings(loadings, x))
+    return _log_likelihood(
+        x, t, left.astype(x.mu.dtype), right.astype(x.mu.dtype), state, as_loadings(loadings, x.mu.dtype)
+    )
 
 
 @jax.jit
@@ -76,7 +78,7 @@ def _log_likelihood(
     width = jnp.where(found, right, left + 1) - left
 
     finding = cause.log_finding(onset, progression, left, jnp.where(found, width, 1), state == 3, loadings, PRECISE)
-    survival = cause.log_tail(onset, left, True, None if loadings is None else loadings[0], PRECISE)
+    survival = cause.log_tail(onset, left, True, cause.loading_on("onset", loadings), PRECISE)
     value = jnp.where(found, finding, survival)
     valid = (found | (state == 1)) & (left >= 0) & (onset.sigma > 0) & (progression.sigma > 0)
     return jnp.where(valid, jnp.minimum(value, 0), jnp.nan)

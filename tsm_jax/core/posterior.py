@@ -15,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import cause, parameters
-from tsm_jax.core.laws import Time
+from tsm_jax.core import parameters
+from tsm_jax.core.cohort import Likelihood
 from tsm_jax.core.parameters import Layout
-from tsm_jax.core.parts import Times
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.core.rows import Rows, cast, sum_blocks
 
 T = TypeVar("T")
+_CHEAPER = 4
+"""Rows that need no quadrature go in blocks this many times as large."""
 
 
 @jax.tree_util.register_dataclass
@@ -31,27 +32,25 @@ T = TypeVar("T")
 class Target:
     """Data, prior and model as one pytree. Only the static fields cause recompilation."""
 
-    censored: Rows
-    events: Rows
+    likelihood: Likelihood
     prior: Prior
-    guess: Array
-    """A rough full vector to start from. Its fixed entries are the fixed values."""
-    matrix: Array
-    shift: Array
-    loadings: Array
+    guess: Any
+    """A rough full vector to start from, (parameters,). Its fixed entries are the fixed values."""
+    matrix: Any
+    """(parameters, parameters)."""
+    shift: Any
     offset: Any
     """Subtracted from the log-likelihood, so that a float32 total keeps its decimals."""
     layout: Layout = field(metadata={"static": True})
     rule: Rule = field(metadata={"static": True})
-    integrate_cause: bool = field(metadata={"static": True})
     block: int = field(metadata={"static": True})
-    """Event rows per block when many positions are evaluated at once."""
+    """Rows per block of quadrature, when many positions are evaluated at once."""
 
     def trimmed(self) -> "Target":
-        return replace(self, censored=self.censored.trimmed(), events=self.events.trimmed())
+        return replace(self, likelihood=self.likelihood.each(Rows.trimmed))
 
     def full(self, position: Array) -> Array:
-        """The full parameter vector at a position."""
+        """The full vector (parameters,) at a position (free,)."""
         values, _ = parameters.constrain(self.layout, position)
         return jnp.asarray(self.guess).at[np.array(self.layout.free)].set(values)
 
@@ -66,41 +65,24 @@ class Target:
         values, log_jacobian = parameters.constrain(self.layout, position)
         return jnp.sum(log_prior_terms(self.layout, self.prior, values) + log_jacobian)
 
-    def times(self, working: Array, rows: Rows) -> Times:
-        return self.with_cause(self.layout.evaluate(working, rows.designs), rows)
-
-    def with_cause(self, parts: dict[str, Any], rows: Rows) -> Times:
-        onset, progression = Times(**parts)
-        loadings = self.loadings.astype(rows.left.dtype)
-        return Times(onset.shifted(loadings[0] * rows.cause), progression.shifted(loadings[1] * rows.cause))
-
-    def row_terms(self, onset: Time, progression: Time, rows: Rows, events: bool) -> Array:
-        """Each row's log-likelihood, and zero for padding."""
-        loadings = self.loadings.astype(rows.left.dtype) if self.integrate_cause else None
-        if events:
-            terms = cause.log_finding(onset, progression, rows.left, rows.width, rows.advanced, loadings, self.rule)
-        else:
-            terms = cause.log_tail(onset, rows.left, True, None if loadings is None else loadings[0], self.rule)
-        return jnp.where(rows.real, terms, 0)
-
     def lowered(self, tree: T) -> T:
         """A pytree in the precision of the rule."""
         return cast(tree, jnp.float32 if self.rule.single else self.guess.dtype)
 
-    def pointwise(self, working: Array, rows: Rows, events: bool) -> Array:
-        working, rows = self.lowered((working, rows))
-        return self.row_terms(*self.times(working, rows), rows, events)
-
-    def total(self, term: Callable[[Rows, bool], T], start: T, widen: int = 1) -> T:
-        """`start` plus the sum of `term(block, is_event_block)` over everyone."""
+    def total(self, term: Callable[[Rows], T], start: T, widen: int = 1) -> T:
+        """`start` plus the sum of `term(block)` over everyone."""
         carry = (start, jax.tree.map(jnp.zeros_like, start))
-        carry = sum_blocks(lambda rows: term(rows, False), self.censored, 4 * widen * self.block, carry)
-        total, error = sum_blocks(lambda rows: term(rows, True), self.events, widen * self.block, carry)
+        for rows in self.likelihood.groups:
+            size = widen * self.block * (1 if rows.needs_quadrature else _CHEAPER)
+            carry = sum_blocks(term, rows, size, carry)
+        total, error = carry
         return jax.tree.map(jnp.subtract, total, error)
 
 
-def _block_sum(target: Target, working: Array, rows: Rows, events: bool) -> Array:
-    return jnp.sum(target.pointwise(working, rows, events), dtype=working.dtype)
+def _block_sum(target: Target, working: Array, rows: Rows) -> Array:
+    lowered, rows = target.lowered((working, rows))
+    terms = target.likelihood.real_terms(target.layout.evaluate(lowered, rows.designs), rows, target.rule)
+    return jnp.sum(terms, dtype=working.dtype)
 
 
 @jax.custom_jvp
@@ -112,10 +94,10 @@ def log_likelihood(target: Target, working: Array) -> Array:
 @log_likelihood.defjvp
 def _log_likelihood_jvp(primals: tuple[Target, Array], tangents: tuple[Target, Array]) -> tuple[Array, Array]:
     # Reverse mode cannot cross a loop of dynamic length, so each block returns its own gradient.
-    target, working = primals
+    (target, working), (_, direction) = primals, tangents
     term = partial(jax.value_and_grad(_block_sum, argnums=1), target, working)
     value, gradient = target.total(term, (-target.offset, jnp.zeros_like(working)), widen=2)
-    return value, jnp.sum(gradient * tangents[1])
+    return value, jnp.sum(gradient * direction)
 
 
 def log_density(target: Target, position: Array) -> Array:

@@ -5,47 +5,58 @@ program. Loops stop at the last real block, which makes the padding free and bou
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
 
 
-class Rows(NamedTuple):
-    """People on the last axis, padded with copies of a valid row."""
+@dataclass(frozen=True)
+class Rows(ABC):
+    """People whose terms of the likelihood have one form. A subclass adds what was seen of them.
 
-    left: Array
-    width: Array
-    """right − left, taken in float64 so that narrow intervals survive float32."""
-    advanced: Array
-    """Whether state 3 was found."""
-    cause: Array
-    """A fixed draw of the common cause w, or zero."""
-    designs: tuple[Array, ...]
-    """One for each part, of shape (columns, people)."""
-    people: Array
+    Every array but `people` has them on its last axis, and may be padded with copies of a valid row.
+    """
+
+    designs: tuple[Any, ...]
+    """One for each part, (columns, people)."""
+    person: Any
+    """Each row's place in the data."""
+    people: Any
     """How many rows are real."""
+    needs_quadrature: bool = field(metadata={"static": True})
 
     @property
     def capacity(self) -> int:
-        return self.left.shape[-1]
+        return self.person.shape[-1]
 
     @property
     def real(self) -> Array:
         return jnp.arange(self.capacity) < self.people
 
-    def each(self, change: Callable[[Any], Any], people: Any) -> "Rows":
-        """With the same change to every array of people, and a new count."""
-        return jax.tree.map(change, self._replace(people=None))._replace(people=people)  # type: ignore[arg-type]
+    @property
+    @abstractmethod
+    def outcomes(self) -> tuple[Any, ...]:
+        """What was seen, as arrays (people,) by which to sort the rows; the last counts most."""
 
-    def block(self, start: Array | int, size: int) -> "Rows":
+    def each(self, change: Callable[[Any], Any], people: Any) -> Self:
+        """With the same change to every array of people, and a new count."""
+        return replace(jax.tree.map(change, replace(self, people=None)), people=people)
+
+    def take(self, index: np.ndarray) -> Self:
+        return self.each(lambda array: array[..., index], np.array(len(index)))
+
+    def block(self, start: Array | int, size: int) -> Self:
         return self.each(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size, axis=-1), self.people - start)
 
-    def trimmed(self) -> "Rows":
+    def trimmed(self) -> Self:
         """Without most of the padding, for code that has no blocks to skip. Sizes are 2ᵏ or 1.5 × 2ᵏ."""
         power = 1 << max(6, (int(self.people) - 1).bit_length())
         size = 3 * power // 4 if self.people <= 3 * power // 4 else power

@@ -208,9 +208,7 @@ def _check_rules(fresh: list[tuple[Run, Draws]], goal: Goal) -> None:
     for (run, _), coarse, fine in zip(fresh, expected, spread(_densities, inputs), strict=True):
         run.rule_error, run.rule_checked = float(np.std(coarse - fine)), True
         rung = LADDER.index(run.target.rule) + 1
-        # With a common cause, the float64 rules would take hours.
-        usable = LADDER.index(STANDARD) if run.target.integrate_cause else len(LADDER) - 1
-        if not run.rule_error <= goal.rule_tolerance and rung < usable:
+        if not run.rule_error <= goal.rule_tolerance and rung <= LADDER.index(run.target.likelihood.finest_rule):
             run.target, run.chunks, run.states = replace(run.target, rule=LADDER[rung]), [], []
 
 

@@ -17,6 +17,7 @@ from jax import Array
 
 from tsm_jax.core import intervals, latent
 from tsm_jax.core.intervals import Interval
+from tsm_jax.core.last_interval import censored_and_events, times_of
 from tsm_jax.core.laws import LAWS, NORMAL, Error, Time
 from tsm_jax.core.parts import Part
 from tsm_jax.core.posterior import Target, log_likelihood
@@ -43,18 +44,18 @@ def _nodes(time: Time, interval: Interval) -> tuple[Array, Array]:
 
 
 def _expected_onset(target: Target, working: Array) -> Expected:
-    events, censored = target.events, target.censored
-    x, t = target.times(working, events)
+    censored, events = censored_and_events(target)
+    x, t = times_of(target, working, events)
     found, log_prior = _nodes(x, intervals.between(x, events.left, events.width))
     log_weights = log_prior + t.log_tail(latent.time_left(events, found), ~events.advanced)
-    x, _ = target.times(working, censored)
+    x, _ = times_of(target, working, censored)
     unseen, log_prior = _nodes(x, intervals.beyond(x, censored.left))
     return Expected(jnp.hstack([found, unseen]), jax.nn.softmax(jnp.hstack([log_weights, log_prior]), axis=0))
 
 
 def _expected_progression(target: Target, working: Array) -> Expected:
-    events = target.events
-    x, t = target.times(working, events)
+    _, events = censored_and_events(target)
+    x, t = times_of(target, working, events)
     within, log_within = _nodes(t, intervals.between(t, jnp.zeros_like(events.width), events.width))
     after, log_after = _nodes(t, intervals.beyond(t, events.width))
     log_within += latent.onset_interval(x, events, within).log_mass
@@ -108,7 +109,7 @@ def em_step(target: Target, position: Array) -> tuple[Array, Array, Array]:
 
     The target must be in working units, with no loadings.
     """
-    layout, events, censored = target.layout, target.events, target.censored
+    layout, (censored, events) = target.layout, censored_and_events(target)
     working, pull_back = jax.vjp(target.working, position)
     value, score = jax.value_and_grad(log_likelihood, argnums=1)(target, working)
     onset, progression = layout.parts

@@ -22,10 +22,10 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core import intervals, latent
+from tsm_jax.core.last_interval import IntervalRows, censored_and_events, times_of
 from tsm_jax.core.parts import Times
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import STANDARD
-from tsm_jax.core.rows import Rows
 from tsm_jax.inference.metropolis import walk
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky, dispersed
@@ -38,22 +38,22 @@ PLAIN_THINNING = 50
 Sweep = Callable[[Array, Target, State, Array], tuple[State, Array]]
 
 
-def _times(target: Target, position: Array, rows: Rows) -> Times:
-    return target.times(target.working(position), rows)
+def _times(target: Target, position: Array, rows: IntervalRows) -> Times:
+    return times_of(target, target.working(position), rows)
 
 
-def _sum(rows: Rows, terms: Array) -> Array:
+def _sum(rows: IntervalRows, terms: Array) -> Array:
     return jnp.sum(jnp.where(rows.real, terms, 0))
 
 
 def plain_sweep(key: Array, target: Target, state: State, rate: Array) -> tuple[State, Array]:
-    events, censored, log_x = target.lowered((target.events, target.censored, state["log_onset"]))
+    (censored, events), log_x = target.lowered((censored_and_events(target), state["log_onset"]))
     key_times, key_walk = jax.random.split(key)
     u = latent.uniforms(key_times, (2 * events.capacity + censored.capacity,), log_x.dtype)
     u_t, u_x, u_unseen = jnp.split(u, [events.capacity, 2 * events.capacity])
 
-    def times(point: Array, rows: Rows) -> Times:
-        return target.times(target.lowered(target.working(point)), rows)
+    def times(point: Array, rows: IntervalRows) -> Times:
+        return times_of(target, target.lowered(target.working(point)), rows)
 
     t, unseen = times(state["position"], events).progression, times(state["position"], censored).onset
     log_t = latent.invert(u_t, t, latent.progression_interval(t, events, log_x))
@@ -73,7 +73,7 @@ def plain_sweep(key: Array, target: Target, state: State, rate: Array) -> tuple[
 
 def collapsed_sweep(key: Array, target: Target, state: State, rate: Array) -> tuple[State, Array]:
     keys = iter(jax.random.split(key, 5))
-    events, censored, log_x = target.events, target.censored, state["log_onset"]
+    (censored, events), log_x = censored_and_events(target), state["log_onset"]
     state, rates = dict(state), []
 
     def update(name: str, block: slice, log_likelihood: Callable[[Array], Array]) -> None:
@@ -128,7 +128,7 @@ def step(sweep: Sweep, thinning: int, key: Array, target: Target, state: State, 
 
 
 def start(plain: bool, rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
-    events, covariance = jax.tree.map(np.asarray, target.events), np.asarray(mode.covariance, float)
+    (_, events), covariance = censored_and_events(target), np.asarray(mode.covariance, float)
     shared: State = {"log_onset": np.log(events.left + events.width / 2), "rate": np.array(0.5)}
     if plain:
         shared["scales"] = 0.3 / np.sqrt(np.diag(np.linalg.inv(covariance)))
@@ -146,7 +146,8 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
 
 def _trim_plain(target: Target) -> Target:
     """The plain sweep holds times in the rule's precision, and float32 cannot place one in a narrow interval."""
-    narrow = np.any(target.events.width < 1e-3 * target.events.left)
+    _, events = censored_and_events(target)
+    narrow = np.any(events.width < 1e-3 * events.left)
     return replace(target.trimmed(), rule=STANDARD if narrow else target.rule)
 
 

@@ -40,7 +40,11 @@ def _straightened(target: Target) -> np.ndarray:
     """
     layout = target.layout
     wanted = np.arange(len(layout.free)) == layout.free_sigmas.get("onset")
-    return wanted & (np.arange(len(wanted)) != proposals.pivot_index(layout)) & target.integrate_cause
+    return (
+        wanted
+        & (np.arange(len(wanted)) != proposals.pivot_index(layout))
+        & ("onset" in target.likelihood.vanishing_sigmas)
+    )
 
 
 def _straighten(target: Target, positions: np.ndarray) -> np.ndarray:

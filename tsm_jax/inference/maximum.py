@@ -119,8 +119,7 @@ def _climb(
         verdict, culprits, covariance = _judge(
             replace(target, rule=_RULES[rung + 1]), best, np.asarray(local.information, float)
         )
-        events = int(target.events.people)
-        tolerance = max(3e-4, (1e-7 if fine.dtype == np.float64 else 1e-5) * events)
+        tolerance = max(3e-4, (1e-7 if fine.dtype == np.float64 else 1e-5) * target.likelihood.integrals)
         rough = tolerance < abs(fine - best.value) < np.inf and verdict in ("converged", "stalled")
         verdict, covariance = ("imprecise", np.nan * covariance) if rough else (verdict, covariance)
         if rough and rung + 2 < len(_RULES):

@@ -1,8 +1,12 @@
-"""Pass a cohort down to the numerical core, as one `Target`."""
+"""Pass a cohort down to the numerical core: as a `Likelihood`, and for a fit as one `Target`."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from tsm_jax.core.cohort import Likelihood
+from tsm_jax.core.last_interval import IntervalRows, LastIntervals
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.core.rows import Rows
@@ -12,31 +16,54 @@ from tsm_jax.model.priors import make_prior
 from tsm_jax.model.structure import Structure
 
 _MIN_CAPACITY = 4096
-_MANY_EVENTS = 20_000
+_MANY_INTEGRALS = 20_000
 """From here the cheapest rule rarely passes its check, so sampling starts with the next."""
 
 
-def columns(structure: Structure, data: Data) -> Rows:
-    """Everyone, in the data's order and in working units, without padding."""
+def interval_rows(structure: Structure, data: Data) -> IntervalRows:
+    """Everyone, in the data's order and in working units."""
     seed, scale = structure.model.fixed_draw, structure.time_scale
-    cause = np.zeros(len(data)) if seed is None else special.ndtri(np.random.default_rng(seed).random(len(data)))
-    width = np.where(data.state == 1, scale, data.right - data.left) / scale
-    designs = structure.encode(data.covariates, row_names(data))
-    return Rows._make((data.left / scale, width, data.state == 3, cause, designs, np.array(len(data))))
+    return IntervalRows(
+        designs=structure.encode(data.covariates, row_names(data)),
+        person=np.arange(len(data)),
+        people=np.array(len(data)),
+        needs_quadrature=True,
+        left=data.left / scale,
+        width=np.where(data.state == 1, scale, data.right - data.left) / scale,
+        advanced=data.state == 3,
+        cause=np.zeros(len(data)) if seed is None else special.ndtri(np.random.default_rng(seed).random(len(data))),
+    )
 
 
-def _padded(everyone: Rows, members: np.ndarray, capacity: int) -> Rows:
-    """Some people in a fixed order, so that the order of the data cannot change a result."""
-    covariates = (column for design in reversed(everyone.designs) for column in design[1:])
-    keys = (*covariates, everyone.advanced, everyone.width, everyone.left)
-    order = members[np.lexsort([np.asarray(key[members], np.float32) for key in keys])]
-    index = np.concatenate([order, np.full(capacity - len(order), order[0] if len(order) else 0)])
-    return everyone.each(lambda array: np.ascontiguousarray(array[..., index]), np.array(len(order)))
+def last_intervals(structure: Structure, data: Data) -> LastIntervals:
+    everyone, model = interval_rows(structure, data), structure.model
+    censored = everyone.take(np.flatnonzero((data.state == 1) & (data.left > 0)))
+    return LastIntervals(
+        groups=(replace(censored, needs_quadrature=False), everyone.take(np.flatnonzero(data.state > 1))),
+        loadings=None if model.loadings is None else np.array(model.loadings),
+        fixed_cause=model.fixed_draw is not None,
+    )
 
 
-def _guess(structure: Structure, everyone: Rows, found: np.ndarray) -> np.ndarray:
-    """A flat start in model units: no covariate effects, and medians near the observed times."""
-    left, width = np.asarray(everyone.left)[found], np.asarray(everyone.width)[found]
+def make_likelihood(structure: Structure, data: Data) -> Likelihood:
+    """The one place that chooses a model's likelihood. Its rows are not padded."""
+    return last_intervals(structure, data)
+
+
+def _padded(rows: Rows, capacity: int) -> Rows:
+    """In a fixed order, so that the order of the data cannot change a result."""
+    if not rows.people:
+        return rows.each(lambda array: np.ones((*array.shape[:-1], capacity), array.dtype), rows.people)
+    covariates = (column for design in reversed(rows.designs) for column in design[1:])
+    order = np.lexsort([np.asarray(key, np.float32) for key in (*covariates, *rows.outcomes)])
+    index = np.concatenate([order, np.full(capacity - len(order), order[0])])
+    return rows.each(lambda array: np.ascontiguousarray(array[..., index]), rows.people)
+
+
+def _guess(structure: Structure, data: Data) -> np.ndarray:
+    """A flat start in model units: no covariate effects, unit sigmas, and medians near the observed times."""
+    found, scale = data.state > 1, structure.time_scale
+    left, width = data.left[found] / scale, (data.right - data.left)[found] / scale
     rough = {
         ("onset", "Intercept"): np.log(np.median(left + width / 2) / found.mean() ** 0.5),
         ("progression", "Intercept"): np.log(np.median(width) / 2),
@@ -49,17 +76,16 @@ def _guess(structure: Structure, everyone: Rows, found: np.ndarray) -> np.ndarra
 
 def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
     """With no `rule`, the one that a sampler should try first."""
-    everyone, found, model = columns(structure, data), data.state > 1, structure.model
+    likelihood = make_likelihood(structure, data)
     capacity = max(_MIN_CAPACITY, 1 << (len(data) - 1).bit_length())
     return Target(
-        _padded(everyone, np.flatnonzero(~found & (data.left > 0)), capacity),
-        _padded(everyone, np.flatnonzero(found), capacity),
-        make_prior(structure),
-        *(_guess(structure, everyone, found), *structure.to_working),  # type: ignore[arg-type]
-        loadings=np.array(model.loadings or (0.0, 0.0)),  # type: ignore[arg-type]
-        offset=np.array(0.0),  # type: ignore[arg-type]
+        likelihood=likelihood.each(lambda rows: _padded(rows, capacity)),
+        prior=make_prior(structure),
+        guess=_guess(structure, data),
+        matrix=structure.to_working.matrix,
+        shift=structure.to_working.shift,
+        offset=np.array(0.0),
         layout=structure.layout,
-        rule=rule or LADDER[int(found.sum() > _MANY_EVENTS)],
-        integrate_cause=model.loadings is not None and model.fixed_draw is None,
+        rule=rule or LADDER[1 if likelihood.integrals > _MANY_INTEGRALS else 0],
         block=min(256, capacity // 64) if on_cpu() else min(8192, capacity // 4),
     )

@@ -10,9 +10,9 @@ from jax import Array
 
 from tsm_jax import limits
 from tsm_jax.core import latent
+from tsm_jax.core.last_interval import IntervalRows
 from tsm_jax.core.laws import Time
 from tsm_jax.core.parts import TRANSITIONS
-from tsm_jax.core.rows import Rows
 from tsm_jax.data.cohort import row_names
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
@@ -70,7 +70,7 @@ def to_arviz(sample: Sample, log_likelihood: bool) -> Any:
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
-def _draw_latent(key: Array, onset: Time, progression: Time, rows: Rows, found: Array) -> tuple[Array, Array]:
+def _draw_latent(key: Array, onset: Time, progression: Time, rows: IntervalRows, found: Array) -> tuple[Array, Array]:
     key_events, key_censored = jax.random.split(key)
     times = onset, progression
     events, censored = latent.draw_events(key_events, *times, rows), latent.draw_censored(key_censored, *times, rows)
@@ -86,12 +86,10 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     _check_cells(count, len(data))
     parameters = np.concatenate(sample.parameters)
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
-    rows, inputs = packing.columns(structure, data), []
+    likelihood, rows, inputs = packing.last_intervals(structure, data), packing.interval_rows(structure, data), []
     for i, point in enumerate(working):
-        cells = sample.risks.cells(point[None], [np.asarray(design) for design in rows.designs])
-        pairs = zip(cells[:2], structure.model.loadings or (0, 0), strict=True)
-        own = (Time(time.error, time.mu[0] + loading * rows.cause, time.sigma[0]) for time, loading in pairs)
-        inputs.append((devices.random_key(seed, i), *own, rows, data.state > 1))
+        one_draw = likelihood.times(structure.layout.evaluate_draws(point[None], rows.designs), rows)
+        inputs.append((devices.random_key(seed, i), *jax.tree.map(np.ravel, one_draw), rows, data.state > 1))
     with devices.precision(sample.basis.precision):
         times = structure.time_scale * np.array(devices.spread(_draw_latent, inputs), float)
     variables = {name: (("draw", "person"), times[:, k]) for k, name in enumerate(TRANSITIONS)}

@@ -19,25 +19,16 @@ _CELLS = 1 << 20
 
 def log_likelihood_blocks(risks: Risks, data: Data) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The indices of some people and their log-likelihoods (draws, people). It skips people with no follow-up."""
-    rows = packing.columns(risks.structure, data)
-    left, width, advanced, cause = map(np.asarray, (rows.left, rows.width, rows.advanced, rows.cause))
-    model, step = risks.structure.model, max(1, _CELLS // len(risks.draws))
-    for events, members in ((False, (data.state == 1) & (data.left > 0)), (True, data.state > 1)):
-        indices = np.flatnonzero(members)
-        for people in (indices[start : start + step] for start in range(0, len(indices), step)):
-            cells = risks.cells(risks.draws, [np.asarray(design)[:, people] for design in rows.designs])
-            if risks.loadings is not None and model.fixed_draw is not None:
-                x, t = (
-                    time.shifted(loading * cause[people])
-                    for time, loading in zip(cells[:2], risks.loadings, strict=True)
-                )
-                cells = elementwise.Cells(x, t, None, cells.rule)
+    loadings = None if risks.loadings is None else np.array(risks.loadings)
+    likelihood = packing.make_likelihood(risks.structure, data).with_loadings(loadings)
+    step = max(1, _CELLS // len(risks.draws))
+    for group in likelihood.groups:
+        for start in range(0, group.capacity, step):
+            rows = group.take(np.arange(start, min(start + step, group.capacity)))
+            parts = risks.structure.layout.evaluate_draws(risks.draws, rows.designs)
             with devices.precision(risks.precision):
-                if events:
-                    values = elementwise.log_findings(cells, left[people], width[people], advanced[people])
-                else:
-                    values = elementwise.log_tails(cells, 0, left[people], True)
-            yield people, values
+                values = likelihood.terms(parts, rows, risks.rule, elementwise)
+            yield rows.person, values
 
 
 def _contributions(values: np.ndarray) -> np.ndarray:

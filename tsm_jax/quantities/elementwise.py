@@ -1,13 +1,14 @@
 """Evaluate a person's probabilities over large NumPy arrays of draws, people and times.
 
-Criteria, curves and schedules all reduce to the two elementwise functions here. They run in
+Criteria, curves and schedules all reduce to the two functions of `core.cause`, which these mirror.
+Arguments broadcast, with draws on the first axis and people on the last. The work runs in
 blocks of one fixed size, so each is compiled once per pair of laws, whatever is asked.
 """
 
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,20 +16,12 @@ from jax import Array
 
 from tsm_jax.core import cause
 from tsm_jax.core.laws import Error, Time
+from tsm_jax.core.parts import Times
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.inference import devices
 
 _WAVE = 1 << 21
 """Elements held in memory at once."""
-
-
-class Cells(NamedTuple):
-    """Both transition times on a grid whose first axis is draws and whose last is people."""
-
-    onset: Time
-    progression: Time
-    loadings: tuple[float, float] | None
-    rule: Rule
 
 
 def _blockwise(
@@ -71,17 +64,24 @@ def _tail_kernel(error: Error, rule: Rule) -> Callable[..., Array]:
     return tails
 
 
-def log_findings(cells: Cells, left: Any, width: Any, advanced: Any) -> np.ndarray:
-    """`log_finding` with each interval's width as the unit of time, so that any width fits float32."""
-    x, t, log_width = cells.onset, cells.progression, np.log(width)
-    arrays = [x.mu - log_width, x.sigma, t.mu - log_width, t.sigma, left / width, advanced]
-    kernel = _finding_kernel(x.error, t.error, cells.rule)
-    return _blockwise(kernel, arrays, cells.loadings, cells.rule.single, 8192 if cells.rule.single else 1024)
+def log_finding(
+    onset: Time, progression: Time, left: Any, width: Any, advanced: Any, loadings: Any, rule: Rule
+) -> np.ndarray:
+    """Each interval's width is taken as its unit of time, so that any width fits float32."""
+    log_width = np.log(width)
+    arrays = [onset.mu - log_width, onset.sigma, progression.mu - log_width, progression.sigma, left / width, advanced]
+    kernel = _finding_kernel(onset.error, progression.error, rule)
+    return _blockwise(kernel, arrays, loadings, rule.single, 8192 if rule.single else 1024)
 
 
-def log_tails(cells: Cells, transition: int, time: Any, upper: bool) -> np.ndarray:
-    """Log survival (`upper`) or log CDF of onset (0) or progression (1), at times > 0."""
-    law: Any = cells[transition]
-    loadings = None if cells.loadings is None else cells.loadings[transition]
-    kernel = _tail_kernel(law.error, Rule(0, 0, cells.rule.latent_nodes))
-    return _blockwise(kernel, [law.mu - np.log(time), law.sigma, upper], loadings, False, 32768)
+def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.ndarray:
+    """Log survival where `upper`, else the log CDF, at times > 0."""
+    kernel = _tail_kernel(time.error, Rule(0, 0, rule.latent_nodes))
+    return _blockwise(kernel, [time.mu - np.log(at), time.sigma, upper], loading, False, 32768)
+
+
+def log_incidence(curve: str, times: Times, at: Any, loadings: Any, rule: Rule, since: Any = 0) -> np.ndarray:
+    """The log of a curve at times > 0. For "total", the chance of onset after `since` and state 3 `at` later."""
+    if curve == "total":
+        return log_finding(*times, since, at, True, loadings, rule)
+    return log_tail(getattr(times, curve), at, False, cause.loading_on(curve, loadings), rule)

@@ -50,10 +50,11 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
     rng, totals = np.random.default_rng(result.basis.seed), np.zeros((5, len(risks.draws), len(labels)))
     for start in range(0, len(found), _PEOPLE_PER_PASS):
         part = slice(start, start + _PEOPLE_PER_PASS)
-        times = risks.cells(risks.draws, [design[:, part] for design in designs])
+        times = risks.times(risks.draws, [design[:, part] for design in designs])
         with devices.precision(risks.precision):
             state2, state3 = (
-                elementwise.log_findings(times, left[part], width[part], advanced) for advanced in (False, True)
+                elementwise.log_finding(*times, left[part], width[part], advanced, risks.loadings, risks.rule)
+                for advanced in (False, True)
             )
         chance = special.expit(state3 - state2)
         members = np.vstack([g.codes[part] == np.arange(len(g.categories))[:, None] for _, g in groupings]).astype(

@@ -58,7 +58,7 @@ def _kernel(onset: Error, progression: Error, rule: Rule) -> Callable[..., tuple
 
 def _objective(risks: Risks, group: Group, horizon: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
     """The mean chance of a state-3 finding and its gradient, for gaps given as shares of the horizon."""
-    x, t, loadings, rule = risks.cells(risks.draws, group.designs)
+    (x, t), loadings, rule = risks.times(risks.draws, group.designs), risks.loadings, risks.rule
     unit = np.log(horizon / risks.structure.time_scale)
     units = np.array(np.broadcast_arrays(x.mu - unit, x.sigma, t.mu - unit, t.sigma, group.weights / len(risks.draws)))
     units = units.reshape(5, -1)

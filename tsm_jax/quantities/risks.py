@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize.elementwise import bracket_root, find_root
 
+from tsm_jax.core import cause
 from tsm_jax.core.parts import Times
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.inference import devices
@@ -70,9 +71,9 @@ class Risks:
     precision: str
     loadings: tuple[float, float] | None
 
-    def cells(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> elementwise.Cells:
-        times = Times(**self.structure.layout.evaluate_draws(draws, designs))
-        return elementwise.Cells(*times, self.loadings, self.rule)
+    def times(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> Times:
+        """Both times, with mu (draws, people) and sigma (draws, 1)."""
+        return Times(**self.structure.layout.evaluate_draws(draws, designs))
 
     def for_work(self, heavy: bool) -> "Risks":
         """With a rule finer than the fit's: in float64 for light work, and float32 where allowed for heavy."""
@@ -84,15 +85,16 @@ class Risks:
         result = np.empty((len(draw), len(group.weights)))
         for kind in np.unique(queries.kind):
             which = queries.kind == kind
-            cells = self.cells(self.draws[draw[which]], group.designs)
-            width, left = (column[which, None] / self.structure.time_scale for column in queries[1:])
+            times = self.times(self.draws[draw[which]], group.designs)
+            width, left = (column[which, None] / self.structure.time_scale for column in (queries.width, queries.left))
             inside = (width > 0) & (width < np.inf)
             safe = np.where(inside, width, 1)
             with devices.precision(self.precision):
-                if kind == "total":
-                    log_risk = elementwise.log_findings(cells, left, safe, True)
+                if kind == "survival":
+                    loading = cause.loading_on("onset", self.loadings)
+                    log_risk = elementwise.log_tail(times.onset, safe, True, loading, self.rule)
                 else:
-                    log_risk = elementwise.log_tails(cells, int(kind == "progression"), safe, kind == "survival")
+                    log_risk = elementwise.log_incidence(kind, times, safe, self.loadings, self.rule, since=left)
             result[which] = np.where(inside, np.exp(np.minimum(log_risk, 0)), (width > 0) != (kind == "survival"))
         return result
 

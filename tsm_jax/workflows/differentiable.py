@@ -12,9 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tsm_jax.core import cause
 from tsm_jax.core.likelihood import as_loadings
-from tsm_jax.core.parts import Times
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.data.cohort import Data
@@ -26,22 +24,19 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.fitting import prepare
 
 
-def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, tuple[ArrayLike, ArrayLike]], Array]:
-    """(full vector in model units, loadings, offsets to the two mu) to the total log-likelihood."""
-    rows, (matrix, shift) = packing.columns(structure, data), structure.to_working
-    events, censored = np.flatnonzero(data.state > 1), np.flatnonzero(data.state == 1)
+def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, Mapping[str, ArrayLike]], Array]:
+    """(full vector in model units, loadings, offsets to mu by part) to the total log-likelihood."""
+    plain, (matrix, shift) = packing.make_likelihood(structure, data), structure.to_working
 
-    def total(full: Array, loadings: Any, offsets: tuple[ArrayLike, ArrayLike]) -> Array:
-        x, t = Times(**structure.layout.evaluate(matrix @ full + shift, rows.designs))
-        x, t = x.shifted(offsets[0]), t.shifted(offsets[1])
-        loadings = as_loadings(loadings, x)
-        if loadings is not None and structure.model.fixed_draw is not None:
-            x, t, loadings = x.shifted(loadings[0] * rows.cause), t.shifted(loadings[1] * rows.cause), None
-        healthy, last = jax.tree.map(lambda column: jnp.asarray(column[censored]), (x, rows.left))
-        survival = cause.log_tail(healthy, last, True, None if loadings is None else loadings[0], STANDARD)
-        columns = (x, t, rows.left, rows.width, rows.advanced)
-        x, t, left, width, advanced = jax.tree.map(lambda column: jnp.asarray(column[events]), columns)
-        return jnp.sum(cause.log_finding(x, t, left, width, advanced, loadings, STANDARD)) + jnp.sum(survival)
+    def total(full: Array, loadings: Any, offsets: Mapping[str, ArrayLike]) -> Array:
+        working = matrix @ full + shift
+        likelihood, sums = plain.with_loadings(as_loadings(loadings, working.dtype)), []
+        for rows in jax.tree.map(jnp.asarray, likelihood.groups):
+            parts = structure.layout.evaluate(working, rows.designs)
+            for name, offset in offsets.items():
+                parts[name] = parts[name]._replace(mu=parts[name].mu + jnp.broadcast_to(offset, len(data))[rows.person])
+            sums.append(jnp.sum(likelihood.terms(parts, rows, STANDARD)))
+        return jnp.sum(jnp.array(sums))
 
     return total
 
@@ -82,7 +77,7 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
         by_part = {name: jnp.broadcast_to(values, len(layout.parts)) for name, values in given.items()}
         prior = Prior(**by_part, custom=default.custom)
         terms = log_prior_terms(layout, prior, full[np.array(layout.free)], normalised=True)
-        return likelihood(jnp.asarray(full), loadings, (0.0, 0.0)) + jnp.sum(terms)
+        return likelihood(jnp.asarray(full), loadings, {}) + jnp.sum(terms)
 
     return density
 
@@ -104,7 +99,8 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
         return priors.sample_site(f"{part}:{term}", stated[part], term) if fixed is None else fixed
 
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
-        for offset in (onset_offset, progression_offset):
+        offsets = {"onset": onset_offset, "progression": progression_offset}
+        for offset in offsets.values():
             if jnp.shape(offset) not in ((), (len(used),)):
                 raise DataError(
                     f"An offset needs one value for each of the {len(used):,} people, not shape {jnp.shape(offset)}."
@@ -112,6 +108,6 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
         full = jnp.array([parameter(index, *name) for index, name in enumerate(structure.names)])
         for site, values in structure.by_site(matrix @ full + shift).items():
             numpyro.deterministic(site, values)
-        numpyro.factor("screening", likelihood(full, model.loadings, (onset_offset, progression_offset)))
+        numpyro.factor("screening", likelihood(full, model.loadings, offsets))
 
     return three_state

@@ -32,7 +32,7 @@ def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure,
 
 def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]) -> Run:
     target = packing.make_target(structure, data)
-    if target.integrate_cause and method.startswith("gibbs"):
+    if structure.model.loadings and structure.model.fixed_draw is None and method.startswith("gibbs"):
         raise DataError(
             "The Gibbs sampler cannot integrate out a common cause. Use method='auto' or 'nuts' with loadings."
         )

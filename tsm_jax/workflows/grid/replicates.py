@@ -39,19 +39,12 @@ Seed = tuple[int, ...]
 
 def _true_curves(scenario: Scenario, covariates: pd.DataFrame, times: np.ndarray) -> dict[tuple[str, float], float]:
     """The truth averaged over this replicate's own people, which is what its fits estimate."""
-    x, t = (time._replace(mu=time.mu[None]) for time in scenario.times(covariates))
-    cells = elementwise.Cells(x, t, scenario.loadings if any(scenario.loadings) else None, LADDER[1])
-    grid = times[:, None]
-    logs = (
-        elementwise.log_tails(cells, 0, grid, False),
-        elementwise.log_tails(cells, 1, grid, False),
-        elementwise.log_findings(cells, 0, grid, True),
-    )
-    return {
-        (curve, time): risk
-        for curve, log in zip(CURVES, logs, strict=True)
-        for time, risk in zip(times, np.exp(log).mean(axis=1), strict=True)
-    }
+    people, loadings = scenario.times(covariates), scenario.loadings if any(scenario.loadings) else None
+    truth: dict[tuple[str, float], float] = {}
+    for curve in CURVES:
+        risks = np.exp(elementwise.log_incidence(curve, people, times[:, None], loadings, LADDER[1]))
+        truth |= {(curve, time): risk for time, risk in zip(times, risks.mean(axis=1), strict=True)}
+    return truth
 
 
 def _status(converged: bool) -> str:

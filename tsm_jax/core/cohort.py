@@ -1,0 +1,74 @@
+"""The likelihood of a cohort: the one interface through which fits, criteria and pure functions see the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from tsm_jax.core import cause
+from tsm_jax.core.differences import Curvature, by_differences
+from tsm_jax.core.laws import Time
+from tsm_jax.core.parameters import Layout
+from tsm_jax.core.quadrature import LADDER, Rule
+from tsm_jax.core.rows import Rows
+from tsm_jax.errors import DataError
+
+
+class Integrals(Protocol):
+    """The two probabilities that a likelihood is built from.
+
+    `core.cause` has them in JAX, and `quantities.elementwise` over large NumPy arrays of draws and people.
+    """
+
+    def log_finding(
+        self, onset: Time, progression: Time, left: Any, width: Any, advanced: Any, loadings: Any, rule: Rule
+    ) -> Any: ...
+
+    def log_tail(self, time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """A sum of independent terms, one for each row. Subclasses are registered as pytrees."""
+
+    groups: tuple[Rows, ...]
+    """Everyone who adds a term."""
+
+    @abstractmethod
+    def terms(self, parts: dict[str, Any], rows: Any, rule: Rule, integrals: Integrals = cause) -> Any:
+        """The log-likelihoods (..., people) of some of a group's rows, given each part's values for them."""
+
+    def real_terms(self, parts: dict[str, Any], rows: Rows, rule: Rule) -> Array:
+        """`terms`, with zero for padding."""
+        return jnp.where(rows.real, self.terms(parts, rows, rule), 0)
+
+    def curvature(self, layout: Layout, working: Array, rows: Rows, rule: Rule, wide: Any) -> Curvature:
+        """Of the sum over these rows, in the dtype `wide`. This form needs one row of each design per person."""
+        return by_differences(lambda parts: self.real_terms(parts, rows, rule), layout, working, rows.designs, wide)
+
+    def with_loadings(self, loadings: Any) -> Self:
+        """With another common cause of the two times, or with none."""
+        if loadings is not None:
+            raise DataError("Only the paper's model takes loadings. Leave them out.")
+        return self
+
+    def each(self, change: Callable[[Rows], Rows]) -> Self:
+        return replace(self, groups=tuple(map(change, self.groups)))
+
+    @property
+    def integrals(self) -> int:
+        """How many terms need quadrature."""
+        return sum(int(rows.people) for rows in self.groups if rows.needs_quadrature)
+
+    @property
+    def finest_rule(self) -> Rule:
+        """The last that a sampler may try. The ladder's own last rule only checks the one before."""
+        return LADDER[-2]
+
+    @property
+    def vanishing_sigmas(self) -> tuple[str, ...]:
+        """The parts whose sigma can reach zero at little cost in likelihood."""
+        return ("progression",)
