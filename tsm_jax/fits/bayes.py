@@ -9,7 +9,7 @@ from tsm_jax.errors import warn, whole
 from tsm_jax.fits import sampling
 from tsm_jax.fits.estimate import Estimate
 from tsm_jax.fits.notes import announce
-from tsm_jax.inference.driver import Run
+from tsm_jax.inference.run import Run
 from tsm_jax.model import packing
 from tsm_jax.quantities import influence
 from tsm_jax.quantities.requests import At, Numbers
@@ -88,7 +88,7 @@ class Fit(Estimate):
             whole("max_draws", max_draws, length + 1, limits.DRAWS),
         )
         target = packing.make_target(basis.structure, self.data, basis.rule)
-        run = Run.continuing(self._result.chains, target, basis.structure.reported, (basis.seed,))
+        run = Run.continuing(self._result.chains, target, basis.structure.reported, (basis.seed,), goal)
         sampling.run_until_done(run, goal, basis.precision, progress)
         longer = Sample.of(run, basis, goal)
         return Fit(longer, announce(longer))

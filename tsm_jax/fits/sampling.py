@@ -5,7 +5,7 @@ import sys
 from tsm_jax import limits
 from tsm_jax.errors import DataError, warn, whole, within
 from tsm_jax.inference import devices, driver
-from tsm_jax.inference.driver import Goal, Run
+from tsm_jax.inference.run import Goal, Run
 
 METHODS = {"auto": "independence", "nuts": "nuts", "gibbs": "gibbs", "gibbs-plain": "gibbs-plain"}
 """The sampler that each method starts with."""
@@ -37,18 +37,18 @@ def run_until_done(run: Run, goal: Goal, precision: str, progress: bool | None) 
     ) as bar:
 
         def update() -> None:
-            bar.n = int(min(run.ess_per_draw * run.length, goal.min_ess))
+            bar.n = int(min(run.attempt.ess_per_draw * run.length, goal.min_ess))
             bar.set_description_str(
-                f"{run.sampler}, {run.length:,} draws" if run.chunks else f"{run.sampler}, warming up"
+                f"{run.sampler}, {run.length:,} draws" if run.length else f"{run.sampler}, warming up"
             )
 
         try:
             with devices.precision(precision), devices.single_threaded_blas():
                 driver.sample([run], goal, update)
         except KeyboardInterrupt:
-            if not run.chunks:
+            if not run.length:
                 raise
-            if reason := driver.get_sampler(run.sampler).doubt(run.draws()):
+            if reason := run.kernel.doubt(run.draws()):
                 warn(f"The fast sampler cannot vouch for the draws so far ({reason}).")
             warn(f"Interrupted. The {run.length:,} draws per chain so far are kept; continue with fit.resume().")
         except FloatingPointError as error:

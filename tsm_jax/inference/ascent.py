@@ -1,5 +1,6 @@
-"""The state and stopping rule that both likelihood optimisers share."""
+"""What a likelihood optimiser is, and the state and stopping rule that both share."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,15 @@ class Ascent(NamedTuple):
     @classmethod
     def at(cls, start: Array) -> "Ascent":
         return cls(start, jnp.array(-jnp.inf, start.dtype), jnp.ones_like(start), jnp.array(0))
+
+
+class Optimiser(NamedTuple):
+    maximise: Callable[[Target, Array, Array], Ascent]
+    """(target, start (free,), factor (free, free)), as pure JAX."""
+    trim: Callable[[Target], Target] = lambda target: target
+    """The target in the shape that it wants."""
+    refusal: Callable[[Target], str | None] = lambda target: None
+    """Why it cannot maximise this target, and what can."""
 
 
 def unfinished(target: Target, ascent: Ascent, factor: Array, max_iterations: int) -> Array:

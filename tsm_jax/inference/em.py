@@ -17,12 +17,12 @@ from jax import Array
 
 from tsm_jax.core import intervals, latent
 from tsm_jax.core.intervals import Interval
-from tsm_jax.core.last_interval import censored_and_events, times_of
+from tsm_jax.core.last_interval import LastIntervals, censored_and_events, times_of
 from tsm_jax.core.laws import LAWS, NORMAL, Error, Time
 from tsm_jax.core.parts import Part
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.core.quadrature import Rule, unit_nodes
-from tsm_jax.inference.ascent import MAX_ITERATIONS, Ascent, unfinished
+from tsm_jax.inference.ascent import MAX_ITERATIONS, Ascent, Optimiser, unfinished
 
 _RULE = Rule(10, 1.9, 0)
 """The nodes only shape the M-step's curvature; its slope is set to the exact score."""
@@ -185,3 +185,19 @@ def maximise(target: Target, start: Array, factor: Array, max_iterations: int = 
     zero = jnp.zeros_like(start)
     first = _Search(Ascent.at(start), zero, jnp.outer(zero, zero), jnp.ones((), start.dtype))
     return jax.lax.while_loop(going, iterate, first).ascent
+
+
+def _trim(target: Target) -> Target:
+    """The numerical steps have no blocks to skip, and so pay for padding."""
+    return target if all(LAWS[law].error is NORMAL for law in target.layout.laws) else target.trimmed()
+
+
+def _refusal(target: Target) -> str | None:
+    if not isinstance(target.likelihood, LastIntervals):
+        return "EM fits the paper's model only. Use method='lbfgs'."
+    if target.likelihood.loadings is not None:
+        return "EM does not handle a common cause. Use method='lbfgs' with loadings."
+    return None
+
+
+OPTIMISER = Optimiser(maximise, _trim, _refusal)

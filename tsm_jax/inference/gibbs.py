@@ -10,6 +10,9 @@ mixes far better by conditioning on less:
    drawn given t.
 
 Step 2 is quick when progression is diffuse, and step 3 when it is sharp.
+
+A state is `position` (free,), `log_onset` (events,), the rate of adaptation, and the proposals:
+`scales` (free,) in the plain form, and otherwise a square `*_factor` for each of the three steps.
 """
 
 from collections.abc import Callable
@@ -22,7 +25,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core import intervals, latent
-from tsm_jax.core.last_interval import IntervalRows, censored_and_events, times_of
+from tsm_jax.core.last_interval import IntervalRows, LastIntervals, censored_and_events, times_of
 from tsm_jax.core.parts import Times
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import STANDARD
@@ -151,5 +154,26 @@ def _trim_plain(target: Target) -> Target:
     return replace(target.trimmed(), rule=STANDARD if narrow else target.rule)
 
 
-SAMPLER = Sampler(partial(start, False), partial(step, collapsed_sweep, 1), tune, trim=Target.trimmed)
-PLAIN = Sampler(partial(start, True), partial(step, plain_sweep, PLAIN_THINNING), tune, trim=_trim_plain)
+def _refusal(target: Target) -> str | None:
+    if not isinstance(target.likelihood, LastIntervals):
+        return "The Gibbs sampler fits the paper's model only. Use method='auto' or 'nuts'."
+    if target.likelihood.integrates_cause:
+        return "The Gibbs sampler cannot integrate out a common cause. Use method='auto' or 'nuts' with loadings."
+    return None
+
+
+SAMPLER = Sampler(
+    "partly collapsed Gibbs",
+    partial(start, False),
+    partial(step, collapsed_sweep, 1),
+    tune,
+    uses_quadrature=False,
+    refusal=_refusal,
+    trim=Target.trimmed,
+)
+PLAIN = SAMPLER._replace(
+    title="the paper's plain Gibbs sampler",
+    start=partial(start, True),
+    step=partial(step, plain_sweep, PLAIN_THINNING),
+    trim=_trim_plain,
+)

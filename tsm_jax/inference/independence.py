@@ -150,4 +150,14 @@ def doubt(draws: Draws) -> str | None:
     return None if k <= UNRELIABLE_K else f"its weights have Pareto k = {k:.2f}, above {UNRELIABLE_K}"
 
 
-SAMPLER = Sampler(start, step, tune, doubt, scout, burn_in=32)
+SAMPLER = Sampler(
+    "independence Metropolis, checked by its importance weights",
+    start,
+    step,
+    tune,
+    fallback="nuts",
+    doubt=doubt,
+    scout=scout,
+    burn_in=32,
+    transient=("candidate", "position"),
+)

@@ -15,7 +15,8 @@ from tsm_jax.core.curvature import curvature
 from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.inference.ascent import Ascent
+from tsm_jax.errors import DataError
+from tsm_jax.inference.ascent import Ascent, Optimiser
 from tsm_jax.inference.devices import random_key, spread
 from tsm_jax.inference.mode import find_mode
 from tsm_jax.inference.sampler import cholesky
@@ -25,11 +26,15 @@ _STARTS_PER_BATCH = 2
 METHODS = ("em", "lbfgs")
 
 
+def _definition(method: str) -> Optimiser:
+    """Imported on demand, since optax is slow to import."""
+    return importlib.import_module(f"tsm_jax.inference.{method}").OPTIMISER
+
+
 @cache
 def optimiser(method: str) -> Callable[[Target, Array, Array], Ascent]:
-    """(target, starts, factor) to each start's end. Imported on demand, since optax is slow to import."""
-    module = importlib.import_module(f"tsm_jax.inference.{method}")
-    return jax.vmap(module.maximise, in_axes=(None, 0, None))
+    """From a target, starts (starts, free) and a factor (free, free), to each start's end."""
+    return jax.vmap(_definition(method).maximise, in_axes=(None, 0, None))
 
 
 class Maximum(NamedTuple):
@@ -91,9 +96,7 @@ def _climb(
     targets: Sequence[Target], starts: list[np.ndarray], factors: list[np.ndarray], method: str, rung: int
 ) -> list[Maximum]:
     """Optimise with one rule, and again with a finer one for each target that needs it."""
-    ruled = [replace(target, rule=_RULES[rung]) for target in targets]
-    if method == "em" and set(ruled[0].layout.laws) != {"lognormal"}:  # its numerical steps pay for padding
-        ruled = [target.trimmed() for target in ruled]
+    ruled = [_definition(method).trim(replace(target, rule=_RULES[rung])) for target in targets]
     width = min(_STARTS_PER_BATCH, len(starts[0]))
     batches = -(-len(starts[0]) // width)
     inputs = [
@@ -136,6 +139,9 @@ def _climb(
 
 def maximise(targets: Sequence[Target], seeds: Sequence[tuple[int, ...]], method: str, starts: int) -> list[Maximum]:
     """The first start is the posterior mode, which always exists; the others are scattered around it."""
+    for target in targets:
+        if refusal := _definition(method).refusal(target):
+            raise DataError(refusal)
     modes = spread(find_mode, [(target,) for target in targets])
     factors, points = [cholesky(mode.covariance) for mode in modes], []
     for mode, factor, seed in zip(modes, factors, seeds, strict=True):

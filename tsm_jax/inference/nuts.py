@@ -2,6 +2,8 @@
 
 Chains move in coordinates whitened by a shared `factor`, which amounts to a dense mass matrix.
 It starts as the Laplace approximation and is re-estimated from all chains during warm-up.
+
+A state is `position` (free,), `factor` (free, free) and `step_size`.
 """
 
 from typing import Any
@@ -71,4 +73,4 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     return [{**state, **shared} for state in states], done
 
 
-SAMPLER = Sampler(start, step, tune)
+SAMPLER = Sampler("NUTS", start, step, tune)

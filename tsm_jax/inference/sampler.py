@@ -12,19 +12,26 @@ State = dict[str, Any]
 """One chain's position and tuning, as named arrays. Saved fits store it under these names."""
 
 Draws = dict[str, Any]
-"""Arrays with one entry per draw. Every sampler gives `parameters` (the full vector) and
-`acceptance`. One that uses quadrature also gives `position` and `log_density`, to check the rule.
-Once chains are gathered, arrays have shape (chains, draws, ...).
+"""Arrays with one entry per draw. Every sampler gives `parameters` (draws, parameters) and
+`acceptance` (draws,). One that uses quadrature also gives `position` (draws, free) and `log_density`,
+to check the rule. Once chains are gathered, each array has a leading axis of chains.
 """
 
 
 class Sampler(NamedTuple):
+    title: str
+    """Its name in a sentence."""
     start: Callable[[np.random.Generator, Target, Mode, int], list[State]]
     """Dispersed first states, one per chain."""
     step: Callable[[Any, Target, State, Any], tuple[State, Draws]]
     """(key, target, state, tuning): one chunk of one chain, as pure JAX."""
     tune: Callable[[Target, list[State], list[Draws], int], tuple[list[State], bool]]
     """(target, states, warm-up chunks so far, wanted ESS): new states, and whether warm-up is over."""
+    uses_quadrature: bool = True
+    refusal: Callable[[Target], str | None] = lambda target: None
+    """Why it cannot sample this target, and what can."""
+    fallback: str | None = None
+    """The sampler that takes over if this one stays in doubt, or sticks."""
     doubt: Callable[[Draws], str | None] = lambda draws: None
     """A reason not to trust the draws, if there is one."""
     scout: Callable[[np.random.Generator, Target, Mode, Draws], list[Draws]] = lambda rng, target, mode, draws: []
@@ -33,6 +40,8 @@ class Sampler(NamedTuple):
     """The target in the shape that `step` wants."""
     burn_in: int = 0
     """Draws to discard from the first chunk after warm-up."""
+    transient: tuple[str, ...] = ("position",)
+    """The arrays of a chunk that only tuning and the rule's check need, and that are not kept."""
 
 
 def cholesky(covariance: Any) -> np.ndarray:
@@ -45,6 +54,6 @@ def cholesky(covariance: Any) -> np.ndarray:
 
 
 def dispersed(rng: np.random.Generator, mode: Mode, chains: int) -> np.ndarray:
-    """Starting positions, twice as spread out as the Laplace approximation."""
+    """Starting positions (chains, free), twice as spread out as the Laplace approximation."""
     noise = rng.standard_normal((chains, len(mode.position)))
     return np.asarray(mode.position) + 2 * noise @ cholesky(mode.covariance).T

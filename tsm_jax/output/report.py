@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from tsm_jax.core.parts import Part
 from tsm_jax.errors import listing
+from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.model import priors
 from tsm_jax.model.statement import regressions
 from tsm_jax.model.structure import Structure
@@ -25,14 +26,7 @@ from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
 
-_METHODS = {
-    "independence": "independence Metropolis, checked by its importance weights",
-    "nuts": "NUTS",
-    "gibbs": "partly collapsed Gibbs",
-    "gibbs-plain": "the paper's plain Gibbs sampler",
-    "em": "maximum likelihood by accelerated EM",
-    "lbfgs": "maximum likelihood by L-BFGS",
-}
+_OPTIMISERS = {"em": "maximum likelihood by accelerated EM", "lbfgs": "maximum likelihood by L-BFGS"}
 _HEADINGS = {
     "state1": "State 1",
     "state2": "State 2",
@@ -89,7 +83,8 @@ def _settings(result: Result) -> dict[str, str]:
     if model.loadings:
         how = "integrated out" if model.fixed_draw is None else "drawn once and held fixed"
         settings["Common cause"] = f"loadings {model.loadings[0]:g} and {model.loadings[1]:g}, {how}"
-    settings["Method"] = f"{_METHODS[result.method]}; {basis.precision}; seed {basis.seed}"
+    method = get_sampler(result.method).title if bayesian else _OPTIMISERS[result.method]
+    settings["Method"] = f"{method}; {basis.precision}; seed {basis.seed}"
     if isinstance(result, Sample):
         standardised = f"time divided by {result.structure.time_scale:.4g}, and continuous columns centred and scaled"
         settings["Priors apply to"] = standardised if model.standardize else "the times and columns as given"

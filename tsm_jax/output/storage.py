@@ -18,8 +18,8 @@ from tsm_jax.data.cohort import OUTCOMES, Data, row_names
 from tsm_jax.data.table import RowNames
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
-from tsm_jax.inference.driver import Chains, Goal
 from tsm_jax.inference.maximum import Maximum
+from tsm_jax.inference.run import Chains, Goal
 from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.design import Design
 from tsm_jax.model.formula import Template

@@ -8,8 +8,8 @@ import pandas as pd
 
 from tsm_jax.errors import listing
 from tsm_jax.inference import diagnostics
-from tsm_jax.inference.driver import Chains, Goal, Run
 from tsm_jax.inference.psis import UNRELIABLE_K
+from tsm_jax.inference.run import Chains, Goal, Run, Stage
 from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria
 from tsm_jax.quantities.result import Basis, Result
 
@@ -25,7 +25,9 @@ class Sample(Result):
     @classmethod
     def of(cls, run: Run, basis: Basis, goal: Goal) -> "Sample":
         """A run as it stands, with the quadrature rule that it ended on."""
-        return cls(replace(basis, rule=run.target.rule), goal, run.chains(), interrupted=not run.finished)
+        return cls(
+            replace(basis, rule=run.target.rule), goal, run.chains(), interrupted=run.stage is not Stage.FINISHED
+        )
 
     @property
     def method(self) -> str:

@@ -13,7 +13,7 @@ from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.ml import MLFit
 from tsm_jax.fits.notes import announce
 from tsm_jax.inference import devices, maximum
-from tsm_jax.inference.driver import Run
+from tsm_jax.inference.run import Run
 from tsm_jax.model import packing
 from tsm_jax.model.statement import AFT, Model, check_model, without_priors
 from tsm_jax.model.structure import Structure, bind
@@ -31,12 +31,10 @@ def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure,
 
 
 def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]) -> Run:
-    target = packing.make_target(structure, data)
-    if structure.model.loadings and structure.model.fixed_draw is None and method.startswith("gibbs"):
-        raise DataError(
-            "The Gibbs sampler cannot integrate out a common cause. Use method='auto' or 'nuts' with loadings."
-        )
-    return Run(target, structure.reported, seed, sampling.METHODS[method])
+    run = Run(packing.make_target(structure, data), structure.reported, seed, sampling.METHODS[method])
+    if refusal := run.kernel.refusal(run.target):
+        raise DataError(refusal)
+    return run
 
 
 def fit(
@@ -88,8 +86,6 @@ def as_markov(model: Model) -> Model:
 def maximise_many(
     bound: Sequence[tuple[Structure, Data]], seeds: Sequence[tuple[int, ...]], method: str, starts: int, precision: str
 ) -> list[Optimum]:
-    if method == "em" and any(structure.model.loadings for structure, _ in bound):
-        raise DataError("EM does not handle a common cause. Use method='lbfgs' with loadings.")
     with devices.precision(precision):
         maxima = maximum.maximise([packing.make_target(*pair) for pair in bound], seeds, method, starts)
     return [

@@ -14,7 +14,8 @@ from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.errors import choose
 from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, maximum
-from tsm_jax.inference.driver import Goal
+from tsm_jax.inference.catalogue import get_sampler
+from tsm_jax.inference.run import Goal
 from tsm_jax.model.config import Document, ModelSection, Section
 from tsm_jax.model.formula import to_template
 from tsm_jax.model.scenarios import BUILT_IN, Scenario
@@ -38,6 +39,12 @@ def _is_whole(table: Mapping[str, Any]) -> bool:
     """Whether a scenario states both laws and its visits, and so needs no base."""
     transitions = (table.get(name) for name in TRANSITIONS)
     return "visits" in table and all(isinstance(part, Mapping) and "law" in part for part in transitions)
+
+
+def _takes_loadings(estimator: str, fixed_draw: bool) -> bool:
+    if estimator in sampling.METHODS:
+        return fixed_draw or get_sampler(sampling.METHODS[estimator]).uses_quadrature
+    return estimator != "em"
 
 
 class Sizes(Scenario):
@@ -136,9 +143,7 @@ class Plan(Document):
             for stated in regressions(model).values():
                 for variable in to_template(stated.formula or "", columns).variables:
                     choose(f"covariate for scenario {name!r}:", variable, columns)
-            if model.loadings and (
-                analysis.estimator == "em" or (analysis.estimator.startswith("gibbs") and model.fixed_draw is None)
-            ):
+            if model.loadings and not _takes_loadings(analysis.estimator, model.fixed_draw is not None):
                 raise ValueError(
                     f"{analysis.estimator} cannot fit the loadings of model {analysis.model!r}. Use auto, nuts or "
                     "lbfgs."

@@ -1,0 +1,53 @@
+"""Check a sampler's cheap quadrature rule against a finer one, on its own draws."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from tsm_jax.core.posterior import Target, log_density
+from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
+from tsm_jax.inference import devices
+from tsm_jax.inference.sampler import Draws
+
+_CHECKS = 16
+_LATEST = 32
+
+
+def _densities(target: Target, positions: Array) -> Array:
+    return jax.lax.map(partial(log_density, target), positions)
+
+
+def _finer(target: Target) -> Target:
+    """The target with the rule that its own is checked against."""
+    return replace(target, rule=LADDER[max(LADDER.index(target.rule) + 1, LADDER.index(STANDARD))])
+
+
+def next_rule(target: Target) -> Rule | None:
+    """The rule to try if the target's own fails; None if there is none."""
+    rung = LADDER.index(target.rule) + 1
+    return LADDER[rung] if rung <= LADDER.index(target.likelihood.finest_rule) else None
+
+
+def compile_ahead(target: Target) -> None:
+    devices.compile_ahead(_densities, _finer(target), np.zeros((_CHECKS, len(target.layout.free))))
+
+
+def _picked(target: Target, chunk: Draws) -> Draws:
+    """Of the chains' latest draws, those with the extremes of each sigma, and evenly spaced others."""
+    latest = {name: values[:, -_LATEST:].reshape(-1, *values.shape[2:]) for name, values in chunk.items()}
+    sigmas = latest["parameters"][:, target.layout.sigmas]
+    extremes = np.concatenate([sigmas.argmin(axis=0), sigmas.argmax(axis=0)])
+    spaced = np.linspace(0, len(sigmas) - 1, _CHECKS - len(extremes)).astype(int)
+    return {name: values[np.concatenate([extremes, spaced])] for name, values in latest.items()}
+
+
+def errors(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[float]:
+    """For each target, the spread of its rule's error in the log-likelihood."""
+    picks = list(map(_picked, targets, chunks))
+    inputs = [(_finer(target), draws["position"]) for target, draws in zip(targets, picks, strict=True)]
+    finer = devices.spread(_densities, inputs)
+    return [float(np.std(draws["log_density"] - fine)) for draws, fine in zip(picks, finer, strict=True)]
