@@ -9,6 +9,7 @@ from scipy import special
 import tsm_jax as tsm
 from tests.support import MODELS, assert_matches_posterior, data_path, draws_of, fitted, frame, model, reference
 from tsm_jax.inference import devices, diagnostics, driver, independence, proposal, slices
+from tsm_jax.inference.chart import Chart
 from tsm_jax.inference.mode import find_mode
 from tsm_jax.model.packing import make_target
 from tsm_jax.model.scenarios import BUILT_IN
@@ -152,8 +153,8 @@ def test_divergences_are_reported():
 def test_the_proposals_scale_for_onsets_sigma_inverts_with_the_right_jacobian(x64):
     target = make_target(*bind(replace(model("weibull"), loadings=(1, 1)), tsm.read(frame("weibull"))))
     positions = np.linspace(-9, 3, 13)[:, None] + np.zeros(8)
-    points = independence._straighten(target, positions)
-    restored, log_jacobian = independence._bend(target, jnp.asarray(points))
-    slopes = (independence._straighten(target, positions + 1e-6) - points)[:, 3] / 1e-6
+    points = Chart.of(target).points(positions)
+    restored, log_jacobian = Chart.of(target).positions(jnp.asarray(points))
+    slopes = (Chart.of(target).points(positions + 1e-6) - points)[:, 3] / 1e-6
     np.testing.assert_allclose(restored, positions, atol=1e-9)
     np.testing.assert_allclose(log_jacobian, -np.log(slopes), atol=1e-5)

@@ -4,6 +4,8 @@ Proposals do not depend on the chain, so a whole chunk of them is evaluated as o
 gradients. The accept step makes the chain exact for any proposal; a poor one only mixes slowly.
 It can also miss a tail without showing it, so the importance weights are checked, and the driver
 falls back to NUTS when they cannot be trusted.
+
+A state is `position` (free,), its `log_density` and `log_weight`, and the fields of the `Proposal`.
 """
 
 from functools import partial
@@ -16,13 +18,13 @@ from jax import Array
 from tsm_jax.core.posterior import Target, log_density
 from tsm_jax.inference import proposal as proposals
 from tsm_jax.inference import slices
+from tsm_jax.inference.chart import Chart
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.proposal import Proposal
 from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
 from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
 
 _CHUNK = 128
-_KNEE = 0.02
 _MIN_EFFICIENCY = 0.05
 _LOST = 0.02
 _MAX_WARM_UP_DRAWS = 10_000
@@ -32,54 +34,21 @@ def _proposal(state: State) -> Proposal:
     return Proposal(*(state[name] for name in Proposal._fields))
 
 
-def _straightened(target: Target) -> np.ndarray:
-    """Which entries of a position the proposal sees on a nearly linear scale.
-
-    With a common cause, onset's sigma can reach zero too. Its position then has a long left tail,
-    which the proposal's Student-t would miss; the sigma itself has none.
-    """
-    layout = target.layout
-    wanted = np.arange(len(layout.free)) == layout.free_sigmas.get("onset")
-    return (
-        wanted
-        & (np.arange(len(wanted)) != proposals.pivot_index(layout))
-        & ("onset" in target.likelihood.vanishing_sigmas)
-    )
-
-
-def _straighten(target: Target, positions: np.ndarray) -> np.ndarray:
-    which, points = _straightened(target), np.array(positions, float)
-    sigma = np.logaddexp(0, points[..., which])
-    points[..., which] = sigma + _KNEE * np.log(-np.expm1(-sigma / _KNEE))
-    return points
-
-
-def _bend(target: Target, points: Array) -> tuple[Array, Array | float]:
-    """The inverse of `_straighten`, and its log Jacobian."""
-    for j in np.flatnonzero(_straightened(target)):
-        scaled = jnp.maximum(points[:, j] / _KNEE, -60)
-        sigma = _KNEE * jax.nn.softplus(scaled)
-        log_slope = jnp.log(-jnp.expm1(-sigma))
-        return points.at[:, j].set(sigma + log_slope), jax.nn.log_sigmoid(scaled) - log_slope
-    return points, 0.0
-
-
 def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
-    mean, covariance = (np.asarray(value, float) for value in mode[:2])
-    slopes = np.where(_straightened(target), (_straighten(target, mean + 0.5) - _straighten(target, mean - 0.5)), 1)
-    first = proposals.from_laplace(
-        _straighten(target, mean), 1.1 * covariance * np.outer(slopes, slopes), target.layout
-    )
+    chart = Chart.of(target)
+    centre, slopes = chart.laplace(mode)
+    covariance = 1.1 * np.asarray(mode.covariance, float) * np.outer(slopes, slopes)
+    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout)
     unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
     return [{"position": position, **unweighed, **first._asdict()} for position in dispersed(rng, mode, chains)]
 
 
 def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
-    pivot = proposals.pivot_index(target.layout)
+    chart = Chart.of(target)
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
-    points, log_q, uniform = proposals.sample(key, proposal, pivot, _CHUNK)
-    candidates, log_jacobian = _bend(target, points)
+    points, log_q, uniform = proposals.sample(key, proposal, chart.pivot, _CHUNK)
+    candidates, log_jacobian = chart.positions(points)  # (draws, free) and (draws,)
     # A CPU wants a batch that fits its cache; an accelerator, with its larger blocks, wants all.
     batch = 32 if target.block <= 256 else _CHUNK
     densities = jax.lax.map(partial(log_density, target), candidates, batch_size=batch)
@@ -91,6 +60,7 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
         return jnp.where(accepted, log_weight, current), accepted
 
     log_weight, accepted = jax.lax.scan(accept, state["log_weight"], (log_weights, jnp.log(uniform)))
+    # For each draw, the latest accepted candidate, counting from 1; 0 is the state that the chunk began with.
     held = jax.lax.cummax(jnp.where(accepted, jnp.arange(1, _CHUNK + 1), 0))
     chain = {
         name: jnp.concatenate([state[name][None], values])[held]
@@ -122,9 +92,8 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     size = len(target.layout.free)
     positions = np.concatenate([chunk["candidate"].reshape(-1, size) for chunk in history])
     previous = Proposal(*(np.asarray(value, float) for value in _proposal(states[0])))
-    fitted = proposals.refit(
-        previous, _straighten(target, positions), weights / weights.sum(), proposals.pivot_index(target.layout)
-    )
+    chart = Chart.of(target)
+    fitted = proposals.refit(previous, chart.points(positions), weights / weights.sum(), chart.pivot)
     enough = len(history) >= 3 and weights.sum() >= max(50 * size, min(min_ess / 3, 2000))
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
     fresh = {"log_weight": np.array(-np.inf), **fitted._asdict()}

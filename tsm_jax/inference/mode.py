@@ -17,8 +17,9 @@ _MAX_MOVE = 1.0
 
 class Mode(NamedTuple):
     position: Array
+    """(free,)."""
     covariance: Array
-    """Of the Laplace approximation."""
+    """(free, free), of the Laplace approximation."""
     value: Array
 
 

@@ -33,19 +33,15 @@ _REACH = 4.0
 
 class Proposal(NamedTuple):
     knots: Any
-    """The pivot's quantiles."""
+    """(levels,): the pivot's quantiles."""
     pivot_moments: Any
     """Mean and standard deviation of softplus(pivot), which standardise it into the feature v."""
     trend: Any
     """(3, rest): the mean of the rest is [1, v, v²] @ trend."""
     factor: Any
+    """(rest, rest): the Cholesky factor of the residuals' covariance."""
     widening: Any
-    """Each whitened residual has the scale 1 + widening * v."""
-
-
-def pivot_index(layout: Layout) -> int:
-    """The last sigma that is estimated, which is σ_t unless that is fixed. With none, the last coefficient."""
-    return max(layout.free_sigmas.values(), default=len(layout.free) - 1)
+    """(rest,): each whitened residual has the scale 1 + widening * v."""
 
 
 def _freedom(rest: int) -> int:
@@ -71,35 +67,38 @@ def _reaching(uniform: Array, student: Array, directions: Array) -> tuple[Array,
 
 
 def sample(key: Array, proposal: Proposal, pivot: int, count: int) -> tuple[Array, Array, Array]:
-    """Positions, their log densities up to a constant, and a spare uniform for each."""
+    """Points (count, 1 + rest), their log densities up to a constant, and a spare uniform for each."""
     rest, dtype = len(proposal.widening), proposal.knots.dtype
     freedom, reaches = _freedom(rest), rest >= _REACH_FROM
     u = jax.random.uniform(key, (count, 2 + rest + freedom // 2 + reaches), dtype, minval=jnp.finfo(dtype).eps)
+    spare, u_pivot, u_reach = u[:, 0], u[:, 1], u[:, -1]
+    u_normal, u_chi = u[:, 2 : 2 + rest], u[:, 2 + rest : 2 + rest + freedom // 2]
 
-    logit = jnp.log(u[:, 1] / (1 - u[:, 1]))
+    logit = jnp.log(u_pivot / (1 - u_pivot))
     logits = jnp.asarray(_LOGITS, dtype)
     inner = jnp.diff(proposal.knots) / jnp.diff(logits)
     slopes = jnp.concatenate([_TAIL_STRETCH * inner[:1], inner, _TAIL_STRETCH * inner[-1:]])
     piece = jnp.sum(logit[:, None] > logits[None], axis=1)
     knot = jnp.maximum(piece - 1, 0)
     first = proposal.knots[knot] + slopes[piece] * (logit - logits[knot])
-    log_q = jnp.log(u[:, 1] * (1 - u[:, 1]) / slopes[piece])
+    log_q = jnp.log(u_pivot * (1 - u_pivot) / slopes[piece])
 
-    normal = 2**0.5 * jax.lax.erf_inv(2 * u[:, 2 : 2 + rest] - 1)
-    chi_squared = -2 * jnp.sum(jnp.log(u[:, 2 + rest : 2 + rest + freedom // 2]), axis=1, keepdims=True)
+    normal = 2**0.5 * jax.lax.erf_inv(2 * u_normal - 1)
+    chi_squared = -2 * jnp.sum(jnp.log(u_chi), axis=1, keepdims=True)
     student = normal * jnp.sqrt(freedom / chi_squared)
     mean, sd = proposal.pivot_moments
     v = jnp.clip((jax.nn.softplus(first) - mean) / sd, *_FEATURE_RANGE)[:, None]
     scale = jnp.maximum(1 + proposal.widening[None] * v, _MIN_SCALE)
     if reaches:
-        student, log_rest = _reaching(u[:, -1], student, proposal.factor * scale[:, None])
+        student, log_rest = _reaching(u_reach, student, proposal.factor * scale[:, None])
     else:
         log_rest = _log_student(jnp.sum(student**2, axis=1), rest)
-    others = proposal.trend[:1] + v * (proposal.trend[1:2] + v * proposal.trend[2:])
+    constant, linear, quadratic = proposal.trend
+    others = constant + v * (linear + v * quadratic)
     others += jnp.matmul(scale * student, proposal.factor.T, precision="highest")
     log_q += log_rest
     log_q -= jnp.sum(jnp.log(scale), axis=1)
-    return jnp.hstack([others[:, :pivot], first[:, None], others[:, pivot:]]), log_q, u[:, 0]
+    return jnp.hstack([others[:, :pivot], first[:, None], others[:, pivot:]]), log_q, spare
 
 
 def stretched(proposal: Proposal, by: Any) -> Proposal:
@@ -108,25 +107,24 @@ def stretched(proposal: Proposal, by: Any) -> Proposal:
     return proposal._replace(knots=middle + by * (proposal.knots - middle))
 
 
-def from_laplace(mean: np.ndarray, covariance: np.ndarray, layout: Layout) -> Proposal:
+def from_laplace(mean: np.ndarray, covariance: np.ndarray, pivot: int, layout: Layout) -> Proposal:
     """A first proposal: the Laplace approximation, skewed and widened as sigma usually is."""
-    pivot = pivot_index(layout)
     sd = np.sqrt(covariance[pivot, pivot])
     slope = np.delete(covariance[pivot], pivot) / sd
     conditional = np.delete(np.delete(covariance, pivot, 0), pivot, 1) - np.outer(slope, slope)
-    moments = np.array([np.logaddexp(0, mean[pivot]), max(sd * special.expit(mean[pivot]), 1e-12)])
+    sigma, sigma_sd = np.logaddexp(0, mean[pivot]), max(sd * special.expit(mean[pivot]), 1e-12)
     trend = np.array([np.delete(mean, pivot), slope, 0 * slope])
-    variation = min(moments[1] / moments[0], 0.4) if pivot in layout.free_sigmas.values() else 0.0
+    variation = min(sigma_sd / sigma, 0.4) if pivot in layout.free_sigmas.values() else 0.0
     in_same_part = np.delete(layout.owners == layout.owners[pivot], pivot)
     widening = 0.7 * variation * in_same_part
     z = special.ndtri(_LEVELS)
     knots = mean[pivot] + sd * (z + variation * np.maximum(z + 1, 0) ** 2)
-    return Proposal(knots, moments, trend, cholesky(conditional), widening)
+    return Proposal(knots, np.array([sigma, sigma_sd]), trend, cholesky(conditional), widening)
 
 
-def refit(previous: Proposal, positions: np.ndarray, weights: np.ndarray, pivot: int) -> Proposal:
-    """Fit the family to draws whose weights sum to one, shrunk towards `previous` if they are few."""
-    first, others = positions[:, pivot], np.delete(positions, pivot, axis=1)
+def refit(previous: Proposal, points: np.ndarray, weights: np.ndarray, pivot: int) -> Proposal:
+    """Fit the family to points (draws, 1 + rest) with weights that sum to one. If they are few, `previous` counts."""
+    first, others = points[:, pivot], np.delete(points, pivot, axis=1)
     ess, rest = 1 / np.sum(weights**2), others.shape[1]
 
     order = np.argsort(first)
@@ -136,7 +134,8 @@ def refit(previous: Proposal, positions: np.ndarray, weights: np.ndarray, pivot:
 
     feature = np.logaddexp(0, first)
     mean = weights @ feature
-    sd = trust * np.sqrt(weights @ (feature - mean) ** 2) + (1 - trust) * previous.pivot_moments[1]
+    _, previous_sd = previous.pivot_moments
+    sd = trust * np.sqrt(weights @ (feature - mean) ** 2) + (1 - trust) * previous_sd
     v = np.clip((feature - mean) / sd, *_FEATURE_RANGE)
     basis = np.column_stack([np.ones_like(v), v, v * v])
     ridge = np.diag([0, 1, 20 + rest]) / ess
