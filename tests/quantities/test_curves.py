@@ -77,6 +77,36 @@ def test_without_representatives_a_lattice_gives_the_average_over_everyone(monke
     np.testing.assert_array_equal(risks.averaged(queries, everyone), risks.means(queries, everyone))
 
 
+def test_quantiles_waits_searches_and_derivatives_all_use_the_lattice(monkeypatch):
+    """Against everyone, which is what each of them uses when neither short cut is to be had."""
+    fit = tsm.fit(model("weibull"), frame("weibull"), chains=2, max_draws=24)
+
+    def answers():
+        slopes = fit.sensitivity(5).query("quantity == 'total_risk' and setting == 'onset_tau'")
+        return {
+            "quantile": fit.quantile(0.3, curves="total")[BAND],
+            "next_visit": fit.next_visit(3, [1, 4])[BAND],
+            "longest_wait": fit.longest_wait(3, 0.05),
+            "best_schedule": fit.best_schedule(2, 10),
+            "sensitivity": slopes[["mean", "derivative"]],
+        }
+
+    condensed, lattices = Risks.condensed, []
+
+    def recording(self, queries, group):
+        average = condensed(self, queries, group)
+        lattices.append(average.people.weights.ndim == 2)
+        return average
+
+    monkeypatch.setattr(Risks, "representatives", lambda self, queries, group: group)
+    monkeypatch.setattr(Risks, "condensed", recording)
+    interpolated = answers()
+    assert len(lattices) >= len(interpolated) and all(lattices)
+    monkeypatch.setattr(Risks, "_lattice_size", lambda self, queries, group: None)
+    for name, exact in answers().items():
+        np.testing.assert_allclose(interpolated[name], exact, rtol=2e-3, err_msg=name)
+
+
 def test_far_past_the_last_visit_it_warns_and_stays_a_rising_probability():
     with pytest.warns(tsm.FitWarning, match="extrapolation"):
         table = fitted("hpv_like").cif([0, *np.geomspace(1e-6, 1e12, 12), np.inf])

@@ -16,6 +16,7 @@ from tsm_jax.errors import DataError, choose, within
 from tsm_jax.model.statement import Model
 from tsm_jax.quantities import goodness, requests, screening
 from tsm_jax.quantities.curves import default_times, of_group, of_people
+from tsm_jax.quantities.quantiles import quantiles
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.quantities.result import Result
 
@@ -85,7 +86,7 @@ class Estimate(ABC):
         """The times at which the curves reach given probabilities: curve, probability, estimate, lower, upper."""
         shares = np.array([within("A probability", p, 0, 1) for p in requests.numbers("probabilities", probabilities)])
         names, group = requests.curve_names(curves), self._result.group(at)
-        times = np.stack([self._result.risks.quantiles(curve, shares, group) for curve in names], axis=1)
+        times = np.stack([quantiles(self._result.risks, group, curve, shares) for curve in names], axis=1)
         table = self._result.table({"curve": names, "probability": shares}, np.minimum(times, _FAR), level)
         table = table.replace(_FAR, np.inf)
         requests.check_horizon(self._structure, table["estimate"].to_numpy())

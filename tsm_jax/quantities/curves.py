@@ -34,7 +34,7 @@ def of_group(risks: Risks, group: Group, curves: list[str], times: np.ndarray) -
 
 def of_people(result: Result, people: Group, curves: list[str], times: np.ndarray, level: float) -> pd.DataFrame:
     """row, curve, time, estimate, lower, upper. People with the same covariates are computed once."""
-    count = len(people.weights)
+    count = people.size
     if count * len(curves) * len(times) > limits.RESULT_ROWS:
         raise DataError(
             f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people, times or curves."

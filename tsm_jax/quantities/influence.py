@@ -23,7 +23,7 @@ from tsm_jax.inference import devices, diagnostics
 from tsm_jax.model.priors import make_prior
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.criteria import log_likelihood_blocks
-from tsm_jax.quantities.risks import Group, Queries, Risks
+from tsm_jax.quantities.risks import Average, Queries, Risks
 from tsm_jax.quantities.sample import Sample
 
 PRIOR_LED = "led by the prior"
@@ -97,7 +97,7 @@ def prior_led(sample: Sample) -> list[str]:
 
 
 def _loading_series(
-    sample: Sample, parameters: np.ndarray, queries: Queries | None, group: Group | None
+    sample: Sample, parameters: np.ndarray, queries: Queries | None, average: Average | None
 ) -> dict[str, np.ndarray]:
     """For each derivative in the loadings, a series over draws whose mean is that derivative."""
     base = replace(sample.risks.for_work(heavy=False), precision="float64")
@@ -113,13 +113,14 @@ def _loading_series(
             return moved(-a, -b)
         risks: Risks = replace(base, loadings=tuple(origin + steps * (a, b)))
         loglik = np.sum([values.sum(axis=1) for _, values in log_likelihood_blocks(risks, sample.data)], axis=0)
-        return loglik, parameters if queries is None or group is None else np.hstack(
-            [parameters, risks.means(queries, group)]
-        )
+        if queries is None or average is None:
+            return loglik, parameters
+        return loglik, np.hstack([parameters, average.computed_as(risks).means(queries)])
 
     def reweighted(point: tuple[int, int]) -> np.ndarray:
         loglik, quantities = moved(*point)
-        change = loglik - moved(0, 0)[0]
+        unmoved, _ = moved(0, 0)
+        change = loglik - unmoved
         weights = np.exp(change - change.max())[:, None]
         weights /= weights.mean()
         mean = np.mean(weights * quantities, axis=0)
@@ -137,13 +138,13 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
     draws = np.concatenate(used)
     quantities = parameters = structure.reported(draws)
     labels = structure.estimated().rename(columns={"transition": "quantity"}).assign(time=np.nan)
-    queries = group = None
+    queries = average = None
     if times is not None:
         grid = requests.numbers("times", times)
         requests.check_horizon(structure, grid)
-        queries, risks = Queries.of(*((curve, grid) for curve in CURVES)), sample.risks.for_work(heavy=True)
-        group = risks.representatives(queries, sample.group(at))
-        quantities = np.hstack([parameters, risks.means(queries, group)])
+        queries = Queries.of(*((curve, grid) for curve in CURVES))
+        average = sample.risks.for_work(heavy=True).condensed(queries, sample.group(at))
+        quantities = np.hstack([parameters, average.means(queries)])
         more = pd.DataFrame(
             {"quantity": [f"{curve}_risk" for curve in queries.kind], "term": "", "time": queries.width}
         )
@@ -155,7 +156,7 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
         for part, score in zip(structure.parts, (scores[setting] - scores[setting].mean(axis=0)).T, strict=True):
             series[f"{part.name}_{setting}"] = centred * score[:, None]
     if loadings:
-        series |= _loading_series(sample, parameters, queries, group)
+        series |= _loading_series(sample, parameters, queries, average)
     tables = [
         labels.assign(
             mean=quantities.mean(axis=0),

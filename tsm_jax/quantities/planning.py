@@ -5,8 +5,8 @@ coarse grid. That schedule and the evenly spaced one are then refined by gradien
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
 from tsm_jax.quantities import requests, screening
 from tsm_jax.quantities.result import Result
-from tsm_jax.quantities.risks import Group, Queries, Risks
+from tsm_jax.quantities.risks import Average, Queries
 
 _MAX_VISITS = 100
 _GRID = 24
@@ -47,25 +47,44 @@ def _best_on_grid(cost: np.ndarray, visits: int) -> np.ndarray | None:
     return np.array(path[::-1])
 
 
+class _Cases(NamedTuple):
+    """Pairs of a draw and a person, in arrays (pairs,), with the horizon as the unit of time."""
+
+    onset_mu: Any
+    onset_sigma: Any
+    progression_mu: Any
+    progression_sigma: Any
+    weight: Any
+
+
 @cache
 def _kernel(onset: Error, progression: Error, rule: Rule) -> Callable[..., tuple[Array, Array]]:
-    def state3(interval: Array, units: Array, loadings: Array | None) -> Array:
-        x, t = Time(onset, units[0], units[1]), Time(progression, units[2], units[3])
-        return units[4] @ jnp.exp(cause.log_finding(x, t, interval[0], interval[1], True, loadings, rule))
+    def state3(interval: Array, block: Array, loadings: Array | None) -> Array:
+        (left, width), cases = interval, _Cases(*block)
+        x = Time(onset, cases.onset_mu, cases.onset_sigma)
+        t = Time(progression, cases.progression_mu, cases.progression_sigma)
+        return cases.weight @ jnp.exp(cause.log_finding(x, t, left, width, True, loadings, rule))
 
     return jax.value_and_grad(state3)
 
 
-def _objective(risks: Risks, group: Group, horizon: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+def _blocks(cases: _Cases) -> list[np.ndarray]:
+    """Stacked, and cut into blocks of one size. The padding has no weight."""
+    flat = _Cases(*(array.ravel() for array in np.broadcast_arrays(*cases)))
+    padding = (0, -len(flat.weight) % _BLOCK)
+    padded = _Cases(*(np.pad(array, padding, mode="edge") for array in flat))
+    stacked = np.array(padded._replace(weight=np.pad(flat.weight, padding)))
+    return [block.copy() for block in np.split(stacked, stacked.shape[1] // _BLOCK, axis=1)]
+
+
+def _objective(average: Average, horizon: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
     """The mean chance of a state-3 finding and its gradient, for gaps given as shares of the horizon."""
-    (x, t), loadings, rule = risks.times(risks.draws, group.designs), risks.loadings, risks.rule
+    risks, people = average
+    x, t = risks.times(risks.draws, people.designs)
     unit = np.log(horizon / risks.structure.time_scale)
-    units = np.array(np.broadcast_arrays(x.mu - unit, x.sigma, t.mu - unit, t.sigma, group.weights / len(risks.draws)))
-    units = units.reshape(5, -1)
-    padded = np.pad(units, ((0, 0), (0, -units.shape[1] % _BLOCK)), mode="edge")
-    padded[4, units.shape[1] :] = 0
-    blocks = [block.copy() for block in np.split(padded, padded.shape[1] // _BLOCK, axis=1)]
-    kernel, pair = _kernel(x.error, t.error, rule._replace(single=False)), loadings and np.array(loadings)
+    blocks = _blocks(_Cases(x.mu - unit, x.sigma, t.mu - unit, t.sigma, people.weights / len(risks.draws)))
+    kernel = _kernel(x.error, t.error, risks.rule._replace(single=False))
+    pair = None if risks.loadings is None else np.array(risks.loadings)
 
     def evaluate(gaps: np.ndarray) -> tuple[float, np.ndarray]:
         spans = np.column_stack([np.append(0, np.cumsum(gaps)[:-1]), gaps])
@@ -109,14 +128,13 @@ def best_schedule(result: Result, visits: int, horizon: float, at: requests.At, 
     grid = np.linspace(0, 1, _GRID + 1)
     first, last = np.triu_indices(len(grid), 1)
     intervals = Queries.of(("total", horizon * (grid[last] - grid[first]), horizon * grid[first]))
-    risks = result.risks.for_work(heavy=True)
-    few = risks.representatives(intervals.take(slice(None, None, 3)), group)
-    risks = replace(risks, draws=risks.draws[result.central(_OBJECTIVE_DRAWS)])
+    average = result.risks.for_work(heavy=True).condensed(intervals.take(slice(None, None, 3)), group)
+    average = average.under(result.central(_OBJECTIVE_DRAWS))
     cost = np.full((len(grid), len(grid)), np.inf)
-    cost[first, last] = np.where(grid[last] - grid[first] >= least, risks.means(intervals, few).mean(axis=0), np.inf)
+    cost[first, last] = np.where(grid[last] - grid[first] >= least, average.means(intervals).mean(axis=0), np.inf)
     path = _best_on_grid(cost, count)
     starts = [np.full(count, 1 / count)] + ([] if path is None else [np.diff(grid[path], prepend=0)])
-    objective = _objective(risks, few, horizon)
+    objective = _objective(average, horizon)
     gaps = min((_refine(objective, start, least) for start in starts), key=lambda gaps: objective(gaps)[0])
     best = np.append(horizon * np.cumsum(gaps)[:-1], horizon)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize.elementwise import bracket_root, find_root
 
 from tsm_jax.core import cause
 from tsm_jax.core.parts import Times
@@ -17,7 +16,6 @@ from tsm_jax.quantities import cubature, elementwise, lattice
 _EXACT_PEOPLE = 64
 _FEW_DRAWS = 32
 _CELLS = 1 << 22
-_LOG_TIME_RANGE = 700.0
 
 
 class Group(NamedTuple):
@@ -26,7 +24,7 @@ class Group(NamedTuple):
     designs: tuple[np.ndarray, ...]
     """One for each part, (columns, people)."""
     weights: np.ndarray
-    """(people,), summing to one."""
+    """(people,), summing to one. A lattice has other weights under each draw, (draws, people)."""
 
     @classmethod
     def of(cls, designs: tuple[np.ndarray, ...]) -> "Group":
@@ -38,8 +36,16 @@ class Group(NamedTuple):
         weights = np.diff(first, append=len(order)) / len(order)
         return cls(tuple(design[:, order[first]] for design in designs), weights)
 
+    @property
+    def size(self) -> int:
+        return self.weights.shape[-1]
+
     def take(self, people: Any) -> "Group":
-        return Group(tuple(design[:, people] for design in self.designs), self.weights[people])
+        return Group(tuple(design[:, people] for design in self.designs), self.weights[..., people])
+
+    def mean(self, values: np.ndarray, draw: np.ndarray) -> np.ndarray:
+        """Of values (pairs, people), where each pair has this draw."""
+        return values @ self.weights if self.weights.ndim == 1 else np.sum(values * self.weights[draw], axis=1)
 
 
 class Queries(NamedTuple):
@@ -82,7 +88,7 @@ class Risks:
 
     def paired(self, draw: np.ndarray, queries: Queries, group: Group) -> np.ndarray:
         """Probabilities (pairs, people), where each query has a draw of its own."""
-        result = np.empty((len(draw), len(group.weights)))
+        result = np.empty((len(draw), group.size))
         for kind in np.unique(queries.kind):
             which = queries.kind == kind
             times = self.times(self.draws[draw[which]], group.designs)
@@ -107,12 +113,13 @@ class Risks:
         return self.paired(*self._all_pairs(queries), group).reshape(len(self.draws), len(queries.kind), -1)
 
     def paired_mean(self, draw: np.ndarray, queries: Queries, group: Group) -> np.ndarray:
-        step = max(1, _CELLS // len(group.weights))
+        """`paired`, averaged over the people."""
+        step = max(1, _CELLS // group.size)
         parts = (slice(start, start + step) for start in range(0, len(draw), step))
-        return np.concatenate([self.paired(draw[part], queries.take(part), group) @ group.weights for part in parts])
+        return np.concatenate([group.mean(self.paired(draw[p], queries.take(p), group), draw[p]) for p in parts])
 
     def representatives(self, queries: Queries, group: Group) -> Group:
-        if len(group.weights) <= _EXACT_PEOPLE:
+        if group.size <= _EXACT_PEOPLE:
             return group
         people, weights = cubature.compress(
             lambda draw, query, people: self.paired(draw, queries.take(query), group.take(people)),
@@ -126,59 +133,61 @@ class Risks:
         """The group's probabilities (draws, queries), over exactly these people and with this rule."""
         return np.clip(self.paired_mean(*self._all_pairs(queries), group).reshape(len(self.draws), -1), 0, 1)
 
-    def _lattice_means(self, queries: Queries, group: Group, size: int) -> np.ndarray:
+    def _on_lattice(self, group: Group, size: int) -> "Average":
         nodes = lattice.project(self.draws, self.structure.parts, group.designs, group.weights, size)
-        risks, people = replace(self, draws=nodes.draws), Group(nodes.designs, nodes.weights[0])
-        each = np.arange(len(self.draws))
-        columns = (risks.paired(each, queries.take(np.full_like(each, i)), people) for i in range(len(queries.kind)))
-        return np.clip(np.column_stack([np.sum(column * nodes.weights, axis=1) for column in columns]), 0, 1)
+        return Average(replace(self, draws=nodes.draws), Group(nodes.designs, nodes.weights))
 
     def _lattice_size(self, queries: Queries, group: Group) -> int | None:
         """The smallest lattice that saves work and is right on some draws, the sharpest among them."""
-        sizes = [size for size in lattice.SIZES if 3 * size ** len(group.designs) < len(group.weights)]
+        sizes = [size for size in lattice.SIZES if 3 * size ** len(group.designs) < group.size]
         if not sizes or len(self.draws) < _FEW_DRAWS:
             return None
         sharpest = self.draws[:, list(self.structure.layout.sigmas)].argmin(axis=0)
         trial = replace(self, draws=self.draws[[*sharpest, 0, -1]])
         exact = trial.means(queries, group)
-        errors = (np.abs(cubature.scaled(trial._lattice_means(queries, group, size) - exact, exact)) for size in sizes)
-        return next(
-            (size for size, error in zip(sizes, errors, strict=True) if error.max() <= cubature.TOLERANCE), None
-        )
+        for size in sizes:
+            errors = cubature.scaled(trial._on_lattice(group, size).means(queries) - exact, exact)
+            if np.abs(errors).max() <= cubature.TOLERANCE:
+                return size
+        return None
+
+    @devices.single_threaded_blas()
+    def condensed(self, queries: Queries, group: Group) -> "Average":
+        """The cheapest stand-in for the group that is right for queries like these.
+
+        That is a few representatives, or else a lattice, or else everyone.
+        """
+        few = self.representatives(queries, group)
+        if few.size < group.size:
+            return Average(self, few)
+        size = self._lattice_size(queries, group)
+        return Average(self, group) if size is None else self._on_lattice(group, size)
 
     @devices.single_threaded_blas()
     def averaged(self, queries: Queries, group: Group) -> np.ndarray:
-        """`means`, over representative people or else a lattice, and with a rule that suits the work."""
-        risks = self.for_work(heavy=len(group.weights) > 1)
-        few = risks.representatives(queries, group)
-        size = risks._lattice_size(queries, group) if len(few.weights) == len(group.weights) else None
-        return risks.means(queries, few) if size is None else risks._lattice_means(queries, group, size)
+        """`means`, over a stand-in for the group and with a rule that suits the work."""
+        return self.for_work(heavy=group.size > 1).condensed(queries, group).means(queries)
 
-    @devices.single_threaded_blas()
-    def quantiles(self, curve: str, probabilities: np.ndarray, group: Group) -> np.ndarray:
-        """The times (draws, probabilities) at which the group's curve reaches each probability."""
-        risks = self.for_work(heavy=len(group.weights) > 1)
-        draw, query = np.indices((len(self.draws), len(probabilities))).reshape(2, -1)
 
-        def solve(group: Group, draw: np.ndarray, target: np.ndarray, low: Any, high: Any) -> np.ndarray:
-            def excess(log_time: np.ndarray, draw: np.ndarray, target: np.ndarray) -> np.ndarray:
-                # Beyond the range of floats, the curve is taken to have reached 0 or 1.
-                time = np.exp(np.clip(log_time, -_LOG_TIME_RANGE, _LOG_TIME_RANGE))
-                risk = risks.paired_mean(draw.ravel().astype(int), Queries.of((curve, time)), group)
-                return np.where(np.abs(log_time) > _LOG_TIME_RANGE, log_time > 0, risk.reshape(time.shape)) - target
+class Average(NamedTuple):
+    """People who stand in for a group, with the draws that go with them: a lattice has coefficients of its own."""
 
-            bracket = bracket_root(excess, low, high, args=(draw, target)).bracket
-            return find_root(excess, bracket, args=(draw, target), tolerances={"xatol": 1e-7, "fatol": 1e-9}).x
+    risks: Risks
+    people: Group
 
-        # A few draws on a sample of the group show where the quantiles lie.
-        scouts = draw % max(1, len(self.draws) // 16) == 0
-        sample = group.take(slice(None, None, -(-len(group.weights) // 512)))
-        sample = sample._replace(weights=sample.weights / sample.weights.sum())
-        centre = np.log(self.structure.time_scale)
-        rough = solve(sample, draw[scouts], probabilities[query[scouts]], centre - 1, centre + 1)
-        rough = np.clip(rough, -_LOG_TIME_RANGE, _LOG_TIME_RANGE).reshape(-1, len(probabilities))
-        few = risks.representatives(Queries.of((curve, np.exp(rough))), group)
-        roots = solve(few, draw, probabilities[query], rough.min(axis=0)[query] - 0.1, rough.max(axis=0)[query] + 0.1)
-        return np.where(roots > _LOG_TIME_RANGE - 1, np.inf, np.exp(np.minimum(roots, _LOG_TIME_RANGE))).reshape(
-            len(self.draws), -1
-        )
+    def means(self, queries: Queries) -> np.ndarray:
+        """Probabilities (draws, queries)."""
+        return self.risks.means(queries, self.people)
+
+    def paired_mean(self, draw: np.ndarray, queries: Queries) -> np.ndarray:
+        return self.risks.paired_mean(draw, queries, self.people)
+
+    def under(self, draws: slice) -> "Average":
+        """Under only some of the draws."""
+        weights = self.people.weights
+        people = self.people if weights.ndim == 1 else self.people._replace(weights=weights[draws])
+        return Average(replace(self.risks, draws=self.risks.draws[draws]), people)
+
+    def computed_as(self, other: Risks) -> "Average":
+        """With another rule, precision and loadings, for the same draws."""
+        return Average(replace(other, draws=self.risks.draws), self.people)

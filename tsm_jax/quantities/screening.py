@@ -9,7 +9,7 @@ from tsm_jax.errors import DataError, warn, within
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.result import Result
-from tsm_jax.quantities.risks import Group, Queries, Risks
+from tsm_jax.quantities.risks import Average, Group, Queries, Risks
 
 OUTCOMES = ("state1", "state2", "state3", "visits")
 _LONGEST_SEARCH = 100
@@ -27,15 +27,15 @@ def visit_times(structure: Structure, visits: requests.Numbers) -> np.ndarray:
 
 
 def outcomes(risks: Risks, plans: list[np.ndarray], group: Group) -> list[np.ndarray]:
-    """For each schedule, `OUTCOMES` under each draw."""
-    parts: list = []
+    """For each schedule, `OUTCOMES` under each draw, (draws, outcomes)."""
+    requested: list = []
     for visits in plans:
         previous = np.append(0, visits[:-1])
-        parts += [("survival", visits), ("total", visits - previous, previous)]
-    values = risks.averaged(Queries.of(*parts), group)
-    pieces = np.split(values, np.cumsum([len(part[1]) for part in parts])[:-1], axis=1)
+        requested += [("survival", visits), ("total", visits - previous, previous)]
+    values = risks.averaged(Queries.of(*requested), group)
     results = []
-    for healthy, advanced in zip(pieces[::2], pieces[1::2], strict=True):
+    for of_plan in np.split(values, np.cumsum([2 * len(visits) for visits in plans])[:-1], axis=1):
+        healthy, advanced = np.split(of_plan, 2, axis=1)  # each (draws, visits)
         found = 1 - healthy[:, -1]
         state3 = np.minimum(advanced.sum(axis=1), found)
         results.append(np.column_stack([healthy[:, -1], found - state3, state3, 1 + healthy[:, :-1].sum(axis=1)]))
@@ -47,14 +47,16 @@ def risk_after(risks: Risks, since: float, typical: np.ndarray, group: Group) ->
     start = requests.numbers("since", since)
     if start.shape != (1,) or not np.isfinite(start[0]):
         raise DataError(f"since must be one finite time, not {since!r}.")
-    risks = risks.for_work(heavy=len(group.weights) > 1)
-    few = risks.representatives(Queries.of(("survival", start), ("total", typical, start)), group)
-    healthy = risks.means(Queries.of(("survival", start)), few)
-    if np.median(healthy) < 0.02 and few is not group:  # the few who remain need not resemble the representatives
-        few, healthy = group, risks.means(Queries.of(("survival", start)), group)
+    risks, negative = risks.for_work(heavy=group.size > 1), Queries.of(("survival", start))
+    average = risks.condensed(Queries.of(("survival", start), ("total", typical, start)), group)
+    healthy = average.means(negative)
+    # The few who remain need not resemble those who stand in for everyone.
+    if average.people is not group and (np.median(healthy) < 0.02 or not np.all(healthy > 0)):
+        average = Average(risks, group)
+        healthy = average.means(negative)
     if not np.all(healthy > 0):
         raise DataError(f"Under this fit nobody is still negative at time {start[0]:g}. Give an earlier time.")
-    return lambda waits: np.minimum(risks.means(Queries.of(("total", waits, start)), few) / healthy, 1)
+    return lambda waits: np.minimum(average.means(Queries.of(("total", waits, start))) / healthy, 1)
 
 
 def longest_wait(result: Result, since: float, threshold: float, at: requests.At, probability: float) -> float:
