@@ -58,6 +58,23 @@ def test_a_deferred_import_counts_towards_a_circle(place):
     assert "tsm_jax.quantities.risks" in circle(TREES | {"tsm_jax.quantities.risks": doctored})
 
 
+def reaches(tree):
+    """The private names that a file uses but does not define, other than through `self`."""
+    defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    defined |= {n.target.id for n in ast.walk(tree) if isinstance(n, ast.AnnAssign) and isinstance(n.target, ast.Name)}
+    attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+    defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    used = {node.attr for node in attributes if ast.unparse(node.value) != "self"}
+    used |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names}
+    of_named_tuples = {"_asdict", "_fields", "_make", "_replace"}
+    return {name for name in used if re.match(r"_[^_]", name)} - defined - of_named_tuples
+
+
+def test_no_file_reaches_into_anothers_private_names():
+    assert reaches(ast.parse("from a import _b\nfit._draws, self._own")) == {"_b", "_draws"}
+    assert {name: found for name, tree in TREES.items() if (found := reaches(tree))} == {}
+
+
 def test_every_public_name_resolves_and_is_in_the_api_page():
     documented = set(re.findall(r"`(?:tsm\.|fit\.)?(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
     methods = {name for kind in (tsm.Fit, tsm.MLFit) for name in dir(kind) if not name.startswith("_")}
