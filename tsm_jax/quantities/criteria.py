@@ -27,7 +27,7 @@ def log_likelihood_blocks(risks: Risks, data: Data) -> Iterator[tuple[np.ndarray
             rows = group.take(np.arange(start, min(start + step, group.capacity)))
             parts = risks.structure.layout.evaluate_draws(risks.draws, rows.designs)
             with devices.precision(risks.precision):
-                values = likelihood.terms(parts, rows, risks.rule, elementwise)
+                values = np.asarray(likelihood.terms(parts, rows, risks.rule, elementwise))
             yield rows.person, values
 
 
