@@ -1,7 +1,7 @@
 """The architecture page's recipe for a new part, followed for a cure fraction: a share who never have onset."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -140,3 +140,5 @@ def test_methods_that_know_only_the_papers_likelihood_refuse_it():
         tsm.fit(MODEL, PEOPLE, method="gibbs")
     with pytest.raises(tsm.DataError, match="EM fits the paper's model only"):
         tsm.fit_ml(MODEL, PEOPLE)
+    with pytest.raises(tsm.DataError, match="Only the paper's model takes loadings"):
+        tsm.fit(replace(MODEL, loadings=(2, 2)), PEOPLE)

@@ -67,6 +67,16 @@ def test_the_numpyro_model_has_the_same_density_and_takes_offsets():
     )
 
 
+def test_an_offset_may_be_a_column_of_a_table():
+    sites = {f"{name}:{term}": 0.5 for name in ("onset", "progression") for term in ("Intercept", "z1", "z2", "sigma")}
+    three_state, column = tsm.numpyro_model(model("weibull"), PEOPLE), PEOPLE["z1"] / 10
+    as_column, as_array = (
+        jax.jit(lambda offset=offset: log_density(three_state, (offset,), {}, sites)[0])()
+        for offset in (column, column.to_numpy())
+    )
+    assert as_column == as_array
+
+
 def test_standardised_parameters_are_in_the_users_units():
     flat = replace(model("weibull", beta_scale=1e6), standardize=True)
     values = [jax.jit(tsm.log_posterior(each, PEOPLE))(PARAMETERS) for each in (flat, replace(flat, standardize=False))]

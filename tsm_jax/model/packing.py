@@ -35,12 +35,16 @@ def interval_rows(structure: Structure, data: Data) -> IntervalRows:
     )
 
 
+def _loadings(structure: Structure) -> np.ndarray | None:
+    return None if structure.model.loadings is None else np.array(structure.model.loadings)
+
+
 def last_intervals(structure: Structure, data: Data) -> LastIntervals:
     everyone, model = interval_rows(structure, data), structure.model
     censored = everyone.take(np.flatnonzero((data.state == 1) & (data.left > 0)))
     return LastIntervals(
         groups=(replace(censored, needs_quadrature=False), everyone.take(np.flatnonzero(data.state > 1))),
-        loadings=None if model.loadings is None else np.array(model.loadings),
+        loadings=_loadings(structure),
         fixed_cause=model.fixed_draw is not None,
     )
 
@@ -76,7 +80,7 @@ def _guess(structure: Structure, data: Data) -> np.ndarray:
 
 def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
     """With no `rule`, the one that a sampler should try first."""
-    likelihood = make_likelihood(structure, data)
+    likelihood = make_likelihood(structure, data).with_loadings(_loadings(structure))
     capacity = max(_MIN_CAPACITY, 1 << (len(data) - 1).bit_length())
     return Target(
         likelihood=likelihood.each(lambda rows: _padded(rows, capacity)),

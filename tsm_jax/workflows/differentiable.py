@@ -34,7 +34,8 @@ def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, Mappi
         for rows in jax.tree.map(jnp.asarray, likelihood.groups):
             parts = structure.layout.evaluate(working, rows.designs)
             for name, offset in offsets.items():
-                parts[name] = parts[name]._replace(mu=parts[name].mu + jnp.broadcast_to(offset, len(data))[rows.person])
+                own = jnp.broadcast_to(jnp.asarray(offset), len(data))[rows.person]
+                parts[name] = parts[name]._replace(mu=parts[name].mu + own)
             sums.append(jnp.sum(likelihood.terms(parts, rows, STANDARD)))
         return jnp.sum(jnp.array(sums))
 
