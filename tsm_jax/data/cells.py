@@ -2,17 +2,16 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from tsm_jax.data.table import Table, clean, fold
-from tsm_jax.errors import DataError, listing
+from tsm_jax.data.table import Table
+from tsm_jax.data.text import MARKS_FOR_MISSING, MISSING, fold, label
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "."})
 _WORDS = {"∞": np.inf, "+∞": np.inf, "-∞": -np.inf, "true": 1.0, "false": 0.0}
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?") for mark in ".,"}
 _GROUPED = {
@@ -79,7 +78,7 @@ def _number(cell: object, table: Table) -> float | None:
     return None
 
 
-def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Codes into the distinct cells, with -1 for missing."""
     try:
         codes, cells = pd.factorize(column)
@@ -93,7 +92,7 @@ def numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     column = table.frame[name]
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         return column.to_numpy(float, na_value=np.nan, copy=True), np.zeros(len(column), bool)
-    codes, cells = _distinct(column)
+    codes, cells = distinct(column)
     parsed = [_number(cell, table) for cell in cells] + [np.nan]
     return np.array(parsed, float)[codes], np.array([value is None for value in parsed])[codes]
 
@@ -109,17 +108,20 @@ def unreadable(table: Table, name: str, mask: np.ndarray) -> str:
     return f"Column {name!r} is not a number in {table.rows(mask, cells)}. {remedy}"
 
 
-def label(cell: object) -> str:
-    """A cell as a label; 2, 2.0 and "2" are the same one."""
-    if isinstance(cell, float | np.floating) and float(cell).is_integer():
-        return str(int(cell))
-    return clean(cell)
+def is_missing(column: pd.Series) -> np.ndarray:
+    if not (types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype)):
+        return column.isna().to_numpy()
+    return labels(column).codes < 0
 
 
-def labels(column: pd.Series) -> pd.Categorical:
-    """A column as a factor. A categorical keeps its order, and anything else is sorted."""
-    codes, cells = _distinct(column)
-    names = [None if _normal(cell) in MISSING else label(cell) for cell in cells]
+def labels(column: pd.Series, levels: Collection[str] = ()) -> pd.Categorical:
+    """A column as a factor. A categorical keeps its order, and anything else is sorted.
+
+    A word such as "null" means missing, unless the column or `levels` declares it.
+    """
+    codes, cells = distinct(column)
+    missing = MARKS_FOR_MISSING if isinstance(column.dtype, pd.CategoricalDtype) else MISSING
+    names = [None if _normal(cell) in missing and label(cell) not in levels else label(cell) for cell in cells]
     present = {name for name in names if name is not None}
     order = sorted(present)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -127,63 +129,3 @@ def labels(column: pd.Series) -> pd.Categorical:
     index = {name: i for i, name in enumerate(order)}
     recode = np.array([-1 if name is None else index[name] for name in names] + [-1])
     return pd.Categorical.from_codes(recode[codes], pd.Index(order, dtype=object))
-
-
-def covariate(table: Table, name: str) -> Any:
-    """A column as floats if all of it reads as numbers, and otherwise as a factor."""
-    column = table.frame[name]
-    if types.is_datetime64_any_dtype(column):
-        return column.to_numpy()
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return labels(column).as_ordered()  # the mark of a declared factor, whatever its labels
-    values, bad = numbers(table, name)
-    if bad.any():
-        return labels(column)
-    seen, names = set(np.unique(values[~np.isnan(values)])), table.labels.get(name, {})
-    if names and seen <= set(names) and not seen <= {0, 1}:
-        order = list(dict.fromkeys(clean(names[code]) for code in sorted(seen)))
-        return pd.Categorical(column.map({code: clean(text) for code, text in names.items()}), order, ordered=True)
-    return values
-
-
-def _key(cell: object) -> str:
-    text = fold(label(cell))
-    if text in MISSING or cell is None:
-        return ""
-    return label(float(text.replace(",", "."))) if re.fullmatch(r"[+-]?\d+([.,]\d{1,2}|[.]0+)?", text) else text
-
-
-def states(
-    table: Table, name: str, mapping: Mapping[Any, int] | None, ignore: Iterable[Any] = ()
-) -> tuple[np.ndarray, list[str]]:
-    """Findings as states 1, 2 and 3, with 0 for ignored and -1 for unknown; and the problems."""
-    if mapping is not None and (not isinstance(mapping, Mapping) or any(s not in (1, 2, 3) for s in mapping.values())):
-        raise DataError(f"states must map each finding to 1, 2 or 3, as in {{'CIN2': 2}}, not {mapping!r}.")
-    given = [*(mapping or {}).items(), *((finding, 0) for finding in ignore)]
-    known = ({} if mapping else {"1": 1, "2": 2, "3": 3}) | {_key(finding): int(state) for finding, state in given}
-    if clashes := [repr(finding) for finding, state in given if known[_key(finding)] != state]:
-        raise DataError(f"The finding {listing(clashes)} is given two meanings in states and ignore. Keep one.")
-    texts = {_key(code): _key(text) for code, text in table.labels.get(name, {}).items()}
-    codes, cells = _distinct(table.frame[name])
-    keys = [_key(cell) for cell in cells] + [""]
-    by_code, by_label = (np.array([known.get(names.get(key, key), -1) for key in keys])[codes] for names in ({}, texts))
-    if (by_code >= 0).all() and (by_label >= 0).all() and (by_code != by_label).any():
-        raise DataError(f"The codes and the value labels of {name!r} both fit states, and disagree. Remove the labels.")
-    found = by_code if (by_code >= 0).all() else np.where(by_label >= 0, by_label, by_code)
-    blank = np.array([key == "" for key in keys])[codes] & (found < 0)
-    other = (found < 0) & ~blank
-    problems = []
-    if blank.any():
-        problems.append(
-            f"Column {name!r} is empty in {table.rows(blank)}. Fill in the state, remove these rows, or in a visit "
-            "history ignore the finding 'NA'."
-        )
-    if other.any():
-        strange = listing(repr(label(cells[code])) for code in np.unique(codes[other]))
-        expected = "is not in the mapping" if mapping else "is not 1 (healthy), 2 (precursor) or 3 (disease)"
-        problems.append(
-            f"Column {name!r} has {strange} in {table.rows(other)}, which {expected}. Map every finding to a "
-            "state, as in states={0: 1, 1: 2, 2: 3} (--states 0=1,1=2,2=3). In a visit history, a finding such "
-            "as death can be left out with ignore= (--ignore)."
-        )
-    return found, problems

@@ -1,15 +1,13 @@
 """Validated screening data, one row per person."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from tsm_jax import limits
-from tsm_jax.data import cells
+from tsm_jax.data.column_types import ColumnType
+from tsm_jax.data.covariates import Facts
 from tsm_jax.data.table import RowNames, Table, match_column
-from tsm_jax.errors import listing
 
 OUTCOMES = ("left", "right", "state")
 
@@ -30,8 +28,9 @@ class Data:
     flow: pd.DataFrame | None = None
     """For a visit history: how many people and visits went where (unit, outcome, count)."""
     synthetic: bool = False
-    _twins: dict[str, list[str]] = field(default_factory=dict)
-    """By column, the different texts that were read as one number."""
+    _facts: dict[str, Facts] = field(default_factory=dict)
+    _remarks: tuple[str, ...] = ()
+    """Those of the notes that need no warning."""
 
     def __len__(self) -> int:
         return len(self.state)
@@ -93,10 +92,23 @@ def row_names(data: Data) -> RowNames:
     return data._rows
 
 
-def merged_codes(data: Data, column: str) -> list[str]:
-    """The different texts in a column that were read as one number."""
-    name = match_column(column, data._twins)
-    return data._twins[name] if name else []
+def facts(data: Data, column: str) -> Facts:
+    return data._facts.get(match_column(column, data._facts) or "", Facts())
+
+
+def doubts(data: Data) -> list[str]:
+    """The notes to warn of."""
+    return [note for note in data.notes if note not in data._remarks]
+
+
+def as_table(data: Data) -> Table:
+    """The covariates, to be read again as another model needs them. Codes that were kept keep their labels."""
+    types = {}
+    for name, column in data.covariates.items():
+        labels = facts(data, str(name)).labels
+        holds_codes = column.dtype == float or not getattr(column.dtype, "ordered", False)
+        types[str(name)] = ColumnType(labels=labels if holds_codes else {})
+    return Table(data.covariates, data._rows, decimal_given=True, types=types)
 
 
 def select(data: Data, keep: np.ndarray) -> Data:
@@ -108,33 +120,3 @@ def select(data: Data, keep: np.ndarray) -> Data:
         covariates=data.covariates[keep].reset_index(drop=True),
         _rows=data._rows[keep],
     )
-
-
-def other_columns(table: Table, used: Iterable[str]) -> pd.DataFrame:
-    """The columns that are not `used`, typed as covariates."""
-    names = [name for name in table.frame.columns if name not in set(used)]
-    return pd.DataFrame({name: cells.covariate(table, name) for name in names}, index=table.frame.index)
-
-
-def twin_codes(table: Table, covariates: pd.DataFrame) -> dict[str, list[str]]:
-    """Texts such as 8070.1 and 8070.10 are one number, but in a column used as a factor they may be two codes."""
-    twins = {}
-    for name, values in covariates.select_dtypes(float).items():
-        if not pd.api.types.is_numeric_dtype(table.frame[name]) and values.nunique() <= limits.FACTOR_LEVELS:
-            pairs = pd.DataFrame({"value": values, "text": table.frame[name]}).dropna().drop_duplicates()
-            pairs = pairs.assign(text=pairs["text"].map(cells.label)).drop_duplicates().sort_values(["value", "text"])
-            twins[str(name)] = list(pairs["text"][pairs["value"].duplicated(keep=False)])
-    return {name: texts for name, texts in twins.items() if texts}
-
-
-def label_notes(table: Table, covariates: pd.DataFrame, times: Iterable[str]) -> tuple[str, ...]:
-    """A value label in a column of numbers often marks a code for missing, such as 999."""
-    notes = []
-    for name in (*times, *covariates.select_dtypes(float)):
-        seen = set(table.frame[name].dropna().unique()) if name in table.labels else set()
-        shown = [f"{cells.label(code)} = {text!r}" for code, text in table.labels.get(name, {}).items() if code in seen]
-        if shown and not seen <= {0, 1}:
-            notes.append(
-                f"Column {name!r} is read as numbers, with {listing(shown)}. Blank any codes that mean missing."
-            )
-    return tuple(notes)

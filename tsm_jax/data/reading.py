@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import cells
-from tsm_jax.data.cohort import OUTCOMES, Data, label_notes, other_columns, twin_codes
-from tsm_jax.data.sources import Source, open_table
+from tsm_jax.data import cells, findings
+from tsm_jax.data.cohort import OUTCOMES, Data, doubts
+from tsm_jax.data.covariates import facts_of, label_notes, other_columns
+from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import Table, find_column, match_column
 from tsm_jax.errors import DataError, warn
 
@@ -79,16 +79,26 @@ def inspect(
         raise DataError(f"There are {len(table.frame):,} people; the limit is {limits.PEOPLE:,}. Fit a random sample.")
     names = _outcome_columns(table, given)
     (low, bad_low), (high, bad_high) = (cells.numbers(table, name) for name in names[:2])
-    found, problems = cells.states(table, names[2], states)
+    found, problems = findings.states(table, names[2], states)
     problems += [
         cells.unreadable(table, name, bad) for name, bad in zip(names, (bad_low, bad_high), strict=False) if bad.any()
     ]
     problems += _interval_problems(table, names, low, high, found, ~bad_low & ~bad_high)
     covariates = other_columns(table, names)
-    notes, twins = table.notes + label_notes(table, covariates, names[:2]), twin_codes(table, covariates)
-    synthetic = isinstance(source, pd.DataFrame) and source.attrs.get("synthetic") is True
+    notes = (*table.notes, *label_notes(table, [*names[:2], *covariates.select_dtypes(float)]), *table.remarks)
     high = np.where((found == 1) & ~(high < low) & ~((high > low) & np.isfinite(high)) & ~bad_high, np.inf, high)
-    return Data(low + 0.0, high, found, covariates, table.rows, notes, synthetic=synthetic, _twins=twins), problems
+    return Data(
+        low + 0.0,
+        high,
+        found,
+        covariates,
+        table.rows,
+        notes,
+        None,
+        is_synthetic(source),
+        facts_of(table, covariates),
+        table.remarks,
+    ), problems
 
 
 def usable(data: Data) -> np.ndarray:
@@ -125,6 +135,6 @@ def read(
     )
     if problems:
         raise DataError(*problems)
-    for note in data.notes:
+    for note in doubts(data):
         warn(note)
     return data

@@ -1,14 +1,16 @@
 """A table as it was read, with the means to find its columns and to name its rows."""
 
-import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
+from tsm_jax.data import column_types
+from tsm_jax.data.column_types import ColumnType
+from tsm_jax.data.text import clean, fold
 from tsm_jax.errors import DataError, listing, unknown
 
 
@@ -41,18 +43,24 @@ class Table:
     decimal: str | None = "."
     """The decimal mark of numbers held as text; None if the table does not show which it is."""
     decimal_given: bool = False
-    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
-    """Value labels by column, from SPSS and Stata."""
+    types: dict[str, ColumnType] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    """Doubts, which are warned of."""
+    remarks: tuple[str, ...] = ()
+    """What is worth saying but needs no warning."""
 
+    def type_of(self, column: str) -> ColumnType:
+        return self.types.get(column, ColumnType())
 
-def clean(text: object) -> str:
-    """Text without padding or invisible marks, in one Unicode form."""
-    return unicodedata.normalize("NFC", str(text)).strip().strip("\ufeff\u200b").strip()
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), rows=self.rows[rows])
 
-
-def fold(text: object) -> str:
-    return " ".join(clean(text).casefold().split())
+    def declaring(self, declared: Mapping[str, ColumnType]) -> "Table":
+        """With every column in its plain form, given what the source declares by column name."""
+        by_name, columns, types = {clean(name): each for name, each in declared.items()}, {}, {}
+        for name in self.frame.columns:
+            columns[name], types[name] = column_types.apply(self.frame[name], by_name.get(name, ColumnType()))
+        return replace(self, frame=pd.DataFrame(columns, index=self.frame.index, copy=False), types=types)
 
 
 def match_column(name: str, columns: Iterable[str]) -> str | None:
@@ -79,6 +87,14 @@ def check_size(rows: int, columns: int) -> None:
         raise DataError(
             f"The table has at least {rows:,} rows of {columns:,} columns; the limit is {limits.ROWS:,} rows and "
             f"{limits.TABLE_CELLS:,} cells. Export only the people and the columns that you need."
+        )
+
+
+def check_bytes(size: int) -> None:
+    if size > limits.FILE_BYTES:
+        raise DataError(
+            f"The file holds {size / 2**30:.1f} GiB; the limit is {limits.FILE_BYTES / 2**30:g} GiB. Export only the "
+            "columns that you need."
         )
 
 

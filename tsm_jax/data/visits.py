@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.cohort import Data, label_notes, other_columns, twin_codes
+from tsm_jax.data import cells, findings
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.dates import DAYS_PER_YEAR, read_times
-from tsm_jax.data.sources import Source, open_table
+from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import RowNames, Table, find_column
 from tsm_jax.errors import DataError, choose, listing, warn, within
 
@@ -61,7 +62,7 @@ def _visit_table(
 ) -> tuple[pd.DataFrame, pd.Index, bool]:
     """Visits in order (person, time since baseline, state), the people's labels, and whether dated."""
     people = cells.labels(table.frame[names["person"]])
-    state, problems = cells.states(table, names["finding"], states, ignore)
+    state, problems = findings.states(table, names["finding"], states, ignore)
     times, origin, dated, more = _clock(table, names["time"], names["baseline"], date_format, state != 0)
     problems += more + _id_problems(table, names["person"], people)
     gaps = {"person": people.codes < 0}
@@ -156,7 +157,8 @@ def read_visits(
     right = np.where(state > 1, by_person["time"].last(), np.inf)
     first = replace(table, frame=table.frame.loc[by_person.head(1).index].reset_index(drop=True))
     covariates = other_columns(first, names.values())
-    notes = label_notes(table, covariates, [names[role] for role in ("time", "baseline") if role in names])
+    clocks = [names[role] for role in ("time", "baseline") if role in names]
+    notes, facts = tuple(label_notes(table, [*clocks, *covariates.select_dtypes(float)])), facts_of(first, covariates)
     covariates.insert(0, names["person"], pd.Categorical(people[state.index]))
 
     counts = [("people", f"state {k}", int(np.sum(state == k))) for k in (1, 2, 3)]
@@ -166,8 +168,9 @@ def read_visits(
     notes += table.notes + tuple(f"{n:,} people were {what}." for _, what, n in counts[3:5] if n)
     for note in notes:
         warn(note)
-    notes += ("Times are years since baseline.",) * dated
+    remarks = table.remarks + ("Times are years since baseline.",) * dated
     rows = RowNames(np.arange(1, len(state) + 1), people[state.index], "person")
     flow = pd.DataFrame(counts, columns=["unit", "outcome", "count"])
-    synthetic = isinstance(source, pd.DataFrame) and source.attrs.get("synthetic") is True
-    return Data(left, right, state.to_numpy(), covariates, rows, notes, flow, synthetic, twin_codes(first, covariates))
+    return Data(
+        left, right, state.to_numpy(), covariates, rows, notes + remarks, flow, is_synthetic(source), facts, remarks
+    )

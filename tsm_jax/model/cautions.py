@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import Data, merged_codes
-from tsm_jax.data.table import fold
+from tsm_jax.data.cohort import Data, facts
+from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.structure import Structure
@@ -35,7 +35,7 @@ def cautions(structure: Structure, data: Data) -> list[str]:
                 f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if "
                 "they are one."
             )
-        if codes := merged_codes(data, name):
+        if codes := facts(data, name).twins:
             notes.append(
                 f"Some codes of {name} read as the same number, and so as one level: "
                 f"{listing(map(repr, codes))}. If they differ, put a letter before each code."

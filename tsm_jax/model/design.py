@@ -14,6 +14,7 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.data import cells
 from tsm_jax.data.table import RowNames
+from tsm_jax.data.text import label
 from tsm_jax.errors import DataError, listing, unknown
 from tsm_jax.model import formula
 from tsm_jax.model.formula import ALIAS, Template
@@ -54,7 +55,7 @@ def _learn_levels(name: str, column: pd.Series, declared: bool, rows: RowNames) 
         levels = list(column.cat.remove_unused_categories().cat.categories)
         declared |= bool(column.cat.ordered)
     else:
-        levels = [cells.label(value) for value in np.unique(column)[: limits.FACTOR_LEVELS + 1]]
+        levels = [label(value) for value in np.unique(column)[: limits.FACTOR_LEVELS + 1]]
     if not declared:
         numeric = column.isin([level for level in levels[:100_000] if cells.looks_numeric(level)]).to_numpy()
         if numeric.mean() > 0.2:
@@ -76,7 +77,7 @@ def _learn_levels(name: str, column: pd.Series, declared: bool, rows: RowNames) 
 def _factor(name: str, column: pd.Series, levels: list[str], rows: RowNames) -> pd.Categorical:
     given = cells.labels(column)
     # A level that looks like a number may arrive as one: "1.0" as 1, or "01" as 1.
-    by_number = {cells.label(float(level)): level for level in levels if re.fullmatch(r"\d+(\.\d+)?", level)}
+    by_number = {label(float(level)): level for level in levels if re.fullmatch(r"\d+(\.\d+)?", level)}
     spelled = [name if name in levels else by_number.get(name, name) for name in given.categories]
     for code, level in enumerate(spelled):
         if level not in levels:
@@ -137,7 +138,7 @@ def _context() -> dict[str, Any]:
         return TRANSFORMS["cr"](x, df=df, knots=knots, constraints="center", _state=_state)  # type: ignore[operator]
 
     def treatment(reference: object) -> Any:
-        return TreatmentContrasts(base=cells.label(int(reference) if isinstance(reference, bool) else reference))
+        return TreatmentContrasts(base=label(int(reference) if isinstance(reference, bool) else reference))
 
     return {"sqrt": np.sqrt, "abs": np.abs, "Treatment": treatment, "cr": centred_spline}
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from tsm_jax import limits
-from tsm_jax.data.table import clean
+from tsm_jax.data.text import clean
 from tsm_jax.errors import DataError, unknown
 
 SIZED = ("bs", "cr", "poly")

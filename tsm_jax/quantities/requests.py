@@ -9,7 +9,8 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import Data, other_columns, row_names
+from tsm_jax.data.cohort import Data, row_names
+from tsm_jax.data.covariates import other_columns
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.errors import DataError, choose, listing, unknown, warn, within

@@ -8,8 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from tsm_jax.data.sources import require
 from tsm_jax.errors import DataError, warn, whole
+from tsm_jax.extras import require
 from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.inference import devices
 from tsm_jax.output import files

@@ -7,13 +7,13 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from tsm_jax.data import cells
-from tsm_jax.data.table import RowNames, Table, check_size, fold, name_columns
+from tsm_jax.data.table import RowNames, Table, check_size, name_columns
+from tsm_jax.data.text import MISSING, fold
 from tsm_jax.errors import DataError
 
 Record = tuple[int, Sequence[object]]
@@ -120,7 +120,22 @@ def _separator(text: str, expected: Collection[str]) -> str:
     return best if merit(best)[1] else "\t" if "\t" in text[:1000] else ";" if ";" in text[:1000] else ","
 
 
-def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) -> tuple[pd.DataFrame, RowNames]:
+def _has_row_names(header: Sequence[object], body: Sequence[Record], any_names: bool) -> bool:
+    """R's write.table gives its row names no heading, so every row is one cell longer than the header.
+
+    A decimal comma between commas does that too. So unless `any_names`, they must count 1, 2, 3.
+    """
+    if len(body) < 2 or any(len(row) != len(header) + 1 for _, row in body):
+        return False
+    names = [row[0] for _, row in body]
+    if names == [str(i) for i in range(1, len(body) + 1)]:
+        return True
+    return any_names and len(set(names)) == len(names) and any(fold(row[-1]) for _, row in body)
+
+
+def tabulate(
+    records: Iterable[Record], expected: Collection[str], kind: str, any_row_names: bool = False
+) -> tuple[pd.DataFrame, RowNames]:
     """Records as a table of raw cells, skipping whatever stands above the header."""
     records = iter(records)
     head = list(islice(records, HEAD))
@@ -128,7 +143,7 @@ def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) ->
         raise DataError("The file is empty. It needs a header and at least one row.")
     start, _ = find_header(head, expected)
     header, body = list(head[start][1]), head[start + 1 :]
-    if all(cells.looks_numeric(cell) or fold(cell) in cells.MISSING for cell in header):
+    if all(cells.looks_numeric(cell) or fold(cell) in MISSING for cell in header):
         raise DataError(f"{kind.capitalize()} {head[start][0]} holds numbers, not column names. Add a header.")
     for line, row in head[:start]:
         if len(row) == len(header) and sum(map(cells.looks_numeric, row)) > max(2, len(row) / 2):
@@ -137,8 +152,8 @@ def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) ->
             )
     while body and not fold(header[-1]) and len(header) > max(len(row) for _, row in body):
         header.pop()
-    if len(body) > 1 and all(len(row) == len(header) + 1 and row[0] == str(i) for i, (_, row) in enumerate(body, 1)):
-        header.insert(0, "")  # R's write.table gives its row numbers no heading
+    if _has_row_names(header, body, any_row_names):
+        header.insert(0, "")
     width, frames, lines = len(header), [], []
     rest = chain(body, records)
     while batch := list(islice(rest, _BATCH)):
@@ -156,11 +171,12 @@ def tabulate(records: Iterable[Record], expected: Collection[str], kind: str) ->
     return name_columns(frame, header), RowNames(np.arange(1, len(lines) + 1), np.array(lines), kind)
 
 
-def read_delimited(path: Path, expected: Collection[str], encoding: str | None) -> Table:
-    text, notes = _decode(path.read_bytes(), encoding)
+def read_delimited(content: bytes, expected: Collection[str], encoding: str | None) -> Table:
+    text, notes = _decode(content, encoding)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         text, separator = text[declared.end() :], declared[1]
     else:
         separator = _separator(text, expected)
-    frame, rows = tabulate(_records(text, separator), expected, "line")
+    quoted = all(line.startswith('"') for line in text[:10_000].splitlines()[:3])
+    frame, rows = tabulate(_records(text, separator), expected, "line", separator in "\t;|" or quoted)
     return Table(frame, rows, cells.decimal_mark(frame, expected, separator), notes=notes)

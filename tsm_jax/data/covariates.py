@@ -1,0 +1,96 @@
+"""The other columns of a table as numbers or factors, with what reading learnt of each."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax import limits
+from tsm_jax.data import cells
+from tsm_jax.data.table import Table
+from tsm_jax.data.text import WORDS_FOR_MISSING, fold, label
+from tsm_jax.errors import listing
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a covariate's values no longer show. Most of it matters only if a model uses the column."""
+
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """Value labels by code, where they cover all its values."""
+    twins: tuple[str, ...] = ()
+    """Different texts that were read as one number."""
+    missing_words: tuple[str, ...] = ()
+    """Words that were read as missing in a factor, and could be levels."""
+
+
+def full_labels(table: Table, name: str) -> Mapping[str, str]:
+    """The column's value labels, if every value has one."""
+    labels = table.type_of(name).labels
+    return labels if labels and set(cells.labels(table.frame[name]).categories) <= set(labels) else {}
+
+
+def typed(table: Table, name: str) -> Any:
+    """A column as floats if all of it reads as numbers, and otherwise as a factor.
+
+    Labelled numbers become a factor of their labels, unless they are 0 and 1. A declared factor is marked as ordered.
+    """
+    column = table.frame[name]
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column.to_numpy()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return cells.labels(column).as_ordered()
+    values, bad = cells.numbers(table, name)
+    if bad.any():
+        return cells.labels(column)
+    if (labels := full_labels(table, name)) and not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        texts = pd.Series(cells.labels(column)).astype(object).map(labels)
+        in_order_of_codes = texts.iloc[np.argsort(values, kind="stable")].dropna().unique()
+        return pd.Categorical(texts, pd.Index(in_order_of_codes, dtype=object), ordered=True)
+    return values
+
+
+def other_columns(table: Table, used: Iterable[str]) -> pd.DataFrame:
+    """The columns that are not `used`, typed as covariates."""
+    names = [name for name in table.frame.columns if name not in set(used)]
+    return pd.DataFrame({name: typed(table, name) for name in names}, index=table.frame.index)
+
+
+def _twins(raw: pd.Series, values: pd.Series) -> tuple[str, ...]:
+    """Texts such as 8070.1 and 8070.10 are one number, but in a column used as a factor they may be two codes."""
+    if values.dtype != float or pd.api.types.is_numeric_dtype(raw) or values.nunique() > limits.FACTOR_LEVELS:
+        return ()
+    pairs = pd.DataFrame({"value": values, "text": raw}).dropna().drop_duplicates()
+    pairs = pairs.assign(text=pairs["text"].map(label)).drop_duplicates().sort_values(["value", "text"])
+    return tuple(pairs["text"][pairs["value"].duplicated(keep=False)])
+
+
+def _missing_words(raw: pd.Series, values: pd.Series) -> tuple[str, ...]:
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return ()
+    _, lost = cells.distinct(raw[values.isna()])
+    return tuple(label(cell) for cell in lost if fold(cell) in WORDS_FOR_MISSING)
+
+
+def facts_of(table: Table, covariates: pd.DataFrame) -> dict[str, Facts]:
+    return {
+        str(name): Facts(
+            full_labels(table, str(name)), _twins(table.frame[name], values), _missing_words(table.frame[name], values)
+        )
+        for name, values in covariates.items()
+    }
+
+
+def label_notes(table: Table, names: Iterable[str]) -> list[str]:
+    """A value label in a column that is read as numbers often marks a code for missing, such as 999."""
+    notes = []
+    for name in (name for name in names if table.type_of(name).labels):
+        seen = set(cells.labels(table.frame[name]).categories)
+        shown = [f"{code} = {text!r}" for code, text in table.type_of(name).labels.items() if code in seen]
+        if shown and not seen <= {"0", "1"}:
+            notes.append(
+                f"Column {name!r} is read as numbers, with {listing(shown)}. Blank any codes that mean missing."
+            )
+    return notes
