@@ -35,6 +35,24 @@ def test_factors_interactions_and_transforms():
     assert [term[-5:] for term in design("C(site, Treatment('b'))").columns[1:]] == ["[T.a]", "[T.c]"]
 
 
+@pytest.mark.parametrize(
+    ("formula", "column", "others"),
+    [
+        ("C(code, levels=[10, 3])", "code", [3]),
+        ("C(code, 10)", "code", [3]),
+        ("C(site, 'c')", "site", ["a", "b"]),
+        ("C(site, levels=['c', 'b', 'a'])", "site", ["b", "a"]),
+    ],
+)
+def test_the_reference_and_the_order_of_levels_can_be_given(formula, column, others):
+    np.testing.assert_array_equal(design(formula).iloc[:, 1:].T, [PEOPLE[column] == level for level in others])
+
+
+def test_a_square_inside_a_function_and_a_sum_times_one_of_its_terms_are_fine():
+    assert np.array_equal(design("I(age*age)").iloc[:, 1], PEOPLE["age"] ** 2)
+    assert list(design("age * (age + z1)").columns) == ["Intercept", "age", "z1", "age:z1"]
+
+
 @pytest.mark.parametrize("formula", ["bs(age, df=5) + site", "cr(age, df=4)", "poly(age, 3)", "scale(age) * C(code)"])
 def test_new_people_get_the_training_knots_levels_and_scaling(formula):
     structure, data = bound(formula)
@@ -119,6 +137,13 @@ def test_a_formula_cannot_run_code_or_exhaust_memory(tmp_path, monkeypatch, form
         ("I((age > 40) + (z1 > 0))", {}, "would mean"),
         ("log(age, z1)", {}, "one argument"),
         ("factor(site)", {}, r"write C\(\)"),
+        ("C(site, levels=['a', 'c'])", {}, "leaves out 'b' of 'site'"),
+        ("z1:C(code, Treatment(3), levels=[3])", {}, "leaves out '10' of 'code'"),
+        ("C(site, levels=['a', 'b', 'cc'])", {}, "Did you mean 'c'"),
+        ("C(site, ['b', 'a', 'c'])", {}, r"write C\(site, levels="),
+        ("strata(site)", {}, r"write C\(site\)"),
+        ("age*age", {}, r"write age \+ I\(age\*\*2\)"),
+        ("z1 + age:z2:age", {}, r"I\(age\*\*2\)"),
         ("0 + z1", {}, "removes the intercept"),
         ("z1 +", {}, "cannot be parsed"),
         ("z1", {"state": 1, "right": np.inf}, "no events"),

@@ -16,7 +16,7 @@ from tsm_jax.data import cells
 from tsm_jax.data.table import RowNames
 from tsm_jax.data.text import label
 from tsm_jax.errors import DataError, listing, unknown
-from tsm_jax.model import formula
+from tsm_jax.model import formula, transforms
 from tsm_jax.model.formula import ALIAS, Template
 
 RESERVED = ("Intercept", "sigma")
@@ -74,11 +74,18 @@ def _learn_levels(name: str, column: pd.Series, declared: bool, rows: RowNames) 
     return levels
 
 
+def _as_number(level: str) -> str | float:
+    """At the precision of float32, unless it is whole. Any other text stays as it is."""
+    if not re.fullmatch(r"-?\d+(\.\d+)?", level):
+        return level
+    return float(level) if float(level).is_integer() else float(np.float32(level))
+
+
 def _factor(name: str, column: pd.Series, levels: list[str], rows: RowNames) -> pd.Categorical:
-    given = cells.labels(column)
-    # A level that looks like a number may arrive as one: "1.0" as 1, or "01" as 1.
-    by_number = {label(float(level)): level for level in levels if re.fullmatch(r"\d+(\.\d+)?", level)}
-    spelled = [name if name in levels else by_number.get(name, name) for name in given.categories]
+    given = cells.labels(column, levels)
+    # A level that looks like a number may arrive as one: "1.0" as 1, "01" as 1, or 0.1 through float32.
+    by_number = {_as_number(level): level for level in levels}
+    spelled = [name if name in levels else by_number.get(_as_number(name), name) for name in given.categories]
     for code, level in enumerate(spelled):
         if level not in levels:
             where = f" It is in {rows(given.codes == code)}." if rows.places is not None else ""
@@ -127,22 +134,6 @@ def _revived(state: dict[str, Any]) -> dict[Any, Any]:
     return {int(k) if k.isdigit() else k: np.array(v) if k == "constraints" else v for k, v in state.items()}
 
 
-def _context() -> dict[str, Any]:
-    """The functions that formulaic lacks, or that work differently here."""
-    from formulaic.transforms import TRANSFORMS, stateful_transform
-    from formulaic.transforms.contrasts import TreatmentContrasts
-
-    @stateful_transform
-    def centred_spline(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
-        """Without centring, a natural spline would repeat the intercept."""
-        return TRANSFORMS["cr"](x, df=df, knots=knots, constraints="center", _state=_state)  # type: ignore[operator]
-
-    def treatment(reference: object) -> Any:
-        return TreatmentContrasts(base=label(int(reference) if isinstance(reference, bool) else reference))
-
-    return {"sqrt": np.sqrt, "abs": np.abs, "Treatment": treatment, "cr": centred_spline}
-
-
 def _through_formulaic(
     design: Design, inputs: pd.DataFrame
 ) -> tuple[np.ndarray, list[str], list[frozenset[str]], dict[str, Any]]:
@@ -158,7 +149,7 @@ def _through_formulaic(
     state = json.loads(json.dumps(design.state), object_hook=_revived)
     spec = ModelSpec(formula=parsed, transform_state=state, na_action="ignore", output="numpy")  # type: ignore[arg-type]
     with np.errstate(all="ignore"):
-        result: Any = spec.get_model_matrix(inputs, context=_context())
+        result: Any = spec.get_model_matrix(inputs, context=transforms.context())
     spec = result.model_spec
     parts = [
         frozenset(f.expr for f in term.factors) - {"1"} for term, indices in spec.term_indices.items() for _ in indices
@@ -236,6 +227,7 @@ def learn(template: Template, covariates: pd.DataFrame, rows: RowNames) -> Desig
         for alias, name in _aliases(template).items()
         if alias.startswith("f") or isinstance(covariates[name].dtype, pd.CategoricalDtype)
     }
+    formula.check_meaning(template, levels)
     values, terms, parts, state = _evaluate(Design(template, levels), covariates, rows)
     standardiser = _standardiser(values, parts)
     _check_rank(values @ standardiser, terms)

@@ -6,12 +6,13 @@ arithmetic, comparisons and the functions in `FUNCTIONS`, with bounded sizes.
 
 import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from tsm_jax import limits
 from tsm_jax.data.text import clean
-from tsm_jax.errors import DataError, unknown
+from tsm_jax.errors import DataError, listing, unknown
+from tsm_jax.model.transforms import as_level
 
 SIZED = ("bs", "cr", "poly")
 FUNCTIONS = ("C", "I", "Treatment", "abs", "center", "exp", "log", "log2", "log10", "scale", "sqrt", *SIZED)
@@ -23,6 +24,13 @@ _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MAX_SIZE = 30
 _FROM_R = {"factor": "C", "as.factor": "C", "relevel": "C", "ns": "cr"}
+_FROM_SURVIVAL = {
+    "strata": "for an effect of each stratum write C(site), or fit each stratum by itself",
+    "cluster": "people are taken to be independent; for an effect of each cluster write C(clinic)",
+    "offset": "there are no offsets, except in tsm.numpyro_model",
+    "pspline": "write bs(age, df=4) or cr(age, df=3)",
+    "rcs": "write cr(age, df=3)",
+}
 
 
 class Template(NamedTuple):
@@ -96,6 +104,8 @@ def _check_call(node: ast.Call) -> None:
     name = ast.unparse(node.func)
     if name in _FROM_R:
         raise _refuse(f"write {_FROM_R[name]}() for {name}()")
+    if name in _FROM_SURVIVAL:
+        raise _refuse(f"{name}() is not available: {_FROM_SURVIVAL[name]}")
     if name not in FUNCTIONS:
         raise _refuse(unknown("function", name, FUNCTIONS).partition(" The choices")[0].rstrip(".?"))
     if name == "C" and not (node.args and re.fullmatch(r"f\d+_", ast.unparse(node.args[0]))):
@@ -152,10 +162,61 @@ def _most_terms(node: ast.expr) -> float:
     return 1
 
 
+def _as_python(template: Template) -> str:
+    """With Python's operators for the formula's : and ^."""
+    return re.sub(r"'[^']*'|\"[^\"]*\"|[:^]", lambda m: {":": "@", "^": "**"}.get(m[0], m[0]), template.text)
+
+
 def check(template: Template) -> None:
-    text = re.sub(r"'[^']*'|\"[^\"]*\"|[:^]", lambda m: {":": "@", "^": "**"}.get(m[0], m[0]), template.text)
     try:
-        if text and _most_terms(_parse(text)) > 50 * limits.DESIGN_COLUMNS:
+        if template.text and _most_terms(_parse(_as_python(template))) > 50 * limits.DESIGN_COLUMNS:
             raise _refuse(f"it expands to more than the limit of {limits.DESIGN_COLUMNS} design columns")
     except (RecursionError, OverflowError):
         raise _refuse("it has too many terms") from None
+
+
+def _multiplied(node: ast.expr) -> list[str]:
+    """The factors of a product of terms."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.MatMult):
+        return _multiplied(node.left) + _multiplied(node.right)
+    return [ast.unparse(node)]
+
+
+def _check_squares(node: ast.expr, template: Template, factors: Collection[str]) -> None:
+    """formulaic takes age*age for age."""
+    if isinstance(node, ast.BinOp):
+        names = [name for name in _multiplied(node) if ALIAS.fullmatch(name) and name not in factors]
+        for name in (template.restore(name) for name in names if names.count(name) > 1):
+            raise _refuse(f"{name} times itself would be just {name}; for a square, write {name} + I({name}**2)")
+        _check_squares(node.left, template, factors)
+        _check_squares(node.right, template, factors)
+
+
+def _check_levels(call: ast.Call, template: Template, levels: Mapping[str, list[str]]) -> None:
+    """formulaic merges a level that is left out of `levels=` into the reference."""
+    alias = ast.unparse(call.args[0])
+    name, present = template.restore(alias), levels[alias]
+    if len(call.args) > 1 and isinstance(call.args[1], ast.List | ast.Tuple):
+        raise _refuse(f"to order the levels, write C({name}, levels=[...])")
+    for given in (keyword.value for keyword in call.keywords if keyword.arg == "levels"):
+        if not isinstance(given, ast.List | ast.Tuple) or not _is_literal(given):
+            raise _refuse(f"levels must be a list, as in C({name}, levels={present!r})")
+        listed = list(map(as_level, ast.literal_eval(given)))
+        if strange := [level for level in listed if level not in present]:
+            raise DataError(unknown(f"level of {name!r} in levels=:", strange[0], present))
+        if absent := [level for level in present if level not in listed]:
+            raise DataError(
+                f"levels= leaves out {listing(map(repr, absent))} of {name!r}, which would be merged into the "
+                "reference. List every level, or merge them in the data."
+            )
+
+
+def check_meaning(template: Template, levels: Mapping[str, list[str]]) -> None:
+    """Refuse what would be evaluated, but not as it was meant. `levels` holds those of each factor, by alias."""
+    if not template.text:
+        return
+    tree = _parse(_as_python(template))
+    _check_squares(tree, template, levels)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "C":
+            _check_levels(node, template, levels)
