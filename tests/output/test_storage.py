@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 import tsm_jax as tsm
 from tests.support import FIXTURES, draws_of, fitted, fitted_ml, frame, model
 from tsm_jax.model import distributions
-from tsm_jax.output import files, storage
+from tsm_jax.output import files, netcdf, storage
 
 AT = {"z1": 0.5, "z2": 1}
 FITS = {
@@ -82,11 +82,22 @@ def test_damage_anywhere_is_refused_or_harmless(tmp_path):
             tsm.load(path)
 
 
+@pytest.mark.parametrize("kind", ["auto", "gibbs"])
+def test_draws_beyond_the_size_of_one_variable_are_saved_in_pieces(tmp_path, monkeypatch, kind):
+    fit, limit = FITS[kind](), 10_000
+    monkeypatch.setattr(netcdf, "VARIABLE_BYTES", limit)
+    fit.save(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc", engine="scipy") as raw:
+        assert "draws_parameters.1" in raw and max(variable.nbytes for variable in raw.values()) <= limit
+    loaded, more = tsm.load(tmp_path / "fit.nc"), {"max_draws": draws_of(fit).shape[1] + 64}
+    np.testing.assert_array_equal(draws_of(loaded.resume(**more)), draws_of(fit.resume(**more)))
+
+
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 2)
+        patch.setattr(storage, "FORMAT_VERSION", 3)
         fitted_ml().save(tmp_path / "fit.nc")
-    with pytest.raises(tsm.DataError, match=r"version 2, newer.*Upgrade"):
+    with pytest.raises(tsm.DataError, match=r"version 3, newer.*Upgrade"):
         tsm.load(tmp_path / "fit.nc")
 
 

@@ -16,6 +16,7 @@ from tsm_jax.data.cohort import Data, select
 from tsm_jax.errors import DataError, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.maximum import METHODS as ML_METHODS
+from tsm_jax.model import matching
 from tsm_jax.model.cautions import cautions
 from tsm_jax.model.structure import bind
 from tsm_jax.output import files
@@ -66,7 +67,7 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
         warn(f"{listing(ignored)} has no effect on this method.")
     data = _data(job)
     if flags.get("at"):
-        requests.settings(bind(model, data, job.fit.missing or "refuse")[0], flags["at"])
+        matching.settings(bind(model, data, job.fit.missing or "refuse")[0], flags["at"])
     files.prepare(flags["out"], outputs, flags["overwrite"])
     return job, model, data, {name: value for name, value in options.items() if name not in unused}
 

@@ -10,7 +10,7 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.data import cells
 from tsm_jax.data.table import Table
-from tsm_jax.data.text import WORDS_FOR_MISSING, fold, label
+from tsm_jax.data.text import WORDS_FOR_MISSING, clean, fold, label
 from tsm_jax.errors import listing
 
 
@@ -67,11 +67,16 @@ def _twins(raw: pd.Series, values: pd.Series) -> tuple[str, ...]:
     return tuple(pairs["text"][pairs["value"].duplicated(keep=False)])
 
 
+def _could_be_a_name(word: str) -> bool:
+    """The spellings that software writes for missing are taken at their word."""
+    return fold(word) in WORDS_FOR_MISSING and clean(word) not in ("NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL")
+
+
 def _missing_words(raw: pd.Series, values: pd.Series) -> tuple[str, ...]:
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return ()
     _, lost = cells.distinct(raw[values.isna()])
-    return tuple(label(cell) for cell in lost if fold(cell) in WORDS_FOR_MISSING)
+    return tuple(label(cell) for cell in lost if isinstance(cell, str) and _could_be_a_name(cell))
 
 
 def facts_of(table: Table, covariates: pd.DataFrame) -> dict[str, Facts]:

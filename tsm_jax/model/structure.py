@@ -6,7 +6,8 @@ apply to and that samplers draw: working units if `standardize`, else user units
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from scipy import linalg
 
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
-from tsm_jax.data.cohort import Data, last_visits, row_names, select
+from tsm_jax.data.cohort import Data, facts, last_visits, row_names, select
 from tsm_jax.data.table import RowNames, find_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import design, distributions
@@ -44,6 +45,8 @@ class Structure:
     """The median time of the last visit, among people with follow-up."""
     horizon: float
     """The last visit of all."""
+    labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """By variable, the training data's value labels by code."""
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -167,10 +170,16 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
     variables = tuple(dict.fromkeys(name for template in templates for name in template.variables))
     remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
     picked, complete, problems = pick_covariates(variables, data.covariates, row_names(data), missing, remedy)
+    words = [
+        f"{word!r} in {name!r} is read as missing. If it is a level, rename it, or declare the column a factor."
+        for name in picked.columns
+        for word in facts(data, name).missing_words
+    ]
+    problems += words if missing == "refuse" else []
     data = replace(data, covariates=picked)
     if not complete.all():
         note = f"{np.sum(~complete):,} of {len(data):,} people were dropped for a missing covariate."
-        data = replace(select(data, complete), notes=(*data.notes, note))
+        data = replace(select(data, complete), notes=(*data.notes, " ".join([note, *words])))
     if not np.any(data.state > 1):
         problems.append(
             "There are no events: nobody is in state 2 or 3, so there is nothing to fit. Check the coding of the "
@@ -187,7 +196,8 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
         raise DataError(*dict.fromkeys(problems))
     last = last_visits(data)
     in_order = tuple(designs[template] for template in templates)
-    structure = Structure(model, in_order, float(np.median(last[last > 0])), float(last.max()))
+    labels = {name: dict(facts(data, name).labels) for name in variables if facts(data, name).labels}
+    structure = Structure(model, in_order, float(np.median(last[last > 0])), float(last.max()), labels)
     if problems := _prior_problems(structure):
         raise DataError(*problems)
     return structure, data

@@ -1,9 +1,5 @@
-"""A fit as one netCDF file, with no pickle. `docs/files.md` describes the format.
+"""A fit as one netCDF file, with no pickle. `docs/files.md` describes the format."""
 
-It is classic netCDF, read in pure Python, so a damaged file cannot crash or hang a C library.
-"""
-
-import hashlib
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -15,6 +11,7 @@ import xarray as xr
 
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import OUTCOMES, Data, row_names
+from tsm_jax.data.covariates import Facts
 from tsm_jax.data.table import RowNames
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
@@ -24,22 +21,15 @@ from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.design import Design
 from tsm_jax.model.formula import Template
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import exports, files
+from tsm_jax.output import exports, files, netcdf
+from tsm_jax.output.netcdf import Arrays
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis, Result
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
 
 FORMAT = "tsm_jax fit"
-FORMAT_VERSION = 1
-Arrays = dict[str, np.ndarray]
-
-
-def _checksum(record: str, arrays: Arrays) -> str:
-    digest = hashlib.sha256(record.encode())
-    for name in sorted(arrays):
-        digest.update(name.encode() + np.ascontiguousarray(arrays[name], "<f8").tobytes())
-    return digest.hexdigest()
+FORMAT_VERSION = 2
 
 
 def _pack_data(data: Data) -> tuple[dict[str, Any], Arrays]:
@@ -55,7 +45,7 @@ def _pack_data(data: Data) -> tuple[dict[str, Any], Arrays]:
     return {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}, arrays
 
 
-def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
+def _unpack_data(record: dict[str, Any], arrays: Arrays, structure: Structure) -> Data:
     covariates = pd.DataFrame(index=range(len(arrays["state"])))
     for i, column in enumerate(record["covariates"]):
         values: Any = arrays[f"covariate_{i}"]
@@ -63,9 +53,16 @@ def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
             values = pd.Categorical.from_codes(values, pd.Index(column["levels"], dtype=object), column["ordered"])
         covariates[column["name"]] = values
     flow = None if record["flow"] is None else pd.DataFrame(record["flow"])
+    facts = {name: Facts(labels) for name, labels in structure.labels.items()}
     outcomes = arrays["left"], arrays["right"], arrays["state"].astype(int)
     return Data(
-        *outcomes, covariates, RowNames(arrays["row"].astype(int)), tuple(record["notes"]), flow, record["synthetic"]
+        *outcomes,
+        covariates,
+        RowNames(arrays["row"].astype(int)),
+        tuple(record["notes"]),
+        flow,
+        record["synthetic"],
+        facts,
     )
 
 
@@ -80,7 +77,13 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
                 f"The prior of {term!r} is not one that can be saved. The loaded fit gives results but cannot be "
                 "continued."
             )
-    return {"model": model, "designs": designs, "time_scale": structure.time_scale, "horizon": structure.horizon}
+    return {
+        "model": model,
+        "designs": designs,
+        "time_scale": structure.time_scale,
+        "horizon": structure.horizon,
+        "labels": structure.labels,
+    }
 
 
 def _unpack_structure(record: dict[str, Any]) -> Structure:
@@ -96,7 +99,7 @@ def _unpack_structure(record: dict[str, Any]) -> Structure:
     )
     with devices.precision("float64"):
         model = ModelSection.parse(record["model"], "the saved model").build()
-    return Structure(model, designs, record["time_scale"], record["horizon"])
+    return Structure(model, designs, record["time_scale"], record["horizon"], record["labels"])
 
 
 def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Arrays]:
@@ -156,16 +159,14 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
     )
     dataset = exports.posterior(basis.structure, result.parameters) if isinstance(result, Sample) else xr.Dataset()
     dataset = dataset.assign({name: (_dimensions(name, array), array) for name, array in arrays.items()})
-    dataset.attrs = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "tsm_jax_version": __version__,
-        "arrays": " ".join(arrays),
-        "record": record,
-        "checksum": _checksum(record, arrays),
-    }
+    dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "tsm_jax_version": __version__}
     with files.replacing(path, overwrite) as temporary:
-        dataset.to_netcdf(temporary, engine="scipy")
+        netcdf.write(temporary, dataset, list(arrays), record)
+
+
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+    """It kept no value labels."""
+    return record | {"structure": record["structure"] | {"labels": {}}}
 
 
 def _restore(dataset: xr.Dataset, name: str) -> tuple[Sample | Optimum, list[str]]:
@@ -179,16 +180,12 @@ def _restore(dataset: xr.Dataset, name: str) -> tuple[Sample | Optimum, list[str
             f"{name} has format version {attributes['format_version']}, newer than the version {FORMAT_VERSION} that "
             "this release reads. Upgrade tsm_jax."
         )
-    arrays = {key: dataset[key].to_numpy() for key in attributes["arrays"].split()}
-    arrays = {key: array.astype(array.dtype.newbyteorder("=")) for key, array in arrays.items()}
-    if _checksum(attributes["record"], arrays) != attributes["checksum"]:
-        raise ValueError("its checksum does not match")
-    record = json.loads(attributes["record"])
-    data = None if record["data"] is None else _unpack_data(record["data"], arrays)
+    arrays, text = netcdf.contents(dataset)
+    record = _from_version_1(json.loads(text)) if attributes["format_version"] == 1 else json.loads(text)
+    structure = _unpack_structure(record["structure"])
+    data = None if record["data"] is None else _unpack_data(record["data"], arrays, structure)
     rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
-    basis = Basis(
-        _unpack_structure(record["structure"]), data, rule, record["precision"], record["seed"], record["kept"]
-    )
+    basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"])
     return _unpack_result(basis, record["result"], arrays), record["notes"]
 
 
