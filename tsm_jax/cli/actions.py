@@ -12,7 +12,7 @@ import pandas as pd
 import tsm_jax as tsm
 from tsm_jax.cli.job import Job, make_job
 from tsm_jax.data import reading
-from tsm_jax.data.cohort import Data, select
+from tsm_jax.data.cohort import Data, doubts, select
 from tsm_jax.errors import DataError, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.maximum import METHODS as ML_METHODS
@@ -40,12 +40,17 @@ def _write(folder: Path, results: Mapping[str, Any], overwrite: bool) -> None:
     _say(f"Wrote {listing(results)} to {folder}.")
 
 
+def _tell(data: Data) -> None:
+    doubted = doubts(data)
+    for note in data.notes:
+        (warn if note in doubted else _say)(note)
+
+
 def _data(job: Job) -> Data:
     data, problems = job.data.load()
     if problems:
         raise DataError(*problems)
-    for note in data.notes if data.flow is None else ():
-        warn(note)
+    _tell(data)
     if data.flow is not None:
         _say(as_text(data.flow[data.flow["count"] > 0]).to_string(index=False))
     _say(
@@ -94,8 +99,7 @@ def check(flags: Flags) -> None:
     model, (data, problems) = job.model.build(), job.data.load()
     valid = reading.usable(data)
     sound = select(data, valid)
-    for note in data.notes:
-        warn(note)
+    _tell(data)
     if data.flow is not None:
         _show(data.flow)
         click.echo()
@@ -116,11 +120,12 @@ def check(flags: Flags) -> None:
         raise DataError(*problems, *error.problems) from None
     if problems:
         raise DataError(*problems)
-    for note in (*used.notes, *cautions(structure, used)):
+    warned = [*doubts(used), *cautions(structure, used)]
+    for note in warned:
         warn(note)
     if flags["out"] is not None:
         files.write_csv(flags["out"], data.to_frame(), flags["overwrite"])
-    _say("No problems were found.")
+    _say(f"Nothing is refused, but see the warnings above ({len(warned)})." if warned else "No problems were found.")
 
 
 def compare(flags: Flags) -> bool:

@@ -11,7 +11,7 @@ from tsm_jax.model.config import Document, ModelSection, Section
 from tsm_jax.model.scenarios import BUILT_IN
 
 _VISIT_COLUMNS = ("person", "time", "finding")
-_VISIT_OPTIONS = ("ignore", "baseline", "prevalent", "date_format")
+_VISIT_OPTIONS = ("ignore", "prevalent")
 
 
 class Synthetic(Section):
@@ -27,9 +27,9 @@ class DataSection(Section):
     right: str | None = None
     state: str | None = None
     states: dict[str, int] | None = None
-    person: str | None = None
-    time: str | None = None
-    finding: str | None = None
+    person: str | list[str] | None = None
+    time: str | list[str] | None = None
+    finding: str | list[str] | None = None
     ignore: list[str | int] | None = None
     baseline: float | str | None = None
     prevalent: str | None = None

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -87,6 +87,44 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes, list(cells)
 
 
+class _Marked(NamedTuple):
+    """A column's different texts, if every mark in them could be for thousands. Otherwise both are empty."""
+
+    either: set[str]
+    whole: list[int]
+
+    @classmethod
+    def of(cls, cells: Iterable[object]) -> "_Marked":
+        marked = cls(set(), [])
+        for text in (_normal(cell) for cell in cells if isinstance(cell, str)):
+            if _EITHER.fullmatch(text):
+                marked.either.add(text)
+            elif re.fullmatch(r"\d{1,3}", text):
+                marked.whole.append(int(text))
+            elif looks_numeric(text) and "inf" not in text:
+                return cls(set(), [])
+        return marked
+
+
+def _show_thousands(marked: _Marked) -> bool:
+    """As 640, 774 and 1.669 do: hundreds with no decimals, beside numbers that all have three."""
+    hundreds = [number for number in marked.whole if 100 <= number < 997]
+    return bool(marked.either) and len(hundreds) >= (1 if len(marked.either) > 1 and len(marked.whole) < 5 else 2)
+
+
+def may_be_thousands(table: Table, name: str, values: np.ndarray) -> bool:
+    """Weaker signs than `numbers` refuses, also in a column that other software has parsed already."""
+    column, finite = table.frame[name], values[np.isfinite(values)]
+    broken, whole = finite[finite % 1 > 0], finite[finite % 1 == 0]
+    if table.decimal_given or not len(broken) or broken.min() < 1 or np.any(np.round(broken, 3) != broken):
+        return False
+    if types.is_numeric_dtype(column):
+        return len(np.unique(whole[whole > 10 * broken.max()])) >= 3 and whole.max() < 1000
+    marked = _Marked.of(distinct(column)[1])
+    # Software that writes 2.420 as a decimal does not write a bare 0.
+    return bool(marked.whole) and len(marked.either) >= 5 and any(text.endswith("0") for text in marked.either)
+
+
 def numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A column as floats, and which of its cells could not be read."""
     column = table.frame[name]
@@ -94,6 +132,10 @@ def numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
         return column.to_numpy(float, na_value=np.nan, copy=True), np.zeros(len(column), bool)
     codes, cells = distinct(column)
     parsed = [_number(cell, table) for cell in cells] + [np.nan]
+    if not table.decimal_given and _show_thousands(marks := _Marked.of(cells)):
+        parsed = [
+            None if _normal(cell) in marks.either else value for cell, value in zip([*cells, ""], parsed, strict=True)
+        ]
     return np.array(parsed, float)[codes], np.array([value is None for value in parsed])[codes]
 
 
@@ -102,9 +144,11 @@ def unreadable(table: Table, name: str, mask: np.ndarray) -> str:
     cells = table.frame[name]
     remedy = "Correct these cells."
     if types.is_datetime64_any_dtype(cells) or types.is_timedelta64_dtype(cells):
-        remedy = "Give times since baseline as numbers, or read dated visits with read_visits (--person)."
+        remedy = "Convert it to a number, such as an age."
     elif looks_numeric(cells[mask].iloc[0]):
-        remedy = "The decimal mark is unclear or mixed: correct them, or give decimal='.' or ',' (--decimal)."
+        remedy = (
+            "The mark may be for decimals or for thousands: give the decimal mark as decimal='.' or ',' (--decimal)."
+        )
     return f"Column {name!r} is not a number in {table.rows(mask, cells)}. {remedy}"
 
 

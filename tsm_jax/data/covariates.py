@@ -24,6 +24,8 @@ class Facts:
     """Different texts that were read as one number."""
     missing_words: tuple[str, ...] = ()
     """Words that were read as missing in a factor, and could be levels."""
+    changes: int = 0
+    """For how many people it changed between visits, other than by advancing with time as age does."""
 
 
 def full_labels(table: Table, name: str) -> Mapping[str, str]:
@@ -52,7 +54,7 @@ def typed(table: Table, name: str) -> Any:
     return values
 
 
-def other_columns(table: Table, used: Iterable[str]) -> pd.DataFrame:
+def other_columns(table: Table, used: Iterable[object]) -> pd.DataFrame:
     """The columns that are not `used`, typed as covariates."""
     names = [name for name in table.frame.columns if name not in set(used)]
     return pd.DataFrame({name: typed(table, name) for name in names}, index=table.frame.index)

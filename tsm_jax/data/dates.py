@@ -1,83 +1,140 @@
-"""Visit times, given as numbers or as dates. A date is a whole day; the time of day is dropped."""
+"""Dates that a column holds as objects, as text or as numbers. All become days since 1970, in local time."""
 
+import datetime
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from tsm_jax.data import cells
-from tsm_jax.data.table import Table
+from tsm_jax.data.column_types import DAY, Clock, counted
 from tsm_jax.errors import DataError
 
-DAYS_PER_YEAR = 365.25
+SERIALS = {
+    "excel": Clock("1899-12-30", DAY),
+    "sas": Clock("1960-01-01", DAY),
+    "stata": Clock("1960-01-01", DAY),
+    "r": Clock("1970-01-01", DAY),
+}
+"""As a `date_format`, these read numbers as that software's count of days."""
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", ":%H:%M:%S", " %I:%M:%S %p", " %I:%M %p")
 _DAYS = ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%b/%Y", "%d%b%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
 _YEAR = r"(?:19|20)\d\d"
-_DATE_AS_NUMBER = rf"{_YEAR}[01]\d(?:[0-3]\d)?|\d{{3,4}}{_YEAR}|\d\d?\.{_YEAR}"
+_ZONE = r"(?<=:\d\d)(\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$"
+_WITH_A_CENTURY = rf"{_YEAR}[01]\d(?:[0-3]\d)?|\d{{3,4}}{_YEAR}|\d\d?\.{_YEAR}"
 """20190131, 201901, 31012019 and 01.2019."""
+_COMPACT = ("%y%m%d", "%d%m%y", "%m%d%y", "%m%Y", "%Y%j", "%Y.%m", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
+_DIGITS = {"Y": 4, "j": 3}
+_ENOUGH = 5
+"""So many different numbers are hardly all dates by chance."""
 _DECISIVE = 0.2
 """Of dates spread over the month, 60% rule out the wrong order. A few that do may be typing errors."""
-_REMEDY = "Give date_format= (--date-format), such as '%d/%m/%Y' for day-first or '%m/%d/%Y' for month-first."
 
 
-def _days(dates: pd.Series) -> np.ndarray:
-    """Days since 1970. Placeholders such as 1900-01-01 and 9999-12-31 are NaN."""
-    days = dates.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
-    plausible = (days > np.datetime64("1900-01-01")) & (days < np.datetime64("2500-01-01"))
-    return np.where(plausible, days.astype(float), np.nan)
+def as_days(dates: np.ndarray) -> np.ndarray:
+    """With the time of day as a fraction. Placeholders such as 1900-01-01 and 9999-12-31 are NaN."""
+    seconds = dates.astype("datetime64[s]")
+    plausible = (seconds >= np.datetime64("1900-01-02")) & (seconds < np.datetime64("2500-01-01"))
+    return np.where(plausible, seconds.astype(float) / DAY, np.nan)
 
 
-def _readings(texts: pd.Series, date_format: str | None) -> list[np.ndarray]:
-    """The texts as days under each possible format, the one that fits the most of them first."""
+def _padded(texts: pd.Series, pattern: str) -> pd.Series:
+    """A date that passed through a number has lost its outer zeros: 070909 is 70909, and 2009.10 is 2009.1."""
+    if pattern == "%Y.%m":
+        return texts.str.replace(r"(\.\d)$", r"\g<1>0", regex=True)
+    if pattern == "%m.%Y":
+        return texts.str.replace(r"(\.\d{1,3})$", lambda match: match[0].ljust(5, "0"), regex=True)
+    if not re.fullmatch(r"(%[YymdjHMS])+", pattern):
+        return texts
+    width = sum(_DIGITS.get(letter, 2) for letter in pattern[1::2])
+    return texts.mask(texts.str.fullmatch(r"\d+", na=False), texts.str.zfill(width))
 
-    def read(texts: pd.Series, pattern: str) -> np.ndarray:
-        return _days(pd.to_datetime(texts, format=pattern, errors="coerce", utc=True))
 
+def _parsed(texts: pd.Series, pattern: str) -> np.ndarray:
+    dates = pd.to_datetime(_padded(texts, pattern), format=pattern, errors="coerce", utc=True)
+    return as_days(dates.dt.tz_localize(None).to_numpy())
+
+
+def compact_formats(texts: pd.Series) -> list[str]:
+    """The formats in which nearly all of these different numbers are dates, spread over the year."""
+    found = []
+    could_be = len(texts) >= _ENOUGH and texts.str.fullmatch(r"\d{5,14}|\d{4}\.\d\d?").mean() > 0.5
+    for pattern in _COMPACT if could_be else ():
+        days = _parsed(texts, pattern)
+        dates = days[~np.isnan(days)].astype("datetime64[D]")
+        months = np.unique(dates.astype("datetime64[M]").astype(int) % 12)
+        if len(dates) >= 0.9 * len(texts) and len(months) >= 3 and dates.max() < np.datetime64("2100"):
+            found.append(pattern)
+    return found
+
+
+def are_numbers(texts: pd.Series) -> bool:
+    """Whether most of these different cells are numbers that cannot be dates, or are words."""
+    numeric = texts.map(cells.looks_numeric).astype(bool)
+    with_century = texts.str.fullmatch(_WITH_A_CENTURY).astype(bool) & (len(texts) > 1)
+    words = ~texts.str.contains(r"\d").astype(bool)
+    return 2 * (numeric & ~with_century).sum() >= (~words).sum() and not compact_formats(texts[numeric])
+
+
+def _readings(texts: pd.Series, date_format: str | None, needed: np.ndarray) -> list[np.ndarray]:
+    """The texts as days under each possible format, the one that fits the most `needed` ones first."""
+    if date_format is None or "%z" in date_format:  # the clock on the wall gives the day, whatever its zone
+        texts = texts.str.replace(_ZONE, r"\1", regex=True)
+    if date_format in SERIALS:
+        numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
+        return [as_days(counted(np.where(numbers == 0, np.nan, numbers), SERIALS[date_format]))]
     if date_format:
         try:
-            return [read(texts, date_format)]
+            return [_parsed(texts, date_format.replace("%z", "").rstrip())]
         except (ValueError, re.error) as error:
             raise DataError(f"date_format {date_format!r} is not valid ({error}). An example is '%d/%m/%Y'.") from None
     # A year or a month alone is no date.
-    readings = [read(texts.where(texts.str.match(rf"{_YEAR}\d{{4}}(?!\d)|\d{{4}}-\d\d?-\d")), "ISO8601")]
-    if np.isnan(readings[0]).any():
+    readings = [_parsed(texts.where(texts.str.match(rf"{_YEAR}\d{{4}}(?!\d)|\d{{4}}-\d\d?-\d")), "ISO8601")]
+    if np.isnan(readings[0][needed]).any():
         slashed = texts.str.replace(r"[.-]", "/", regex=True).where(texts.str.contains(r"\d{4}"))
-        readings += [read(slashed, day + clock) for day in _DAYS for clock in _CLOCKS]
-    return sorted(readings, key=lambda reading: np.isnan(reading).sum())
+        readings += [_parsed(slashed, day + clock) for day in _DAYS for clock in _CLOCKS]
+    return sorted(readings, key=lambda reading: np.isnan(reading[needed]).sum())
 
 
-def read_times(
-    table: Table, name: str, date_format: str | None, needed: np.ndarray
-) -> tuple[np.ndarray, bool, list[str]]:
-    """A column as numbers or as days since 1970; whether it held dates; and the problems of the `needed` rows."""
-    column, rivals = table.frame[name], []
-    if types.is_timedelta64_dtype(column):
-        return (column / pd.Timedelta(days=DAYS_PER_YEAR)).to_numpy(float), False, []
-    if types.is_datetime64_any_dtype(column):
-        days, given = _days(column), column.notna().to_numpy()
-    else:
-        factor = cells.labels(column.where(needed))
-        texts = pd.Series(factor.categories, dtype=object)
-        numeric = texts.map(cells.looks_numeric).astype(bool) & ~texts.str.fullmatch(_DATE_AS_NUMBER).astype(bool)
-        if date_format is None and 2 * numeric.sum() >= len(texts):
-            values, bad = cells.numbers(table, name)
-            return values, False, [cells.unreadable(table, name, bad & needed)] if (bad & needed).any() else []
-        days, *rivals = (np.append(reading, np.nan)[factor.codes] for reading in _readings(texts, date_format))
-        given = factor.codes >= 0
-    if (wrong := np.isnan(days) & given & needed).any():
-        return (
-            days,
-            True,
-            [f"Column {name!r} has no readable date in {table.rows(wrong, column)}. Correct it. {_REMEDY}"],
-        )
+class Dates(NamedTuple):
+    """Arrays with one entry for each cell."""
+
+    days: np.ndarray
+    given: np.ndarray
+    ambiguous: np.ndarray
+    """Whether it reads as either day-first or month-first."""
+    maybe_swapped: np.ndarray
+    """Whether a spreadsheet made a date of it where it could not of the others, and so may have had the order wrong."""
+
+
+def _of_objects(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The days of the cells that are dates already, and which those are."""
+    codes, distinct = cells.distinct(column)
+    local = [cell.replace(tzinfo=None) if isinstance(cell, datetime.datetime) else cell for cell in distinct]
+    real = np.array([*(cell if isinstance(cell, datetime.date) else None for cell in local), None], "datetime64[s]")
+    return as_days(real)[codes], ~np.isnat(real)[codes]
+
+
+def _day_of_month(days: np.ndarray) -> np.ndarray:
+    dates = np.floor(days[~np.isnan(days)]).astype("datetime64[D]")
+    return (dates - dates.astype("datetime64[M]")).astype(int) + 1
+
+
+def read_dates(column: pd.Series, date_format: str | None, needed: np.ndarray) -> Dates:
+    """A format applies only to cells that are not dates already. Only the `needed` cells decide on it."""
+    nowhere = np.zeros(len(column), bool)
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return Dates(as_days(column.to_numpy()), column.notna().to_numpy(), nowhere, nowhere)
+    real_days, is_real = _of_objects(column)
+    factor = cells.labels(column.mask(is_real))
+    texts, is_text = pd.Series(factor.categories, dtype=object), factor.codes >= 0
+    readings = _readings(texts, date_format, np.isin(np.arange(len(texts)), factor.codes[needed]))
+    days, *rivals = (np.append(reading, np.nan)[factor.codes] for reading in readings)
+    ambiguous, deciding = nowhere, is_text & needed
     for rival in rivals:
-        differs = given & ~np.isnan(rival) & (rival != days)
-        if differs.any() and np.isnan(rival[given]).mean() < _DECISIVE:
-            where = table.rows(differs, column)
-            return (
-                days,
-                True,
-                [f"The dates in {name!r} read as either day-first or month-first, as in {where}. {_REMEDY}"],
-            )
-    return days, True, []
+        if np.isnan(rival[deciding]).mean() < _DECISIVE:
+            ambiguous = ambiguous | (deciding & ~np.isnan(rival) & (rival != days))
+    converted, left_alone = _day_of_month(real_days), _day_of_month(days)
+    swapped = min(len(converted), len(left_alone)) >= 3 and converted.max() <= 12 < left_alone.min()
+    return Dates(np.where(is_real, real_days, days), is_real | is_text, ambiguous, is_real & swapped)

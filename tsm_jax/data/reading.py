@@ -1,12 +1,13 @@
 """Read a table with one row per person."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsm_jax import limits
-from tsm_jax.data import cells, findings
+from tsm_jax.data import checks, findings, times
 from tsm_jax.data.cohort import OUTCOMES, Data, doubts
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.sources import Source, is_synthetic, open_table
@@ -32,16 +33,61 @@ def _outcome_columns(table: Table, given: dict[str, str | None]) -> list[str]:
     return found
 
 
-def _interval_problems(
-    table: Table, names: list[str], left: np.ndarray, right: np.ndarray, state: np.ndarray, readable: np.ndarray
-) -> list[str]:
-    low, high = map(repr, names[:2])
-    found, no_right = state > 1, np.isnan(right) | (right == np.inf)
-    checks = [
+class _Intervals(NamedTuple):
+    left: np.ndarray
+    right: np.ndarray
+    readable: np.ndarray
+    dated: bool
+    problems: list[str]
+    notes: list[str]
+
+
+def _intervals(
+    table: Table, names: list[str], state: np.ndarray, baseline: str | float | None, date_format: str | None
+) -> _Intervals:
+    """The two bounds as times since baseline. Bounds that differ only by rounding are made equal."""
+    everyone = np.ones(len(state), bool)
+    low, high = (times.read_times(table, name, date_format, everyone) for name in names[:2])
+    problems = [*low.problems, *(high.problems or times.mismatch(low, high))]
+    notes = [*low.notes, *high.notes, *times.calendar_notes(table, low, everyone, not baseline, date_format)]
+    readable, left, right = ~low.unreadable & ~high.unreadable, low.values, high.values
+    if baseline is not None:
+        origin = times.read_baseline(table, baseline, low, date_format, everyone)
+        if (absent := ~np.isfinite(origin.values) & ~origin.unreadable).any():
+            problems.append(f"Column {baseline!r} is empty in {table.rows(absent)}. Fill it in.")
+        (left, right), more = times.since(origin, low, high)
+        problems, notes = [*problems, *origin.problems], [*notes, *origin.notes, *more]
+        readable &= np.isfinite(origin.values)
+    elif low.dated or high.dated:
+        problems.append(
+            f"Column {(low if low.dated else high).name!r} holds dates, but times must count from each person's "
+            "baseline. Name the column with that date as baseline= (--baseline). If they are not dates, give "
+            f"date_format={times.AS_NUMBERS!r}."
+        )
+    if problems and (low.dated or high.dated):
+        readable, left = ~everyone, np.nan * left
+    stored_alike = times.stored_alike(low, high) & (low.single or high.single)
+    same = np.where(state == 1, times.alike(low, high), stored_alike)
+    return _Intervals(left + 0.0, np.where(same, left, right), readable, low.dated, problems, notes)
+
+
+def _interval_problems(table: Table, names: list[str], bounds: _Intervals, data: Data) -> list[str]:
+    (low, high), left, right = map(repr, names[:2]), bounds.left, bounds.right
+    found, no_right = data.state > 1, np.isnan(right) | (right == np.inf)
+    still_negative = f"Put the last negative visit in {low} and leave {high} empty, or correct the state."
+    ends_negative = (data.state == 1) & (right > left) & ~no_right
+    if ends_negative.any() and (repeated := checks.repeated_ids(data)):
+        still_negative = (
+            f"{repeated}, so they seem to be stretches between visits. Read them as visits, with that column as "
+            f"person=, time={high}, finding={names[2]!r} and the time at which people start, such as 0, as "
+            "baseline= (--person, --time, --finding, --baseline)."
+        )
+    faults = [
         (
             np.isnan(left) | (left == np.inf),
             f"{low} is missing or infinite",
-            "Give the time of the last negative visit, or 0 for baseline.",
+            "Give the time of the last negative visit. Where R's interval2 coding has NA because there was none "
+            "after baseline, put 0. Do not remove these people.",
         ),
         (left < 0, f"{low} is negative", "Count time from baseline."),
         ((right < left) & np.isfinite(left), f"{high} is below {low}", "Check whether the two are swapped."),
@@ -51,15 +97,10 @@ def _interval_problems(
             f"State 2 or 3 has {high} equal to {low}",
             f"{low} must be the last negative visit before the finding.",
         ),
-        (
-            (state == 1) & (right > left) & ~no_right,
-            f"State 1 has a finite {high} above {low}",
-            f"Put the last negative visit in {low} and leave {high} empty, or correct the state.",
-        ),
+        (ends_negative, f"State 1 has a finite {high} above {low}", still_negative),
     ]
-    return [
-        f"{what} in {table.rows(mask & readable)}. {remedy}" for mask, what, remedy in checks if (mask & readable).any()
-    ]
+    faults = [(mask & bounds.readable, what, remedy) for mask, what, remedy in faults]
+    return [f"{what} in {table.rows(mask)}. {remedy}" for mask, what, remedy in faults if mask.any()]
 
 
 def inspect(
@@ -69,6 +110,8 @@ def inspect(
     right: str | None = None,
     state: str | None = None,
     states: Mapping[Any, int] | None = None,
+    baseline: str | float | None = None,
+    date_format: str | None = None,
     **file_options: str | None,
 ) -> tuple[Data, list[str]]:
     """The data with faulty rows left in, and every problem. `usable` picks the sound rows."""
@@ -78,27 +121,29 @@ def inspect(
     if len(table.frame) > limits.PEOPLE:
         raise DataError(f"There are {len(table.frame):,} people; the limit is {limits.PEOPLE:,}. Fit a random sample.")
     names = _outcome_columns(table, given)
-    (low, bad_low), (high, bad_high) = (cells.numbers(table, name) for name in names[:2])
+    if isinstance(baseline, str):
+        baseline = find_column(baseline, table.frame.columns, "Check baseline= (--baseline).")
     found, problems = findings.states(table, names[2], states)
-    problems += [
-        cells.unreadable(table, name, bad) for name, bad in zip(names, (bad_low, bad_high), strict=False) if bad.any()
-    ]
-    problems += _interval_problems(table, names, low, high, found, ~bad_low & ~bad_high)
-    covariates = other_columns(table, names)
-    notes = (*table.notes, *label_notes(table, [*names[:2], *covariates.select_dtypes(float)]), *table.remarks)
-    high = np.where((found == 1) & ~(high < low) & ~((high > low) & np.isfinite(high)) & ~bad_high, np.inf, high)
-    return Data(
-        low + 0.0,
-        high,
+    bounds = _intervals(table, names, found, baseline, date_format)
+    covariates = other_columns(table, [*names, baseline])
+    notes = (*table.notes, *bounds.notes, *label_notes(table, covariates.select_dtypes(float)))
+    remarks = table.remarks + ((times.IN_YEARS,) if bounds.dated else ())
+    open_ended = (found == 1) & bounds.readable & (np.isnan(bounds.right) | (bounds.right == bounds.left))
+    data = Data(
+        bounds.left,
+        np.where(open_ended, np.inf, bounds.right),
         found,
         covariates,
         table.rows,
-        notes,
-        None,
-        is_synthetic(source),
-        facts_of(table, covariates),
-        table.remarks,
-    ), problems
+        notes + remarks,
+        synthetic=is_synthetic(source),
+        _facts=facts_of(table, covariates),
+        _remarks=remarks,
+    )
+    problems += bounds.problems + _interval_problems(table, names, bounds, data)
+    if problems:
+        return data, problems
+    return replace(data, notes=(*notes, *checks.of_people(data), *checks.of_any(data), *remarks)), []
 
 
 def usable(data: Data) -> np.ndarray:
@@ -113,6 +158,8 @@ def read(
     right: str | None = None,
     state: str | None = None,
     states: Mapping[Any, int] | None = None,
+    baseline: str | float | None = None,
+    date_format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -120,9 +167,11 @@ def read(
     """Read and validate one row per person. No row is dropped.
 
     Args:
-        source: a DataFrame, or a delimited text, Excel, Parquet, SPSS, Stata, SAS or RDS file.
+        source: a pandas, polars or Arrow table, or a delimited text, Excel, Parquet, SPSS, Stata, SAS or RDS file.
         left, right, state: column names, if they are not these or BayesTSM's `L`, `R` and `d`.
         states: findings to states, such as {"HPV+": 1, "CIN2": 2, "CIN3+": 3}.
+        baseline: a column or a number to count `left` and `right` from. Dates need one, and become years.
+        date_format: such as "%d/%m/%Y", where the dates leave it open.
         encoding, decimal, sheet: needed only where the file leaves them open.
 
     Raises:
@@ -131,7 +180,16 @@ def read(
     if isinstance(source, Data):
         return source
     data, problems = inspect(
-        source, left=left, right=right, state=state, states=states, encoding=encoding, decimal=decimal, sheet=sheet
+        source,
+        left=left,
+        right=right,
+        state=state,
+        states=states,
+        baseline=baseline,
+        date_format=date_format,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
     )
     if problems:
         raise DataError(*problems)

@@ -1,19 +1,19 @@
 """Reduce visit histories to one row per person, and account for every visit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, findings
-from tsm_jax.data.cohort import Data
+from tsm_jax.data import cells, changes, checks, times, wide
+from tsm_jax.data.cohort import Data, doubts
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
-from tsm_jax.data.dates import DAYS_PER_YEAR, read_times
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import RowNames, Table, find_column
-from tsm_jax.errors import DataError, choose, listing, warn, within
+from tsm_jax.data.visit_table import Columns, Visits, read_visit_table
+from tsm_jax.errors import DataError, choose, listing, warn
 
 _VISIT_FATES = (
     "ignored finding",
@@ -22,86 +22,94 @@ _VISIT_FATES = (
     "repeated record",
     "after the first abnormal finding",
 )
+_MANY = 0.1
 
 
-def _clock(
-    table: Table, time: str, baseline: str | float | None, date_format: str | None, needed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, bool, list[str]]:
-    """Each visit's time and, if one is given, its baseline; whether they are dates; and the problems."""
-    times, dated, problems = read_times(table, time, date_format, needed)
-    if baseline is None:
-        return times, None, dated, problems
-    if not isinstance(baseline, str):
-        if dated:
-            raise DataError(f"Column {time!r} holds dates, so baseline must name a column of dates.")
-        return times, np.full(len(times), within("baseline", baseline, -np.inf)), False, problems
-    origin, origin_dated, more = read_times(table, baseline, date_format, needed)
-    if origin_dated != dated and not problems + more:
-        more = [f"Columns {time!r} and {baseline!r} must both hold dates or both hold numbers."]
-    return times, origin, dated, problems + more
-
-
-def _id_problems(table: Table, name: str, people: pd.Categorical) -> list[str]:
-    """IDs that would merge different people, or split one."""
-    ids = pd.Series(people.categories, dtype=object)
-    damaged = ids.str.fullmatch(r"\d[.,]\d+[Ee]\+\d+").to_numpy(bool)
-    if table.frame[name].dtype == float:
-        damaged = damaged | (np.abs(ids.astype(float)) >= 2**53)
-    if (rows := np.append(damaged, False)[people.codes]).any():
-        return [f"The IDs in {name!r} have lost digits, as in {table.rows(rows, people)}. Export them as text."]
-    twins = ids[ids.str.casefold().str.replace(r"\.0+$", "", regex=True).duplicated(keep=False)]
-    if len(twins):
-        warn(
-            f"The IDs {listing(map(repr, twins))} are taken to be different people. If they are not, spell them alike."
+def _fates(visits: Visits, prevalent: str) -> tuple[np.ndarray, int]:
+    """What becomes of each visit, and how many people are excluded as prevalent."""
+    frame = visits.frame
+    found_at = frame["time"].where(frame["state"] > 1).groupby(frame["person"]).transform("min")
+    early = frame["person"][found_at <= 0].unique()
+    if len(early) and prevalent == "refuse":
+        raise DataError(
+            f"{len(early):,} people are abnormal at their first visit or at baseline (prevalent): "
+            f"{listing(visits.ids[early])}. The model starts from state 1. Leave them out with prevalent='exclude' "
+            "(--prevalent exclude), or give an earlier baseline= at which they were healthy.",
+            *visits.notes,
         )
-    return []
+    repeated = frame.duplicated(["person", "time", "state"])
+    reasons = [frame["state"] == 0, found_at <= 0, frame["time"] < 0, repeated, frame["time"] > found_at]
+    fate = np.select(reasons, _VISIT_FATES, "used")
+    if not np.any(fate == "used"):
+        raise DataError("No visit is left to use. Check states=, ignore= and baseline=.")
+    return fate, len(early)
 
 
-def _visit_table(
-    table: Table, names: dict[str, Any], states: Any, ignore: Iterable[Any], date_format: str | None
-) -> tuple[pd.DataFrame, pd.Index, bool]:
-    """Visits in order (person, time since baseline, state), the people's labels, and whether dated."""
-    people = cells.labels(table.frame[names["person"]])
-    state, problems = findings.states(table, names["finding"], states, ignore)
-    times, origin, dated, more = _clock(table, names["time"], names["baseline"], date_format, state != 0)
-    problems += more + _id_problems(table, names["person"], people)
-    gaps = {"person": people.codes < 0}
-    if not more:
-        gaps["time"] = ~np.isfinite(times) & (state != 0)
-        gaps["baseline"] = np.zeros(len(times), bool) if origin is None else ~np.isfinite(origin) & (state != 0)
-    for role, mask in gaps.items():
-        if mask.any():
-            problems.append(f"Column {names[role]!r} is empty in {table.rows(mask)}. Fill it in, or remove these rows.")
+def _flow(visits: Visits, fate: np.ndarray, state: np.ndarray, prevalent: int) -> pd.DataFrame:
+    counts = [("people", f"state {k}", int(np.sum(state == k))) for k in (1, 2, 3)]
+    counts += [("people", "excluded: prevalent", prevalent)]
+    counts += [("people", "excluded: no usable visit", len(visits.ids) - len(state) - prevalent)]
+    counts += [("visits", name, int(np.sum(fate == name))) for name in ("used", *_VISIT_FATES)]
+    return pd.DataFrame(counts, columns=["unit", "outcome", "count"])
 
-    codes, order = pd.factorize(people)
-    visits = pd.DataFrame({"person": codes, "time": times, "state": state, "origin": origin})
-    kept = visits[(state > 0) & (codes >= 0) & (not more)]
-    conflicts = {
-        "One person has two different states at one time in {}. Keep the right record.": (["person", "time"], "state"),
-        "One person has more than one baseline in {}. Give each person one.": (["person"], "origin"),
-    }
-    for message, (keys, column) in conflicts.items():
-        clash = kept.groupby(keys)[column].transform("nunique") > 1
-        if clash.any():
-            problems.append(message.format(table.rows(visits.index.isin(kept.index[clash]), people)))
-    if problems:
-        raise DataError(*problems)
-    if not dated and len(kept) and kept["time"].between(20_000, 60_000).all():
-        warn(
-            f"Column {names['time']!r} looks like a spreadsheet's day numbers. It is read as numbers, so times are in "
-            "days."
+
+def _of_losses(visits: Visits, fate: np.ndarray, flow: pd.DataFrame) -> list[str]:
+    excluded = flow[flow["outcome"].str.startswith("excluded") & (flow["count"] > 0)]
+    notes = [f"{count:,} people were {what}." for _, what, count in excluded.to_numpy()]
+    before = visits.frame[(visits.frame["time"] < 0) & (visits.frame["state"] > 0)]
+    if (people := before["person"].nunique()) >= max(2, _MANY * len(visits.ids)):
+        gap = -before.groupby("person")["time"].max().median()
+        shown = f"{gap * times.DAYS_PER_YEAR:,.0f} days" if visits.dated else f"{gap:.3g}"
+        notes.append(
+            f"{len(before):,} visits of {people:,} of the {len(visits.ids):,} people lie before baseline, the last "
+            f"typically by {shown}, and are not used. If that is not meant, check baseline=, and that both columns "
+            "have the same unit, rounding and time zone."
         )
-    start = kept.groupby("person")["time"].transform("min") if origin is None else kept["origin"]
-    visits["time"] = (visits["time"] - start) / (DAYS_PER_YEAR if dated else 1)
-    return visits.sort_values(["person", "time"], kind="stable"), pd.Index(np.asarray(order)), dated
+    return notes
+
+
+def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFrame, others: list[str]) -> Table:
+    """One row for each person. A row with an empty finding, and not later than her first visit, is her enrolment."""
+    first, ignored = used.groupby("person").head(1), visits.frame[visits.frame["state"] == 0]
+    blank = ignored[cells.is_missing(table.frame[names.finding][ignored.index])]
+    later = blank["time"] > blank["person"].map(first.set_index("person")["time"])
+    return changes.from_enrolment(table, first, blank[~later], others)
+
+
+def _people(table: Table, names: Columns, visits: Visits, prevalent: str) -> Data:
+    fate, excluded = _fates(visits, prevalent)
+    used = visits.frame[fate == "used"]
+    by_person = used.groupby("person")
+    state = by_person["state"].last()
+    left = used["time"].where(used["state"] == 1, 0).groupby(used["person"]).max().to_numpy()
+    right = np.where(state > 1, by_person["time"].last(), np.inf)
+    ids, flow = visits.ids[state.index], _flow(visits, fate, state.to_numpy(), excluded)
+
+    # A single ID is kept as text. The columns of a compound one are ordinary covariates.
+    own = [names.time, names.finding, names.baseline, *(names.person if len(names.person) == 1 else ())]
+    others = [name for name in table.frame.columns if name not in own]
+    first = _first_visits(table, names, visits, used, others)
+    covariates = other_columns(first, own)
+    changed, facts = changes.find(table, visits.frame, fate == "used", others), facts_of(first, covariates)
+    facts |= {name: replace(facts[name], changes=each.people) for name, each in changed.items() if not each.with_time}
+    of_changes, remarks = changes.in_words(changed, int(np.sum(by_person.size() > 1)))
+    notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *of_changes]
+    notes += _of_losses(visits, fate, flow)
+    remarks = [*first.remarks, *remarks, *([times.IN_YEARS] if visits.dated else [])]
+    if len(names.person) == 1:
+        covariates.insert(0, names.person[0], pd.Categorical(ids))
+
+    rows = RowNames(np.arange(1, len(state) + 1), ids, "person")
+    data = Data(left, right, state.to_numpy(), covariates, rows, (), flow, _facts=facts, _remarks=tuple(remarks))
+    return replace(data, notes=(*notes, *checks.of_any(data), *remarks))
 
 
 def read_visits(
     source: Source,
     *,
-    person: str,
-    time: str,
-    finding: str,
+    person: str | Sequence[str],
+    time: str | Sequence[str],
+    finding: str | Sequence[str],
     states: Mapping[Any, int] | None = None,
     ignore: Iterable[Any] = (),
     baseline: str | float | None = None,
@@ -117,7 +125,9 @@ def read_visits(
     person's first visit from baseline on. Dates become years of 365.25 days.
 
     Args:
-        person, time, finding: column names. `time` holds numbers or dates.
+        person: the column with the ID, or several that identify a person together.
+        time, finding: column names. `time` holds numbers or dates. For a table with a pair of columns
+            for each round, give two lists, or patterns such as "date_*" and "result_*".
         states: findings to states, if they are not 1, 2 and 3.
         ignore: findings that say nothing about the state, such as death.
         baseline: when people were known to be healthy, as a column or a number. By default, each
@@ -128,49 +138,17 @@ def read_visits(
     """
     choose("prevalent option", prevalent, ("refuse", "exclude"))
     ignore = list(ignore) if isinstance(ignore, Iterable) and not isinstance(ignore, str) else [ignore]
-    given = {"person": person, "time": time, "finding": finding} | (
-        {"baseline": baseline} if isinstance(baseline, str) else {}
-    )
-    table = open_table(source, given.values(), encoding=encoding, decimal=decimal, sheet=sheet)
-    names = {role: find_column(name, table.frame.columns, f"Check {role}= (--{role}).") for role, name in given.items()}
-    visits, people, dated = _visit_table(table, {"baseline": baseline, **names}, states, ignore, date_format)
-
-    abnormal = visits["state"] > 1
-    found_at = visits["time"].where(abnormal).groupby(visits["person"]).transform("min")
-    early = visits["person"][found_at <= 0].unique()
-    if len(early) and prevalent == "refuse":
-        raise DataError(
-            f"{len(early):,} people are abnormal at their first visit or at baseline (prevalent): "
-            f"{listing(people[early])}. The model starts from state 1. Leave them out with prevalent='exclude' "
-            "(--prevalent exclude), or give an earlier baseline= at which they were healthy."
-        )
-    repeated = visits.duplicated(["person", "time", "state"])
-    reasons = [visits["state"] == 0, found_at <= 0, visits["time"] < 0, repeated, visits["time"] > found_at]
-    fate = np.select(reasons, _VISIT_FATES, "used")
-    used = visits[fate == "used"]
-    if used.empty:
-        raise DataError("No visit is left to use. Check states=, ignore= and baseline=.")
-
-    by_person = used.groupby("person")
-    state = by_person["state"].last()
-    left = used["time"].where(used["state"] == 1, 0).groupby(used["person"]).max().to_numpy()
-    right = np.where(state > 1, by_person["time"].last(), np.inf)
-    first = replace(table, frame=table.frame.loc[by_person.head(1).index].reset_index(drop=True))
-    covariates = other_columns(first, names.values())
-    clocks = [names[role] for role in ("time", "baseline") if role in names]
-    notes, facts = tuple(label_notes(table, [*clocks, *covariates.select_dtypes(float)])), facts_of(first, covariates)
-    covariates.insert(0, names["person"], pd.Categorical(people[state.index]))
-
-    counts = [("people", f"state {k}", int(np.sum(state == k))) for k in (1, 2, 3)]
-    counts += [("people", "excluded: prevalent", len(early))]
-    counts += [("people", "excluded: no usable visit", len(people) - len(state) - len(early))]
-    counts += [("visits", name, int(np.sum(fate == name))) for name in ("used", *_VISIT_FATES)]
-    notes += table.notes + tuple(f"{n:,} people were {what}." for _, what, n in counts[3:5] if n)
-    for note in notes:
+    asked = (person, time, finding, baseline)
+    expected = [name for given in asked if isinstance(given, str | list | tuple) for name in wide.as_list(given)]
+    table = open_table(source, expected, encoding=encoding, decimal=decimal, sheet=sheet)
+    columns = list(table.frame.columns)
+    ids = wide.find_columns("person", person, columns)
+    if isinstance(baseline, str):
+        baseline = find_column(baseline, columns, "Check baseline= (--baseline).")
+    table, time, finding = wide.as_visits(table, wide.paired(time, finding, columns), keep=baseline)
+    names = Columns(ids, time, finding, baseline)
+    visits = read_visit_table(table, names, states, ignore, date_format)
+    data = replace(_people(table, names, visits, prevalent), synthetic=is_synthetic(source))
+    for note in doubts(data):
         warn(note)
-    remarks = table.remarks + ("Times are years since baseline.",) * dated
-    rows = RowNames(np.arange(1, len(state) + 1), people[state.index], "person")
-    flow = pd.DataFrame(counts, columns=["unit", "outcome", "count"])
-    return Data(
-        left, right, state.to_numpy(), covariates, rows, notes + remarks, flow, is_synthetic(source), facts, remarks
-    )
+    return data

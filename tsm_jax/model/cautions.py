@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
+from tsm_jax.data import cells, outliers
 from tsm_jax.data.cohort import Data, facts
 from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
@@ -11,9 +11,11 @@ from tsm_jax.model.design import factor_levels
 from tsm_jax.model.structure import Structure
 
 _FEW = 5
+_FAR_APART = 5
+_UNKNOWN = {"na", "n/a", "n.a.", "nan", "missing", "unknown", "not known", "-", "--", "?", "-9", "-99", "999", "9999"}
 
 
-def cautions(structure: Structure, data: Data) -> list[str]:
+def _of_progression(structure: Structure, data: Data) -> list[str]:
     notes = []
     for state in (3, 2):
         count = int(np.sum(data.state == state))
@@ -29,7 +31,12 @@ def cautions(structure: Structure, data: Data) -> list[str]:
                 notes.append(
                     f"Few people are in state 3 where {name} is {levels}, so progression there rests on the prior."
                 )
-    for name, names in factors.items():
+    return notes
+
+
+def _of_factors(structure: Structure, data: Data) -> list[str]:
+    notes = []
+    for name, names in factor_levels(structure.designs).items():
         if len(set(map(fold, names))) < len(names):
             notes.append(
                 f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if "
@@ -40,4 +47,37 @@ def cautions(structure: Structure, data: Data) -> list[str]:
                 f"Some codes of {name} read as the same number, and so as one level: "
                 f"{listing(map(repr, codes))}. If they differ, put a letter before each code."
             )
+        for level in (level for level in names if fold(level) in _UNKNOWN):
+            count = np.sum(cells.labels(data.covariates[name]) == level)
+            notes.append(
+                f"The level {level!r} of {name} is fitted as a group of its own, with {count:,} people. If it means "
+                "missing and that is not what you want, blank it."
+            )
     return notes
+
+
+def _of_covariates(structure: Structure, data: Data) -> list[str]:
+    """What reading could not know to matter, until a model used the column."""
+    notes, plain_terms = [], {term for design in structure.designs for term in design.terms}
+    for name, column in data.covariates.items():
+        if (changes := facts(data, str(name)).changes) and not _said(data, f"Column {name!r} changes"):
+            notes.append(
+                f"{name} changes between visits for {changes:,} people. The model takes covariates as fixed, and uses "
+                "each person's first value."
+            )
+        if name in plain_terms and not outliers.placeholders(values := column.to_numpy(float)).any():
+            far = outliers.stragglers(values, _FAR_APART) | outliers.stragglers(-values, _FAR_APART)
+            if far.any():
+                notes.append(
+                    f"{name} is {outliers.in_words(values, far)}, so those few decide its effect. Correct them if "
+                    f"they are errors or codes for missing, or transform it, as in log({name})."
+                )
+    return notes
+
+
+def _said(data: Data, opening: str) -> bool:
+    return any(fold(note).startswith(fold(opening)) for note in data.notes)
+
+
+def cautions(structure: Structure, data: Data) -> list[str]:
+    return [*_of_progression(structure, data), *_of_factors(structure, data), *_of_covariates(structure, data)]

@@ -83,6 +83,8 @@ def _vector(column: Any) -> Any:
         column = np.asarray(column)[:, 0]
     if np.ndim(column) != 1:
         return None
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+        return _floats(column)
     return np.where(column.mask, None, column.data) if np.ma.is_masked(column) else column
 
 

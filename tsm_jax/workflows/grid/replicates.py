@@ -12,7 +12,9 @@ import pandas as pd
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.reading import read
+from tsm_jax.data.reading import inspect
+from tsm_jax.data.times import AS_NUMBERS
+from tsm_jax.errors import DataError
 from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, driver, turnbull
 from tsm_jax.model.scenarios import Scenario
@@ -45,6 +47,14 @@ def _true_curves(scenario: Scenario, covariates: pd.DataFrame, times: np.ndarray
         risks = np.exp(elementwise.log_incidence(curve, people, times[:, None], loadings, LADDER[1]))
         truth |= {(curve, time): risk for time, risk in zip(times, risks.mean(axis=1), strict=True)}
     return truth
+
+
+def _cohort(frame: pd.DataFrame) -> Data:
+    """Simulated times are numbers whatever they look like, and need no warning about their source."""
+    data, problems = inspect(frame, date_format=AS_NUMBERS)
+    if problems:
+        raise DataError(*problems)
+    return data
 
 
 def _status(converged: bool) -> str:
@@ -119,7 +129,7 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     scenario, replicates = plan.scenarios[name], range(chunk.start, chunk.stop)
     seeds = [(plan.seed, number_for(name, n), replicate) for replicate in replicates]
     frames = simulate_many(scenario, n, seeds)
-    cohorts = [read(frame) for frame in frames]
+    cohorts = [_cohort(frame) for frame in frames]
     parameters = scenario.parameters()
     with devices.precision(devices.resolve_precision(plan.fit.precision)):
         curves = [

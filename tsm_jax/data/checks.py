@@ -1,0 +1,108 @@
+"""Checks on a cohort once it is read. They catch misreadings whose causes nobody has listed, and warn with counts."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data import outliers
+from tsm_jax.data.cohort import Data, last_visits, row_names
+from tsm_jax.data.text import fold
+
+_WHO = r"patient|pat|pt|person|subject|subj|usubj|participant|woman|individual|record|study|case"
+_ID = re.compile(
+    rf"id|({_WHO})_?(id|nr|no|num|number|code)|(id|nr)_?({_WHO})|patient|person|subject|participant|pid|mrn"
+)
+PLACE = re.compile(
+    r"(study_?)?(site|cent(re|er)|clinic|hospital|practice|registry|region|country|cohort|study|arm)(_?(id|nr|no|code|name))?"
+)
+_COUNT = re.compile(r"_?(counts?|freq|frequency|n_?(obs|people|persons|women|patients|subjects))_?")
+_MAYBE_COUNT = re.compile(r"n|w|wt|weights?|fweight|number|num|cases|total|people|persons|women|size")
+
+
+def is_named(name: object, pattern: re.Pattern[str]) -> bool:
+    return bool(pattern.fullmatch(re.sub(r"[ .-]+", "_", fold(name))))
+
+
+def _runs_like_histories(data: Data, column: pd.Series) -> bool:
+    """Whether rows with one value stand together, and a finding only ever ends such a run."""
+    codes, values = pd.factorize(column)
+    continues = (codes[1:] == codes[:-1]) & (codes[1:] >= 0)
+    together = len(codes) - continues.sum() == len(values)
+    found = data.state > 1
+    short = 10 * len(values) >= len(codes)
+    return together and short and not np.any(found[:-1] & continues) and np.sum(found[1:] & continues) >= 10
+
+
+def repeated_ids(data: Data) -> str | None:
+    """Says which column shows that the rows are not people, if one does."""
+    table = data.covariates
+    places = [name for name in table.columns if is_named(name, PLACE)]
+    for name, column in table.items():
+        if not is_named(name, _ID) and not _runs_like_histories(data, column):
+            continue
+        repeats = table[column.notna()].duplicated(list(dict.fromkeys([name, *places])))
+        if repeats.any() and column.nunique() > 1:
+            return f"The {len(data):,} rows hold only {len(data) - repeats.sum():,} different values of {name!r}"
+    return None
+
+
+def _is_count(data: Data, name: str) -> bool:
+    """Whole numbers under such a name, in a table whose rows are otherwise all different."""
+    values, others = data.covariates[name], data.covariates.drop(columns=name)
+    if not (is_named(name, _COUNT) or is_named(name, _MAYBE_COUNT)) or values.dtype != float:
+        return False
+    numbers_the_rows = values.is_unique and values.is_monotonic_increasing
+    if not np.all((values >= 0) & (values % 1 == 0)) or values.max() <= 1 or numbers_the_rows:
+        return False
+    outcomes = pd.DataFrame({0: data.left, 1: data.right, 2: data.state})
+    has_ids = any(is_named(other, _ID) and others[other].is_unique for other in others.columns)
+    on_a_grid = 3 * len(np.unique([data.left, data.right])) <= len(data) and not has_ids
+    return (on_a_grid or is_named(name, _COUNT)) and not pd.concat([outcomes, others], axis=1).duplicated().any()
+
+
+def of_people(data: Data) -> list[str]:
+    """For a table that should have one row per person."""
+    repeated = repeated_ids(data)
+    if repeated is None:
+        return []
+    return [
+        f"{repeated}, but each row is fitted as a person. If a person has several rows, keep only the last, or read "
+        "them as visits with read_visits (--person)."
+    ]
+
+
+def _of_counts(data: Data) -> list[str]:
+    return [
+        f"Column {name!r} looks like a count, which makes these {len(data):,} rows {data.covariates[name].sum():,.0f} "
+        f"people. Each row is fitted as one person. If it is a count, repeat the rows, as in "
+        f"frame.loc[frame.index.repeat(frame[{name!r}])]."
+        for name in data.covariates.columns
+        if _is_count(data, name)
+    ]
+
+
+def _of_follow_up(data: Data) -> list[str]:
+    last = last_visits(data)
+    from_baseline = np.append(last, 0)
+    far = outliers.stragglers(from_baseline, apart=3, most=0.1)[:-1] | (outliers.placeholders(last) & (last > 10))
+    if not far.any():
+        return []
+    return [
+        f"Follow-up is {outliers.in_words(last, far)}: {row_names(data)(far)}. If those times are placeholders or "
+        "typing errors, give the time of the last real visit."
+    ]
+
+
+def _of_codes(data: Data) -> list[str]:
+    notes = []
+    for name, column in data.covariates.select_dtypes(float).items():
+        values = column.to_numpy()
+        if not is_named(name, _ID) and (far := outliers.placeholders(values)).any():
+            notes.append(f"Column {name!r} is {outliers.in_words(values, far)}. If that means missing, blank it.")
+    return notes
+
+
+def of_any(data: Data) -> list[str]:
+    """For people from either reader."""
+    return [*_of_counts(data), *_of_follow_up(data), *_of_codes(data)]

@@ -1,0 +1,229 @@
+"""The one reader of time: a column of numbers or dates, and the time from a baseline to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data import cells, dates, outliers
+from tsm_jax.data.covariates import label_notes
+from tsm_jax.data.table import Table
+from tsm_jax.data.text import MISSING, fold, label
+from tsm_jax.errors import DataError, listing, within
+
+DAYS_PER_YEAR = 365.25
+AS_NUMBERS = "numbers"
+"""As a `date_format`: these are plain numbers, whatever they look like."""
+IN_YEARS = "Times are years since baseline."
+_FORMAT_REMEDY = "Give date_format= (--date-format), such as '%d/%m/%Y' for day-first or '%m/%d/%Y' for month-first."
+_SAMPLE = 500
+_DECADES = 15 * DAYS_PER_YEAR
+_FLOAT32 = float(np.finfo(np.float32).eps)
+_ZONES = sorted(range(-12, 15), key=abs)
+
+
+class TimeColumn(NamedTuple):
+    """A column of times."""
+
+    name: str
+    values: np.ndarray
+    """Numbers, or days since 1970; NaN where there is none."""
+    unreadable: np.ndarray
+    dated: bool = False
+    single: bool = False
+    """Whether it was stored as float32."""
+    zone_known: bool = True
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def _some_texts(column: pd.Series) -> pd.Series:
+    """Enough of the different cells to tell what the column holds."""
+    _, distinct = cells.distinct(column)
+    texts = (label(cell) for cell in distinct[:: 1 + len(distinct) // _SAMPLE])
+    known = [text for text in texts if fold(text) not in MISSING and "inf" not in fold(text)]
+    return pd.Series(known, dtype=object)
+
+
+def _numbers(table: Table, name: str, needed: np.ndarray) -> TimeColumn:
+    values, bad = cells.numbers(table, name)
+    problems = (cells.unreadable(table, name, bad & needed),) if (bad & needed).any() else ()
+    notes = label_notes(table, [name])
+    if not problems and cells.may_be_thousands(table, name, values):
+        example = values[values > np.floor(values)][0]
+        notes.append(
+            f"Column {name!r} has values such as {example:.3f}, which are read as decimals. If "
+            "the mark is for thousands, give decimal= (--decimal), or export the file without such marks."
+        )
+    return TimeColumn(name, values, bad, single=table.type_of(name).single, problems=problems, notes=tuple(notes))
+
+
+def _dates(table: Table, name: str, date_format: str | None, needed: np.ndarray) -> TimeColumn:
+    column = table.frame[name]
+    if not pd.api.types.is_datetime64_any_dtype(column):
+        column = column.mask(column.isin([np.inf, "Inf", "inf"]))  # no right bound
+    found = dates.read_dates(column, date_format, needed)
+    wrong, problems = np.isnan(found.days) & found.given & needed, []
+    if wrong.any() and date_format is None and (formats := dates.compact_formats(_some_texts(column))):
+        problems.append(
+            f"Column {name!r} holds numbers that look like dates, as in {table.rows(wrong, column)}. Give "
+            f"date_format= (--date-format), such as {' or '.join(map(repr, formats))}; or {AS_NUMBERS!r} if they "
+            "are not dates."
+        )
+    elif wrong.any():
+        where = table.rows(wrong, column)
+        problems.append(f"Column {name!r} has no readable date in {where}. Correct it. {_FORMAT_REMEDY}")
+    elif found.ambiguous.any():
+        where = table.rows(found.ambiguous, column)
+        problems.append(
+            f"The dates in {name!r} read as either day-first or month-first, as in {where}. {_FORMAT_REMEDY}"
+        )
+    elif found.maybe_swapped.any():
+        problems.append(
+            f"In {name!r}, every date with a day above 12 is text, and the others are not, as in "
+            f"{table.rows(found.maybe_swapped, column)}. A spreadsheet has probably swapped their day and month. "
+            "Use the file that it was made from."
+        )
+    zone_known = table.type_of(name).zone not in (None, "UTC", "GMT", "Etc/UTC")
+    return TimeColumn(name, found.days, wrong, True, zone_known=zone_known, problems=tuple(problems))
+
+
+def read_times(table: Table, name: str, date_format: str | None, needed: np.ndarray) -> TimeColumn:
+    """Only the `needed` rows can be a problem. Durations become years."""
+    column = table.frame[name]
+    if pd.api.types.is_timedelta64_dtype(column):
+        years = (column / pd.Timedelta(days=DAYS_PER_YEAR)).to_numpy(float)
+        return TimeColumn(name, years, np.zeros(len(years), bool))
+    if not pd.api.types.is_datetime64_any_dtype(column):
+        if date_format == AS_NUMBERS:
+            return _numbers(table, name, needed)._replace(notes=())
+        if date_format is None and dates.are_numbers(_some_texts(column[needed])):
+            return _numbers(table, name, needed)
+    return _dates(table, name, None if date_format == AS_NUMBERS else date_format, needed)
+
+
+def read_baseline(
+    table: Table, baseline: str | float, times: TimeColumn, date_format: str | None, needed: np.ndarray
+) -> TimeColumn:
+    """A column or one number, of the same kind as `times`."""
+    if not isinstance(baseline, str):
+        if times.dated and not times.problems:
+            raise DataError(f"Column {times.name!r} holds dates, so baseline must name a column of dates.")
+        values = np.full(len(needed), within("baseline", baseline, -np.inf))
+        return TimeColumn("baseline", values, np.zeros(len(needed), bool))
+    origin = read_times(table, baseline, date_format, needed)
+    return origin._replace(problems=origin.problems or mismatch(times, origin))
+
+
+def mismatch(first: TimeColumn, second: TimeColumn) -> tuple[str, ...]:
+    if first.dated == second.dated or first.problems or not np.isfinite(second.values).any():
+        return ()
+    return (f"Columns {first.name!r} and {second.name!r} must both hold dates or both hold numbers.",)
+
+
+def _decimals(values: np.ndarray) -> int:
+    """How many the column was rounded to; 7 stands for any more."""
+    finite = values[np.isfinite(values)]
+    return next((k for k in range(7) if np.array_equal(np.round(finite, k), finite)), 7)
+
+
+def stored_alike(first: TimeColumn, second: TimeColumn) -> np.ndarray:
+    """Where two columns differ by no more than storing one as float32 does."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(first.values - second.values) <= _FLOAT32 * np.minimum(
+            np.abs(first.values), np.abs(second.values)
+        )
+
+
+def alike(first: TimeColumn, second: TimeColumn) -> np.ndarray:
+    """Where two columns are the same at the precision of the coarser.
+
+    Rounding counts from two decimals on. A column with fewer may just as well be exact.
+    """
+    if first.dated:
+        return np.floor(first.values) == np.floor(second.values)
+    coarse, fine = sorted((_decimals(first.values), _decimals(second.values)))
+    with np.errstate(invalid="ignore"):
+        rounded = np.abs(first.values - second.values) <= 0.5 * 10.0**-coarse
+    whole = (np.floor(first.values) == first.values) & (np.floor(second.values) == second.values)
+    same = (first.values == second.values) | (stored_alike(first, second) & ~whole)
+    return same | rounded if 2 <= coarse < fine else same
+
+
+def _local(clock: TimeColumn, hours: int) -> np.ndarray:
+    """Whole days, with date-times of an unknown zone moved on by some hours."""
+    movable = not clock.zone_known and _has_hours(clock)
+    return np.floor(clock.values + (hours / 24 + 1e-9 if movable else 0))
+
+
+def _has_hours(clock: TimeColumn) -> bool:
+    return bool(np.any(clock.values > np.floor(clock.values)))
+
+
+def _zone(times: TimeColumn, origin: TimeColumn) -> tuple[int, list[str]]:
+    """Hours from UTC, and a note. Date-times that a database moved to UTC fall beside their plain dates."""
+    if _has_hours(times) == _has_hours(origin):
+        return 0, []
+    matches = {hours: np.sum(_local(times, hours) == _local(origin, hours)) for hours in _ZONES}
+    hours = max(matches, key=matches.__getitem__)
+    if matches[hours] < 1.25 * matches[0] + 3:
+        return 0, []
+    return hours, [
+        f"Column {(times if _has_hours(times) else origin).name!r} seems to be in UTC, and is taken {hours:+d} hours "
+        f"on, which puts {matches[hours] - matches[0]:,} more rows on the day of their baseline. If that is wrong, "
+        "give plain dates."
+    ]
+
+
+def since(origin: TimeColumn, *columns: TimeColumn) -> tuple[list[np.ndarray], list[str]]:
+    """Each column's time from baseline, in years if they hold dates; and any notes."""
+    if not origin.dated:
+        return [np.where(alike(times, origin), 0, times.values - origin.values) for times in columns], []
+    hours, notes = _zone(columns[0], origin)
+    return [(_local(times, hours) - _local(origin, hours)) / DAYS_PER_YEAR for times in columns], notes
+
+
+def since_first(times: TimeColumn, first: np.ndarray) -> np.ndarray:
+    """The time from a baseline that is one of the column's own values."""
+    return (np.floor(times.values) - np.floor(first)) / DAYS_PER_YEAR if times.dated else times.values - first
+
+
+def _placeholder_notes(table: Table, times: TimeColumn, used: np.ndarray) -> list[str]:
+    """One or two dates that lie decades from all others, however many rows have them."""
+    notes = []
+    for sign in (1, -1):
+        days = sign * np.where(used, np.floor(times.values), np.nan)
+        far = outliers.stragglers(days, apart=1, most=0.75)
+        if far.any() and len(np.unique(days[far])) <= 2 and days[far].min() - np.nanmax(days[~far]) > _DECADES:
+            notes.append(
+                f"Column {times.name!r} has a date far from all others in {far.sum():,} rows: "
+                f"{table.rows(far, table.frame[times.name])}. If it is a placeholder, give the real date."
+            )
+    return notes
+
+
+def calendar_notes(
+    table: Table, times: TimeColumn, used: np.ndarray, from_zero: bool, date_format: str | None
+) -> list[str]:
+    """Placeholder dates, and numbers that look like a count from an epoch. `from_zero`: no baseline is subtracted."""
+    if times.dated:
+        return _placeholder_notes(table, times, used)
+    values = times.values[used & np.isfinite(times.values)]
+    if date_format == AS_NUMBERS or not len(values):
+        return []
+    low, high, whole = values.min(), values.max(), np.all(values % 1 == 0)
+    if (10_000 if whole else 20_000) <= low and high <= 60_000:
+        what = "the day numbers of a spreadsheet, SAS or R. It is read as numbers, so times are in days"
+        remedy = f"For years, give date_format= (--date-format) as {listing(map(repr, dates.SERIALS))}"
+    elif low >= 1e8 and high <= 20 * low:
+        what = "a count of seconds or milliseconds from an epoch. It is read as numbers, in that unit"
+        remedy = "For years, convert it to dates"
+    elif from_zero and low >= 1900 and high <= 2100:
+        what, remedy = "calendar years", "Give baseline= (--baseline), the column with each person's start"
+        from_zero = False
+    else:
+        return []
+    start = ", counted from that epoch unless baseline= (--baseline) names each person's start" if from_zero else ""
+    return [
+        f"Column {times.name!r} looks like {what}{start}. {remedy}; or give date_format={AS_NUMBERS!r} if it is right."
+    ]

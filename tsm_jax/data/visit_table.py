@@ -1,0 +1,95 @@
+"""A table of visits as people, times since baseline and states, or a refusal with every problem."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data import cells, findings, identity, times
+from tsm_jax.data.table import Table
+from tsm_jax.data.times import TimeColumn
+from tsm_jax.errors import DataError
+
+
+class Columns(NamedTuple):
+    person: list[str]
+    time: str
+    finding: str
+    baseline: str | float | None
+
+
+class Visits(NamedTuple):
+    frame: pd.DataFrame
+    """person (a code), time and state (0 if ignored), in order. The index is the table's row."""
+    ids: pd.Index
+    """By code."""
+    dated: bool
+    notes: list[str]
+
+
+def _own_baseline(table: Table, name: str, person: np.ndarray) -> Table:
+    """A baseline that stands on only some of a person's rows holds for all of them."""
+    row = pd.Series(np.arange(len(person))).mask(cells.is_missing(table.frame[name]) | (person < 0))
+    source = row.fillna(row.groupby(person).transform("first")).fillna(row.index.to_series()).to_numpy(int)
+    return replace(table, frame=table.frame.assign(**{name: table.frame[name].iloc[source].array}))
+
+
+def _empty(table: Table, column: TimeColumn, tested: np.ndarray) -> list[str]:
+    absent = ~np.isfinite(column.values) & tested
+    if column.problems or not absent.any():
+        return list(column.problems)
+    return [
+        f"Column {column.name!r} is empty in {table.rows(absent)}. Fill it in. Without its row, a finding would be "
+        "lost, and the person would count as negative."
+    ]
+
+
+def _conflicts(table: Table, tested: pd.DataFrame, ids: pd.Categorical) -> list[str]:
+    conflicts = {
+        "One person has two different states at one time in {}. Keep the right record.": (["person", "time"], "state"),
+        "One person has more than one baseline in {}. Give each person one.": (["person"], "origin"),
+    }
+    problems = []
+    for message, (keys, column) in conflicts.items():
+        clash = tested.groupby(keys)[column].transform("nunique") > 1
+        if clash.any():
+            rows = table.rows(np.isin(np.arange(len(ids)), tested.index[clash]), ids)
+            problems.append(f"{message.format(rows)} {identity.SHARED_IDS}")
+    return problems
+
+
+def read_visit_table(
+    table: Table, names: Columns, states: Mapping[Any, int] | None, ignore: Iterable[Any], date_format: str | None
+) -> Visits:
+    people = identity.identify(table, names.person)
+    person, ids = pd.factorize(people.ids)
+    state, problems = findings.states(table, names.finding, states, ignore)
+    tested = state > 0
+    clock = times.read_times(table, names.time, date_format, tested)
+    of_time = _empty(table, clock, tested)
+    if names.baseline is None:
+        first = pd.Series(np.where(tested, clock.values, np.nan)).groupby(person).transform("min")
+        origin = clock._replace(values=first.to_numpy(), notes=())
+    else:
+        filled = _own_baseline(table, names.baseline, person) if isinstance(names.baseline, str) else table
+        origin = times.read_baseline(filled, names.baseline, clock, date_format, tested)
+        of_time += _empty(table, origin, tested)
+    problems += of_time + people.problems
+    if of_time:
+        raise DataError(*problems)
+
+    of_baseline: list[str] = []
+    if names.baseline is None:
+        elapsed = times.since_first(clock, origin.values)
+    else:
+        (elapsed,), of_baseline = times.since(origin, clock)
+        of_baseline += times.calendar_notes(table, origin, tested, False, date_format) if origin.dated else []
+    frame = pd.DataFrame({"person": person, "time": elapsed, "state": state})
+    moments = {name: np.floor(c.values) if c.dated else c.values for name, c in (("time", clock), ("origin", origin))}
+    if problems := problems + _conflicts(table, frame.assign(**moments)[tested & (person >= 0)], people.ids):
+        raise DataError(*problems)
+    of_calendar = times.calendar_notes(table, clock, tested, names.baseline == 0, date_format)
+    notes = [*people.notes, *clock.notes, *origin.notes, *of_baseline, *of_calendar]
+    return Visits(frame.sort_values(["person", "time"], kind="stable"), pd.Index(np.asarray(ids)), clock.dated, notes)
