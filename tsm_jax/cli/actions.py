@@ -20,6 +20,7 @@ from tsm_jax.model import matching
 from tsm_jax.model.cautions import cautions
 from tsm_jax.model.structure import bind
 from tsm_jax.output import files
+from tsm_jax.output.cohorts import write_cohort
 from tsm_jax.output.formatting import as_text
 from tsm_jax.quantities import requests
 
@@ -124,7 +125,8 @@ def check(flags: Flags) -> None:
     for note in warned:
         warn(note)
     if flags["out"] is not None:
-        files.write_csv(flags["out"], data.to_frame(), flags["overwrite"])
+        for note in write_cohort(flags["out"], data, flags["overwrite"]):
+            _say(note)
     _say(f"Nothing is refused, but see the warnings above ({len(warned)})." if warned else "No problems were found.")
 
 

@@ -36,6 +36,8 @@ class ColumnType:
     missing: tuple[Any, ...] = ()
     """Values that mean missing; a pair is a range."""
     clock: Clock | None = None
+    iso_dates: bool = False
+    """Whether its text is dates, as in 2019-01-31."""
     zone: str | None = None
     """Where a date-time was taken, if that is known."""
     single: bool = False
@@ -105,6 +107,10 @@ def apply(values: pd.Series, declared: ColumnType) -> tuple[pd.Series, ColumnTyp
         values = values.dt.to_timestamp()
     elif declared.single or (types.is_float_dtype(values) and getattr(values.dtype, "itemsize", 8) == 4):
         values, declared = _as_typed(values), replace(declared, single=True)
+    elif declared.iso_dates:
+        dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
+        values = dates if dates.notna().equals(values != "") else values  # an edited cell is not lost
     elif declared.levels is not None:
-        values = values.where(values.isin(declared.levels)).astype(pd.CategoricalDtype(list(declared.levels)))
+        texts = values.map(clean)
+        values = texts.where(texts.isin(declared.levels)).astype(pd.CategoricalDtype(list(declared.levels)))
     return values, declared

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
-from tsm_jax.data.formats import compressed, delimited, excel, frames, rds, readstat
+from tsm_jax.data.formats import companion, compressed, delimited, excel, frames, rds, readstat
 from tsm_jax.data.table import Table, check_bytes
 from tsm_jax.errors import DataError, choose
 
@@ -38,7 +38,7 @@ def _text(path: Path, expected: Collection[str], encoding: str | None) -> Table:
     name, content = compressed.unpacked(path)
     if path.suffix.lower() in compressed.SUFFIXES and not is_read_as_text(name):
         raise DataError(f"{path.name} holds {name}, and only text is read packed. Unpack it first.")
-    return delimited.read_delimited(content, expected, encoding)
+    return companion.applied(delimited.read_delimited(content, expected, encoding), path)
 
 
 def _from_file(path: Path, expected: Collection[str], encoding: str | None, sheet: str | None) -> Table:

@@ -3,27 +3,29 @@
 import csv
 import json
 import os
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from tsm_jax.data.formats.companion import RUNS_AS_FORMULA
 from tsm_jax.errors import DataError, listing
 
 PathLike = str | os.PathLike[str]
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def prepare(folder: PathLike, names: Iterable[str], overwrite: bool) -> Path:
     """Check that these files can be written into the folder, which is made if need be."""
     folder, names = Path(folder), list(names)
-    if blocked := [name for name in names if (folder / name).is_dir()]:
+    if blocked := [name for name in names if (folder / name).exists() and not (folder / name).is_file()]:
         raise DataError(
-            f"{str(folder / blocked[0])!r} is a folder, so no file can be written there. Choose another name."
+            f"{str(folder / blocked[0])!r} is a folder or a device, so no file can be written there. Choose another."
         )
     if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
         raise DataError(
@@ -38,29 +40,52 @@ def prepare(folder: PathLike, names: Iterable[str], overwrite: bool) -> Path:
     return folder
 
 
+def _copy_access(source: Path, target: Path) -> None:
+    """The owner, the group, the mode and any access list. A group that cannot be kept gets no access."""
+    old, mode = source.stat(), stat.S_IMODE(source.stat().st_mode)
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(target, -1, old.st_gid)
+            os.chown(target, old.st_uid, -1)
+    if target.stat().st_gid != old.st_gid:
+        target.chmod(mode & ~stat.S_IRWXG)
+        return
+    if hasattr(os, "getxattr"):
+        with suppress(OSError):  # one that the folder handed down
+            os.removexattr(target, _ACCESS_LIST)
+        with suppress(OSError):
+            os.setxattr(target, _ACCESS_LIST, os.getxattr(source, _ACCESS_LIST))
+    target.chmod(mode)
+
+
 @contextmanager
-def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` only once it is completely written."""
-    path = Path(path)
+def replacing(path: PathLike, overwrite: bool, as_private_as: Path | None = None) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` only once it is completely written.
+
+    Patient data that were private stay private, also while they are written. A link keeps pointing to its file.
+    """
+    path = Path(path).resolve() if Path(path).is_symlink() else Path(path)
     temporary = prepare(path.parent, [path.name], overwrite) / f".{uuid.uuid4().hex}.part"
+    earlier = as_private_as or (path if path.exists() else None)
     try:
+        temporary.touch(0o666 if earlier is None else 0o600, exist_ok=False)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
-        if path.exists():
-            temporary.chmod(path.stat().st_mode)  # patient data that were private stay private
+        if earlier is not None:
+            _copy_access(earlier, temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def write_text(path: PathLike, text: str, overwrite: bool) -> None:
-    with replacing(path, overwrite) as temporary:
+def write_text(path: PathLike, text: str, overwrite: bool, as_private_as: Path | None = None) -> None:
+    with replacing(path, overwrite, as_private_as) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def write_json(path: PathLike, value: Any, overwrite: bool) -> None:
-    write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n", overwrite)
+def write_json(path: PathLike, value: Any, overwrite: bool, as_private_as: Path | None = None) -> None:
+    write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n", overwrite, as_private_as)
 
 
 def write_figure(path: PathLike, figure: Any, overwrite: bool) -> None:
@@ -70,7 +95,7 @@ def write_figure(path: PathLike, figure: Any, overwrite: bool) -> None:
 
 def _inert(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+    return f"'{cell}" if isinstance(cell, str) and RUNS_AS_FORMULA.match(cell) else cell
 
 
 def as_csv(table: pd.DataFrame) -> str:

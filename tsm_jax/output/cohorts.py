@@ -1,0 +1,52 @@
+"""Write a cohort as one row per person, so that it reads back as the same data."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from tsm_jax.data.cohort import OUTCOMES, Data, as_table
+from tsm_jax.data.column_types import ColumnType
+from tsm_jax.data.formats import companion
+from tsm_jax.data.sources import is_read_as_text
+from tsm_jax.data.text import label
+from tsm_jax.errors import listing
+from tsm_jax.output import files
+
+
+def _needs_its_levels(column: pd.Series) -> bool:
+    """A declared factor does, and so do IDs such as 007, which reading as numbers would change."""
+    levels = list(column.cat.categories)
+    as_numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").astype(float)
+    return bool(column.cat.ordered) or (bool(as_numbers.notna().all()) and list(map(label, as_numbers)) != levels)
+
+
+def _lost_types(data: Data) -> dict[str, ColumnType]:
+    """The columns that a CSV alone would change, with their types."""
+    table, written, lost = as_table(data), data.to_frame().columns[len(OUTCOMES) :], {}
+    for (name, column), written_as in zip(table.frame.items(), written, strict=True):
+        is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+        levels, labels = list(column.cat.categories) if is_factor else [], table.type_of(str(name)).labels
+        declared = is_factor and _needs_its_levels(column)
+        escaped = any(companion.RUNS_AS_FORMULA.match(text) for text in (written_as, *levels))
+        dated = pd.api.types.is_datetime64_any_dtype(column)
+        if declared or labels or escaped or dated:
+            lost[written_as] = ColumnType(tuple(levels) if declared else None, labels, iso_dates=dated)
+    return lost
+
+
+def write_cohort(path: Path, data: Data, overwrite: bool) -> list[str]:
+    """Returns what the user must know to read it back."""
+    lost, beside, notes = _lost_types(data), companion.path_beside(path), []
+    needs_companion = bool(lost) or beside.exists()  # an old one must not describe the new file
+    files.prepare(path.parent, [path.name, beside.name] if needs_companion else [path.name], overwrite)
+    files.write_csv(path, data.to_frame(), overwrite)
+    if needs_companion:
+        files.write_json(beside, companion.as_record(lost), overwrite, as_private_as=path)
+    if lost:
+        notes.append(
+            f"A CSV cannot hold the types, levels or labels of {listing(lost)}, so they are in {beside.name}. Keep "
+            "the two files together; other software sees plain text and numbers."
+        )
+    if not is_read_as_text(path):
+        notes.append(f"{path.name} is a CSV file, whatever its name. It must end in .csv to be read back.")
+    return notes
