@@ -1,5 +1,6 @@
 """A model's priors in each form that is needed: for the core, as densities, for NumPyro, and in words."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,8 @@ def density(stated: Regression, term: str, values: np.ndarray) -> np.ndarray:
     if isinstance(prior, Unsaved):
         return np.nan * values
     if prior is not None:
-        inside, heights = np.asarray(prior.support(values)), np.zeros(len(values))
+        low, high = distributions.support(term, prior)
+        inside, heights = (low < values) & (values < high), np.zeros(len(values))
         heights[inside] = np.exp(prior.log_prob(values[inside]))
         return heights
     if term == "sigma":
@@ -42,22 +44,24 @@ def density(stated: Regression, term: str, values: np.ndarray) -> np.ndarray:
     return kernel / (scale * np.sqrt(tau) * special.beta(0.5, tau / 2))
 
 
-def sample_site(site: str, stated: Regression, term: str) -> Any:
-    """Draw one term from its prior, inside a NumPyro model."""
+def site_sampler(site: str, stated: Regression, term: str) -> Callable[[], Any]:
+    """A function that draws one term from its prior, inside a NumPyro model."""
     import numpyro
     from numpyro import distributions as dist
-    from numpyro.distributions import constraints
 
-    if term != "sigma":
-        return numpyro.sample(site, stated.priors.get(term, dist.StudentT(stated.tau, 0.0, stated.beta_scale)))
-    prior = stated.priors.get(term, dist.HalfNormal(stated.lam))
-    if getattr(prior.support, "lower_bound", -1) >= 0:
-        return numpyro.sample(site, prior)
-    high = getattr(prior.support, "upper_bound", None)  # the prior is cut off at zero
-    support = constraints.positive if high is None else constraints.interval(0, high)
-    sigma = numpyro.sample(site, dist.ImproperUniform(support, (), ()))
-    numpyro.factor(f"{site}:prior", prior.log_prob(sigma))
-    return sigma
+    default = dist.HalfNormal(stated.lam) if term == "sigma" else dist.StudentT(stated.tau, 0.0, stated.beta_scale)
+    prior = stated.priors.get(term, default)
+    bounds = distributions.support(term, prior)
+    if bounds == distributions.declared_bounds(prior.support):
+        return lambda: numpyro.sample(site, prior)
+
+    def within_bounds() -> Any:
+        """The prior is cut off at zero, or its support is narrower than NumPyro takes it to be."""
+        value = numpyro.sample(site, dist.ImproperUniform(distributions.as_constraint(*bounds), (), ()))
+        numpyro.factor(f"{site}:prior", prior.log_prob(value))
+        return value
+
+    return within_bounds
 
 
 def in_words(structure: Structure, part: Part) -> list[str]:

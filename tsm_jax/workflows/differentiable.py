@@ -95,9 +95,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
     structure, used = prepare(model, data, missing)
     likelihood, stated, (matrix, shift) = _likelihood(structure, used), regressions(model), structure.to_user
 
-    def parameter(index: int, part: str, term: str) -> Any:
-        fixed = structure.fixed.get(index)
-        return priors.sample_site(f"{part}:{term}", stated[part], term) if fixed is None else fixed
+    samplers = [priors.site_sampler(f"{part}:{term}", stated[part], term) for part, term in structure.names]
 
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
         offsets = {"onset": onset_offset, "progression": progression_offset}
@@ -106,7 +104,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
                 raise DataError(
                     f"An offset needs one value for each of the {len(used):,} people, not shape {jnp.shape(offset)}."
                 )
-        full = jnp.array([parameter(index, *name) for index, name in enumerate(structure.names)])
+        full = jnp.array([structure.fixed.get(index) or sample() for index, sample in enumerate(samplers)])
         for site, values in structure.by_site(matrix @ full + shift).items():
             numpyro.deterministic(site, values)
         numpyro.factor("screening", likelihood(full, model.loadings, offsets))
