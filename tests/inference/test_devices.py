@@ -3,14 +3,18 @@ import re
 import jax
 import numpy as np
 import pytest
+from numpyro.infer.util import log_density
 
 import tsm_jax as tsm
 from tests.support import frame, model, run_python
+from tsm_jax.core.laws import NORMAL
+from tsm_jax.core.quadrature import LADDER
 from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices, driver, maximum
 from tsm_jax.inference.mode import Mode, find_mode
 from tsm_jax.model.packing import make_target
 from tsm_jax.model.structure import bind
+from tsm_jax.quantities import planning
 
 
 def scaled(x, by):
@@ -76,6 +80,7 @@ def test_it_lowers_for_accelerators_without_host_callbacks(platform, dtype, name
         sampler = driver.get_sampler(name)
         state = sampler.start(np.random.default_rng(0), target, Mode(start, factor, 0), 1)[0]
         function, arguments = sampler.step, (devices.random_key(0), target, state, np.array(True))
+    function = devices.as_traced(function)
     with jax.enable_x64(dtype == np.float64):
         exported = jax.export.export(
             jax.jit(
@@ -86,3 +91,38 @@ def test_it_lowers_for_accelerators_without_host_callbacks(platform, dtype, name
     text = exported.mlir_module()
     assert exported.platforms == (platform,) and not re.search(r"custom_call @\w*callback", text)
     assert ("xf64>" in text) == (dtype == np.float64)
+    assert rough_products(text) == []
+
+
+def rough_products(text):
+    """The matrix products of a lowered program that an accelerator may take in TF32 or bfloat16."""
+    return [line for line in text.splitlines() if "stablehlo.dot" in line and line.count("HIGHEST") < 2]
+
+
+def test_the_pure_functions_and_the_schedule_search_multiply_in_full_precision():
+    def lowered(function, *arguments):
+        text = jax.export.export(jax.jit(function), platforms=["tpu"])(*arguments).mlir_module()
+        assert "stablehlo.dot" in text
+        return text
+
+    assert rough_products(lowered(lambda a: a @ a, np.eye(2, dtype=np.float32))), "the check must see a plain product"
+    standardised, people = model("weibull", standardize=True), frame("weibull")[:30]
+    point = {
+        f"{name}_{what}": np.ones(size, np.float32)
+        for name in ("onset", "progression")
+        for what, size in (("beta", 3), ("sigma", ()))
+    }
+    sites = {f"{name}:{term}": 0.5 for name in ("onset", "progression") for term in ("Intercept", "z1", "z2", "sigma")}
+    three_state = tsm.numpyro_model(standardised, people)
+    search = devices.as_traced(planning._kernel(NORMAL, NORMAL, LADDER[0]))
+    for text in (
+        lowered(jax.grad(tsm.log_posterior(standardised, people)), point),
+        lowered(jax.grad(lambda sites: log_density(three_state, (), {}, sites)[0]), sites),
+        lowered(search, np.ones(2, np.float32), np.ones((5, 8), np.float32), None),
+    ):
+        assert rough_products(text) == []
+
+
+def test_results_do_not_depend_on_jaxs_default_generator():
+    code = "import tsm_jax as tsm; print(tsm.simulate('p0-medium', n=5, seed=1).to_json())"
+    assert run_python(code, JAX_DEFAULT_PRNG_IMPL="rbg").strip() == tsm.simulate("p0-medium", n=5, seed=1).to_json()

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from tsm_jax.core.settings import in_full_precision, with_our_keys
 from tsm_jax.errors import choose
 
 T = TypeVar("T")
@@ -88,9 +89,14 @@ def _compiler_options() -> dict[str, Any]:
     return options
 
 
+def as_traced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function as `spread` compiles it."""
+    return with_our_keys(in_full_precision(function))
+
+
 @cache
 def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None) -> Any:
-    batched = function if axes is None else jax.vmap(function, in_axes=axes)
+    batched = as_traced(function if axes is None else jax.vmap(function, in_axes=axes))
     return jax.jit(batched, compiler_options=_compiler_options() if on_cpu() else None)
 
 

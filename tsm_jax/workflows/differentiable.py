@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from tsm_jax.core.likelihood import as_loadings
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.core.quadrature import STANDARD
+from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, unknown
@@ -70,6 +71,7 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     matrix, shift = structure.to_user
     to_model = np.linalg.inv(matrix)
 
+    @in_full_precision
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
         for name in settings.keys() - SETTINGS:
             raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
@@ -97,6 +99,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
 
     samplers = [priors.site_sampler(f"{part}:{term}", stated[part], term) for part, term in structure.names]
 
+    @in_full_precision
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
         offsets = {"onset": onset_offset, "progression": progression_offset}
         for offset in offsets.values():
