@@ -40,6 +40,13 @@ def test_links_in_the_manual_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def test_the_recipes_leave_colabs_plugin_and_a_workers_memory_alone():
+    for path in (ROOT / "experiments").glob("*.ipynb"):
+        assert not re.search(r"\[(cuda|tpu)", path.read_text(encoding="utf-8")), path.name
+    workers = re.findall(r"dask worker .*", (ROOT / "docs" / "grids.md").read_text(encoding="utf-8"))
+    assert workers and all("--memory-limit 0" in line for line in workers)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "experiments").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_the_notebooks_run_at_small_size(path, tmp_path, monkeypatch):

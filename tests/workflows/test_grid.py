@@ -13,6 +13,7 @@ import pytest
 import tsm_jax as tsm
 from tests.support import FIXTURES, ROOT, cdf, command
 from tsm_jax.model.scenarios import BUILT_IN
+from tsm_jax.workflows.grid import cluster as on_cluster
 from tsm_jax.workflows.grid import running
 from tsm_jax.workflows.grid.plan import Plan
 from tsm_jax.workflows.grid.summaries import GridResults
@@ -110,6 +111,23 @@ def test_dask_with_a_worker_killed_part_way_gives_the_same_results(unbroken, tmp
                 process.kill()
                 process.wait()
     assert (tmp_path / "out" / "results.csv").read_bytes() == expected
+
+
+def test_workers_that_are_short_of_memory_are_reported_and_do_not_hang_the_grid(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr(on_cluster, "_LOOK_SECONDS", 0.1)
+    monkeypatch.setattr(on_cluster, "_PATIENCE_SECONDS", 1)
+    # A worker inside this process counts all its memory, so it pauses at once.
+    tiny = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "memory_limit": "20MB", "protocol": "tcp://"}
+    with LocalCluster(**tiny, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+        while not any(worker["status"] == "paused" for worker in on_cluster._workers(client)):
+            time.sleep(0.05)
+        with (
+            pytest.warns(tsm.FitWarning, match="1 of 1 workers may use only.*--memory-limit 0"),
+            pytest.raises(OSError, match="Every worker has paused"),
+        ):
+            tsm.grid(CONFIG, tmp_path, scheduler=cluster.scheduler_address)
 
 
 def test_a_changed_configuration_is_refused_with_the_difference(tmp_path):

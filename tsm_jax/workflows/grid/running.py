@@ -4,15 +4,16 @@ import os
 from collections.abc import Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
 
-from tsm_jax.errors import DataError, warn, whole
-from tsm_jax.extras import require
+from tsm_jax.errors import warn, whole
 from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.inference import devices
 from tsm_jax.output import files
+from tsm_jax.workflows.grid.cluster import on_dask
 from tsm_jax.workflows.grid.folder import Folder
 from tsm_jax.workflows.grid.plan import Chunk, Plan
 from tsm_jax.workflows.grid.replicates import run_chunk
@@ -77,31 +78,6 @@ def _here(configuration: dict[str, Any], chunks: list[Chunk], folder: Folder) ->
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_dask(address: str, configuration: dict[str, Any], chunks: list[Chunk], folder: Folder) -> Finished:
-    """Results come back to this process, so workers need no shared disk. Dask reruns a dead worker's chunks."""
-    distributed = require("distributed", "dask", "Running on a scheduler")
-    try:
-        client = distributed.Client(address, timeout=20, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise DataError(
-            f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`."
-        ) from None
-    with client:
-        if not client.nthreads():
-            warn(
-                "The scheduler has no workers yet; waiting for one. Start them with `dask worker ADDRESS --nthreads 1`."
-            )
-        futures = {client.submit(_work, configuration, chunk, pure=False): chunk for chunk in chunks}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                folder.store(futures[future], future.result())
-            except (distributed.KilledWorker, distributed.CancelledError) as error:
-                raise OSError(
-                    f"The cluster lost a chunk ({error}). Finished chunks are kept: run again to resume."
-                ) from None
-            yield futures.pop(future)
-
-
 def grid(
     config: Config,
     out: files.PathLike,
@@ -127,7 +103,7 @@ def grid(
     folder.claim()
     configuration, chunks = plan.model_dump(mode="json"), folder.pending((index, count))
     finished = (
-        _on_dask(scheduler, configuration, chunks, folder)
+        on_dask(scheduler, partial(_work, configuration), chunks, folder)
         if scheduler and chunks
         else _here(configuration, chunks, folder)
     )
