@@ -24,6 +24,17 @@ def test_arviz_reads_the_export_and_agrees_on_the_summary_and_criteria():
     assert criteria["waic2"] == pytest.approx(-2 * (lppd - values.var(axis=0, ddof=1).sum()), abs=1e-3)
 
 
+def test_arviz_can_leave_out_people_with_no_follow_up():
+    people = frame("weibull")
+    people.loc[[3, 4], ["left", "right", "state"]] = [[0, np.inf, 1], [1e-30, np.inf, 1]]
+    fit = tsm.fit(model("weibull"), people, min_ess=400, max_draws=250)
+    exported = fit.to_arviz(log_likelihood=True)
+    np.testing.assert_allclose(exported.log_likelihood["state"][..., 3:5], 0, atol=1e-9)
+    loo = arviz.loo(exported, pointwise=True)
+    assert fit.criteria()["loo"] == pytest.approx(-2 * (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo), abs=0.05)
+    assert loo.pareto_k.size == 800 and loo.pareto_k.max() < 0.7
+
+
 def test_latent_times_reproduce_each_persons_finding_and_their_conditional_mean():
     fit, people = fitted("weibull"), frame("weibull")
     times = fit.latent_times(100)

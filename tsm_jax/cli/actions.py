@@ -1,5 +1,6 @@
 """What each command does. Results go to standard output, and everything else to standard error."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +30,17 @@ Flags = dict[str, Any]
 
 def _show(table: pd.DataFrame) -> None:
     click.echo(as_text(table).to_string(index=False))
+
+
+def _echo_whole(text: str) -> None:
+    """Data must not lose a letter to the stream's encoding, as a table for reading may."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        warn(f"The output has letters that {sys.stdout.encoding} lacks, so it is written in UTF-8.")
+        click.echo(text.encode("utf-8"), nl=False)
+    else:
+        click.echo(text, nl=False)
 
 
 def _say(message: str) -> None:
@@ -183,7 +195,7 @@ def predict(flags: Flags) -> bool:
         files.prepare(out.parent, [out.name], overwrite)
     table = loaded.predict(**flags)
     if out is None:
-        click.echo(printable(files.as_csv(table)), nl=False)
+        _echo_whole(printable(files.as_csv(table)))
     else:
         _write(out.parent, {out.name: table}, overwrite)
     return loaded.converged

@@ -2,7 +2,7 @@
 
 import gc
 import importlib
-import os
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from tsm_jax.cli import options
+from tsm_jax.cli import cache, options
 from tsm_jax.errors import DataError, printable
 from tsm_jax.version import __version__
 
@@ -19,23 +19,21 @@ BAD_INPUT, NOT_CONVERGED = 2, 3
 
 def _run(action: str, flags: dict[str, Any]) -> None:
     """Call an action, which returns False if it wrote results that have not converged."""
-    from platformdirs import user_cache_path
-
-    # JAX reads these on import. Compiled programs are kept between runs, unless the user says otherwise.
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(user_cache_path("tsm_jax", appauthor=False)))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    cache.switch_on()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a redirected stream on Windows cannot spell every level
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Importing and tracing make millions of objects that all stay alive, so collecting often is wasted.
     gc.set_threshold(200_000, 20, 20)
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any) -> None:
-        if str(message) not in shown:
+        if not cache.handles(str(message)) and str(message) not in shown:
             shown.add(str(message))
             click.echo(f"Warning: {printable(message)}", err=True)
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
         try:
             done = getattr(importlib.import_module("tsm_jax.cli.actions"), action)(flags)
         except BrokenPipeError:

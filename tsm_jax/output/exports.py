@@ -45,6 +45,15 @@ def _check_cells(draws: int, people: int) -> None:
         )
 
 
+def _break_ties(values: np.ndarray) -> None:
+    """ArviZ 1 cannot leave out someone whose log-likelihood is constant, as it is with no follow-up.
+
+    Such a person's values (draws, people) get a ripple under 1e-9, which changes no criterion.
+    """
+    flat = np.ptp(values, axis=0) < 1e-12
+    values[:, flat] -= 1e-9 * np.random.default_rng(0).random((len(values), 1))
+
+
 def to_arviz(sample: Sample, log_likelihood: bool) -> Any:
     import arviz
 
@@ -61,6 +70,7 @@ def to_arviz(sample: Sample, log_likelihood: bool) -> Any:
         values = np.zeros((len(risks.draws), len(sample.data)))
         for people, block in log_likelihood_blocks(risks, sample.data):
             values[:, people] = block
+        _break_ties(values)
         groups["log_likelihood"] = xr.Dataset(
             {"state": (("chain", "draw", "person"), values.reshape(*parameters.shape[:2], -1))}
         )
