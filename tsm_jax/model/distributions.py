@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from tsm_jax.errors import DataError, choose
@@ -50,7 +51,7 @@ def _bounds(prior: Any) -> tuple[float, float]:
         return low, high
     ends = np.array(_bounds(prior.base_dist))
     for transform in prior.transforms:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
             ends = np.asarray(transform(ends), float)
     return (max(low, ends.min()), min(high, ends.max())) if ends.min() < ends.max() else (low, high)
 

@@ -97,6 +97,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
     structure, used = prepare(model, data, missing)
     likelihood, stated, (matrix, shift) = _likelihood(structure, used), regressions(model), structure.to_user
 
+    fixed = structure.fixed
     samplers = [priors.site_sampler(f"{part}:{term}", stated[part], term) for part, term in structure.names]
 
     @in_full_precision
@@ -107,7 +108,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
                 raise DataError(
                     f"An offset needs one value for each of the {len(used):,} people, not shape {jnp.shape(offset)}."
                 )
-        full = jnp.array([structure.fixed.get(index) or sample() for index, sample in enumerate(samplers)])
+        full = jnp.array([fixed[index] if index in fixed else sample() for index, sample in enumerate(samplers)])
         for site, values in structure.by_site(matrix @ full + shift).items():
             numpyro.deterministic(site, values)
         numpyro.factor("screening", likelihood(full, model.loadings, offsets))
