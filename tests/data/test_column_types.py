@@ -76,6 +76,12 @@ def test_every_calendar_of_the_statistics_packages_gives_years(tmp_path, suffix,
     assert (data.left[0], data.right[0]) == (4, 12)
 
 
+def test_a_far_placeholder_in_a_column_that_is_not_used(tmp_path):
+    script = """x <- visits; x$exit <- as.Date("9999-12-31")
+        x$closed <- as.POSIXct(c("9999-12-31", "2020-01-01", NA), tz = "Europe/Amsterdam")"""
+    assert_clean(read_visits(saved_by_r(tmp_path, script)))
+
+
 def test_a_format_of_the_users_own_is_no_date(tmp_path):
     table = people()[["left", "right", "state", "age"]].replace(np.inf, np.nan)
     pyreadstat.write_xport(table, str(tmp_path / "a.xpt"), variable_format={"age": "YEARGRP."})
