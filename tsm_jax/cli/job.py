@@ -94,7 +94,7 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
         raise DataError("Give --covariates or --formula, not both.")
     for section in (data, table["fit"], table):
         section |= {name: given[name] for name in section.keys() & given.keys()}
-    table["model"]["standardize"] = given.get("standardize", table["model"]["standardize"])
+    table["model"] |= {name: given[name] for name in ("standardize", "prior") if name in given}
     for name in TRANSITIONS:
         transition = table["model"][name]
         transition["law"] = given.get(name, transition["law"] or ("weibull" if any_law else None))

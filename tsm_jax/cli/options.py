@@ -98,6 +98,11 @@ def fitting(*methods: str) -> Decorator:
         click.option(
             "--standardize/--no-standardize", default=None, help="Put the priors on standardised units.  [default: yes]"
         ),
+        click.option(
+            "--prior",
+            type=click.Choice(["paper", "scaled"]),
+            help="Use scaled, unless reproducing the paper.  [default: paper]",
+        ),
         click.option("--seed", type=int, help="[default: 0]"),
         click.option("--chains", type=int, help="[default: 4]"),
         click.option("--min-ess", type=int, help="Bulk ESS to reach.  [default: 1000]"),

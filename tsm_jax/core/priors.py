@@ -1,4 +1,9 @@
-"""The prior: Student-t on coefficients and half-normal on sigma, or a distribution per term."""
+"""The two families of priors, and those that replace them term by term.
+
+The paper's is Student-t on each coefficient and half-normal on sigma. The *scaled* one measures each
+coefficient in units of its part's sigma, and is normal on log sigma. The data fix such ratios far
+better than they fix sigma, so a prior that is flat in the coefficients themselves favours a large sigma.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -8,38 +13,76 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from tsm_jax.core.normal import log_pdf
 from tsm_jax.core.parameters import Layout
 
+FAMILIES = ("paper", "scaled")
 SETTINGS = ("tau", "lam", "beta_scale")
+DEFAULT_LAM = math.sqrt(10)
+"""In the scaled family, sigma's prior median is `lam` over this."""
+
+
+class Linear(NamedTuple):
+    """A normal prior on `weights @ full`, which is some quantity in the user's own units."""
+
+    weights: Any
+    """(parameters,)."""
+    mean: Any
+    sd: Any
 
 
 class Prior(NamedTuple):
-    """Each setting has shape (parts,)."""
+    """The three settings have shape (parts,)."""
 
-    tau: Array
+    tau: Any
     """Degrees of freedom of the coefficients' Student-t (τ)."""
-    lam: Array
-    """Scale of sigma's half-normal (λ)."""
-    beta_scale: Array
-    """Scale of the coefficients' Student-t; the paper's is 1."""
+    lam: Any
+    """Scale of sigma's prior (λ)."""
+    beta_scale: Any
+    """Multiplies the scale of the coefficients' Student-t."""
+    scaled: Any
+    """Which family; a value, so that both share their compiled programs."""
+    widths: Any
+    """(parameters,): in the scaled family, each coefficient's scale in sigmas, and the SD of log sigma."""
+    fixed: Any
+    """(parameters,): the values that are not estimated."""
     custom: dict[int, Any]
-    """NumPyro distributions that replace the default, by index in the full vector."""
+    """NumPyro distributions that replace the family's prior, by index in the full vector."""
+    linear: dict[int, Linear]
+    """The same, for priors in the user's units."""
+
+
+def _own_sigmas(layout: Layout, full: Array) -> Array:
+    """For each free entry, the sigma of its part, or 1 if that has none."""
+    by_part = [full[part.scalar_at["sigma"]] if "sigma" in part.scalars else 1 for part in layout.parts]
+    return jnp.array(by_part, full.dtype)[layout.owners]
 
 
 def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: bool = False) -> Array:
-    """The log prior density of each of the `values`, (free,).
+    """The log prior density of each of the `values`, (free,), given the others.
 
     The Student-t's constant is slow to compile and no sampler needs it, so it is optional.
     """
+    free = np.array(layout.free)
     tau, lam, scale = (
         jnp.asarray(setting)[layout.owners].astype(values.dtype) for setting in (prior.tau, prior.lam, prior.beta_scale)
     )
-    half_normal = -0.5 * (values / lam) ** 2 - jnp.log(lam * math.sqrt(math.pi / 2))
+    full = jnp.asarray(prior.fixed, values.dtype).at[free].set(values)
+    sigma, width = _own_sigmas(layout, full), jnp.asarray(prior.widths, values.dtype)[free]
+    sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny ** 0.2)  # the family not chosen must stay finite too
+
+    scale = jnp.where(prior.scaled, scale * width * sigma, scale)
     student = -(tau + 1) / 2 * jnp.log1p((values / scale) ** 2 / tau) - jnp.log(scale)
     if normalised:
         student += gammaln((tau + 1) / 2) - gammaln(tau / 2) - 0.5 * jnp.log(math.pi * tau)
-    terms = jnp.where(np.isin(layout.free, layout.sigmas), half_normal, student)
+    half_normal = -0.5 * (values / lam) ** 2 - jnp.log(lam * math.sqrt(math.pi / 2))
+    lognormal = log_pdf(jnp.log(sigma * DEFAULT_LAM / lam) / width) - jnp.log(width * sigma)
+    terms = jnp.where(np.isin(free, layout.sigmas), jnp.where(prior.scaled, lognormal, half_normal), student)
+
     for index, distribution in prior.custom.items():
         slot = layout.free.index(index)
         terms = terms.at[slot].set(distribution.log_prob(values[slot]).astype(values.dtype))
+    for index, (weights, mean, sd) in prior.linear.items():
+        density = log_pdf((jnp.sum(weights * full) - mean) / sd) + jnp.log(jnp.abs(weights[index]) / sd)
+        terms = terms.at[layout.free.index(index)].set(density.astype(values.dtype))
     return terms

@@ -85,6 +85,8 @@ class TransitionSection(PartSection):
     lam: float | None = None
     beta_scale: float | None = None
     priors: dict[str, dict[str, Any]] = {}
+    median: float | tuple[float, float] | None = None
+    time_ratios: dict[str, tuple[float, float]] = {}
 
     def build(self, name: str) -> AFT:
         if self.law is None:
@@ -99,6 +101,7 @@ class ModelSection(Section):
     standardize: bool = True
     loadings: tuple[float, float] | None = None
     fixed_draw: int | None = None
+    prior: str = "paper"
 
     def build(self) -> Model:
         built: dict[str, Any] = {name: value.build(name) for name, value in self if isinstance(value, PartSection)}

@@ -1,75 +1,80 @@
-"""A model's priors in each form that is needed: for the core, as densities, for NumPyro, and in words."""
+"""A model's priors as the core takes them, and in words."""
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part
-from tsm_jax.core.priors import SETTINGS, Prior
+from tsm_jax.core.priors import DEFAULT_LAM, SETTINGS, Linear, Prior
 from tsm_jax.errors import DataError
 from tsm_jax.model import distributions
 from tsm_jax.model.distributions import Unsaved
-from tsm_jax.model.statement import Regression, regressions
+from tsm_jax.model.statement import own_ranges, regressions
 from tsm_jax.model.structure import Structure
+
+_WIDTHS = {
+    "onset": {"Intercept": 2.5, "slope": 2.5, "sigma": 1.0},
+    "progression": {"Intercept": 2.5, "slope": 1.0, "sigma": 1.0},
+}
+"""The scaled family's constants; see `Prior.widths`. Any other part takes progression's."""
+
+
+def _width(part: str, term: str) -> float:
+    widths = _WIDTHS.get(part, _WIDTHS["progression"])
+    return widths[term if term in ("Intercept", "sigma") else "slope"]
+
+
+def _linear(structure: Structure, index: int, low: float, high: float) -> Linear:
+    """A 95% range for a time ratio; or, for an intercept, for the median time at the average covariates."""
+    name, term = structure.names[index]
+    in_user_units = np.eye(len(structure.names))[index]
+    if term == "Intercept":
+        part = next(part for part in structure.parts if part.name == name)
+        in_user_units[part.beta] = structure.extent.means[name]
+        in_user_units[part.scalar_at["sigma"]] = LAWS[part.law].error.tail_quantile(np.log(np.float32(0.5)), False)
+    matrix, shift = structure.to_user
+    centre, sd = math.log(low * high) / 2, math.log(high / low) / (2 * special.ndtri(0.975))
+    return Linear(in_user_units @ matrix, np.array(centre - in_user_units @ shift), np.array(sd))
 
 
 def make_prior(structure: Structure) -> Prior:
-    stated, custom = regressions(structure.model), {}
+    stated, ranges, custom, linear = regressions(structure.model), own_ranges(structure.model), {}, {}
     for index, (part, term) in enumerate(structure.names):
         prior = stated[part].priors.get(term)
         if isinstance(prior, Unsaved):
             raise DataError(f"The {prior.name} prior of {part} {term!r} could not be saved. Fit the model again.")
         if prior is not None:
             custom[index] = prior
+        if (part, term) in ranges:
+            linear[index] = _linear(structure, index, *ranges[part, term])
     settings: dict[str, Any] = {name: np.array([getattr(each, name) for each in stated.values()]) for name in SETTINGS}
-    return Prior(**settings, custom=custom)
-
-
-def density(stated: Regression, term: str, values: np.ndarray) -> np.ndarray:
-    """One term's prior density, on the scale that it applies to."""
-    prior = stated.priors.get(term)
-    if isinstance(prior, Unsaved):
-        return np.nan * values
-    if prior is not None:
-        low, high = distributions.support(term, prior)
-        inside, heights = (low < values) & (values < high), np.zeros(len(values))
-        heights[inside] = np.exp(prior.log_prob(values[inside]))
-        return heights
-    if term == "sigma":
-        return np.exp(-0.5 * (values / stated.lam) ** 2) / (stated.lam * np.sqrt(np.pi / 2))
-    tau, scale = stated.tau, stated.beta_scale
-    kernel = (1 + (values / scale) ** 2 / tau) ** (-(tau + 1) / 2)
-    return kernel / (scale * np.sqrt(tau) * special.beta(0.5, tau / 2))
-
-
-def site_sampler(site: str, stated: Regression, term: str) -> Callable[[], Any]:
-    """A function that draws one term from its prior, inside a NumPyro model."""
-    import numpyro
-    from numpyro import distributions as dist
-
-    default = dist.HalfNormal(stated.lam) if term == "sigma" else dist.StudentT(stated.tau, 0.0, stated.beta_scale)
-    prior = stated.priors.get(term, default)
-    bounds = distributions.support(term, prior)
-    if bounds == distributions.declared_bounds(prior.support):
-        return lambda: numpyro.sample(site, prior)
-
-    def within_bounds() -> Any:
-        """The prior is cut off at zero, or its support is narrower than NumPyro takes it to be."""
-        value = numpyro.sample(site, dist.ImproperUniform(distributions.as_constraint(*bounds), (), ()))
-        numpyro.factor(f"{site}:prior", prior.log_prob(value))
-        return value
-
-    return within_bounds
+    return Prior(
+        **settings,
+        scaled=np.array(structure.model.prior == "scaled"),
+        widths=np.array([_width(*name) for name in structure.names]),
+        fixed=np.array([structure.fixed.get(index, 0.0) for index in range(len(structure.names))]),
+        custom=custom,
+        linear=linear,
+    )
 
 
 def in_words(structure: Structure, part: Part) -> list[str]:
-    stated = regressions(structure.model)[part.name]
-    words = [f"Student-t prior on coefficients ({stated.tau:g} degrees of freedom, scale {stated.beta_scale:g})"]
-    if part.name in structure.layout.free_sigmas and "sigma" not in stated.priors:
-        words.append(f"half-normal prior on sigma (scale {stated.lam:.3g})")
+    stated, name = regressions(structure.model)[part.name], part.name
+    scale, of_sigma = f"{stated.beta_scale:g}", f"half-normal prior on sigma (scale {stated.lam:.3g})"
+    if structure.model.prior == "scaled":
+        intercept, slope = (stated.beta_scale * _width(name, term) for term in ("Intercept", "slope"))
+        scale = f"{intercept:g} sigmas for the intercept and {slope:g} for the others"
+        of_sigma = f"lognormal prior on sigma (median {stated.lam / DEFAULT_LAM:.3g}, log-SD {_width(name, 'sigma'):g})"
+    words = [f"Student-t prior on coefficients ({stated.tau:g} degrees of freedom, scale {scale})"]
+    if name in structure.layout.free_sigmas and "sigma" not in stated.priors:
+        words.append(of_sigma)
     for term, prior in stated.priors.items():
         arguments = ", ".join(f"{key} {value}" for key, value in distributions.describe(term, prior).items())
         words.append(f"for {term}: {arguments}")
+    for (owner, term), (low, high) in own_ranges(structure.model).items():
+        what = "the median time" if term == "Intercept" else f"the time ratio of {term}"
+        words += [f"{what} from {low:g} to {high:g} with 95% probability"] if owner == name else []
     return words

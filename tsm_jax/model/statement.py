@@ -1,25 +1,32 @@
 """The model as the user states it: a sequence of named parts."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from numbers import Real
 from typing import Any
 
 from tsm_jax import limits
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part, Transition
-from tsm_jax.core.priors import SETTINGS
+from tsm_jax.core.priors import DEFAULT_LAM, FAMILIES, SETTINGS
 from tsm_jax.errors import DataError, choose, whole, within
 from tsm_jax.model import distributions
 
 _SPELLINGS = {"loglog": "loglogistic", "exp": "exponential"}
+_OF_THE_PRIOR = (*SETTINGS, "priors", "median", "time_ratios")
 
 
 def law_name(name: object) -> str:
     """A law's name, however it is cased or hyphenated; BayesTSM's "loglog" too."""
     plain = name.strip().lower().replace("-", "") if isinstance(name, str) else name
     return choose("law", _SPELLINGS.get(str(plain), plain), LAWS)
+
+
+def _as_range(name: str, pair: Any) -> tuple[float, float]:
+    if not hasattr(pair, "__len__") or len(pair) != 2 or not within(name, pair[0]) < within(name, pair[1]):
+        raise DataError(f"{name} needs a 95% range of two rising numbers above 0, such as (0.5, 2), not {pair!r}.")
+    return float(pair[0]), float(pair[1])
 
 
 class Regression(ABC):
@@ -37,6 +44,9 @@ class Regression(ABC):
     def _fixed(self) -> dict[str, float]:
         return {}
 
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        return {}
+
 
 @dataclass(frozen=True)
 class AFT(Regression):
@@ -48,9 +58,13 @@ class AFT(Regression):
             There is always an intercept.
         sigma: fix σ at this value instead of estimating it.
         tau: degrees of freedom (τ) of the Student-t prior on each coefficient.
-        lam: scale (λ) of the half-normal prior on σ.
-        beta_scale: scale of the Student-t prior.
-        priors: NumPyro distributions that replace the default, by term.
+        lam: scale (λ) of the prior on σ.
+        beta_scale: multiplies the scale of the Student-t prior.
+        priors: NumPyro distributions that replace the default, by term. They apply to standardised
+            units unless the model says otherwise.
+        median: a prior in your own unit of time, for the median time of a person with average
+            covariates: a 95% range such as (5, 20), or 10 for "about ten", which means the same.
+        time_ratios: priors in your own units for the effects, as 95% ranges of exp(β) by term.
     """
 
     law: str
@@ -58,9 +72,11 @@ class AFT(Regression):
     _: KW_ONLY
     sigma: float | None = None
     tau: float = 4.0
-    lam: float = math.sqrt(10)
+    lam: float = DEFAULT_LAM
     beta_scale: float = 1.0
     priors: Mapping[str, Any] = field(default_factory=dict)
+    median: float | tuple[float, float] | None = None
+    time_ratios: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         settled: dict[str, Any] = {name: within(name, getattr(self, name)) for name in ("tau", "lam", "beta_scale")}
@@ -80,8 +96,23 @@ class AFT(Regression):
         settled["priors"] = dict(self.priors)
         for term, prior in self.priors.items():
             distributions.support(term, prior)
-        for name, value in settled.items():
+        for name, value in (settled | self._in_own_units()).items():
             object.__setattr__(self, name, value)
+
+    def _in_own_units(self) -> dict[str, Any]:
+        if not isinstance(self.time_ratios, Mapping):
+            raise DataError("time_ratios must map terms to 95% ranges, as in {'smoker': (0.3, 0.9)}.")
+        ratios = {term: _as_range(f"The time ratio of {term!r}", pair) for term, pair in self.time_ratios.items()}
+        median: Any = self.median
+        if median is not None:
+            about = isinstance(median, Real)
+            median = _as_range("median", (within("median", median) / 2, 2 * median) if about else median)
+        if twice := [term for term in self.priors if term in ratios or (term == "Intercept" and median)]:
+            raise DataError(f"{twice[0]!r} has a prior in priors=, and another in your own units. Keep one.")
+        return {"median": median, "time_ratios": ratios}
+
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        return {**self.time_ratios, **({"Intercept": self.median} if isinstance(self.median, tuple) else {})}
 
     def _as_part(self, name: str, columns: int, start: int) -> Part:
         return Transition(name, self.law, columns, start)
@@ -105,6 +136,8 @@ class Model:
             w on the two log times. It is integrated out.
         fixed_draw: a seed. Draw w once and hold it fixed while fitting, as the paper does. Such a w
             is unrelated to people's outcomes and acts as noise, so use it only to reproduce the paper.
+        prior: "paper", or "scaled", whose intervals also cover in small cohorts. Use "scaled"
+            unless you are reproducing the paper.
     """
 
     onset: AFT
@@ -113,6 +146,7 @@ class Model:
     _: KW_ONLY
     loadings: tuple[float, float] | None = None
     fixed_draw: int | None = None
+    prior: str = "paper"
 
     def __post_init__(self) -> None:
         for name in ("onset", "progression"):
@@ -120,6 +154,7 @@ class Model:
                 raise DataError(
                     f"{name} must be an AFT, as in {name}=tsm.AFT('weibull', 'age'), not {getattr(self, name)!r}."
                 )
+        choose("prior", self.prior, FAMILIES)
         if self.standardize not in (True, False):
             raise DataError(f"standardize must be True or False, not {self.standardize!r}.")
         object.__setattr__(self, "standardize", bool(self.standardize))
@@ -161,6 +196,16 @@ def fixed_terms(model: Model) -> dict[tuple[str, str], float]:
     return {(name, term): value for name, s in regressions(model).items() for term, value in s._fixed().items()}
 
 
+def own_ranges(model: Model) -> dict[tuple[str, str], tuple[float, float]]:
+    """By part and term, the 95% ranges that priors in the user's units state. An intercept's is of the median time."""
+    return {(name, term): pair for name, s in regressions(model).items() for term, pair in s._ranges().items()}
+
+
+def with_default_priors(stated: Any) -> Regression:
+    kept = {each.name: getattr(stated, each.name) for each in fields(stated) if each.name not in _OF_THE_PRIOR}
+    return type(stated)(**kept)
+
+
 def check_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise DataError(f"model must be a tsm.Model, not {type(model).__name__}. The model comes first, then the data.")
@@ -169,9 +214,4 @@ def check_model(model: object) -> Model:
 
 def without_priors(model: Model) -> Model:
     """The same likelihood. Its maximum does not depend on priors or units, so the easiest are used."""
-
-    def plain(stated: Any) -> Regression:
-        defaults = {each.name: each.default for each in fields(stated) if each.name in SETTINGS}
-        return replace(stated, priors={}, **defaults)
-
-    return replace(with_each(check_model(model), plain), standardize=True)
+    return replace(with_each(check_model(model), with_default_priors), standardize=True, prior="paper")

@@ -22,8 +22,9 @@ from tsm_jax.data.table import RowNames, find_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import design, distributions
 from tsm_jax.model.design import Design
+from tsm_jax.model.extent import Extent, extent_of
 from tsm_jax.model.formula import to_template
-from tsm_jax.model.statement import Model, fixed_terms, lay_out, regressions
+from tsm_jax.model.statement import Model, fixed_terms, lay_out, own_ranges, regressions
 
 
 class Affine(NamedTuple):
@@ -47,6 +48,7 @@ class Structure:
     """The last visit of all."""
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """By variable, the training data's value labels by code."""
+    extent: Extent = field(default_factory=Extent)
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -160,6 +162,9 @@ def _prior_problems(structure: Structure) -> list[str]:
         problems += [
             unknown(f"estimated {name} term in priors:", term, terms) for term in stated.priors if term not in terms
         ]
+        effects = [term for term in terms if term not in design.RESERVED]
+        ratios = getattr(stated, "time_ratios", {})
+        problems += [unknown(f"{name} term in time_ratios:", term, effects) for term in ratios if term not in effects]
     return problems
 
 
@@ -197,7 +202,13 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
     last = last_visits(data)
     in_order = tuple(designs[template] for template in templates)
     labels = {name: dict(facts(data, name).labels) for name in variables if facts(data, name).labels}
-    structure = Structure(model, in_order, float(np.median(last[last > 0])), float(last.max()), labels)
+    means = {
+        name: made.matrix(data.covariates, row_names(data)).mean(axis=0).tolist()
+        for name, made in zip(regressions(model), in_order, strict=True)
+        if (name, "Intercept") in own_ranges(model)
+    }
+    typical = float(np.median(last[last > 0]))
+    structure = Structure(model, in_order, typical, float(last.max()), labels, extent_of(data, means))
     if problems := _prior_problems(structure):
         raise DataError(*problems)
     return structure, data

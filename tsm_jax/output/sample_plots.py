@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tsm_jax.model import priors
-from tsm_jax.model.statement import regressions
+from tsm_jax.model.prior_density import density
 from tsm_jax.output import plots
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
@@ -37,14 +36,12 @@ def prior_and_posterior(sample: Sample) -> Figure:
     """Posterior histograms under their priors, on the scale that the priors apply to."""
     figure, panels = _parameter_panels(sample)
     draws = np.concatenate(sample.chains.draws["parameters"])[:, list(sample.structure.layout.free)]
-    for ax, j, transition, term in panels:
+    for ax, j, _, term in panels:
         low, high = np.quantile(draws[:, j], [0.001, 0.999])
         heights, edges = np.histogram(draws[:, j], 30, (low, high), density=True)
         grid = np.linspace(max(1.5 * low - high / 2, 1e-9 if term == "sigma" else -np.inf), 1.5 * high - low / 2, 100)
         ax.stairs(heights, edges, fill=True, color=plots.colour(0), alpha=0.6)
-        ax.plot(
-            grid, priors.density(regressions(sample.structure.model)[transition], term, grid), color=plots.colour(1)
-        )
+        ax.plot(grid, density(sample.structure, sample.structure.layout.free[j], grid), color=plots.colour(1))
         ax.set_yticks([])
     return figure
 

@@ -19,6 +19,7 @@ from tsm_jax.inference.maximum import Maximum
 from tsm_jax.inference.run import Chains, Goal
 from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.design import Design
+from tsm_jax.model.extent import Extent, extent_of
 from tsm_jax.model.formula import Template
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import exports, files, netcdf
@@ -83,6 +84,7 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
         "time_scale": structure.time_scale,
         "horizon": structure.horizon,
         "labels": structure.labels,
+        "extent": structure.extent._asdict(),
     }
 
 
@@ -99,7 +101,9 @@ def _unpack_structure(record: dict[str, Any]) -> Structure:
     )
     with devices.precision("float64"):
         model = ModelSection.parse(record["model"], "the saved model").build()
-    return Structure(model, designs, record["time_scale"], record["horizon"], record["labels"])
+    return Structure(
+        model, designs, record["time_scale"], record["horizon"], record["labels"], Extent(**record["extent"])
+    )
 
 
 def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Arrays]:
@@ -165,8 +169,8 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """It kept no value labels."""
-    return record | {"structure": record["structure"] | {"labels": {}}}
+    """It had only the paper's prior, and kept neither value labels nor the extent of the data."""
+    return record | {"structure": record["structure"] | {"labels": {}, "extent": {}}}
 
 
 def _restore(dataset: xr.Dataset, name: str) -> tuple[Sample | Optimum, list[str]]:
@@ -184,6 +188,8 @@ def _restore(dataset: xr.Dataset, name: str) -> tuple[Sample | Optimum, list[str
     record = _from_version_1(json.loads(text)) if attributes["format_version"] == 1 else json.loads(text)
     structure = _unpack_structure(record["structure"])
     data = None if record["data"] is None else _unpack_data(record["data"], arrays, structure)
+    if data is not None and structure.extent.gaps is None:
+        structure = replace(structure, extent=extent_of(data, {}))
     rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
     basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"])
     return _unpack_result(basis, record["result"], arrays), record["notes"]

@@ -55,8 +55,8 @@ class _Scores(NamedTuple):
 
 @cache
 def _score_kernel(layout: Layout) -> Any:
-    def log_prior(settings: dict[str, Array], values: Array, prior: Prior) -> Array:
-        return jnp.sum(log_prior_terms(layout, Prior(**settings, custom=prior.custom), values))
+    def log_prior(settings: dict[str, Any], values: Array, prior: Prior) -> Array:
+        return jnp.sum(log_prior_terms(layout, prior._replace(**settings), values))
 
     def prior_scores(prior: Prior, draws: Array) -> _Scores:
         gradients = jax.vmap(jax.grad(log_prior, argnums=(0, 1)), in_axes=(None, 0, None))

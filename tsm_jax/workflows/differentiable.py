@@ -13,14 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tsm_jax.core.likelihood import as_loadings
-from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
+from tsm_jax.core.priors import SETTINGS, log_prior_terms
 from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model import packing, priors
-from tsm_jax.model.statement import Model, regressions
+from tsm_jax.model.prior_draws import numpyro_prior
+from tsm_jax.model.statement import Model
 from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.fitting import prepare
 
@@ -77,8 +78,8 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
             raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
         full = to_model @ (_full_vector(structure, parameters) - shift)
         given = {name: jnp.asarray(settings.get(name, getattr(default, name)), float) for name in SETTINGS}
-        by_part = {name: jnp.broadcast_to(values, len(layout.parts)) for name, values in given.items()}
-        prior = Prior(**by_part, custom=default.custom)
+        by_part: dict[str, Any] = {name: jnp.broadcast_to(values, len(layout.parts)) for name, values in given.items()}
+        prior = default._replace(**by_part)
         terms = log_prior_terms(layout, prior, full[np.array(layout.free)], normalised=True)
         return likelihood(jnp.asarray(full), loadings, {}) + jnp.sum(terms)
 
@@ -95,10 +96,9 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
     import numpyro
 
     structure, used = prepare(model, data, missing)
-    likelihood, stated, (matrix, shift) = _likelihood(structure, used), regressions(model), structure.to_user
+    likelihood, (matrix, shift) = _likelihood(structure, used), structure.to_user
 
-    fixed = structure.fixed
-    samplers = [priors.site_sampler(f"{part}:{term}", stated[part], term) for part, term in structure.names]
+    sample_prior = numpyro_prior(structure)
 
     @in_full_precision
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
@@ -108,7 +108,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
                 raise DataError(
                     f"An offset needs one value for each of the {len(used):,} people, not shape {jnp.shape(offset)}."
                 )
-        full = jnp.array([fixed[index] if index in fixed else sample() for index, sample in enumerate(samplers)])
+        full = sample_prior()
         for site, values in structure.by_site(matrix @ full + shift).items():
             numpyro.deterministic(site, values)
         numpyro.factor("screening", likelihood(full, model.loadings, offsets))

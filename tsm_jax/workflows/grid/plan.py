@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import product
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
@@ -59,6 +59,7 @@ class Sizes(Scenario):
 
 
 class PriorSection(Section):
+    prior: Literal["paper", "scaled"] | None = None
     tau: PositiveFloat | None = None
     lam: PositiveFloat | None = None
     beta_scale: PositiveFloat | None = None
@@ -173,9 +174,8 @@ class Plan(Document):
         model = with_each(model, lambda part: replace(part, formula=truth.columns) if part.formula is None else part)
         if analysis.estimator not in sampling.METHODS:
             return without_priors(model)
-        return (
-            with_settings(model, **self.priors[analysis.prior].model_dump(exclude_none=True)) if self.priors else model
-        )
+        settings = self.priors[analysis.prior].model_dump(exclude_none=True) if self.priors else {}
+        return with_settings(replace(model, prior=settings.pop("prior", model.prior)), **settings)
 
     def identity(self) -> dict[str, Any]:
         """All that a replicate's result depends on. Covariates are drawn in order, so their order is in it."""

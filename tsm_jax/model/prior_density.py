@@ -1,0 +1,57 @@
+"""Each parameter's marginal prior density, for plots."""
+
+import numpy as np
+from scipy import special
+
+from tsm_jax.core.priors import DEFAULT_LAM, Prior
+from tsm_jax.errors import DataError
+from tsm_jax.model import distributions, prior_draws
+from tsm_jax.model.priors import make_prior
+from tsm_jax.model.structure import Structure
+
+_POINTS = 400
+
+
+def _normal(z: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
+
+
+def _sigmas(structure: Structure, prior: Prior, owner: int) -> np.ndarray:
+    """Equally likely values of a part's sigma."""
+    place = structure.parts[owner].scalar_at.get("sigma")
+    if place is None or place in structure.fixed:
+        return np.array([1.0 if place is None else structure.fixed[place]])
+    if place in prior.custom:
+        return prior_draws.draw(structure, _POINTS, 0)[:, place]
+    z = special.ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
+    return prior.lam[owner] / DEFAULT_LAM * np.exp(prior.widths[place] * z)
+
+
+def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray:
+    prior, owner = make_prior(structure), structure.layout.owners[structure.layout.free.index(index)]
+    if index in prior.custom:
+        low, high = distributions.support(structure.names[index][1], prior.custom[index])
+        inside, heights = (low < values) & (values < high), np.zeros(len(values))
+        heights[inside] = np.exp(prior.custom[index].log_prob(values[inside]))
+        return heights
+    if index in prior.linear:
+        weights, mean, sd = prior.linear[index]
+        full = np.repeat(prior_draws.draw(structure, _POINTS, 0)[:, None], len(values), axis=1)
+        full[..., index] = values
+        return np.mean(_normal((full @ weights - mean) / sd), axis=0) * abs(weights[index]) / sd
+    tau, lam, width = prior.tau[owner], prior.lam[owner], prior.widths[index]
+    if index in structure.layout.sigmas:
+        if prior.scaled:
+            return _normal(np.log(values * DEFAULT_LAM / lam) / width) / (width * values)
+        return 2 * _normal(values / lam) / lam
+    scales = prior.beta_scale[owner] * (width * _sigmas(structure, prior, owner) if prior.scaled else np.ones(1))
+    kernels = (1 + (values / scales[:, None]) ** 2 / tau) ** (-(tau + 1) / 2) / scales[:, None]
+    return kernels.mean(axis=0) / (np.sqrt(tau) * special.beta(0.5, tau / 2))
+
+
+def density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray:
+    """On the scale that the prior applies to. NaN where it rests on a prior that is improper or was not saved."""
+    try:
+        return _density(structure, index, values)
+    except DataError:
+        return np.nan * values

@@ -1,0 +1,95 @@
+"""The prior as a chain of NumPyro distributions, each given those before it: for NumPyro, for draws and for plots."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tsm_jax.core.priors import DEFAULT_LAM, Prior
+from tsm_jax.errors import DataError
+from tsm_jax.inference import devices
+from tsm_jax.model import distributions
+from tsm_jax.model.priors import make_prior
+from tsm_jax.model.structure import Structure
+
+_TRIES = 200
+
+
+def _order(structure: Structure, prior: Prior) -> list[int]:
+    """The free entries. A prior in the user's units depends on its part's sigma and later coefficients."""
+    free, sigmas = list(structure.layout.free), structure.layout.sigmas
+    if not prior.scaled and not prior.linear:
+        return free
+    plain = [index for index in free if index not in prior.linear]
+    return sorted(plain, key=lambda index: index not in sigmas) + sorted(prior.linear, reverse=True)
+
+
+def _given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
+    """One entry's distribution, given full vectors (..., parameters) that hold the entries before it."""
+    from numpyro import distributions as dist
+
+    if index in prior.custom:
+        return prior.custom[index]
+    if index in prior.linear:
+        weights, mean, sd = prior.linear[index]
+        others = jnp.sum(full * np.where(np.arange(len(weights)) == index, 0, weights), axis=-1)
+        return dist.Normal((mean - others) / weights[index], sd / abs(weights[index]))
+    owner, width = structure.layout.owners[structure.layout.free.index(index)], float(prior.widths[index])
+    tau, lam, scale = (float(setting[owner]) for setting in (prior.tau, prior.lam, prior.beta_scale))
+    if index in structure.layout.sigmas:
+        return dist.LogNormal(np.log(lam / DEFAULT_LAM), width) if prior.scaled else dist.HalfNormal(lam)
+    if prior.scaled:
+        sigma = structure.parts[owner].scalar_at.get("sigma")
+        return dist.StudentT(tau, 0.0, scale * width * (1 if sigma is None else full[..., sigma]))
+    return dist.StudentT(tau, 0.0, scale)
+
+
+def _bounds(structure: Structure) -> dict[int, tuple[float, float]]:
+    return dict(zip(structure.layout.free, structure.layout.bounds, strict=True))
+
+
+def numpyro_prior(structure: Structure) -> Callable[[], jax.Array]:
+    """A function that samples the full vector inside a NumPyro model, at sites such as "onset:age"."""
+    import numpyro
+    from numpyro import distributions as dist
+
+    prior, bounds = make_prior(structure), _bounds(structure)
+    # These are cut off at zero, or their support is narrower than NumPyro takes it to be.
+    narrowed = {i for i, each in prior.custom.items() if bounds[i] != distributions.declared_bounds(each.support)}
+
+    def sample() -> jax.Array:
+        full = jnp.asarray(prior.fixed)
+        for index in _order(structure, prior):
+            site, distribution = ":".join(structure.names[index]), _given(structure, prior, index, full)
+            if index in narrowed:
+                value = numpyro.sample(site, dist.ImproperUniform(distributions.as_constraint(*bounds[index]), (), ()))
+                numpyro.factor(f"{site}:prior", distribution.log_prob(value))
+            else:
+                value = numpyro.sample(site, distribution)
+            full = full.at[index].set(value)
+        return full
+
+    return sample
+
+
+def draw(structure: Structure, count: int, seed: int) -> np.ndarray:
+    """Full vectors (count, parameters) from the prior, in model units."""
+    prior, bounds = make_prior(structure), _bounds(structure)
+    full = np.tile(prior.fixed, (count, 1))
+    for index in _order(structure, prior):
+        distribution, (low, high), wanted = _given(structure, prior, index, full), bounds[index], np.ones(count, bool)
+        for attempt in range(_TRIES):
+            key = jax.random.wrap_key_data(jnp.asarray(devices.random_key(seed, index, attempt)), impl="threefry2x32")
+            try:
+                full[wanted, index] = np.asarray(distribution.expand((count,)).sample(key))[wanted]
+            except NotImplementedError:
+                break
+            wanted = ~((low < full[:, index]) & (full[:, index] < high))
+            if not wanted.any():
+                break
+        if wanted.any():
+            name = " ".join(structure.names[index])
+            raise DataError(f"No draws can be made from the prior of {name}. Give it a proper prior inside its bounds.")
+    return full
