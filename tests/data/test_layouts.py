@@ -88,3 +88,31 @@ def test_interval2_coding_is_refused_with_its_cause_and_the_remedy_gives_the_coh
         with pytest.raises(tsm.DataError, match=r"interval2.*put 0\. Do not remove"):
             tsm.read(source)
     assert_clean(tsm.read(table.fillna({"left": 0})))
+
+
+def test_an_undated_exit_row_fills_nothing():
+    table = pd.read_csv(CASES / "redcap_repeat.csv")
+    table.loc[table["record_id"] <= 50, "smoke"] = np.nan
+    exits = pd.DataFrame({"record_id": table["record_id"].unique(), "smoke": "quit"})
+    data = read_visits(pd.concat([table, exits]).sort_values("record_id", kind="stable"), **REDCAP)
+    assert data.covariates["smoke"].isna().sum() == 50 and "quit" not in set(data.covariates["smoke"])
+
+
+def test_a_wide_table_with_a_repeated_id_is_refused():
+    table = pd.read_csv(CASES / "wide.csv")
+    table.loc[9, "id"] = table["id"][0]
+    with pytest.raises(tsm.DataError, match="needs one row for each person, but IDs repeat"):
+        read_visits(table, **WIDE)
+
+
+def test_moving_clinic_is_not_taken_for_a_shared_id():
+    table = visits()
+    moved = (table["id"] % 8 == 0) & (table.groupby("id").cumcount() > 0)
+    with pytest.warns(tsm.FitWarning, match=r"'clinic' changes between visits.*first value is used\.$"):
+        assert_clean(read_visits(table.assign(clinic=np.where(moved, "north", "south"))))
+
+
+def test_a_study_number_and_hpv_66_are_ordinary_columns():
+    table = people()
+    with no_warning():
+        assert_clean(tsm.read(table.assign(study_id=table.index % 2, hpv=np.resize([16, 18, 31, 33, 66], len(table)))))

@@ -202,3 +202,40 @@ def test_three_decimals_are_decimals(tmp_path, written):
     people().round(3).to_csv(tmp_path / "a.txt", sep="\t", float_format=written)
     with no_warning():
         assert_clean(tsm.read(tmp_path / "a.txt"), atol=5e-4)
+
+
+def test_office_hours_are_local_even_a_day_after_baseline():
+    table = visits()
+    timed = table["date"] + pd.to_timedelta(8 * 60 + table.index % 240, "m")
+    table["entry"] -= pd.Timedelta(days=1)
+    with no_warning():
+        found, plain = (read_visits(each, baseline="entry") for each in (table.assign(date=timed), table))
+    np.testing.assert_array_equal(found.left, plain.left)
+
+
+@pytest.mark.parametrize(("start", "placeholder"), [(38_000, 0), (2005, 0), (40, 0), (0, -99), (0, -1)])
+def test_a_placeholder_below_the_other_visits_is_named(start, placeholder):
+    table = visits()
+    table["date"] = start + (table["date"] - table["entry"]).dt.days / 365.25
+    table.loc[table.index[table["id"].duplicated() & (table["result"] == 1)][::40], "date"] = placeholder
+    with pytest.warns(tsm.FitWarning) as caught:
+        read_visits(table, date_format="numbers")
+    assert any(f"'date' is {placeholder} in" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(("start", "unit"), [(9000, 365), (16_000.5, 365), (540, 12)])
+def test_bounds_that_are_all_far_from_zero_are_a_count_from_an_epoch(start, unit):
+    table = people()
+    with pytest.warns(tsm.FitWarning, match="from an epoch"):
+        tsm.read(table.assign(left=start + unit * table["left"], right=start + unit * table["right"]))
+
+
+@pytest.mark.parametrize("pattern", ["%y%m%d", "%y%m"])
+def test_leading_zeros_show_that_a_short_campaign_has_dates(pattern):
+    rounds = [pd.Timestamp(2004 + year, 9 + person % 2, 1 + person) for person in range(20) for year in range(4)]
+    table = pd.DataFrame(
+        {"id": np.repeat(range(20), 4), "date": [day.strftime(pattern) for day in rounds], "result": 1}
+    )
+    with pytest.raises(tsm.DataError, match=f"look like dates.*{pattern!r}"):
+        read_visits(table)
+    assert read_visits(table, date_format=pattern).left == pytest.approx(3, abs=0.01)

@@ -43,6 +43,8 @@ class Change(NamedTuple):
     """Whether it just advances with time, as age does."""
     splits_people: bool
     """Whether its values look like different people under one ID."""
+    overlaps: bool
+    """Whether a person's values often hold at the same time, which they do not when she moves."""
 
 
 def _comparable(table: Table, name: str) -> np.ndarray:
@@ -54,6 +56,12 @@ def _comparable(table: Table, name: str) -> np.ndarray:
     return np.where((codes := cells.labels(column).codes) < 0, np.nan, codes) if bad.any() else values
 
 
+def _overlaps(visits: pd.DataFrame) -> int:
+    """How often a person's next value begins before the last one ends."""
+    pieces = visits.groupby(["person", "value"])["time"].agg(["min", "max"]).sort_values(["person", "min"])
+    return int(np.sum(pieces["min"] < pieces["max"].groupby("person").shift()))
+
+
 def _splits_people(visits: pd.DataFrame) -> bool:
     """Histories that go on after a finding, but no longer do when each value is a person; and that overlap in time."""
 
@@ -61,10 +69,8 @@ def _splits_people(visits: pd.DataFrame) -> bool:
         found_at = visits["time"].where(visits["state"] > 1).groupby([visits[key] for key in keys]).transform("min")
         return int(np.sum(visits["time"] > found_at))
 
-    pieces = visits.groupby(["person", "value"])["time"].agg(["min", "max"]).sort_values(["person", "min"])
-    overlaps = pieces["min"] < pieces["max"].groupby("person").shift()
     together = after_a_finding(["person"])
-    return together >= 10 and overlaps.sum() >= 5 and 10 * after_a_finding(["person", "value"]) < together
+    return together >= 10 and _overlaps(visits) >= 5 and 10 * after_a_finding(["person", "value"]) < together
 
 
 def _change(visits: pd.DataFrame, used: np.ndarray) -> Change:
@@ -72,12 +78,13 @@ def _change(visits: pd.DataFrame, used: np.ndarray) -> Change:
     moved = own[["time", "value"]] - own.groupby("person")[["time", "value"]].transform("first")
     people = own["person"][moved["value"] != 0].nunique()
     if not people:
-        return Change(0, False, False)
+        return Change(0, False, False, False)
     later = moved[(moved["time"] > 0) & np.isfinite(moved["value"])]
     with np.errstate(invalid="ignore", divide="ignore"):
         cosine = later["time"] @ later["value"] / np.sqrt(np.sum(later["time"] ** 2) * np.sum(later["value"] ** 2))
     with_time = bool(cosine > 0.95)
-    return Change(people, with_time, not with_time and _splits_people(visits.dropna()))
+    known = visits.dropna()
+    return Change(people, with_time, not with_time and _splits_people(known), 4 * _overlaps(known) >= people)
 
 
 def find(table: Table, visits: pd.DataFrame, used: np.ndarray, names: list[str]) -> dict[str, Change]:
@@ -96,7 +103,7 @@ def in_words(changes: dict[str, Change], followed: int) -> tuple[list[str], list
     """Doubts about columns that ought to be fixed, and a remark on the rest. `followed` people have several visits."""
     doubts, others = [], []
     for name, change in changes.items():
-        identifies = change.splits_people or is_named(name, _FIXED) or is_named(name, PLACE)
+        identifies = change.splits_people or is_named(name, _FIXED) or (is_named(name, PLACE) and change.overlaps)
         if identifies or (not change.with_time and change.people <= (1 - _MOSTLY) * followed):
             doubts.append(
                 f"Column {name!r} changes between visits for {change.people:,} of the {followed:,} people with more "

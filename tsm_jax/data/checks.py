@@ -18,6 +18,8 @@ PLACE = re.compile(
 )
 _COUNT = re.compile(r"_?(counts?|freq|frequency|n_?(obs|people|persons|women|patients|subjects))_?")
 _MAYBE_COUNT = re.compile(r"n|w|wt|weights?|fweight|number|num|cases|total|people|persons|women|size")
+_MOST_ROWS_EACH = 50
+"""A column with more rows than this for each value names studies or centres, not people."""
 
 
 def is_named(name: object, pattern: re.Pattern[str]) -> bool:
@@ -42,7 +44,7 @@ def repeated_ids(data: Data) -> str | None:
         if not is_named(name, _ID) and not _runs_like_histories(data, column):
             continue
         repeats = table[column.notna()].duplicated(list(dict.fromkeys([name, *places])))
-        if repeats.any() and column.nunique() > 1:
+        if repeats.any() and column.nunique() > max(1, len(data) / _MOST_ROWS_EACH):
             return f"The {len(data):,} rows hold only {len(data) - repeats.sum():,} different values of {name!r}"
     return None
 
@@ -68,7 +70,7 @@ def of_people(data: Data) -> list[str]:
         return []
     return [
         f"{repeated}, but each row is fitted as a person. If a person has several rows, keep only the last, or read "
-        "them as visits with read_visits (--person)."
+        "them as visits with read_visits (--person). If they are different people, give each an ID of her own."
     ]
 
 

@@ -24,7 +24,7 @@ _YEAR = r"(?:19|20)\d\d"
 _ZONE = r"(?<=:\d\d)(\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$"
 _WITH_A_CENTURY = rf"{_YEAR}[01]\d(?:[0-3]\d)?|\d{{3,4}}{_YEAR}|\d\d?\.{_YEAR}"
 """20190131, 201901, 31012019 and 01.2019."""
-_COMPACT = ("%y%m%d", "%d%m%y", "%m%d%y", "%m%Y", "%Y%j", "%Y.%m", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
+_COMPACT = ("%y%m%d", "%d%m%y", "%m%d%y", "%m%Y", "%Y%j", "%Y.%m", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%y%m")
 _DIGITS = {"Y": 4, "j": 3}
 _ENOUGH = 5
 """So many different numbers are hardly all dates by chance."""
@@ -59,12 +59,14 @@ def _parsed(texts: pd.Series, pattern: str) -> np.ndarray:
 def compact_formats(texts: pd.Series) -> list[str]:
     """The formats in which nearly all of these different numbers are dates, spread over the year."""
     found = []
-    could_be = len(texts) >= _ENOUGH and texts.str.fullmatch(r"\d{5,14}|\d{4}\.\d\d?").mean() > 0.5
+    zero_padded = len(texts) > 0 and texts.str.fullmatch(r"0\d{3,}").any()  # as no count is
+    could_be = len(texts) >= _ENOUGH and (zero_padded or texts.str.fullmatch(r"\d{5,14}|\d{4}\.\d\d?").mean() > 0.5)
     for pattern in _COMPACT if could_be else ():
         days = _parsed(texts, pattern)
         dates = days[~np.isnan(days)].astype("datetime64[D]")
         months = np.unique(dates.astype("datetime64[M]").astype(int) % 12)
-        if len(dates) >= 0.9 * len(texts) and len(months) >= 3 and dates.max() < np.datetime64("2100"):
+        spread = zero_padded or len(months) >= 3
+        if len(dates) >= 0.9 * len(texts) and spread and dates.max() < np.datetime64("2100"):
             found.append(pattern)
     return found
 

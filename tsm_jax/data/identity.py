@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsm_jax.data import cells
 from tsm_jax.data.table import Table
-from tsm_jax.errors import listing
+from tsm_jax.errors import DataError, listing
 
 SHARED_IDS = (
     "If different people share an ID, as between centres, name both columns: person=['site', 'id'] (--person site,id)."
@@ -54,6 +54,16 @@ def _of_column(table: Table, name: str) -> People:
             f"The IDs {listing(map(repr, twins))} are taken to be different people. If they are not, spell them alike."
         )
     return People(ids, problems, notes)
+
+
+def refuse_repeats(table: Table, names: list[str]) -> None:
+    """For a table that has one row for each person."""
+    ids = identify(table, names).ids
+    if (repeated := pd.Series(ids).duplicated(keep=False).to_numpy() & (ids.codes >= 0)).any():
+        raise DataError(
+            f"A table with columns for each round needs one row for each person, but IDs repeat in "
+            f"{table.rows(repeated, ids)}. Merge a person's rows. {SHARED_IDS}"
+        )
 
 
 def identify(table: Table, names: list[str]) -> People:

@@ -6,7 +6,7 @@ from tsm_jax.data.text import label
 from tsm_jax.errors import listing
 
 _CODES = np.array(
-    [int(digit * count) for digit in "6789" for count in range(2, 9)]
+    [int(digit * count) for digit in "6789" for count in range(2, 9) if digit * count != "66"]  # 66 is a type of HPV
     + [int("9" * count + last) for count in range(1, 8) for last in "78"]
     + [99.9, 99.99, 999.9, 999.99]
 )

@@ -160,9 +160,15 @@ def _has_hours(clock: TimeColumn) -> bool:
     return bool(np.any(clock.values > np.floor(clock.values)))
 
 
+def _in_office_hours(clock: TimeColumn) -> bool:
+    """Such times are local. A midnight that was moved to UTC gives only a few times of day."""
+    hours = np.round(24 * (clock.values[np.isfinite(clock.values)] % 1), 2)
+    return len(np.unique(hours)) > 4 and np.mean((hours >= 6) & (hours <= 20)) > 0.98
+
+
 def _zone(times: TimeColumn, origin: TimeColumn) -> tuple[int, list[str]]:
     """Hours from UTC, and a note. Date-times that a database moved to UTC fall beside their plain dates."""
-    if _has_hours(times) == _has_hours(origin):
+    if _has_hours(times) == _has_hours(origin) or _in_office_hours(times) or _in_office_hours(origin):
         return 0, []
     matches = {hours: np.sum(_local(times, hours) == _local(origin, hours)) for hours in _ZONES}
     hours = max(matches, key=matches.__getitem__)
@@ -202,6 +208,24 @@ def _placeholder_notes(table: Table, times: TimeColumn, used: np.ndarray) -> lis
     return notes
 
 
+def low_placeholder_notes(
+    table: Table, times: TimeColumn, used: np.ndarray, people: int, zero_is_baseline: bool
+) -> list[str]:
+    """A lone 0 or negative number, well below the other times of visits, would pass for a first visit."""
+    distinct = np.unique(times.values[used])
+    if times.dated or len(distinct) < 3:
+        return []
+    lowest, rest = distinct[0], distinct[1:]
+    far_zero = lowest == 0 and not zero_is_baseline and len(rest) >= 20 and rest[0] > 0.25 * np.ptp(rest)
+    odd = used & (times.values == lowest)
+    if not (far_zero or lowest < 0 <= rest[0]) or 2 * odd.sum() > people:
+        return []
+    return [
+        f"Column {times.name!r} is {label(lowest)} in {odd.sum():,} rows, and at least {rest[0]:.6g} in the others: "
+        f"{table.rows(odd)}. If that is a placeholder, give the real time."
+    ]
+
+
 def calendar_notes(
     table: Table, times: TimeColumn, used: np.ndarray, from_zero: bool, date_format: str | None
 ) -> list[str]:
@@ -221,6 +245,9 @@ def calendar_notes(
     elif from_zero and low >= 1900 and high <= 2100:
         what, remedy = "calendar years", "Give baseline= (--baseline), the column with each person's start"
         from_zero = False
+    elif from_zero and low >= max(400, high / 2):
+        what = f"a count of days or months from an epoch, since no time is below {low:,.0f}. It is read as numbers"
+        remedy = "For years, convert it to dates"
     else:
         return []
     start = ", counted from that epoch unless baseline= (--baseline) names each person's start" if from_zero else ""

@@ -91,5 +91,6 @@ def read_visit_table(
     if problems := problems + _conflicts(table, frame.assign(**moments)[tested & (person >= 0)], people.ids):
         raise DataError(*problems)
     of_calendar = times.calendar_notes(table, clock, tested, names.baseline == 0, date_format)
+    of_calendar += times.low_placeholder_notes(table, clock, tested, len(ids), names.baseline == 0)
     notes = [*people.notes, *clock.notes, *origin.notes, *of_baseline, *of_calendar]
     return Visits(frame.sort_values(["person", "time"], kind="stable"), pd.Index(np.asarray(ids)), clock.dated, notes)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, changes, checks, times, wide
+from tsm_jax.data import cells, changes, checks, identity, times, wide
 from tsm_jax.data.cohort import Data, doubts
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.sources import Source, is_synthetic, open_table
@@ -69,11 +69,17 @@ def _of_losses(visits: Visits, fate: np.ndarray, flow: pd.DataFrame) -> list[str
 
 
 def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFrame, others: list[str]) -> Table:
-    """One row for each person. A row with an empty finding, and not later than her first visit, is her enrolment."""
+    """One row for each person, filled from her enrolment: rows with no finding that are not later than her first visit.
+
+    An undated row that stands after both that visit and another such row may be her exit, and is left.
+    """
     first, ignored = used.groupby("person").head(1), visits.frame[visits.frame["state"] == 0]
     blank = ignored[cells.is_missing(table.frame[names.finding][ignored.index])]
-    later = blank["time"] > blank["person"].map(first.set_index("person")["time"])
-    return changes.from_enrolment(table, first, blank[~later], others)
+    first_visit = first.assign(row=first.index).set_index("person")
+    early = blank[~(blank["time"] > blank["person"].map(first_visit["time"]))].sort_index()
+    below = early.index > early["person"].map(first_visit["row"])
+    maybe_exit = early["time"].isna() & below & early.duplicated("person")
+    return changes.from_enrolment(table, first, early[~maybe_exit], others)
 
 
 def _people(table: Table, names: Columns, visits: Visits, prevalent: str) -> Data:
@@ -145,7 +151,10 @@ def read_visits(
     ids = wide.find_columns("person", person, columns)
     if isinstance(baseline, str):
         baseline = find_column(baseline, columns, "Check baseline= (--baseline).")
-    table, time, finding = wide.as_visits(table, wide.paired(time, finding, columns), keep=baseline)
+    rounds = wide.paired(time, finding, columns)
+    if len(rounds) > 1:
+        identity.refuse_repeats(table, ids)
+    table, time, finding = wide.as_visits(table, rounds, keep=baseline)
     names = Columns(ids, time, finding, baseline)
     visits = read_visit_table(table, names, states, ignore, date_format)
     data = replace(_people(table, names, visits, prevalent), synthetic=is_synthetic(source))
