@@ -150,6 +150,32 @@ def test_divergences_are_reported():
         assert wild.resume(max_draws=draws_of(fit).shape[1] + 64).divergences > 100
 
 
+def test_the_ratio_chart_inverts_with_the_right_jacobian(x64):
+    target, rng = make_target(*bind(model("weibull"), tsm.read(frame("weibull")))), np.random.default_rng(0)
+    chart, positions = Chart.of(target, True, rng.normal(size=8)), 3 * rng.normal(size=(5, 8))
+    points = jnp.asarray(chart.points(positions))
+    restored, log_jacobian = jax.jit(chart.positions)(points)
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda point: chart.positions(point[None])[0][0])))(points)
+    np.testing.assert_allclose(restored, positions, atol=1e-9)
+    np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(jacobians)[1], atol=1e-9)
+
+
+def test_a_doubted_proposal_tries_the_ratio_chart_before_nuts(monkeypatch):
+    doubts = iter(["a doubt"] * 3)
+    monkeypatch.setattr(independence, "SAMPLER", independence.SAMPLER._replace(doubt=lambda _: next(doubts, None)))
+    fit = tsm.fit(model("weibull"), frame("weibull"), min_ess=2000)
+    assert fit.method == "independence" and fit._result.chains.states[0]["ratios"]
+    assert_matches_posterior(draws_of(fit), "weibull")
+
+
+@pytest.mark.parametrize("method", ["gibbs", pytest.param("nuts", marks=slow)])
+def test_the_other_samplers_agree_with_auto_under_the_scaled_prior(method):
+    scaled, people = replace(model("weibull"), prior="scaled"), frame("weibull")[:700]
+    ours, theirs = (draws_of(tsm.fit(scaled, people, method=m, min_ess=n)) for m, n in (("auto", 2000), (method, 400)))
+    error = np.hypot(diagnostics.mcse_mean(ours), diagnostics.mcse_mean(theirs))
+    assert np.all(np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4 * error)
+
+
 def test_the_proposals_scale_for_onsets_sigma_inverts_with_the_right_jacobian(x64):
     target = make_target(*bind(replace(model("weibull"), loadings=(1, 1)), tsm.read(frame("weibull"))))
     positions = np.linspace(-9, 3, 13)[:, None] + np.zeros(8)

@@ -1,11 +1,15 @@
 """The coordinates in which the independence sampler's proposal is fitted and drawn.
 
-A sigma that can reach zero has a long left tail in its position, which a Student-t would miss. One
-such sigma is the *pivot*, whose quantiles the proposal fits freely. Any other is *straightened*:
-seen on nearly its own scale, where it has no such tail.
+There are two charts. The *plain* one is the position itself, but for a sigma that can reach zero. Such
+a sigma has a long left tail in its position, which a Student-t would miss. One is the *pivot*, whose
+quantiles the proposal fits freely, and any other is *straightened*: seen on nearly its own scale.
+
+The *ratio* chart suits a sigma that the data leave open over orders of magnitude, as they do when all
+gaps are alike. It has log sigma, and that part's coefficients as multiples of sigma from an `origin`,
+which makes their ridge straight and its width constant.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,31 +21,56 @@ from tsm_jax.inference.mode import Mode
 
 _KNEE = 0.02
 """Below about this sigma, a straightened coordinate turns logarithmic, and so covers the whole line."""
+_BLUR = 0.5
+"""An onset's place in its interval is unknown, which blurs any sigma by about this much."""
+_LOG_SIGMA_RANGE = (-30.0, 30.0)
 
 
 class Chart(NamedTuple):
-    """A *point* is a position in these coordinates. Both fields are places in a position."""
+    """A *point* is a position in these coordinates. The first three fields hold places in a position."""
 
     pivot: int
     straightened: list[int]
+    coefficients: dict[int, list[int]]
+    """For each free sigma, the other entries of its part."""
+    ratios: Any = False
+    """Which chart; a value, so that both share their compiled programs."""
+    origin: Any = 0.0
+    """(free,): where each coefficient's ridge would meet sigma = 0."""
 
     @classmethod
-    def of(cls, target: Target) -> "Chart":
+    def of(cls, target: Target, ratios: Any = False, origin: Any = None) -> "Chart":
         """The pivot is the last free sigma, which is σ_t unless that is fixed. With none, the last coefficient."""
-        sigmas = target.layout.free_sigmas
-        pivot = max(sigmas.values(), default=len(target.layout.free) - 1)
-        vanishing = (place for name, place in sigmas.items() if name in target.likelihood.vanishing_sigmas)
-        return cls(pivot, [place for place in vanishing if place != pivot])
+        sigmas, places = target.layout.free_sigmas, range(len(target.layout.free))
+        pivot = max(sigmas.values(), default=places[-1])
+        vanishing = [place for name, place in sigmas.items() if name in target.likelihood.vanishing_sigmas]
+        coefficients = {at: [i for i in places[target.layout.blocks[name]] if i != at] for name, at in sigmas.items()}
+        origin = np.zeros(len(places)) if origin is None else origin
+        return cls(pivot, [place for place in vanishing if place != pivot], coefficients, ratios, origin)
+
+    def around(self, mode: Mode) -> "Chart":
+        """The ratio chart, with its origin from the Laplace approximation."""
+        origin, covariance = np.array(mode.position, float), np.asarray(mode.covariance, float)
+        for place, others in self.coefficients.items():
+            sigma = np.logaddexp(0, origin[place])
+            by_sigma = covariance[others, place] / covariance[place, place] / -np.expm1(-sigma)
+            origin[others] -= sigma * by_sigma
+        return self._replace(ratios=True, origin=origin)
 
     def points(self, positions: np.ndarray) -> np.ndarray:
         """Both are (..., free)."""
         points = np.array(positions, float)
-        sigma = np.logaddexp(0, points[..., self.straightened])
-        points[..., self.straightened] = sigma + _KNEE * np.log(-np.expm1(-sigma / _KNEE))
+        if not self.ratios:
+            sigma = np.logaddexp(0, points[..., self.straightened])
+            points[..., self.straightened] = sigma + _KNEE * np.log(-np.expm1(-sigma / _KNEE))
+            return points
+        for place, others in self.coefficients.items():
+            sigma = np.logaddexp(0, points[..., place])
+            points[..., others] = (points[..., others] - self.origin[others]) / np.hypot(sigma, _BLUR)[..., None]
+            points[..., place] = np.log(sigma)
         return points
 
-    def positions(self, points: Array) -> tuple[Array, Array]:
-        """The inverse of `points`, for (draws, free), and its log Jacobian (draws,)."""
+    def _from_plain(self, points: Array) -> tuple[Array, Array]:
         log_jacobian = jnp.zeros(len(points), points.dtype)
         for place in self.straightened:
             scaled = jnp.maximum(points[:, place] / _KNEE, -60)
@@ -51,8 +80,29 @@ class Chart(NamedTuple):
             log_jacobian += jax.nn.log_sigmoid(scaled) - log_slope
         return points, log_jacobian
 
-    def laplace(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-        """The centre of the Laplace approximation as a point, and the slope of each coordinate around it."""
-        centre, slopes = np.asarray(mode.position, float), np.ones(len(mode.position))
+    def _from_ratios(self, points: Array) -> tuple[Array, Array]:
+        log_jacobian, origin = jnp.zeros(len(points), points.dtype), jnp.asarray(self.origin, points.dtype)
+        for place, others in self.coefficients.items():
+            log_sigma, columns = jnp.clip(points[:, place], *_LOG_SIGMA_RANGE), np.array(others, int)
+            sigma = jnp.exp(log_sigma)
+            log_slope, unit = jnp.log(-jnp.expm1(-sigma)), jnp.hypot(sigma, _BLUR)
+            points = points.at[:, columns].set(origin[columns] + unit[:, None] * points[:, columns])
+            points = points.at[:, place].set(sigma + log_slope)
+            log_jacobian += log_sigma - log_slope + len(others) * jnp.log(unit)
+        return points, log_jacobian
+
+    def positions(self, points: Array) -> tuple[Array, Array]:
+        """The inverse of `points`, for (draws, free), and its log Jacobian (draws,)."""
+        both = self._from_ratios(points), self._from_plain(points)
+        return jax.tree.map(lambda of_ratios, plain: jnp.where(self.ratios, of_ratios, plain), *both)
+
+    def laplace(self, mode: Mode, widen: float) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the covariance, times `widen`, of the Laplace approximation in these coordinates."""
+        centre, covariance = np.asarray(mode.position, float), widen * np.asarray(mode.covariance, float)
+        if self.ratios:
+            steps = 1e-4 * np.eye(len(centre))
+            jacobian = (self.points(centre + steps) - self.points(centre - steps)).T / 2e-4
+            return self.points(centre), jacobian @ covariance @ jacobian.T
+        slopes = np.ones(len(centre))
         slopes[self.straightened] = (self.points(centre + 0.5) - self.points(centre - 0.5))[self.straightened]
-        return self.points(centre), slopes
+        return self.points(centre), covariance * np.outer(slopes, slopes)

@@ -17,8 +17,6 @@ from tsm_jax.inference.sampler import Draws, State
 
 AMPLE_DRAWS_PER_ESS = 50
 """A fast sampler that needs more draws than this for each effective one is stuck."""
-_RETUNES = 2
-"""Longer warm-ups that a doubted sampler gets before its fallback, which costs some fifty times as much."""
 _ESS_PER_RETUNE = 3000
 _MIN_LENGTH = 200
 
@@ -129,8 +127,7 @@ def _check(run: Run, goal: Goal) -> None:
     if not _is_due(run, goal):
         return
     doubt = run.kernel.doubt(run.draws())
-    if doubt and run.retunes < _RETUNES:
-        _retune(run)
+    if doubt and _retune(run):
         return
     mixing = diagnostics.ess_and_r_hat(run.report(run.draws()["parameters"]))
     capped, ess = run.length >= goal.max_draws, float(mixing.ess.min())
@@ -145,12 +142,13 @@ def _check(run: Run, goal: Goal) -> None:
         run.finish()
 
 
-def _retune(run: Run) -> None:
-    """The first time, the sampler may scout for draws to begin the new warm-up with."""
-    if run.retunes or run.mode is None:
-        run.retune([])
-    else:
-        run.retune(run.kernel.scout(np.random.default_rng(run.key()), run.target, run.mode, run.draws()))
+def _retune(run: Run) -> bool:
+    """Whether the sampler has another warm-up to try."""
+    rng = np.random.default_rng(run.key())
+    again = run.kernel.retry(rng, run.target, run.mode, run.attempt.states, run.draws(), run.retunes)
+    if again is not None:
+        run.retune(*again)
+    return again is not None
 
 
 def _fall_back(run: Run, sampler: str, doubt: str) -> None:

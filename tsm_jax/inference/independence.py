@@ -5,7 +5,8 @@ gradients. The accept step makes the chain exact for any proposal; a poor one on
 It can also miss a tail without showing it, so the importance weights are checked, and the driver
 falls back to NUTS when they cannot be trusted.
 
-A state is `position` (free,), its `log_density` and `log_weight`, and the fields of the `Proposal`.
+A state is `position` (free,), its `log_density` and `log_weight`, its `Chart`'s `ratios` and `origin`, and the
+fields of the `Proposal`.
 """
 
 from functools import partial
@@ -34,17 +35,22 @@ def _proposal(state: State) -> Proposal:
     return Proposal(*(state[name] for name in Proposal._fields))
 
 
-def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
-    chart = Chart.of(target)
-    centre, slopes = chart.laplace(mode)
-    covariance = 1.1 * np.asarray(mode.covariance, float) * np.outer(slopes, slopes)
-    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout)
+def _chart(target: Target, state: State) -> Chart:
+    return Chart.of(target, state["ratios"], state["origin"])
+
+
+def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int, ratios: bool = False) -> list[State]:
+    """The scaled prior is stated in ratios, so it always gets that chart."""
+    chart = Chart.of(target).around(mode) if ratios or target.prior.scaled else Chart.of(target)
+    centre, covariance = chart.laplace(mode, widen=1.3 if chart.ratios else 1.1)
+    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, skewed=not chart.ratios)
+    shared = {"ratios": np.array(chart.ratios), "origin": chart.origin, **first._asdict()}
     unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
-    return [{"position": position, **unweighed, **first._asdict()} for position in dispersed(rng, mode, chains)]
+    return [{"position": position, **unweighed, **shared} for position in dispersed(rng, mode, chains)]
 
 
 def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
-    chart = Chart.of(target)
+    chart = _chart(target, state)
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
     points, log_q, uniform = proposals.sample(key, proposal, chart.pivot, _CHUNK)
@@ -92,7 +98,7 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     size = len(target.layout.free)
     positions = np.concatenate([chunk["candidate"].reshape(-1, size) for chunk in history])
     previous = Proposal(*(np.asarray(value, float) for value in _proposal(states[0])))
-    chart = Chart.of(target)
+    chart = _chart(target, states[0])
     fitted = proposals.refit(previous, chart.points(positions), weights / weights.sum(), chart.pivot)
     enough = len(history) >= 3 and weights.sum() >= max(50 * size, min(min_ess / 3, 2000))
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
@@ -104,11 +110,19 @@ def _efficiency(weights: np.ndarray) -> float:
     return float(1 / np.sum(weights**2) / len(weights))
 
 
-def scout(rng: np.random.Generator, target: Target, mode: Mode, draws: Draws) -> list[Draws]:
-    """A proposal that is far off cannot learn from its own weights, so it is given rough draws to fit."""
-    lost = _efficiency(_normalised(draws["log_weight"])) < _LOST
-    rough = slices.rough_draws(rng, target, mode) if lost else None
-    return [] if rough is None else [{"candidate": rough, "log_weight": np.zeros(len(rough))}]
+def retry(
+    rng: np.random.Generator, target: Target, mode: Mode | None, states: list[State], draws: Draws, tries: int
+) -> tuple[list[State], list[Draws]] | None:
+    """Two longer warm-ups, and then one in the ratio chart. NUTS would cost some fifty times as much."""
+    if tries == 0 and mode is not None and _efficiency(_normalised(draws["log_weight"])) < _LOST:
+        # A proposal that is far off cannot learn from its own weights, so it is given rough draws to fit.
+        rough = slices.rough_draws(rng, target, mode)
+        return states, [] if rough is None else [{"candidate": rough, "log_weight": np.zeros(len(rough))}]
+    if tries < 2:
+        return states, []
+    if mode is not None and target.layout.free_sigmas and not states[0]["ratios"]:
+        return start(rng, target, mode, len(states), ratios=True), []
+    return None
 
 
 def doubt(draws: Draws) -> str | None:
@@ -126,7 +140,7 @@ SAMPLER = Sampler(
     tune,
     fallback="nuts",
     doubt=doubt,
-    scout=scout,
+    retry=retry,
     burn_in=32,
     transient=("candidate", "position"),
 )

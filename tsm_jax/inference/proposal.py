@@ -107,14 +107,14 @@ def stretched(proposal: Proposal, by: Any) -> Proposal:
     return proposal._replace(knots=middle + by * (proposal.knots - middle))
 
 
-def from_laplace(mean: np.ndarray, covariance: np.ndarray, pivot: int, layout: Layout) -> Proposal:
-    """A first proposal: the Laplace approximation, skewed and widened as sigma usually is."""
+def from_laplace(mean: np.ndarray, covariance: np.ndarray, pivot: int, layout: Layout, skewed: bool) -> Proposal:
+    """A first proposal: the Laplace approximation, if `skewed` then stretched and widened as sigma usually is."""
     sd = np.sqrt(covariance[pivot, pivot])
     slope = np.delete(covariance[pivot], pivot) / sd
     conditional = np.delete(np.delete(covariance, pivot, 0), pivot, 1) - np.outer(slope, slope)
     sigma, sigma_sd = np.logaddexp(0, mean[pivot]), max(sd * special.expit(mean[pivot]), 1e-12)
     trend = np.array([np.delete(mean, pivot), slope, 0 * slope])
-    variation = min(sigma_sd / sigma, 0.4) if pivot in layout.free_sigmas.values() else 0.0
+    variation = min(sigma_sd / sigma, 0.4) if skewed and pivot in layout.free_sigmas.values() else 0.0
     in_same_part = np.delete(layout.owners == layout.owners[pivot], pivot)
     widening = 0.7 * variation * in_same_part
     z = special.ndtri(_LEVELS)

@@ -153,9 +153,11 @@ class Run:
     def finish(self) -> None:
         self.attempt.stage = Stage.FINISHED
 
-    def retune(self, chunks: list[Draws]) -> None:
-        """Discard the draws and warm up again, beginning with these chunks."""
-        self.attempt = replace(self.attempt, stage=Stage.WARM_UP, chunks=chunks, next_check=2 * self.length)
+    def retune(self, states: list[State], chunks: list[Draws]) -> None:
+        """Discard the draws and warm up again, beginning with these states and chunks."""
+        self.attempt = replace(
+            self.attempt, stage=Stage.WARM_UP, states=states, chunks=chunks, next_check=2 * self.length
+        )
         self.retunes += 1
 
     def refine(self, rule: Rule) -> None:

@@ -34,8 +34,9 @@ class Sampler(NamedTuple):
     """The sampler that takes over if this one stays in doubt, or sticks."""
     doubt: Callable[[Draws], str | None] = lambda draws: None
     """A reason not to trust the draws, if there is one."""
-    scout: Callable[[np.random.Generator, Target, Mode, Draws], list[Draws]] = lambda rng, target, mode, draws: []
-    """Given the doubted draws, chunks to begin the next warm-up with."""
+    retry: Callable[..., tuple[list[State], list[Draws]] | None] = lambda *_: None
+    """(rng, target, mode, states, doubted draws, tries so far): the states and chunks that another warm-up begins
+    with, or None to give up."""
     trim: Callable[[Target], Target] = lambda target: target
     """The target in the shape that `step` wants."""
     burn_in: int = 0
