@@ -5,6 +5,7 @@ the posterior draws is uniform. The people are simulated
 here with SciPy, independently of the package.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,14 +21,18 @@ from tsm_jax.model.structure import bind
 from tsm_jax.workflows.fitting import new_run
 
 PEOPLE, TAU, SCALE, LAM = 40, 8, 0.5, 1.0
+WIDTHS = np.array([[2.5, 2.5], [2.5, 1.5]])
 LAWS = ("weibull", "lognormal")
 MODEL = tsm.Model(*(tsm.AFT(law, "z", tau=TAU, beta_scale=SCALE, lam=LAM) for law in LAWS), standardize=False)
 
 
-def simulated(rng):
+def simulated(rng, prior):
     """Redrawn until someone has a finding. Selecting on the data alone leaves calibration intact."""
     while True:
         beta, sigma = SCALE * rng.standard_t(TAU, (2, 2)), LAM * np.abs(rng.normal(size=2))
+        if prior == "scaled":
+            sigma = LAM / 10**0.5 * np.exp(rng.normal(0, 1.25, size=2))
+            beta *= sigma[:, None] * WIDTHS
         z, visits = rng.normal(size=PEOPLE), np.cumsum(rng.uniform(0.3, 2, (PEOPLE, 2)), axis=1)
         x, t = (
             np.exp(b[0] + b[1] * z + s * ERRORS[law].rvs(size=PEOPLE, random_state=rng))
@@ -45,10 +50,12 @@ def simulated(rng):
             )
 
 
-def smallest_p_value(method, replicates, draws):
+def smallest_p_value(method, replicates, draws, prior="paper"):
     rng = np.random.default_rng(0)
-    truths, cohorts = zip(*(simulated(rng) for _ in range(replicates)), strict=True)
-    runs = [new_run(*bind(MODEL, tsm.read(people)), method, (i,)) for i, people in enumerate(cohorts)]
+    truths, cohorts = zip(*(simulated(rng, prior) for _ in range(replicates)), strict=True)
+    runs = [
+        new_run(*bind(replace(MODEL, prior=prior), tsm.read(people)), method, (i,)) for i, people in enumerate(cohorts)
+    ]
     with devices.precision("float64"):
         driver.sample(runs, driver.Goal(chains=2, min_ess=100, max_rhat=1.05, max_draws=draws))
     ranks = np.array(
@@ -71,6 +78,12 @@ def slow(*values):
 )
 def test_the_sampler_is_calibrated(method, replicates, draws):
     assert smallest_p_value(method, replicates, draws) > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "replicates", "draws"), [("auto", 300, 2000), ("gibbs", 60, 1000)])
+def test_the_sampler_is_calibrated_under_the_scaled_prior(method, replicates, draws):
+    assert smallest_p_value(method, replicates, draws, "scaled") > 0.01
 
 
 def break_sampler(monkeypatch, module, owner, name, fault):

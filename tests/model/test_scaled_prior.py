@@ -24,7 +24,7 @@ POINT = {
     "progression_sigma": VALUES[7],
 }
 SITES = [f"{name}:{term}" for name in ("onset", "progression") for term in ("Intercept", "z1", "z2", "sigma")]
-WIDTHS = np.array([2.5, 2.5, 2.5, 2.5, 1, 1])
+WIDTHS = np.array([2.5, 2.5, 2.5, 2.5, 1.5, 1.5])
 
 
 def paper(values):
@@ -35,7 +35,7 @@ def paper(values):
 def scaled(values, tau=4, lam=10**0.5, beta_scale=1):
     betas, sigmas = np.delete(values, [3, 7]), values[[3, 7]]
     of_betas = stats.t.logpdf(betas, tau, scale=beta_scale * WIDTHS * np.repeat(sigmas, 3))
-    return of_betas.sum() + stats.lognorm.logpdf(sigmas, 1, scale=lam / 10**0.5).sum()
+    return of_betas.sum() + stats.lognorm.logpdf(sigmas, 1.25, scale=lam / 10**0.5).sum()
 
 
 def test_the_scaled_density_in_the_pure_function_and_in_numpyro(x64):
@@ -59,7 +59,7 @@ def test_the_posterior_under_it_matches_a_grid(x64):
     sigma, found = np.exp(log_sigma), people[people["state"] > 1].to_numpy().T[:3]
     laws = {"onset": ("weibull", 1.7, 0.7), "progression": ("weibull", (ratio * sigma)[..., None], sigma[..., None])}
     log_weights = np.asarray(tsm.log_likelihood(*found, **laws)).sum(axis=-1) + stats.t.logpdf(ratio, 4, scale=2.5)
-    weights = np.exp(log_weights + stats.norm.logpdf(log_sigma) - log_weights.max())
+    weights = np.exp(log_weights + stats.norm.logpdf(log_sigma / 1.25) - log_weights.max())
     draws = draws_of(fit := tsm.fit(own, people, min_ess=4000))
     error = 4 / np.sqrt(fit.summary()["ess_bulk"].min())
     for grid, values in ((log_sigma, np.log(draws[..., 2])), (ratio, draws[..., 1] / draws[..., 2])):

@@ -16,8 +16,8 @@ from tsm_jax.model.statement import own_ranges, regressions
 from tsm_jax.model.structure import Structure
 
 _WIDTHS = {
-    "onset": {"Intercept": 2.5, "slope": 2.5, "sigma": 1.0},
-    "progression": {"Intercept": 2.5, "slope": 1.0, "sigma": 1.0},
+    "onset": {"Intercept": 2.5, "slope": 2.5, "sigma": 1.25},
+    "progression": {"Intercept": 2.5, "slope": 1.5, "sigma": 1.25},
 }
 """The scaled family's constants; see `Prior.widths`. Any other part takes progression's."""
 
