@@ -101,6 +101,11 @@ def doubts(data: Data) -> list[str]:
     return [note for note in data.notes if note not in data._remarks]
 
 
+def remarks(data: Data) -> tuple[str, ...]:
+    """The notes that need no warning."""
+    return data._remarks
+
+
 def as_table(data: Data) -> Table:
     """The covariates, to be read again as another model needs them. Codes that were kept keep their labels."""
     types = {}

@@ -1,4 +1,4 @@
-"""Warnings that the data alone justify, before any fitting."""
+"""Warnings that the data and the model justify, before any fitting."""
 
 import numpy as np
 import pandas as pd
@@ -7,10 +7,13 @@ from tsm_jax.data import cells, outliers
 from tsm_jax.data.cohort import Data, facts
 from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
+from tsm_jax.model import distributions
 from tsm_jax.model.design import factor_levels
+from tsm_jax.model.statement import regressions
 from tsm_jax.model.structure import Structure
 
 _FEW = 5
+_ONE_GAP = 1.3
 _FAR_APART = 5
 _UNKNOWN = {"na", "n/a", "n.a.", "nan", "missing", "unknown", "not known", "-", "--", "?", "-9", "-99", "999", "9999"}
 
@@ -31,6 +34,50 @@ def _of_progression(structure: Structure, data: Data) -> list[str]:
                 notes.append(
                     f"Few people are in state 3 where {name} is {levels}, so progression there rests on the prior."
                 )
+    return notes
+
+
+def _of_onset(structure: Structure, data: Data) -> list[str]:
+    notes, factors = [], factor_levels(structure.designs)
+    for name in structure.design("onset").template.variables:
+        values = data.covariates[name]
+        if name in factors or values.nunique() == 2:
+            groups = pd.Series(data.state > 1).groupby(cells.labels(values), observed=True).agg(["sum", "size"])
+            if len(empty := groups["size"][groups["sum"] == 0]):
+                levels = listing(f"{level} ({size:,} people)" for level, size in empty.items())
+                notes.append(
+                    f"Nobody has a finding where {name} is {levels}. The data say only that onset is slow there, and "
+                    "the size of the effect comes from the prior. Merge levels, or state a prior with time_ratios=."
+                )
+    return notes
+
+
+def _of_gaps(structure: Structure, data: Data) -> list[str]:
+    gaps = (data.right - data.left)[data.state > 1]
+    low, middle, high = np.quantile(gaps, [0.05, 0.5, 0.95])
+    if "progression" not in structure.layout.free_sigmas or len(gaps) < _FEW or high > _ONE_GAP * low:
+        return []
+    return [
+        f"Nearly every finding comes after a gap of about {middle:.3g}. Such data say how many reach state 3 within "
+        "that gap, but hardly how that time varies: progression's sigma, its curve at other times and schedules with "
+        "other gaps rest on the law and the prior. Keep to that gap, or compare laws and priors."
+    ]
+
+
+def _of_priors(structure: Structure) -> list[str]:
+    """A prior that is not centred on zero was probably meant in the user's units."""
+    notes, (matrix, shift) = [], structure.to_user
+    for index, (part, term) in enumerate(structure.names):
+        prior = regressions(structure.model)[part].priors.get(term)
+        centre = None if prior is None or term == "sigma" else distributions.centre(term, prior)
+        if not centre or (matrix[index, index] == 1 and shift[index] == 0):
+            continue
+        meant, taken = np.exp(np.clip([centre, matrix[index, index] * centre + shift[index]], -700, 700))
+        what, remedy = ("time", "median=") if term == "Intercept" else ("time ratio", "time_ratios=")
+        notes.append(
+            f"The prior of {part} {term} applies to standardised units, so it centres the {what} on {taken:.3g} in "
+            f"your units, not on {meant:.3g}. For a prior in your own units, use {remedy}, or standardize=False."
+        )
     return notes
 
 
@@ -80,4 +127,5 @@ def _said(data: Data, opening: str) -> bool:
 
 
 def cautions(structure: Structure, data: Data) -> list[str]:
-    return [*_of_progression(structure, data), *_of_factors(structure, data), *_of_covariates(structure, data)]
+    checks = (_of_onset, _of_progression, _of_gaps, _of_factors, _of_covariates)
+    return [*(note for check in checks for note in check(structure, data)), *_of_priors(structure)]

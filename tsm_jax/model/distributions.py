@@ -7,6 +7,7 @@ distributions and transforms are rebuilt, so a file cannot name other code to ru
 import inspect
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +71,14 @@ def support(term: str, prior: Any) -> tuple[float, float]:
     if term == "sigma" and high <= 0:
         raise DataError("The prior of sigma has no mass above zero. Use one such as dist.HalfNormal(1).")
     return (max(low, 0.0) if term == "sigma" else low), high
+
+
+def centre(term: str, prior: Any) -> float | None:
+    """Its `loc`, or else its mean; None if it has neither."""
+    with suppress(NotImplementedError, AttributeError, TypeError):
+        value = float(prior.loc if support(term, prior) == (-math.inf, math.inf) else prior.mean)
+        return value if math.isfinite(value) else None
+    return None
 
 
 def _classes() -> dict[str, Any]:

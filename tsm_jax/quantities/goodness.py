@@ -11,10 +11,11 @@ import pandas as pd
 from scipy import special
 
 from tsm_jax.data import cells
-from tsm_jax.data.cohort import row_names, select
+from tsm_jax.data.cohort import Data, row_names, select
 from tsm_jax.inference import devices
 from tsm_jax.model.design import factor_levels
-from tsm_jax.quantities import elementwise
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities import elementwise, requests
 from tsm_jax.quantities.result import Result
 
 FLAG_BELOW = 0.01
@@ -22,24 +23,37 @@ _DRAWS = 500
 _PEOPLE_PER_PASS = 4096
 
 
-def _binned(values: np.ndarray, most: int) -> pd.Categorical:
-    """Groups of at least about twenty, labelled by rounded cut points and not by anyone's own value."""
-    count = int(np.clip(len(values) // 20, 1, most))
-    spread = max(float(np.ptp(values)), 1e-6 * float(np.abs(values).max()), 1e-300)
+def binned(values: np.ndarray, deciding: np.ndarray, most: int) -> tuple[pd.Categorical, np.ndarray]:
+    """Groups with at least about twenty of the `deciding` values, and the rounded cut points between them.
+
+    Cut points are rounded so that none is anyone's own value.
+    """
+    count = int(np.clip(len(deciding) // 20, 1, most))
+    spread = max(float(np.ptp(deciding)), 1e-6 * float(np.abs(deciding).max()), 1e-300)
     decimals = 2 - int(np.floor(np.log10(spread)))
-    cuts = np.unique(np.round(np.quantile(values, np.arange(1, count) / count), decimals))
+    cuts = np.unique(np.round(np.quantile(deciding, np.arange(1, count) / count), decimals))
     shown = [f"{cut:.10g}" for cut in cuts]
     names = [f"≤ {shown[0]}", *map("{} to {}".format, shown, shown[1:]), f"> {shown[-1]}"] if shown else ["all"]
     codes = np.searchsorted(cuts, np.round(values, decimals + 3))
-    return pd.Categorical.from_codes(codes, pd.Index(names)).remove_unused_categories()
+    return pd.Categorical.from_codes(codes, pd.Index(names)), cuts
 
 
-def check(result: Result, tails: list[float]) -> pd.DataFrame:
+def by_covariate(structure: Structure, data: Data) -> list[tuple[str, pd.Categorical]]:
+    """People by level, or by the quartiles among those with a finding."""
+    groupings = []
+    for name, column in data.covariates.items():
+        if name in factor_levels(structure.designs) or column.nunique() <= 2:
+            grouping = cells.labels(column)
+        else:
+            grouping, _ = binned(column.to_numpy(), column.to_numpy()[data.state > 1], 4)
+        groupings.append((str(name), grouping.remove_unused_categories()))
+    return groupings
+
+
+def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     structure, found = result.structure, select(result.data, result.data.state > 1)
-    groupings = [("interval length", _binned(found.right - found.left, 5))]
-    for name, column in found.covariates.items():
-        discrete = name in factor_levels(structure.designs) or column.nunique() <= 2
-        groupings.append((str(name), cells.labels(column) if discrete else _binned(column.to_numpy(), 4)))
+    by_length, _ = binned(found.right - found.left, found.right - found.left, 5)
+    groupings = [("interval length", by_length.remove_unused_categories()), *by_covariate(structure, found)]
     labels = [(name, group) for name, grouping in groupings for group in grouping.categories]
     table = pd.DataFrame(labels, columns=["variable", "group"])
 
@@ -74,3 +88,29 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
     table["p_value"] = np.array(p_values)[which]
     table["flagged"] = table["p_value"] < FLAG_BELOW
     return table
+
+
+def check(result: Result, tails: list[float]) -> pd.DataFrame:
+    """variable, group, findings, observed, expected, lower, upper, p_value, flagged."""
+    if (key := f"progression check {tails}") not in result.memo:
+        result.memo[key] = _work_out(result, tails)
+    return result.memo[key].copy()
+
+
+def worst_failure(table: pd.DataFrame) -> dict | None:
+    """The group that is furthest outside its band, if its variable fails even allowing for how many were checked."""
+    failed = table[table["p_value"] < FLAG_BELOW / table["variable"].nunique()]
+    if failed.empty:
+        return None
+    distance = (failed["observed"] - failed["expected"]).abs() / (failed["upper"] - failed["lower"] + 1e-12)
+    return failed.iloc[int(np.argmax(distance))].to_dict()
+
+
+def notes(result: Result) -> list[str]:
+    if (row := worst_failure(check(result, requests.tails(0.95)))) is None:
+        return []
+    return [
+        f"The model does not reproduce the share of state 3 by {row['variable']}: it is {row['observed']:.0%} of the "
+        f"findings where that is {row['group']}, against {row['expected']:.0%} expected. Schedules and waits rest on "
+        "that share. Try another progression law or formula, and see fit.check_fit()."
+    ]

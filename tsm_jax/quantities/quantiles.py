@@ -34,8 +34,7 @@ def quantiles(risks: Risks, group: Group, curve: str, probabilities: np.ndarray)
 
     # A few draws on a sample of the group show where the quantiles lie.
     scouts = draw % max(1, len(risks.draws) // _SCOUT_DRAWS) == 0
-    some = group.take(slice(None, None, -(-group.size // _SCOUT_PEOPLE)))
-    sampled = Average(risks, some._replace(weights=some.weights / some.weights.sum()))
+    sampled = Average(risks, group.thinned(_SCOUT_PEOPLE))
     centre = np.log(risks.structure.time_scale)
     rough = _log_times(sampled, curve, draw[scouts], probabilities[query[scouts]], centre - 1, centre + 1)
     rough = np.clip(rough, -_LOG_TIME_RANGE, _LOG_TIME_RANGE).reshape(-1, len(probabilities))

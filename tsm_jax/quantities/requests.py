@@ -11,9 +11,10 @@ from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data, as_table, row_names
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table
-from tsm_jax.errors import DataError, choose, listing, warn, within
+from tsm_jax.errors import DataError, choose, listing, within
 from tsm_jax.model.matching import matched, settings
 from tsm_jax.model.structure import Structure, pick_covariates
+from tsm_jax.quantities.extrapolation import check_covariates
 from tsm_jax.quantities.risks import Group
 
 Numbers = float | Sequence[float] | np.ndarray
@@ -45,18 +46,10 @@ def curve_names(curves: str | Sequence[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def check_horizon(structure: Structure, times: np.ndarray) -> None:
-    finite = times[np.isfinite(times)]
-    if len(finite) and finite.max() > 2 * structure.horizon:
-        warn(
-            f"Time {finite.max():g} is far past the last visit ({structure.horizon:g}). Results there are "
-            "extrapolation, and rest on the chosen laws."
-        )
-
-
 def group(structure: Structure, data: Data | None, at: At) -> Group:
     """The cohort with the covariates in `at` set to those values for everyone."""
     fixed = settings(structure, at)
+    check_covariates(structure, fixed)
     others = [name for name in structure.variables if name not in fixed.columns]
     if not others:
         return Group.of(structure.encode(fixed, RowNames(np.array([1]))))
@@ -80,4 +73,5 @@ def new_people(structure: Structure, source: Source | Data, **file_options: str 
     _, _, gaps = pick_covariates(tuple(typed.columns), typed, table.rows, "refuse", "Fill it in, or remove these rows.")
     if problems or gaps:
         raise DataError(*problems, *gaps)
+    check_covariates(structure, typed)
     return Group(structure.encode(typed, table.rows), np.ones(len(typed))), table

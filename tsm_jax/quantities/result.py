@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,8 @@ class Result(ABC):
     """What a posterior sample and a maximum of the likelihood share. It warns of nothing itself."""
 
     basis: Basis
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    """Costly tables that have been worked out from it, by name."""
 
     @property
     @abstractmethod

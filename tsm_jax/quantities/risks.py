@@ -43,6 +43,11 @@ class Group(NamedTuple):
     def take(self, people: Any) -> "Group":
         return Group(tuple(design[:, people] for design in self.designs), self.weights[..., people])
 
+    def thinned(self, most: int) -> "Group":
+        """Evenly spread people, if there are more than `most`."""
+        some = self.take(slice(None, None, -(-self.size // most)))
+        return some._replace(weights=some.weights / some.weights.sum())
+
     def mean(self, values: np.ndarray, draw: np.ndarray) -> np.ndarray:
         """Of values (pairs, people), where each pair has this draw."""
         return values @ self.weights if self.weights.ndim == 1 else np.sum(values * self.weights[draw], axis=1)

@@ -8,6 +8,7 @@ from scipy import optimize
 from tsm_jax.errors import DataError, warn, within
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
+from tsm_jax.quantities.extrapolation import check_horizon
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.risks import Average, Group, Queries, Risks
 
@@ -22,7 +23,7 @@ def visit_times(structure: Structure, visits: requests.Numbers) -> np.ndarray:
         raise DataError(
             f"visits must be finite, increasing times after the baseline at 0, as in [3, 6, 9], not {times.tolist()}."
         )
-    requests.check_horizon(structure, times)
+    check_horizon(structure, times)
     return times
 
 
@@ -77,5 +78,5 @@ def longest_wait(result: Result, since: float, threshold: float, at: requests.At
         )
         return float("inf")
     wait = float(optimize.brentq(excess, 0, _LONGEST_SEARCH * horizon, xtol=1e-12 * horizon, rtol=1e-6))
-    requests.check_horizon(result.structure, np.array([since + wait]))
+    check_horizon(result.structure, np.array([since + wait]))
     return wait
