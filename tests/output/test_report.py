@@ -30,7 +30,7 @@ def test_the_report_is_self_contained_and_says_what_the_fit_says(tmp_path):
     for words in (
         "Converged.",
         "1,454",
-        "led by the prior",
+        "depend on the prior",
         f"{risk:.1%}",
         f"{fit.summary()['mean'][0]:.3f}",
         tsm.__version__,

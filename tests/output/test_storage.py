@@ -179,6 +179,7 @@ EXPECTED = FIXTURES / "formats" / "fit-v1.json"
 def test_version_1_files_open_whole(name):
     fit, expected = tsm.load(FIXTURES / "formats" / f"fit-v1-{name}.nc"), json.loads(EXPECTED.read_text())[name]
     np.testing.assert_allclose(fit.summary()["lower"], expected["lower"], rtol=1e-9)
+    assert fit.model.prior == "paper"
     np.testing.assert_allclose(fit.cif([5], at={"z1": 0.5, "site": "b"})["estimate"], expected["risks"], atol=1e-6)
     if name != "shareable":
         np.testing.assert_array_equal(fit.data.left, frame("weibull")["left"][:100])

@@ -70,7 +70,7 @@ def test_loading_derivatives_agree_with_refits():
     assert_agrees(table, "onset_loading*progression_loading", [up, down], np.array([1, -1]) / (2 * a**2), at, sharp=3)
 
 
-def test_the_summary_warns_of_parameters_led_by_the_prior_and_only_of_those():
-    with pytest.warns(tsm.FitWarning, match="Progression .*sigma.* led by the prior"):
+def test_the_summary_warns_of_results_that_depend_on_the_prior_and_only_of_those():
+    with pytest.warns(tsm.FitWarning, match="depend on the prior.*progression sigma"):
         fitted("hpv_like").summary()
     assert fitted("weibull").notes == fitted("sim_strong").notes == []

@@ -1,17 +1,18 @@
 """The result of a Bayesian fit."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.errors import warn, whole
+from tsm_jax.errors import DataError, listing, warn, whole
 from tsm_jax.fits import sampling
 from tsm_jax.fits.estimate import Estimate
 from tsm_jax.fits.notes import announce
 from tsm_jax.inference.run import Run
 from tsm_jax.model import packing
-from tsm_jax.quantities import influence
+from tsm_jax.quantities import dependence, influence
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.quantities.sample import Sample
 
@@ -19,13 +20,17 @@ if TYPE_CHECKING:
     import xarray
 
 
+_LED = "led by the prior"
+"""How fits saved in format 1 say that they depend on it."""
+
+
 class Fit(Estimate):
     """A posterior sample, as made by `fit` or `load`."""
 
     _result: Sample
 
-    def __init__(self, result: Sample, notes: list[str]) -> None:
-        super().__init__(result, notes)
+    def __init__(self, result: Sample, notes: list[str], unheard: Sequence[str] = ()) -> None:
+        super().__init__(result, notes, unheard)
         self._draws = result.chains.draws
 
     @property
@@ -37,11 +42,17 @@ class Fit(Estimate):
         """transition, term, mean, sd, median, lower, upper, ess_bulk, ess_tail, r_hat.
 
         Coefficients are on the log-time scale. With `time_ratios`, the table has exp(β) for the
-        covariates instead: a ratio of 0.5 halves the time. A fixed sigma has no row.
+        covariates instead: a ratio of 0.5 halves the time, and a mean that a few draws would decide is
+        NaN. A fixed sigma has no row.
         """
         table = self._summary(level, time_ratios)
+        if time_ratios and len(wild := table[table["mean"].isna()]):
+            warn(
+                f"The time ratio of {listing(wild['transition'] + ' ' + wild['term'], 4)} has so long a tail that "
+                "a few draws would decide its mean and sd, which are left empty. Use its median and interval."
+            )
         for note in self.notes:
-            if influence.PRIOR_LED in note:
+            if note.startswith(dependence.DEPENDS) or _LED in note:
                 warn(note)
         return table
 
@@ -54,6 +65,22 @@ class Fit(Estimate):
         the two loadings and their three second derivatives; the first derivatives vanish at zero.
         """
         return influence.derivatives(self._result, times, at, loadings)
+
+    def prior_dependence(self) -> pd.DataFrame:
+        """The main risks and every parameter under another prior.
+
+        Columns: quantity, term, time, estimate, lower, upper, the estimate under the `other` prior, the
+        `shift` in posterior standard deviations, and whether that `matters`. `attrs["other"]` names the
+        prior: the scaled one, or if this fit has that already, one twice as wide.
+        """
+        found = dependence.dependence(self._result)
+        if found is None:
+            raise DataError(
+                "The fit under the other prior did not converge. Use tsm.prior_sensitivity, with more draws."
+            )
+        table = found.table.copy()
+        table.attrs["other"] = found.other
+        return table
 
     def criteria(self) -> dict[str, float]:
         """`waic1`, `waic2`, `dic` and `loo`, on the deviance scale: smaller is better."""

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.curves import CURVES
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.data.table import find_column
-from tsm_jax.errors import DataError, choose, within
+from tsm_jax.errors import DataError, choose, warn, within
 from tsm_jax.model.statement import Model
-from tsm_jax.quantities import goodness, requests, screening
+from tsm_jax.quantities import goodness, onset_check, requests, screening
 from tsm_jax.quantities.curves import default_times, of_group, of_people
+from tsm_jax.quantities.extrapolation import check_gaps, check_horizon
 from tsm_jax.quantities.quantiles import quantiles
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.quantities.result import Result
@@ -34,9 +36,11 @@ class Estimate(ABC):
     notes: list[str]
     """Everything that was warned about."""
 
-    def __init__(self, result: Result, notes: list[str]) -> None:
+    def __init__(self, result: Result, notes: list[str], unheard: Sequence[str] = ()) -> None:
+        """`unheard` are the doubts of a saved fit, which whoever opens it has not been warned of."""
         self._result, self._basis, self._structure = result, result.basis, result.structure
         self.method, self.converged, self.notes = result.method, result.converged, notes
+        self._unheard = list(unheard)
 
     @property
     def model(self) -> Model:
@@ -62,6 +66,12 @@ class Estimate(ABC):
         table.attrs["notes"] = list(self.notes)
         return table
 
+    def _advising(self, gaps: np.ndarray, what: str) -> None:
+        """What goes with any answer that a programme may act on."""
+        for doubt in self._unheard:
+            warn(doubt)
+        check_gaps(self._structure, gaps, what)
+
     def _curve_draws(self, times: np.ndarray, at: At, curves: list[str]) -> np.ndarray:
         return of_group(self._result.risks, self._result.group(at), curves, times)
 
@@ -77,7 +87,7 @@ class Estimate(ABC):
         """
         grid = default_times(self._structure.horizon) if times is None else requests.numbers("times", times)
         names = requests.curve_names(curves)
-        requests.check_horizon(self._structure, grid)
+        check_horizon(self._structure, grid)
         return self._result.table({"curve": names, "time": grid}, self._curve_draws(grid, at, names), level)
 
     def quantile(
@@ -89,7 +99,7 @@ class Estimate(ABC):
         times = np.stack([quantiles(self._result.risks, group, curve, shares) for curve in names], axis=1)
         table = self._result.table({"curve": names, "probability": shares}, np.minimum(times, _FAR), level)
         table = table.replace(_FAR, np.inf)
-        requests.check_horizon(self._structure, table["estimate"].to_numpy())
+        check_horizon(self._structure, table["estimate"].to_numpy())
         return table
 
     def predict(
@@ -111,7 +121,7 @@ class Estimate(ABC):
         group, source = requests.new_people(self._structure, people, encoding=encoding, decimal=decimal, sheet=sheet)
         grid, names = requests.numbers("times", times), requests.curve_names(curves)
         labels = None if id is None else source.frame[find_column(id, source.frame.columns)].to_numpy()
-        requests.check_horizon(self._structure, grid)
+        check_horizon(self._structure, grid)
         table = of_people(self._result, group, names, grid, level)
         if labels is not None:
             table.insert(1, "id", labels[table["row"] - 1])
@@ -126,7 +136,7 @@ class Estimate(ABC):
         "ratio", each computed draw by draw.
         """
         grid, names = requests.numbers("times", times), requests.curve_names(curves)
-        requests.check_horizon(self._structure, grid)
+        check_horizon(self._structure, grid)
         first, second = (self._curve_draws(grid, setting, names) for setting in (at, versus))
         with np.errstate(divide="ignore", invalid="ignore"):
             values = np.stack([first - second, first / second], axis=1)
@@ -143,6 +153,7 @@ class Estimate(ABC):
         other schedule. Posterior medians need not sum to exactly one, though every draw does.
         """
         plans = [screening.visit_times(self._structure, plan) for plan in (visits, versus) if plan is not None]
+        self._advising(np.concatenate([np.diff(plan, prepend=0) for plan in plans]), "gap")
         own, *rivals = screening.outcomes(self._result.risks, plans, self._result.group(at))
         return self._result.table({"outcome": screening.OUTCOMES}, own - sum(rivals), level)
 
@@ -150,26 +161,35 @@ class Estimate(ABC):
         """For someone negative at time `since`, the risk of state 3 after each wait: wait, estimate, lower, upper."""
         grid = requests.numbers("waits", waits)
         risk = screening.risk_after(self._result.risks, since, grid, self._result.group(at))
-        requests.check_horizon(self._structure, since + grid)
+        check_horizon(self._structure, since + grid)
+        self._advising(grid, "wait")
         return self._result.table({"wait": grid}, risk(grid), level)
 
     def longest_wait(self, since: float, threshold: float, *, at: At = None, probability: float = 0.95) -> float:
         """The longest wait that keeps the risk of `next_visit` under `threshold` with this probability."""
-        return screening.longest_wait(self._result, since, threshold, at, probability)
+        wait = screening.longest_wait(self._result, since, threshold, at, probability)
+        self._advising(np.array([wait]), "wait")
+        return wait
 
     def best_schedule(self, visits: int, horizon: float, *, at: At = None, min_gap: float = 0.0) -> list[float]:
         """The times of `visits` visits, the last at `horizon`, that minimise state-3 findings."""
         from tsm_jax.quantities import planning
 
-        return planning.best_schedule(self._result, visits, horizon, at, min_gap).tolist()
+        times = planning.best_schedule(self._result, visits, horizon, at, min_gap)
+        self._advising(np.diff(times, prepend=0), "gap")
+        return times.tolist()
 
-    def check_fit(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The observed against the expected share of state 3 among findings, by interval length and covariate.
+    def check_fit(self, *, level: float = 0.95, part: str = "progression") -> pd.DataFrame:
+        """Observed against expected, in groups.
+
+        For "progression", that is the share of state 3 among findings, by interval length and covariate.
+        For "onset", it is the number of onsets, by time and covariate.
 
         Columns: variable, group, findings, observed, expected, lower, upper (a predictive band), and
-        for each variable its predictive `p_value` and whether that is `flagged` (below 0.01).
+        for each variable its `p_value` and whether that is `flagged` (below 0.01).
         """
-        return goodness.check(self._result, requests.tails(level))
+        module = onset_check if choose("part", part, TRANSITIONS) == "onset" else goodness
+        return module.check(self._result, requests.tails(level))
 
     def plot(self, kind: str = "curves", *, times: Numbers | None = None, at: At = None) -> "Figure":
         """A Matplotlib figure: "curves", "forest", "check", and for a Bayesian fit "trace" or "prior"."""

@@ -11,5 +11,6 @@ from tsm_jax.quantities.sample import Sample
 
 def load(path: PathLike) -> Any:
     """Open a saved fit, as a `Fit` or an `MLFit`. It can do all that the fresh one could."""
-    result, notes = storage.read(path)
-    return Fit(result, notes) if isinstance(result, Sample) else MLFit(result, notes)
+    result, notes, remarks = storage.read(path)
+    doubts = [note for note in notes if note not in remarks]
+    return Fit(result, notes, doubts) if isinstance(result, Sample) else MLFit(result, notes, doubts)

@@ -1,5 +1,7 @@
 """The result of a maximum likelihood fit."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from tsm_jax.fits.estimate import Estimate
@@ -13,8 +15,8 @@ class MLFit(Estimate):
     converged, standard errors and bands are NaN.
     """
 
-    def __init__(self, result: Optimum, notes: list[str]) -> None:
-        super().__init__(result, notes)
+    def __init__(self, result: Optimum, notes: list[str], unheard: Sequence[str] = ()) -> None:
+        super().__init__(result, notes, unheard)
         self.loglik = result.maximum.loglik
 
     def summary(self, *, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame:

@@ -2,16 +2,29 @@
 
 from tsm_jax.errors import warn
 from tsm_jax.model.cautions import cautions
-from tsm_jax.quantities import influence
+from tsm_jax.quantities import dependence, goodness, onset_check
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
+
+UNCHECKED = (
+    "Interrupted before the checks of fit and of the prior were done. See fit.check_fit() and fit.prior_dependence()."
+)
+
+
+def _of_checks(result: Result) -> list[str]:
+    """They would say little of a fit that has not converged, and Ctrl-C must not lose one that has."""
+    if not result.converged or (isinstance(result, Sample) and result.interrupted):
+        return []
+    try:
+        of_fit = [*onset_check.notes(result), *goodness.notes(result)]
+        return of_fit + (dependence.notes(result) if isinstance(result, Sample) else [])
+    except KeyboardInterrupt:
+        return [UNCHECKED]
 
 
 def announce(result: Result) -> list[str]:
     """Warn of every doubt about a fresh result. Returns them, after the notes that the data came with."""
-    doubts = [*cautions(result.structure, result.data), *result.notes()]
-    if isinstance(result, Sample):
-        doubts += influence.prior_led(result)
+    doubts = [*cautions(result.structure, result.data), *result.notes(), *_of_checks(result)]
     for doubt in doubts:
         warn(doubt)
     return [*result.data.notes, *doubts]

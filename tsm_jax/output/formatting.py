@@ -18,6 +18,10 @@ def number(value: float) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def percent(value: float) -> str:
+    return f"{value:.1%}"
+
+
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Every cell as short text."""
 

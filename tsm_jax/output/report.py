@@ -4,6 +4,7 @@ import base64
 import io
 import platform
 import warnings
+from contextlib import suppress
 from importlib import metadata, resources
 from typing import Any
 
@@ -13,14 +14,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tsm_jax.core.parts import Part
-from tsm_jax.errors import listing
+from tsm_jax.errors import DataError
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.model import priors
 from tsm_jax.model.statement import regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import plots, sample_plots
-from tsm_jax.output.formatting import as_text, number
-from tsm_jax.quantities import goodness, requests
+from tsm_jax.output.formatting import as_text, number, percent
+from tsm_jax.quantities import goodness, onset_check, requests
+from tsm_jax.quantities.dependence import Dependence, dependence
 from tsm_jax.quantities.npmle import npmle
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
@@ -87,6 +89,7 @@ def _settings(result: Result) -> dict[str, str]:
     settings["Method"] = f"{method}; {basis.precision}; seed {basis.seed}"
     if isinstance(result, Sample):
         standardised = f"time divided by {result.structure.time_scale:.4g}, and continuous columns centred and scaled"
+        settings["Prior"] = "the paper's" if model.prior == "paper" else model.prior
         settings["Priors apply to"] = standardised if model.standardize else "the times and columns as given"
         settings["Draws"] = "{} chains of {:,} after warm-up".format(*result.values.shape[:2])
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "blackjax", "numpy"))
@@ -101,6 +104,25 @@ def _verdict(result: Result) -> str:
         f"The smallest effective sample size is {mixing.ess.min():,.0f} (at least {goal.min_ess:,} wanted), and the "
         f"largest R-hat is {mixing.r_hat.max():.3f} (at most {goal.max_rhat:g} wanted)."
     )
+
+
+def _dependence(result: Result) -> Dependence | None:
+    if not isinstance(result, Sample) or not result.converged:
+        return None
+    with suppress(DataError):  # its own prior could not be saved
+        return dependence(result)
+    return None
+
+
+def _dependence_table(moved: Dependence) -> pd.DataFrame:
+    rows = []
+    for row in moved.table.to_dict("records"):
+        name, shown = f"{row['quantity']} {row['term']}", number
+        if not row["term"]:
+            name, shown = f"{row['quantity'].replace('_', ' ')} by time {row['time']:g}", percent
+        own = f"{shown(row['estimate'])} ({shown(row['lower'])} to {shown(row['upper'])})"
+        rows.append([name, own, shown(row["other"]), round(row["shift"], 2), "yes" if row["matters"] else ""])
+    return pd.DataFrame(rows, columns=["quantity", "with this prior", f"with {moved.other}", "shift in SD", "matters"])
 
 
 def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.DataFrame) -> str:
@@ -127,12 +149,12 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
         tables |= {"cohort": data.describe(), "check": check.drop(columns="flagged")}
         tables |= {} if data.flow is None else {"flow": data.flow}
         figures["check"] = plots.fit_check(check)
-        if check["flagged"].any():
-            variables = listing(check["variable"][check["flagged"]].unique())
-            notes.append(
-                f"The model does not reproduce the share of state 3 by {variables}. Try another progression law or "
-                "formula."
-            )
+        if result.converged:  # a fit saved in format 1 has not said these yet
+            tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
+            notes += [note for note in (*onset_check.notes(result), *goodness.notes(result)) if note not in notes]
+    moved = _dependence(result)
+    if moved is not None:
+        tables["dependence"] = _dependence_table(moved)
     figures["curves"] = plots.curves(curves, dashed=list(curves)[1:])
     if isinstance(result, Sample):
         figures |= {"trace": sample_plots.trace(result), "prior": sample_plots.prior_and_posterior(result)}

@@ -3,16 +3,17 @@
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data.cohort import OUTCOMES, Data, row_names
+from tsm_jax.data.cohort import OUTCOMES, Data, remarks, row_names
 from tsm_jax.data.covariates import Facts
 from tsm_jax.data.table import RowNames
+from tsm_jax.data.times import IN_YEARS
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
 from tsm_jax.inference.maximum import Maximum
@@ -24,6 +25,7 @@ from tsm_jax.model.formula import Template
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import exports, files, netcdf
 from tsm_jax.output.netcdf import Arrays
+from tsm_jax.quantities.dependence import Dependence
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis, Result
 from tsm_jax.quantities.sample import Sample
@@ -31,6 +33,13 @@ from tsm_jax.version import __version__
 
 FORMAT = "tsm_jax fit"
 FORMAT_VERSION = 2
+
+
+class Stored(NamedTuple):
+    result: Sample | Optimum
+    notes: list[str]
+    remarks: list[str]
+    """Those of the notes that need no warning."""
 
 
 def _pack_data(data: Data) -> tuple[dict[str, Any], Arrays]:
@@ -46,7 +55,7 @@ def _pack_data(data: Data) -> tuple[dict[str, Any], Arrays]:
     return {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}, arrays
 
 
-def _unpack_data(record: dict[str, Any], arrays: Arrays, structure: Structure) -> Data:
+def _unpack_data(record: dict[str, Any], arrays: Arrays, structure: Structure, quiet: list[str]) -> Data:
     covariates = pd.DataFrame(index=range(len(arrays["state"])))
     for i, column in enumerate(record["covariates"]):
         values: Any = arrays[f"covariate_{i}"]
@@ -64,6 +73,7 @@ def _unpack_data(record: dict[str, Any], arrays: Arrays, structure: Structure) -
         flow,
         record["synthetic"],
         facts,
+        tuple(quiet),
     )
 
 
@@ -142,13 +152,22 @@ def _dimensions(name: str, array: np.ndarray) -> list[str]:
     return [*shared, *(f"{name}_{axis}" for axis in range(len(shared), array.ndim))]
 
 
+def _remarks(result: Result) -> list[str]:
+    return result.basis.kept.get("remarks", []) if result.basis.data is None else list(remarks(result.basis.data))
+
+
 def _without_people(result: Result) -> Basis:
     data = result.basis.data
     if data is None:
         return result.basis
     for note in result.criteria_notes():
         warn(note)
-    kept = {"criteria": result.criteria(), "people": len(data), "synthetic": data.synthetic}
+    kept = {
+        "criteria": result.criteria(),
+        "people": len(data),
+        "synthetic": data.synthetic,
+        "remarks": _remarks(result),
+    }
     return replace(result.basis, data=None, kept=kept)
 
 
@@ -157,7 +176,15 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
     found, arrays = _pack_result(result, shareable)
     data, columns = (None, {}) if basis.data is None else _pack_data(basis.data)
     arrays |= columns
-    settings = {"rule": basis.rule._asdict(), "precision": basis.precision, "seed": basis.seed, "kept": basis.kept}
+    settings: dict[str, Any] = {
+        "rule": basis.rule._asdict(),
+        "precision": basis.precision,
+        "seed": basis.seed,
+        "kept": basis.kept,
+    }
+    moved = result.memo.get("dependence")
+    settings["dependence"] = moved and {"table": moved.table.to_dict("list"), "other": moved.other}
+    settings["remarks"] = _remarks(result)
     record = json.dumps(
         {"structure": _pack_structure(basis.structure), "data": data, "result": found, "notes": notes, **settings}
     )
@@ -170,10 +197,19 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
     """It had only the paper's prior, and kept neither value labels nor the extent of the data."""
-    return record | {"structure": record["structure"] | {"labels": {}, "extent": {}}}
+    structure = record["structure"] | {"labels": {}, "extent": {}}
+    return record | {"structure": structure, "dependence": None, "remarks": [IN_YEARS]}
 
 
-def _restore(dataset: xr.Dataset, name: str) -> tuple[Sample | Optimum, list[str]]:
+def _states_from_version_1(arrays: Arrays) -> Arrays:
+    """Its independence sampler had only the plain chart."""
+    if "state_knots" not in arrays:
+        return arrays
+    positions = arrays["state_position"]
+    return arrays | {"state_ratios": np.zeros(len(positions), bool), "state_origin": np.zeros(positions.shape)}
+
+
+def _restore(dataset: xr.Dataset, name: str) -> Stored:
     attributes = dataset.attrs
     if attributes.get("format") != FORMAT:
         raise DataError(
@@ -185,18 +221,24 @@ def _restore(dataset: xr.Dataset, name: str) -> tuple[Sample | Optimum, list[str
             "this release reads. Upgrade tsm_jax."
         )
     arrays, text = netcdf.contents(dataset)
-    record = _from_version_1(json.loads(text)) if attributes["format_version"] == 1 else json.loads(text)
+    record = json.loads(text)
+    if attributes["format_version"] == 1:
+        record, arrays = _from_version_1(record), _states_from_version_1(arrays)
     structure = _unpack_structure(record["structure"])
-    data = None if record["data"] is None else _unpack_data(record["data"], arrays, structure)
+    data = None if record["data"] is None else _unpack_data(record["data"], arrays, structure, record["remarks"])
     if data is not None and structure.extent.gaps is None:
         structure = replace(structure, extent=extent_of(data, {}))
     rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
     basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"])
-    return _unpack_result(basis, record["result"], arrays), record["notes"]
+    result = _unpack_result(basis, record["result"], arrays)
+    if record["dependence"] is not None:
+        result.memo["dependence"] = Dependence(
+            pd.DataFrame(record["dependence"]["table"]), record["dependence"]["other"]
+        )
+    return Stored(result, record["notes"], record["remarks"])
 
 
-def read(path: files.PathLike) -> tuple[Sample | Optimum, list[str]]:
-    """What `write` was given: the result and its notes."""
+def read(path: files.PathLike) -> Stored:
     try:
         content = Path(path).read_bytes()
     except (OSError, TypeError) as error:

@@ -6,7 +6,7 @@ Each derivative is a mean over draws, and that series gives its Monte Carlo erro
 
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +18,15 @@ from tsm_jax.core.cause import AT_ZERO
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
-from tsm_jax.errors import listing
 from tsm_jax.inference import devices, diagnostics
 from tsm_jax.model.priors import make_prior
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.criteria import log_likelihood_blocks
+from tsm_jax.quantities.extrapolation import check_horizon
 from tsm_jax.quantities.risks import Average, Queries, Risks
 from tsm_jax.quantities.sample import Sample
 
-PRIOR_LED = "led by the prior"
 _BLOCK = 1024
-_SCALE_LIMIT = 0.5
-"""Posterior standard deviations that a mean may move when a prior's scale grows e-fold."""
-_LOCATION_LIMIT = 0.5
-"""The share of a shift in its own prior that a mean may follow."""
 _LOADING_STEP = 0.003
 
 # Central differences as weights on steps in (onset, progression) loading.
@@ -44,56 +39,28 @@ _STENCILS: dict[str, dict[tuple[int, int], float]] = {
 }
 
 
-class _Scores(NamedTuple):
-    """Each draw's gradient of the log prior."""
-
-    by_setting: dict[str, Any]
-    """Each (draws, parts)."""
-    by_value: Any
-    """(draws, free)."""
-
-
 @cache
 def _score_kernel(layout: Layout) -> Any:
     def log_prior(settings: dict[str, Any], values: Array, prior: Prior) -> Array:
         return jnp.sum(log_prior_terms(layout, prior._replace(**settings), values))
 
-    def prior_scores(prior: Prior, draws: Array) -> _Scores:
-        gradients = jax.vmap(jax.grad(log_prior, argnums=(0, 1)), in_axes=(None, 0, None))
-        return _Scores(*gradients({name: getattr(prior, name) for name in SETTINGS}, draws, prior))
+    def prior_scores(prior: Prior, draws: Array) -> dict[str, Array]:
+        gradient = jax.vmap(jax.grad(log_prior), in_axes=(None, 0, None))
+        return gradient({name: getattr(prior, name) for name in SETTINGS}, draws, prior)
 
     return prior_scores
 
 
-def _prior_scores(sample: Sample, values: np.ndarray) -> _Scores:
-    """At `values`, (draws, free). The prior's normalising constant would drop out of every covariance."""
+def _prior_scores(sample: Sample, values: np.ndarray) -> dict[str, np.ndarray]:
+    """By setting, the gradient (draws, parts) of the log prior at `values`, (draws, free).
+
+    The Student-t's normalising constant would drop out of every covariance.
+    """
     prior, blocks = make_prior(sample.structure), -(-len(values) // _BLOCK)
     inputs = [(prior, block) for block in np.resize(values, (blocks, _BLOCK, values.shape[1]))]
     with devices.precision(sample.basis.precision):
         outputs = devices.spread(_score_kernel(sample.structure.layout), inputs)
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(values)].astype(float), *outputs)
-
-
-def prior_led(sample: Sample) -> list[str]:
-    """A note naming the progression parameters that follow the prior's scale or location."""
-    structure, aft = sample.structure, sample.structure.model.progression
-    values = np.concatenate(sample.used())[:, list(structure.layout.free)]
-    by_setting, by_value = _prior_scores(sample, values)
-    centred = values - values.mean(axis=0)
-    own = [part.name for part in structure.parts].index("progression")
-    by_log_scale = np.column_stack([by_setting[name][:, own] * getattr(aft, name) for name in ("lam", "beta_scale")])
-    moves = np.abs(centred.T @ by_log_scale).max(axis=1) / len(values) > _SCALE_LIMIT * values.std(axis=0)
-    follows = -np.mean(centred * by_value, axis=0) > _LOCATION_LIMIT
-    # A flat prior has no gradient, and leads by its bounds instead.
-    follows |= values.std(axis=0) > 0.5 * np.ptp(structure.layout.bounds, axis=1) / 12**0.5
-    table = structure.estimated()
-    terms = table["term"][(moves | follows) & (table["transition"] == "progression")]
-    if terms.empty:
-        return []
-    return [
-        f"Progression {listing(terms)} {'is' if len(terms) == 1 else 'are'} {PRIOR_LED}: progression rests on the "
-        "prior as well as on the data. See what that does to your risks with fit.sensitivity() or tsm sensitivity."
-    ]
 
 
 def _loading_series(
@@ -141,7 +108,7 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
     queries = average = None
     if times is not None:
         grid = requests.numbers("times", times)
-        requests.check_horizon(structure, grid)
+        check_horizon(structure, grid)
         queries = Queries.of(*((curve, grid) for curve in CURVES))
         average = sample.risks.for_work(heavy=True).condensed(queries, sample.group(at))
         quantities = np.hstack([parameters, average.means(queries)])
@@ -151,7 +118,7 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
         labels = pd.concat([labels, more], ignore_index=True)
 
     centred, series = quantities - quantities.mean(axis=0), {}
-    scores = _prior_scores(sample, draws[:, list(structure.layout.free)]).by_setting
+    scores = _prior_scores(sample, draws[:, list(structure.layout.free)])
     for setting in SETTINGS:
         for part, score in zip(structure.parts, (scores[setting] - scores[setting].mean(axis=0)).T, strict=True):
             series[f"{part.name}_{setting}"] = centred * score[:, None]

@@ -14,6 +14,8 @@ from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria
 from tsm_jax.quantities.result import Basis, Result
 
 _MIN_DRAWS_USED = 1000
+_WILD = 10
+"""An SD of this many medians comes from a few draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +112,10 @@ class Sample(Result):
         table, values = self.structure.estimated(), np.concatenate(self.values)
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(values) if exponentiate else values
-            table["mean"], table["sd"] = values.mean(axis=0), values.std(axis=0, ddof=1)
+            moments = np.array([values.mean(axis=0), values.std(axis=0, ddof=1)])
+            if exponentiate:  # under a Student-t prior, exp(β) need not have a mean
+                moments[:, ~(moments[1] < _WILD * np.median(values, axis=0))] = np.nan
+            table["mean"], table["sd"] = moments
             table[["median", "lower", "upper"]] = self.summarise(values, tails).T
         return table.assign(ess_bulk=self.mixing.ess, ess_tail=self.ess_tail, r_hat=self.mixing.r_hat)
 

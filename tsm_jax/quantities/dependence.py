@@ -1,0 +1,205 @@
+"""How far a fit's main risks and its parameters move under a reasonable other prior.
+
+The draws at hand are reweighted if that can be trusted and leaves no doubt. Otherwise the answer comes
+from fits with a seed of their own, so that a close verdict is the same for every seed of the user's.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import special
+
+from tsm_jax.core.curves import CURVES
+from tsm_jax.core.parameters import Layout
+from tsm_jax.core.priors import Prior, log_prior_terms
+from tsm_jax.data.cohort import last_visits
+from tsm_jax.data.times import IN_YEARS
+from tsm_jax.inference import devices, driver
+from tsm_jax.inference.psis import pareto_k
+from tsm_jax.inference.run import Goal, Run
+from tsm_jax.model import distributions, packing
+from tsm_jax.model.priors import make_prior
+from tsm_jax.model.statement import Regression, with_default_priors, with_each
+from tsm_jax.quantities.risks import Queries
+from tsm_jax.quantities.sample import Sample
+
+DEPENDS = "The results depend on the prior"
+MATTERS = 0.5
+"""A move matters from this many posterior standard deviations, which is an eighth of the 95% interval."""
+_CLEAR = (0.3, 0.75)
+"""Outside these moves, Monte Carlo error cannot change the verdict."""
+_WIDER = 2.0
+_TRUSTED_K, _TRUSTED_SHARE = 0.6, 0.2
+_REFIT = Goal(chains=4, min_ess=800, max_rhat=1.05, max_draws=10_000)
+_REFIT_SEED = (0, 13)
+_DRAWS, _PEOPLE = 1024, 2048
+_BAND = (0.5, 0.025, 0.975)
+
+
+class Dependence(NamedTuple):
+    table: pd.DataFrame
+    """quantity, term, time, estimate, lower, upper, other, shift, matters."""
+    other: str
+    """The other prior, in words."""
+
+
+def _plain(stated: Regression) -> Regression:
+    """With default priors, but for those that bound a term: a bound is part of the model."""
+    default = {term: (0.0 if term == "sigma" else -math.inf, math.inf) for term in stated.priors}
+    bounding = {
+        term: each for term, each in stated.priors.items() if distributions.support(term, each) != default[term]
+    }
+    return replace(with_default_priors(stated), priors=bounding)  # type: ignore[type-var]
+
+
+def _other_prior(sample: Sample) -> tuple[Prior, str]:
+    """The scaled prior at its defaults; or, if that is the fit's own, one that is twice as wide."""
+    model = sample.structure.model
+    usual = replace(with_each(model, _plain), prior="scaled")
+    prior = make_prior(replace(sample.structure, model=usual))
+    if usual == model:
+        return prior._replace(widths=_WIDER * prior.widths), "one twice as wide"
+    return prior, "the scaled one" if model.prior == "paper" else "the scaled default"
+
+
+@cache
+def _log_prior_kernel(layout: Layout) -> Callable[[Prior, Array], Array]:
+    def log_priors(prior: Prior, values: Array) -> Array:
+        return jnp.sum(jax.vmap(lambda each: log_prior_terms(layout, prior, each))(values), axis=1)
+
+    return log_priors
+
+
+def _weights(layout: Layout, draws: np.ndarray, drawn_under: Prior, wanted: Prior) -> np.ndarray | None:
+    """Importance weights for draws (_DRAWS, parameters); None if they cannot be trusted."""
+    values = draws[:, list(layout.free)]
+    before, after = devices.spread(_log_prior_kernel(layout), [(drawn_under, values), (wanted, values)])
+    log_weights = np.asarray(after - before, float)
+    if not np.all(np.isfinite(log_weights)) or pareto_k(log_weights) > _TRUSTED_K:
+        return None
+    weights = special.softmax(log_weights)
+    return weights if 1 / np.sum(weights**2) > _TRUSTED_SHARE * len(weights) else None
+
+
+def _spaced(parameters: np.ndarray) -> np.ndarray:
+    """`_DRAWS` of (chains, draws, parameters), repeated if there are fewer."""
+    pooled = np.concatenate(parameters).astype(float)
+    return pooled[np.linspace(0, len(pooled) - 1, _DRAWS).round().astype(int)]
+
+
+def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
+    target = replace(packing.make_target(sample.structure, sample.data), prior=prior)
+    run = Run(target, sample.structure.reported, _REFIT_SEED, "independence")
+    driver.sample([run], _REFIT)
+    return _spaced(run.draws()["parameters"]) if Sample.of(run, sample.basis, _REFIT).converged else None
+
+
+def main_time(sample: Sample) -> float:
+    """A round time near the end of most people's follow-up."""
+    last = last_visits(sample.data)
+    reach = 1.25 * np.quantile(last[last > 0], 0.9)
+    power = 10.0 ** math.floor(math.log10(reach))
+    return max(step * power for step in (1, 2, 5) if step * power <= reach)
+
+
+def _bands(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The median and the 95% interval, (3, quantities)."""
+    if weights is None:
+        return np.quantile(values, _BAND, axis=0)
+    orders = np.argsort(values, axis=0).T
+    shares = (np.cumsum(weights[order]) - weights[order] / 2 for order in orders)
+    return np.transpose([np.interp(_BAND, p, x[order]) for p, x, order in zip(shares, values.T, orders, strict=True)])
+
+
+def _table(sample: Sample, time: float, own: np.ndarray, other: np.ndarray) -> pd.DataFrame:
+    risks = pd.DataFrame({"quantity": [f"{curve}_risk" for curve in CURVES], "term": "", "time": time})
+    parameters = sample.structure.estimated().rename(columns={"transition": "quantity"}).assign(time=np.nan)
+    table = pd.concat([risks, parameters], ignore_index=True)
+    (estimate, lower, upper), (moved, _, _) = own, other
+    # However narrow its interval, a risk must move by half a point, or by a tenth of itself if that is less.
+    least = np.where(table["term"] == "", np.minimum(0.005, 0.1 * estimate), 0)
+    shift = (moved - estimate) / np.maximum(np.maximum((upper - lower) / 3.92, least / MATTERS), 1e-300)
+    return table.assign(
+        estimate=estimate, lower=lower, upper=upper, other=moved, shift=shift, matters=abs(shift) > MATTERS
+    )
+
+
+def _work_out(sample: Sample) -> Dependence | None:
+    structure, time, people = sample.structure, main_time(sample), sample.group(None).thinned(_PEOPLE)
+    own_prior, (other_prior, name) = make_prior(structure), _other_prior(sample)
+
+    def quantities(draws: np.ndarray) -> np.ndarray:
+        risks = replace(sample.risks, draws=structure.to_working(draws))
+        queries = Queries.of(*((curve, time) for curve in CURVES))
+        return np.hstack([risks.averaged(queries, people), structure.reported(draws)])
+
+    own = _spaced(sample.parameters)
+    if (weights := _weights(structure.layout, own, own_prior, other_prior)) is not None:
+        values = quantities(own)
+        table = _table(sample, time, _bands(values, None), _bands(values, weights))
+        if not _CLEAR[0] < table["shift"].abs().max() < _CLEAR[1]:
+            return Dependence(table, name)
+
+    if (other := _refit(sample, other_prior)) is None:
+        return None
+    values = quantities(other)
+    if (weights := _weights(structure.layout, other, other_prior, own_prior)) is not None:
+        return Dependence(_table(sample, time, _bands(values, weights), _bands(values, None)), name)
+    if (again := _refit(sample, own_prior)) is None:
+        return None
+    return Dependence(_table(sample, time, _bands(quantities(again), None), _bands(values, None)), name)
+
+
+def dependence(sample: Sample) -> Dependence | None:
+    """None if a refit did not converge."""
+    if "dependence" not in sample.memo:
+        with devices.precision(sample.basis.precision), devices.single_threaded_blas():
+            sample.memo["dependence"] = _work_out(sample)
+    return sample.memo["dependence"]
+
+
+def _percent(risk: float, beside: float) -> str:
+    """With enough decimals to show how it differs from the other."""
+    decimals = 0 if abs(risk - beside) >= 0.02 and risk >= 0.02 else 1 if min(risk, beside) >= 0.002 else 3
+    return f"{risk:.{decimals}%}"
+
+
+def notes(sample: Sample) -> list[str]:
+    found, compare = dependence(sample), "tsm.prior_sensitivity (tsm sensitivity --kind prior --priors paper,scaled)"
+    if found is None:
+        return [
+            f"Under another prior the sampler did not converge, so the results may depend on the prior. See {compare}."
+        ]
+    table = found.table.iloc[np.argsort(-found.table["shift"].abs().to_numpy(), kind="stable")]
+    if not table["matters"].any():
+        return []
+    risks, parameters = table[table["term"] == ""], table[(table["term"] != "") & table["matters"]]
+    moves = []
+    for row in risks[risks["matters"] | (risks["quantity"] == "total_risk")].to_dict("records"):
+        curve, own, other = row["quantity"].removesuffix("_risk"), row["estimate"], row["other"]
+        what = (
+            f"{row['time']:g}-year {curve} risk"
+            if IN_YEARS in sample.data.notes
+            else f"{curve} risk by time {row['time']:g}"
+        )
+        moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {found.other}")
+    moves += [
+        f"{r['quantity']} {r['term']}: {r['estimate']:.3g} against {r['other']:.3g}"
+        for r in parameters[:3].to_dict("records")
+    ]
+    more = f"; and {len(parameters) - 3} more in fit.prior_dependence()" if len(parameters) > 3 else ""
+    remedy = (
+        "The paper's prior misleads in small cohorts, so use prior='scaled' (--prior scaled)"
+        if sample.structure.model.prior == "paper"
+        else "Report this with the results, or state what you know with median= and time_ratios="
+    )
+    size = table["shift"].abs().max()
+    return [f"{DEPENDS}, by up to {size:.1f} posterior SD ({'; '.join(moves)}{more}). {remedy}. See also {compare}."]
