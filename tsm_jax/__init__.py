@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from tsm_jax.workflows.fitting import fit, fit_markov, fit_ml
     from tsm_jax.workflows.frontier import frontier
     from tsm_jax.workflows.grid.running import grid
+    from tsm_jax.workflows.prior_predictive import prior_predictive
     from tsm_jax.workflows.sensitivity import confounder_sensitivity, prior_sensitivity
     from tsm_jax.workflows.simulating import simulate
 
@@ -47,6 +48,7 @@ _MODULES = {
     "workflows.fitting": ["fit", "fit_markov", "fit_ml"],
     "workflows.frontier": ["frontier"],
     "workflows.grid.running": ["grid"],
+    "workflows.prior_predictive": ["prior_predictive"],
     "workflows.sensitivity": ["confounder_sensitivity", "prior_sensitivity"],
     "workflows.simulating": ["simulate"],
 }
@@ -54,7 +56,8 @@ _MODULES = {
 __all__ = [
     "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "__version__", "baselines", "compare",
     "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml", "frontier", "grid", "load",
-    "log_likelihood", "log_posterior", "npmle", "numpyro_model", "prior_sensitivity", "read", "read_visits", "simulate",
+    "log_likelihood", "log_posterior", "npmle", "numpyro_model", "prior_predictive", "prior_sensitivity", "read",
+    "read_visits", "simulate",
 ]  # fmt: skip
 
 
