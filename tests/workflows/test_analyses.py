@@ -35,6 +35,15 @@ def test_prior_sensitivity_refits_each_setting():
     assert len(result.cif) == 6 and [len(result.plot(kind).axes) for kind in ("curves", "forest")] == [3, 2]
 
 
+def test_prior_sensitivity_also_varies_the_family_and_the_coefficients_scale():
+    options = {"tau": [4], "lam": [3], "beta_scale": [1, 0.01], "prior": ["paper", "scaled"], "times": [5]}
+    result = tsm.prior_sensitivity(model("weibull"), frame("weibull"), **options)
+    assert list(result.fits)[-1] == "scaled, tau 4, lam 3, beta_scale 0.01"
+    for row in result.cif.drop_duplicates("setting").itertuples():
+        used = result.fits[row.setting].model
+        assert (used.prior, used.onset.beta_scale, used.progression.beta_scale) == (row.prior, *[row.beta_scale] * 2)
+
+
 DEPENDENT = {
     "onset": {"law": "lognormal", "beta": {"Intercept": 1.5}, "sigma": 0.8},
     "progression": {"law": "lognormal", "beta": {"Intercept": 0.5}, "sigma": 1.0},

@@ -87,6 +87,7 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
     if flags.get("at"):
         matching.settings(bind(model, data, job.fit.missing or "refuse")[0], flags["at"])
     files.prepare(flags["out"], outputs, flags["overwrite"])
+    options |= {} if job.fit.method in ML_METHODS else {"progress": True}
     return job, model, data, {name: value for name, value in options.items() if name not in unused}
 
 
@@ -143,10 +144,14 @@ def check(flags: Flags) -> None:
 
 
 def compare(flags: Flags) -> bool:
-    outputs = ["comparison.csv", "comparison.png"]
-    _, model, data, options = _start(flags, outputs, any_law=True)
-    result = tsm.compare(model, data, pairs=flags["pairs"], by=flags["by"], **options)
-    _write(flags["out"], dict(zip(outputs, (result.table, result.plot()), strict=True)), flags["overwrite"])
+    from tsm_jax.workflows import comparison
+
+    _, model, data, options = _start(flags, ["comparison.csv", "comparison.png"], any_law=True)
+    models, table_path = comparison.models_to_compare(model, flags["pairs"]), flags["out"] / "comparison.csv"
+    result = comparison.run(
+        models, data, flags["by"], options, lambda so_far: files.write_csv(table_path, so_far.table, True)
+    )
+    _write(flags["out"], {"comparison.csv": result.table, "comparison.png": result.plot()}, overwrite=True)
     columns = [
         "onset",
         "progression",
@@ -159,10 +164,12 @@ def compare(flags: Flags) -> bool:
         f"{flags['by']}_se",
     ]
     _show(result.table[columns])
-    return bool(result.table["converged"].all())
+    return len(result.fits) == len(models) and bool(result.table["converged"].all())
 
 
 def sensitivity(flags: Flags) -> bool:
+    from tsm_jax.workflows import sensitivity as analyses
+
     kind = flags["kind"]
     outputs = ["derivatives.csv"] if kind == "derivatives" else ["summary.csv", "cif.csv", "curves.png", "forest.png"]
     job, model, data, options = _start(flags, outputs)
@@ -172,14 +179,22 @@ def sensitivity(flags: Flags) -> bool:
         _write(flags["out"], {outputs[0]: table}, flags["overwrite"])
         _show(table)
         return single.converged
-    options |= {name: flags[name] for name in ("loadings", "fixed_draw", "tau", "lam") if flags[name] not in (None, ())}
-    analysis = tsm.prior_sensitivity if kind == "prior" else tsm.confounder_sensitivity
-    result = analysis(model, data, times=job.times, at=flags["at"], **options)
-    written = (result.summary, result.cif, result.plot(), result.plot("forest"))
-    _write(flags["out"], dict(zip(outputs, written, strict=True)), flags["overwrite"])
-    last = result.cif[result.cif["time"] == result.cif["time"].max()].sort_values("curve", kind="stable")
-    _show(last[["setting", "converged", "curve", "time", "estimate", "lower", "upper"]])
-    return bool(result.summary["converged"].all())
+    given = {name: flags[name] for name in ("loadings", "fixed_draw", "tau", "lam", "beta_scale", "priors")}
+    given = {name.replace("priors", "prior"): value for name, value in given.items() if value not in (None, ())}
+    variants = (analyses.over_priors if kind == "prior" else analyses.over_loadings)(model, **given)
+
+    def keep(so_far: "analyses.Sensitivity") -> None:
+        files.write_csv(flags["out"] / "summary.csv", so_far.summary, overwrite=True)
+        files.write_csv(flags["out"] / "cif.csv", so_far.cif, overwrite=True)
+
+    result = analyses.run(variants, data, job.times, flags["at"], options, keep)
+    written = {"summary.csv": result.summary, "cif.csv": result.cif, "forest.png": result.plot("forest")}
+    if len(result.cif):
+        written["curves.png"] = result.plot()
+        last = result.cif[result.cif["time"] == result.cif["time"].max()].sort_values("curve", kind="stable")
+        _show(last[["setting", "converged", "curve", "time", "estimate", "lower", "upper"]])
+    _write(flags["out"], written, overwrite=True)
+    return result.cif["setting"].nunique() == len(variants) and bool(result.summary["converged"].all())
 
 
 def _load(path: Path) -> Any:

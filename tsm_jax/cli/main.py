@@ -3,6 +3,7 @@
 import gc
 import importlib
 import io
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -14,7 +15,21 @@ from tsm_jax.cli import cache, options
 from tsm_jax.errors import DataError, printable
 from tsm_jax.version import __version__
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+ABORTED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+
+
+def _is_computing() -> bool:
+    devices = sys.modules.get("tsm_jax.inference.devices")
+    return devices is not None and devices.is_abandoned()
+
+
+def _leave(code: int) -> None:
+    """A compiled program cannot be stopped, and Python would wait for it to end."""
+    if _is_computing():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)
 
 
 def _run(action: str, flags: dict[str, Any]) -> None:
@@ -41,6 +56,11 @@ def _run(action: str, flags: dict[str, Any]) -> None:
         except (DataError, OSError) as error:
             click.echo(f"Error: {printable(error)}", err=True)
             sys.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            click.echo("Aborted!", err=True)
+            _leave(ABORTED)
+    if _is_computing():  # after Ctrl-C
+        _leave(NOT_CONVERGED)
     gc.freeze()  # and so is a last collection at exit
     sys.exit(NOT_CONVERGED if done is False else 0)
 
@@ -111,6 +131,8 @@ def compare(**flags: Any) -> None:
 @click.option("--fixed-draw", type=int, metavar="SEED", help="Hold the common cause fixed, as the paper does.")
 @click.option("--tau", type=options.NUMBERS, help="Degrees of freedom to try.  [default: 1,4,30]")
 @click.option("--lam", type=options.NUMBERS, help="Scales of sigma's prior to try.  [default: 1,3.16,10]")
+@click.option("--beta-scale", type=options.NUMBERS, help="Scales of the coefficients' prior to try.")
+@click.option("--priors", type=options.NAMES, help="Families to try, as in paper,scaled.")
 @options.fitting()
 @options.times
 @options.at
@@ -120,7 +142,8 @@ def sensitivity(**flags: Any) -> None:
     Writes summary.csv, cif.csv, curves.png and forest.png; or derivatives.csv.
     """
     options.require_inputs(flags, "onset", "progression")
-    for name, kind in (("loadings", "confounder"), ("fixed_draw", "confounder"), ("tau", "prior"), ("lam", "prior")):
+    of_prior = dict.fromkeys(("tau", "lam", "beta_scale", "priors"), "prior")
+    for name, kind in (dict.fromkeys(("loadings", "fixed_draw"), "confounder") | of_prior).items():
         if flags[name] not in (None, ()) and flags["kind"] != kind:
             raise click.UsageError(f"--{name.replace('_', '-')} goes with --kind {kind}.")
     _run("sensitivity", flags)

@@ -1,6 +1,7 @@
 """Run the driver for a user: checked goals, a progress bar, and Ctrl-C."""
 
 import sys
+import time
 
 from tsm_jax import limits
 from tsm_jax.errors import DataError, warn, whole, within
@@ -9,6 +10,8 @@ from tsm_jax.inference.run import Goal, Run
 
 METHODS = {"auto": "independence", "nuts": "nuts", "gibbs": "gibbs", "gibbs-plain": "gibbs-plain"}
 """The sampler that each method starts with."""
+_LOG_SECONDS = 20
+"""How often progress is written where it goes to a log, and not to a screen."""
 
 
 def default_cap(chains: int, min_ess: object) -> int:
@@ -31,16 +34,31 @@ def shows_progress(progress: bool | None) -> bool:
 def run_until_done(run: Run, goal: Goal, precision: str, progress: bool | None) -> None:
     from tqdm import tqdm
 
-    layout = "{desc}: {percentage:3.0f}%|{bar}| ESS {n_fmt}/{total_fmt} [{elapsed}]"
+    layout = "{desc}: {percentage:3.0f}%|{bar}| ESS {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+    pace = {} if shows_progress(None) else {"delay": _LOG_SECONDS, "mininterval": _LOG_SECONDS}
     with tqdm(
-        total=goal.min_ess, desc="compiling", bar_format=layout, leave=False, disable=not shows_progress(progress)
+        total=goal.min_ess,
+        desc="compiling",
+        bar_format=layout,
+        leave=False,
+        disable=not shows_progress(progress),
+        miniters=0,
+        **pace,
     ) as bar:
+        began_drawing = time.monotonic()
 
         def update() -> None:
-            bar.n = int(min(run.attempt.ess_per_draw * run.length, goal.min_ess))
-            bar.set_description_str(
-                f"{run.sampler}, {run.length:,} draws" if run.length else f"{run.sampler}, warming up"
-            )
+            nonlocal began_drawing
+            ess, left = min(run.attempt.ess_per_draw * run.length, goal.min_ess), ""
+            if not run.length:
+                began_drawing = time.monotonic()
+            elif ess:
+                growth = min(goal.min_ess / ess, goal.max_draws / run.length)
+                left = f"about {tqdm.format_interval((time.monotonic() - began_drawing) * (growth - 1))} left"
+            doing = f"{run.length:,} draws" if run.length else "warming up"
+            bar.set_description_str(f"{run.sampler}, {doing}", refresh=False)
+            bar.set_postfix_str(left, refresh=False)
+            bar.update(int(ess) - bar.n)
 
         try:
             with devices.precision(precision), devices.single_threaded_blas():

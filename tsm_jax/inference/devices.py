@@ -8,7 +8,7 @@ import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -24,6 +24,7 @@ T = TypeVar("T")
 _ACCELERATOR_BATCH = 16
 _LOCK = threading.Lock()
 _COMPILED_AHEAD: set[Hashable] = set()
+_abandoned: list[Future[Any]] = []
 
 
 def resolve_precision(name: str) -> str:
@@ -135,6 +136,12 @@ def _batches(inputs: Sequence[tuple[Any, ...]], devices: int) -> list[list[int]]
     return [group[start : start + size] for group in alike.values() for start in range(0, len(group), size)]
 
 
+def is_abandoned() -> bool:
+    """Whether programs are still running that nobody waits for, as after Ctrl-C."""
+    _abandoned[:] = [future for future in _abandoned if not future.done()]
+    return bool(_abandoned)
+
+
 def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]]) -> list[T]:
     """`[jit(function)(*arguments) for arguments in inputs]`, in parallel, as NumPy arrays.
 
@@ -149,8 +156,12 @@ def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]]) -> lis
 
     pool = _pool("run", max(len(devices), cores() if on_cpu() else 1), os.getpid())
     results: dict[int, T] = {}
-    for batch, outputs in zip(batches, pool.map(run, range(len(batches))), strict=True):
-        results.update(zip(batch, outputs, strict=True))
+    futures = [pool.submit(run, number) for number in range(len(batches))]
+    try:
+        for batch, future in zip(batches, futures, strict=True):
+            results.update(zip(batch, future.result(), strict=True))
+    finally:
+        _abandoned.extend(future for future in futures if not future.cancel() and not future.done())
     return [results[i] for i in range(len(inputs))]
 
 

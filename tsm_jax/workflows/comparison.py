@@ -1,6 +1,6 @@
 """Rank pairs of laws by information criteria (section 4.3 of the paper)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -59,28 +59,7 @@ def _pair(pair: Sequence[str] | str) -> tuple[str, str]:
     return law_name(names[0]), law_name(names[1])
 
 
-def compare(
-    model: Model,
-    data: Data | Source,
-    *,
-    pairs: Sequence[Sequence[str] | str] | None = None,
-    by: str = "waic1",
-    **options: Any,
-) -> Comparison:
-    """Fit the model's formulas and priors with each pair of laws, all 16 by default.
-
-    `by` is the criterion to sort on: "waic1", "waic2", "dic" or "loo". `options` go to `fit`.
-    """
-    choose("criterion", by, CRITERIA)
-    check_model(model)
-    chosen = product(LAWS, LAWS) if pairs is None else map(_pair, [pairs] if isinstance(pairs, str) else pairs)
-    models = {
-        f"{x}-{t}": replace(model, onset=_with_law(model.onset, x), progression=_with_law(model.progression, t))
-        for x, t in chosen
-    }
-    if not models:
-        raise DataError("pairs is empty. Name at least one pair of laws, or leave it out for all 16.")
-    fits = fit_each(models, data, options)
+def _ranked(fits: dict[str, Fit], by: str) -> Comparison:
     samples = [sample_of(fit) for fit in fits.values()]
     table = pd.DataFrame([sample.structure.layout.laws for sample in samples], columns=["onset", "progression"])
     table["converged"] = [fit.converged for fit in fits.values()]
@@ -92,4 +71,40 @@ def compare(
         table[f"{name}_diff"] = differences.sum(axis=1)
         table[f"{name}_se"] = np.sqrt(shares.shape[1]) * differences.std(axis=1, ddof=1)
     table["high_pareto_k"] = [sample.swaying for sample in samples]
-    return Comparison(table.sort_values(by, ignore_index=True), fits)
+    return Comparison(table.sort_values(by, ignore_index=True), dict(fits))
+
+
+def models_to_compare(model: Model, pairs: Sequence[Sequence[str] | str] | None) -> dict[str, Model]:
+    check_model(model)
+    chosen = product(LAWS, LAWS) if pairs is None else map(_pair, [pairs] if isinstance(pairs, str) else pairs)
+    models = {
+        f"{x}-{t}": replace(model, onset=_with_law(model.onset, x), progression=_with_law(model.progression, t))
+        for x, t in chosen
+    }
+    if not models:
+        raise DataError("pairs is empty. Name at least one pair of laws, or leave it out for all 16.")
+    return models
+
+
+def run(
+    models: dict[str, Model], data: Data | Source, by: str, options: dict[str, Any], keep: Callable[[Comparison], None]
+) -> Comparison:
+    """`keep` is given the comparison so far after each model."""
+    choose("criterion", by, CRITERIA)
+    return _ranked(fit_each(models, data, options, lambda fits: keep(_ranked(fits, by))), by)
+
+
+def compare(
+    model: Model,
+    data: Data | Source,
+    *,
+    pairs: Sequence[Sequence[str] | str] | None = None,
+    by: str = "waic1",
+    **options: Any,
+) -> Comparison:
+    """Fit the model's formulas and priors with each pair of laws, all 16 by default.
+
+    `by` is the criterion to sort on: "waic1", "waic2", "dic" or "loo". `options` go to `fit`.
+    Ctrl-C returns the models that have been fitted.
+    """
+    return run(models_to_compare(model, pairs), data, by, options, lambda _: None)

@@ -1,10 +1,10 @@
 """The paper's two sensitivity analyses, by refitting (sections 6.4 and 6.5)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PAPER_LOADINGS = ((-3, 3), (-2, 2), (-1, 1), (0, 0), (1, 1), (2, 2), (3, 3))
+PAPER_TAU, PAPER_LAM = (1, 4, 30), (1, math.sqrt(10), 10)
+_LABELS = {"prior": "{}", "tau": "tau {:g}", "lam": "lam {:.4g}", "beta_scale": "beta_scale {:g}"}
+_CURVE_COLUMNS = ["curve", "time", "estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +46,77 @@ class Sensitivity:
         return plots.forest({str(label): part for label, part in self.summary.groupby("setting", sort=False)})
 
 
-def _analyse(
-    variants: dict[str, tuple[dict[str, float], Model]],
+class Variant(NamedTuple):
+    values: dict[str, Any]
+    """The setting, as columns of the tables."""
+    model: Model
+
+
+def run(
+    variants: dict[str, Variant],
     data: Data | Source,
     times: Numbers | None,
     at: At,
     options: dict[str, Any],
+    keep: Callable[[Sensitivity], None] = lambda _: None,
 ) -> Sensitivity:
+    """`keep` is given the analysis so far after each fit. A fit that Ctrl-C cut short has no curves."""
     if not variants:
         raise DataError("There are no settings to try. Give at least one, or leave them out for the paper's.")
-    grid = None if times is None else requests.numbers("times", times)
-    data, (_, first) = read(data), next(iter(variants.values()))
+    grid, data = None if times is None else requests.numbers("times", times), read(data)
+    first = next(iter(variants.values())).model
     requests.group(*bind(first, data, options.get("missing", "refuse")), at)  # refuse a bad `at` before any fit
-    fits = fit_each({label: model for label, (_, model) in variants.items()}, data, options)
-    summaries, curves = [], []
-    for label, fit in fits.items():
-        lead = pd.DataFrame([{"setting": label, **variants[label][0], "converged": fit.converged}])
-        with quietly():
-            summaries.append(lead.merge(fit.summary(), how="cross"))
-        curves.append(lead.merge(fit.cif(grid, at=at), how="cross"))
-    return Sensitivity(pd.concat(summaries, ignore_index=True), pd.concat(curves, ignore_index=True), fits)
+    curves: dict[str, pd.DataFrame] = {}
+
+    def so_far(fits: dict[str, Fit]) -> Sensitivity:
+        summaries: list[pd.DataFrame] = []
+        led_curves: list[pd.DataFrame] = []
+        for label, fit in fits.items():
+            lead = pd.DataFrame([{"setting": label, **variants[label].values, "converged": fit.converged}])
+            with quietly():
+                summaries.append(lead.merge(fit.summary(), how="cross"))
+            if label in curves or not led_curves:
+                led_curves.append(lead.merge(curves.get(label, pd.DataFrame(columns=_CURVE_COLUMNS)), how="cross"))
+        return Sensitivity(
+            pd.concat(summaries, ignore_index=True), pd.concat(led_curves, ignore_index=True), dict(fits)
+        )
+
+    def after_each(fits: dict[str, Fit]) -> None:
+        label = list(fits)[-1]
+        curves[label] = fits[label].cif(grid, at=at)
+        keep(so_far(fits))
+
+    return so_far(fit_each({label: each.model for label, each in variants.items()}, data, options, after_each))
+
+
+def over_loadings(
+    model: Model, loadings: Sequence[tuple[float, float]] = PAPER_LOADINGS, fixed_draw: int | None = None
+) -> dict[str, Variant]:
+    variants = {}
+    for pair in loadings:
+        changed = replace(check_model(model), loadings=pair, fixed_draw=fixed_draw)
+        x, t = changed.loadings or (0.0, 0.0)
+        variants[f"loadings ({x:g}, {t:g})"] = Variant({"onset_loading": x, "progression_loading": t}, changed)
+    return variants
+
+
+def over_priors(
+    model: Model,
+    tau: Sequence[float] = PAPER_TAU,
+    lam: Sequence[float] = PAPER_LAM,
+    beta_scale: Sequence[float] | None = None,
+    prior: Sequence[str] | str | None = None,
+) -> dict[str, Variant]:
+    axes: dict[str, Any] = {} if prior is None else {"prior": [prior] if isinstance(prior, str) else prior}
+    settings = {"tau": tau, "lam": lam} | ({} if beta_scale is None else {"beta_scale": beta_scale})
+    axes |= {name: requests.numbers(name, values) for name, values in settings.items()}
+    variants = {}
+    for combination in product(*axes.values()):
+        values = dict(zip(axes, combination, strict=True))
+        family = replace(check_model(model), prior=values.get("prior", model.prior))
+        label = ", ".join(_LABELS[name].format(value) for name, value in values.items())
+        variants[label] = Variant(values, with_settings(family, **{name: values[name] for name in settings}))
+    return variants
 
 
 def confounder_sensitivity(
@@ -80,31 +134,24 @@ def confounder_sensitivity(
     The cause is integrated out, in the fit and in the curves. `fixed_draw` is a seed for the paper's
     form instead; see `Model`. `times` and `at` go to `cif`, and `options` to `fit`.
     """
-    variants = {}
-    for pair in loadings:
-        changed = replace(check_model(model), loadings=pair, fixed_draw=fixed_draw)
-        x, t = changed.loadings or (0.0, 0.0)
-        variants[f"loadings ({x:g}, {t:g})"] = ({"onset_loading": x, "progression_loading": t}, changed)
-    return _analyse(variants, data, times, at, options)
+    return run(over_loadings(model, loadings, fixed_draw), data, times, at, options)
 
 
 def prior_sensitivity(
     model: Model,
     data: Data | Source,
     *,
-    tau: Sequence[float] = (1, 4, 30),
-    lam: Sequence[float] = (1, math.sqrt(10), 10),
+    tau: Sequence[float] = PAPER_TAU,
+    lam: Sequence[float] = PAPER_LAM,
+    beta_scale: Sequence[float] | None = None,
+    prior: Sequence[str] | str | None = None,
     times: Numbers | None = None,
     at: At = None,
     **options: Any,
 ) -> Sensitivity:
-    """Refit with every combination of τ and λ, each applied to both transitions.
+    """Refit with every combination of the settings, each applied to both transitions.
 
-    `times` and `at` go to `cif`, and `options` to `fit`.
+    `beta_scale` and `prior`, such as ["paper", "scaled"], are the model's own unless given. `times` and
+    `at` go to `cif`, and `options` to `fit`.
     """
-    pairs = product(requests.numbers("tau", tau), requests.numbers("lam", lam))
-    variants = {
-        f"tau {t:g}, lam {s:.4g}": ({"tau": t, "lam": s}, with_settings(check_model(model), tau=t, lam=s))
-        for t, s in pairs
-    }
-    return _analyse(variants, data, times, at, options)
+    return run(over_priors(model, tau, lam, beta_scale, prior), data, times, at, options)

@@ -1,8 +1,11 @@
 """Fit several models to the same people, keeping each fit's warnings with that fit."""
 
-from collections.abc import Mapping
+import sys
+import time
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from tsm_jax.data.cohort import Data
@@ -10,24 +13,45 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import listing, quietly, warn
 from tsm_jax.fits.bayes import Fit, sample_of
+from tsm_jax.fits.notes import UNCHECKED
 from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.model.statement import Model
 from tsm_jax.workflows.fitting import fit
 
+Finished = Callable[[dict[str, Fit]], None]
+"""Called after each model with the fits that are finished, so that nothing waits for the last."""
 
-def fit_each(models: Mapping[str, Model], data: Data | Source, options: dict[str, Any]) -> dict[str, Fit]:
-    cohort, fits = read(data), {}
-    quiet, options = not shows_progress(options.get("progress")), {**options, "progress": False}
-    for label, model in tqdm(models.items(), unit="model", leave=False, disable=quiet):
-        with quietly():
-            try:
+
+def is_finished(result: Fit) -> bool:
+    return not sample_of(result).interrupted
+
+
+def _time_left(done: int, total: int, seconds: list[float]) -> str:
+    """The first fit compiles, so it counts only while there is no other."""
+    typical = np.mean(seconds[1:] or seconds)
+    return f"{done} of {total} models done; about {tqdm.format_interval(typical * (total - done))} left."
+
+
+def fit_each(
+    models: Mapping[str, Model], data: Data | Source, options: dict[str, Any], after_each: Finished = lambda fits: None
+) -> dict[str, Fit]:
+    """After Ctrl-C, the finished fits, and then the one under way if it has any draws."""
+    cohort, fits, seconds = read(data), {}, []
+    try:
+        for label, model in models.items():
+            began = time.monotonic()
+            with quietly():
                 fits[label] = fit(model, cohort, **options)
-            except KeyboardInterrupt:  # before this model had any draws
-                if not fits:
-                    raise
-        if label not in fits or sample_of(fits[label]).interrupted:
-            warn(f"Interrupted. The results hold the first {len(fits)} of {len(models)} models.")
-            break
+            if not is_finished(fits[label]) or UNCHECKED in fits[label].notes:
+                raise KeyboardInterrupt
+            after_each(fits)
+            seconds.append(time.monotonic() - began)
+            if shows_progress(options.get("progress")) and len(fits) < len(models):
+                tqdm.write(_time_left(len(fits), len(models), seconds), file=sys.stderr)
+    except KeyboardInterrupt:
+        if not fits:
+            raise
+        warn(f"Interrupted. The results hold the first {len(fits)} of {len(models)} models.")
     for note in dict.fromkeys(note for result in fits.values() for note in result.notes if note not in cohort.notes):
         labels = [label for label, result in fits.items() if note in result.notes]
         warn(note if len(labels) == len(fits) else f"{listing(labels, 3)}: {note}")
