@@ -183,6 +183,19 @@ def test_priors_and_models_are_crossed_where_they_apply():
     assert Plan.load(CONFIG | {"chunk": 500, "memory_gb": 0.05}).chunk_size(plan.cells()[0]) < 10
 
 
+def test_a_grid_crosses_prior_families_and_gives_the_coverage_of_curves(tmp_path):
+    config = CONFIG | {"replicates": 4, "estimators": ["auto"], "priors": {"paper": {}, "new": {"prior": "scaled"}}}
+    result = tsm.grid(config | {"fit": {"bands": True, "prior_dependence": True}}, tmp_path)
+    plan, rows = Plan.load(config), result.results.query("kind == 'curve' and n == 300 and prior == 'new'")
+    assert [plan.model("p0-medium", analysis).prior for analysis in plan.analyses()] == ["paper", "scaled"]
+    rows = rows.query("quantity == 'onset' and time == 20")
+    summary = result.curves.query("n == 300 and prior == 'new' and curve == 'onset' and time == 20").iloc[0]
+    assert summary["coverage"] == np.mean((rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"]))
+    assert summary["rmse"] == pytest.approx(np.sqrt(np.mean((rows["estimate"] - rows["truth"]) ** 2)))
+    shifts = result.results.query("kind == 'dependence'")["estimate"]
+    assert len(shifts) == 16 and result.status["depend_on_prior"].sum() == np.sum(shifts > 0.5)
+
+
 def test_a_scenario_is_not_mixed_with_the_built_in_one_of_its_name():
     for table in ({"base": "p0-strong"}, BUILT_IN["p0-strong"]):
         plan = Plan.load(CONFIG | {"scenarios": {"p2-strong": table}})
@@ -260,7 +273,9 @@ def test_a_version_1_folder_opens_and_grows(tmp_path):
     assert (tmp_path / "results.csv").read_text() == (stored / "results.csv").read_text()
     grown = tsm.grid(tomllib.loads((stored / "grid.toml").read_text()) | {"replicates": 3}, tmp_path)
     assert list(grown.status["fits"]) == [3, 3]
+    plan = Plan.parse(json.loads((stored / "grid.json").read_text())["config"])
+    assert {plan.model(name, analysis).prior for name in plan.scenarios for analysis in plan.analyses()} == {"paper"}
     manifest = tmp_path / "grid.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     with pytest.raises(tsm.DataError, match="newer"):
         tsm.grid(stored / "grid.toml", tmp_path)

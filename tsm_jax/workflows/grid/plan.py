@@ -73,6 +73,8 @@ class FitSection(Section):
     starts: Annotated[int, Field(ge=1, le=1000)] = 2
     precision: str = "auto"
     criteria: bool = False
+    bands: bool = False
+    prior_dependence: bool = False
 
     @property
     def goal(self) -> Goal:

@@ -19,7 +19,8 @@ from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, driver, turnbull
 from tsm_jax.model.scenarios import Scenario
 from tsm_jax.model.structure import bind
-from tsm_jax.quantities import elementwise
+from tsm_jax.quantities import elementwise, requests
+from tsm_jax.quantities.dependence import dependence
 from tsm_jax.quantities.npmle import intervals
 from tsm_jax.quantities.result import Basis, Result
 from tsm_jax.quantities.risks import Queries
@@ -33,7 +34,7 @@ TEXTS = ["status", "kind", "quantity", "term"]
 NUMBERS = ["time", "truth", "estimate", "se", "lower", "upper", "ess_bulk", "r_hat"]
 COLUMNS = [*KEYS, *TEXTS, *NUMBERS, "message"]
 _CURVE_DRAWS = 200
-"""A grid keeps the curves' medians only, for which these are enough."""
+"""Enough for the curves' medians, where no bands are wanted."""
 
 Row = dict[str, Any]
 Seed = tuple[int, ...]
@@ -61,6 +62,18 @@ def _status(converged: bool) -> str:
     return "converged" if converged else "not converged"
 
 
+def _curve_rows(fit: Result, plan: Plan) -> list[Row]:
+    queries = Queries.of(*((curve, plan.times) for curve in CURVES))
+    table = pd.DataFrame({"kind": "curve", "quantity": queries.kind, "time": queries.width})
+    if plan.fit.bands:
+        risks = fit.risks.averaged(queries, fit.group(None))
+        table[["estimate", "lower", "upper"]] = fit.summarise(risks, requests.tails(0.95)).T
+    else:
+        few = replace(fit.risks, draws=fit.risks.draws[fit.central(_CURVE_DRAWS)])
+        table["estimate"] = np.median(few.averaged(queries, fit.group(None)), axis=0)
+    return table.to_dict("records")  # type: ignore[return-value]
+
+
 def _fit_rows(fit: Result, plan: Plan) -> list[Row]:
     summary = fit.summary().rename(columns={"transition": "quantity", "median": "estimate", "sd": "se"})
     head: Row = {"kind": "fit", "quantity": fit.method, "message": " ".join(fit.notes())}
@@ -70,13 +83,11 @@ def _fit_rows(fit: Result, plan: Plan) -> list[Row]:
     if plan.fit.criteria:
         rows += [{"kind": "criterion", "quantity": name, "estimate": value} for name, value in fit.criteria().items()]
     if plan.times:
-        draws = fit.risks.draws[fit.central(_CURVE_DRAWS)]
-        queries = Queries.of(*((curve, plan.times) for curve in CURVES))
-        risks = np.median(replace(fit.risks, draws=draws).averaged(queries, fit.group(None)), axis=0)
-        rows += [
-            {"kind": "curve", "quantity": str(c), "time": t, "estimate": r}
-            for c, t, r in zip(queries.kind, queries.width, risks, strict=True)
-        ]
+        rows += _curve_rows(fit, plan)
+    if plan.fit.prior_dependence and isinstance(fit, Sample) and fit.converged:
+        found = dependence(fit)
+        shift = np.inf if found is None else found.table["shift"].abs().max()
+        rows.append({"kind": "dependence", "quantity": "shift", "estimate": min(shift, 1e6)})
     return [row | {"status": _status(fit.converged)} for row in rows]
 
 

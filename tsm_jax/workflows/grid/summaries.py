@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import choose
+from tsm_jax.quantities.dependence import MATTERS
 from tsm_jax.workflows.grid.plan import ANALYSIS, CELL
 
 if TYPE_CHECKING:
@@ -24,9 +25,19 @@ PLOTS = ("parameters", "curves", "selection")
 def _means(rows: pd.DataFrame, keys: list[str], measures: dict[str, pd.Series]) -> pd.DataFrame:
     """Each measure's mean over replicates, followed by its Monte Carlo standard error."""
     groups = rows[keys].assign(**measures).groupby(keys, sort=False)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {name + end: groups[name].agg(how) for name in measures for end, how in (("", "mean"), ("_mcse", "sem"))}
     )
+
+    if "rmse" in measures:  # given as squared errors
+        table["rmse"] = np.sqrt(table["rmse"])
+        table["rmse_mcse"] /= 2 * table["rmse"]
+    return table
+
+
+def _covered(rows: pd.DataFrame) -> pd.Series:
+    known = rows[["truth", "estimate", "lower", "upper"]].notna().all(axis=1)
+    return rows["truth"].between(rows["lower"], rows["upper"]).astype(float).where(known)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +50,15 @@ class GridResults:
 
     @cached_property
     def status(self) -> pd.DataFrame:
-        """How many fits converged, did not, failed, or fell back to NUTS."""
+        """How many fits converged, did not, failed, fell back to NUTS, or depend on the prior."""
         rows = self._rows("fit")
         flags = {name.replace(" ", "_"): rows["status"] == name for name in ("converged", "not converged", "failed")}
         flags["fell_back"] = (rows["estimator"] == "auto") & (rows["quantity"] == "nuts")
-        return rows[CELL + ANALYSIS].assign(fits=1, **flags).groupby(CELL + ANALYSIS, sort=False).sum().reset_index()
+        table = rows[CELL + ANALYSIS].assign(fits=1, **flags).groupby(CELL + ANALYSIS, sort=False).sum()
+        if len(shifts := self._rows("dependence")):
+            warned = shifts.assign(warned=shifts["estimate"] > MATTERS).groupby(CELL + ANALYSIS)["warned"].sum()
+            table["depend_on_prior"] = warned.reindex(table.index, fill_value=0)
+        return table.reset_index()
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
@@ -51,14 +66,11 @@ class GridResults:
         rows, keys = self._rows("parameter"), [*CELL, *ANALYSIS, "quantity", "term"]
         error, width = rows["estimate"] - rows["truth"], rows["upper"] - rows["lower"]
         relative = error / rows["truth"].where(rows["truth"] != 0)
-        covered = rows["truth"].between(rows["lower"], rows["upper"]).astype(float).where(width.notna() & error.notna())
         table = _means(
             rows,
             keys,
-            {"bias": error, "relative_error": relative, "rmse": error**2, "coverage": covered, "width": width},
+            {"bias": error, "relative_error": relative, "rmse": error**2, "coverage": _covered(rows), "width": width},
         )
-        table["rmse"] = np.sqrt(table["rmse"])
-        table["rmse_mcse"] /= 2 * table["rmse"]
         counts = (
             rows.assign(relative=relative)
             .groupby(keys, sort=False)
@@ -76,6 +88,9 @@ class GridResults:
         """Mean curves against the truth."""
         rows = self._rows("curve")
         measures = {"truth": rows["truth"], "estimate": rows["estimate"], "bias": rows["estimate"] - rows["truth"]}
+        if rows["lower"].notna().any():
+            width = rows["upper"] - rows["lower"]
+            measures |= {"rmse": measures["bias"] ** 2, "coverage": _covered(rows), "width": width}
         table = _means(rows, [*CELL, *ANALYSIS, "quantity", "time"], measures).drop(columns="truth_mcse")
         return table.reset_index().rename(columns={"quantity": "curve"})
 
