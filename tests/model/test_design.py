@@ -173,7 +173,11 @@ def test_few_state_3_rows_are_warned_of_overall_or_by_level():
 @pytest.mark.parametrize("twins", [("8070.1", "8070.10"), ("01", "1")])
 def test_codes_that_read_as_one_number_are_warned_of_in_a_factor_only(twins):
     people = PEOPLE.assign(Code=np.resize([*twins, "9"], 300)).drop(columns="code")
-    visits = pd.concat([people.assign(time=0, state=1), people.assign(time=1)]).rename_axis("id").reset_index()
+    visits = (
+        pd.concat([people.assign(time=0, state=1), people.assign(time=1 + people.index % 4)])
+        .rename_axis("id")
+        .reset_index()
+    )
     for data in (tsm.read(people), tsm.read_visits(visits, person="id", time="time", finding="state")):
         as_factor, as_number = (
             cautions(*bind(tsm.Model(tsm.AFT("weibull", formula), tsm.AFT("weibull")), data))

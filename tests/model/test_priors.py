@@ -38,13 +38,14 @@ def test_the_support_is_found_and_survives_saving(name):
 
     three_state = tsm.numpyro_model(model("weibull", priors={"z2": build()}), frame("weibull")[:20])
     point = {f"{part}:{term}": 0.5 for part in ("onset", "progression") for term in ("Intercept", "z1", "z2", "sigma")}
-    seen = []
 
-    def note_support():
-        seen.append(handlers.trace(handlers.substitute(three_state, point)).get_trace()["onset:z2"]["fn"].support)
+    @jax.jit
+    def traced_bounds():
+        support = handlers.trace(handlers.substitute(three_state, point)).get_trace()["onset:z2"]["fn"].support
+        support = getattr(support, "base_constraint", support)
+        return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
-    jax.eval_shape(note_support)
-    assert distributions.declared_bounds(seen[0]) == bounds
+    assert tuple(map(float, traced_bounds())) == bounds
 
 
 def test_a_coefficient_that_must_be_positive_stays_so_against_the_data(tmp_path):
