@@ -185,6 +185,17 @@ def test_version_1_files_open_whole(name):
         np.testing.assert_array_equal(fit.data.left, frame("weibull")["left"][:100])
 
 
+def test_a_version_2_file_opens_whole():
+    fit = tsm.load(FIXTURES / "formats" / "fit-v2-auto.nc")
+    expected = json.loads((FIXTURES / "formats" / "fit-v2.json").read_text())
+    np.testing.assert_allclose(fit.summary()["lower"], expected["lower"], rtol=1e-9)
+    np.testing.assert_allclose(fit.cif([5], at={"z1": 0.5, "site": "b"})["estimate"], expected["risks"], atol=1e-6)
+    assert (fit.model.prior, fit.model.onset.time_ratios, fit.notes) == ("scaled", {"z1": (0.5, 2)}, expected["notes"])
+    assert list(fit.data.covariates["site"].cat.categories) == ["b", "a"]
+    assert list(fit.prior_dependence()["other"]) == expected["other"]
+    np.testing.assert_array_equal(fit.data.left, frame("weibull")["left"][:100])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "nuts", "gibbs", "gibbs-plain"])
 def test_version_1_chains_continue(name):

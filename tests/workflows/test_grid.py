@@ -279,3 +279,11 @@ def test_a_version_1_folder_opens_and_grows(tmp_path):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     with pytest.raises(tsm.DataError, match="newer"):
         tsm.grid(stored / "grid.toml", tmp_path)
+
+
+def test_a_version_2_folder_opens(tmp_path):
+    stored = FIXTURES / "formats" / "grid-v2"
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    opened = tsm.grid(stored / "grid.toml", tmp_path)
+    assert (tmp_path / "results.csv").read_text() == (stored / "results.csv").read_text()
+    assert "depend_on_prior" in opened.status and opened.curves["coverage"].notna().all()
