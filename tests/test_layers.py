@@ -66,8 +66,8 @@ def reaches(tree):
     defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     used = {node.attr for node in attributes if ast.unparse(node.value) != "self"}
     used |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names}
-    of_named_tuples = {"_asdict", "_fields", "_make", "_replace"}
-    return {name for name in used if re.match(r"_[^_]", name)} - defined - of_named_tuples
+    public_in_python = {"_asdict", "_fields", "_make", "_replace", "_exit"}
+    return {name for name in used if re.match(r"_[^_]", name)} - defined - public_in_python
 
 
 def test_no_file_reaches_into_anothers_private_names():

@@ -111,7 +111,7 @@ def test_its_maximum_and_standard_errors_match_the_closed_form():
 def test_sampling_criteria_exports_storage_and_plots_follow_from_it(tmp_path):
     fit = tsm.fit(MODEL, PEOPLE)
     summary = fit.summary()
-    assert fit.converged and fit.method == "independence"
+    assert fit.converged and fit.method == "independence" and "no place for immune" in fit.notes[0]
     assert np.all(np.abs(summary["mean"] - [np.log(3), np.log(2), -1, 0.2]) < 3.5 * summary["sd"])
 
     exported = fit.to_arviz(log_likelihood=True)

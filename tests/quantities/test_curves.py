@@ -190,6 +190,6 @@ def test_unusual_but_valid_data_fit_with_no_warning(kind):
     else:
         people.loc[len(people)] = [0, np.inf, 1, 0, 0] if kind == "no follow-up" else [5, 5 + 1e-9, 2, 0, 0]
     with warnings.catch_warnings(action="error"):
-        fit = tsm.fit(model("weibull", standardize=True), people)
+        fit = tsm.fit(replace(model("weibull", standardize=True), prior="scaled"), people)
         assert fit.converged and np.isfinite(list(fit.criteria().values())).all()
     assert fit.summary()["mean"][1] == pytest.approx(0.44394, abs=0.01)

@@ -1,6 +1,7 @@
 """What a new fit has to say."""
 
-from tsm_jax.errors import warn
+from tsm_jax.core.parts import TRANSITIONS
+from tsm_jax.errors import listing, warn
 from tsm_jax.model.cautions import cautions
 from tsm_jax.quantities import dependence, goodness, onset_check
 from tsm_jax.quantities.result import Result
@@ -15,6 +16,8 @@ def _of_checks(result: Result) -> list[str]:
     """They would say little of a fit that has not converged, and Ctrl-C must not lose one that has."""
     if not result.converged or (isinstance(result, Sample) and result.interrupted):
         return []
+    if others := [part.name for part in result.structure.parts if part.name not in TRANSITIONS]:
+        return [f"The checks of fit and of the prior were not made, since they have no place for {listing(others)}."]
     try:
         of_fit = [*onset_check.notes(result), *goodness.notes(result)]
         return of_fit + (dependence.notes(result) if isinstance(result, Sample) else [])
