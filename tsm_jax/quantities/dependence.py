@@ -132,6 +132,10 @@ def _table(sample: Sample, time: float, own: np.ndarray, other: np.ndarray) -> p
     )
 
 
+def _is_clear(table: pd.DataFrame) -> bool:
+    return not _CLEAR[0] < table["shift"].abs().max() < _CLEAR[1]
+
+
 def _work_out(sample: Sample) -> Dependence | None:
     structure, time, people = sample.structure, main_time(sample), sample.group(None).thinned(_PEOPLE)
     own_prior, (other_prior, name) = make_prior(structure), _other_prior(sample)
@@ -145,7 +149,7 @@ def _work_out(sample: Sample) -> Dependence | None:
     if (weights := _weights(structure.layout, own, own_prior, other_prior)) is not None:
         values = quantities(own)
         table = _table(sample, time, _bands(values, None), _bands(values, weights))
-        if not _CLEAR[0] < table["shift"].abs().max() < _CLEAR[1]:
+        if _is_clear(table):
             return Dependence(table, name)
 
     if (other := _refit(sample, other_prior)) is None:
@@ -153,6 +157,8 @@ def _work_out(sample: Sample) -> Dependence | None:
     values = quantities(other)
     if (weights := _weights(structure.layout, other, other_prior, own_prior)) is not None:
         return Dependence(_table(sample, time, _bands(values, weights), _bands(values, None)), name)
+    if _is_clear(table := _table(sample, time, _bands(quantities(own), None), _bands(values, None))):
+        return Dependence(table, name)
     if (again := _refit(sample, own_prior)) is None:
         return None
     return Dependence(_table(sample, time, _bands(quantities(again), None), _bands(values, None)), name)
