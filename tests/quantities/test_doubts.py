@@ -1,7 +1,5 @@
 """Every doubt reaches the user: in the notes, on the command line, and from a saved fit."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,8 +143,10 @@ def test_values_outside_the_data_are_named():
 
 def test_a_time_ratio_has_no_mean_where_a_few_draws_would_decide_it():
     people = frame("weibull")
-    people.loc[(people["z2"] == 1) & (people["state"] == 3), "state"] = 2
-    fit = tsm.fit(replace(model("weibull", tau=1), prior="scaled"), people)
+    # Nobody in this group has a finding, so its effect on progression follows the wide prior.
+    people["z2"] = people.index.isin(people.index[people["state"] == 1][:44]).astype(float)
+    wide = tsm.AFT("weibull", "z1 + z2", sigma=0.8, priors={"z2": dist.Normal(0, 5)})
+    fit = tsm.fit(tsm.Model(tsm.AFT("weibull", "z1"), wide), people)
     with pytest.warns(tsm.FitWarning, match="time ratio of progression z2 has so long a tail"):
         table = fit.summary(time_ratios=True)
-    assert list(table["mean"].isna()) == [False, False, False, True] and table["median"].notna().all()
+    assert list(table["mean"].isna()) == [False, False, True] and table["median"].notna().all()
