@@ -239,3 +239,8 @@ def test_leading_zeros_show_that_a_short_campaign_has_dates(pattern):
     with pytest.raises(tsm.DataError, match=f"look like dates.*{pattern!r}"):
         read_visits(table)
     assert read_visits(table, date_format=pattern).left == pytest.approx(3, abs=0.01)
+
+
+def test_zero_padded_counts_stay_numbers():
+    table = pd.DataFrame({"id": 1, "date": [f"{year:04d}" for year in range(13)], "result": 1})
+    assert list(read_visits(table).left) == [12]

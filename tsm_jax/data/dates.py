@@ -58,14 +58,17 @@ def _parsed(texts: pd.Series, pattern: str) -> np.ndarray:
 
 def compact_formats(texts: pd.Series) -> list[str]:
     """The formats in which nearly all of these different numbers are dates, spread over the year."""
-    found = []
-    zero_padded = len(texts) > 0 and texts.str.fullmatch(r"0\d{3,}").any()  # as no count is
-    could_be = len(texts) >= _ENOUGH and (zero_padded or texts.str.fullmatch(r"\d{5,14}|\d{4}\.\d\d?").mean() > 0.5)
-    for pattern in _COMPACT if could_be else ():
+    found: list[str] = []
+    if len(texts) < _ENOUGH:
+        return found
+    zero_padded = texts.str.fullmatch(r"0\d{3,}").any()  # as counts seldom are
+    long_enough = texts.str.fullmatch(r"\d{5,14}|\d{4}\.\d\d?").mean() > 0.5
+    for pattern in _COMPACT if zero_padded or long_enough else ():
         days = _parsed(texts, pattern)
         dates = days[~np.isnan(days)].astype("datetime64[D]")
         months = np.unique(dates.astype("datetime64[M]").astype(int) % 12)
-        spread = zero_padded or len(months) >= 3
+        years = np.unique(dates.astype("datetime64[Y]"))
+        spread = (zero_padded and len(years) > 1) or (len(months) >= 3 and long_enough)
         if len(dates) >= 0.9 * len(texts) and spread and dates.max() < np.datetime64("2100"):
             found.append(pattern)
     return found
