@@ -57,7 +57,7 @@ def _parsed(texts: pd.Series, pattern: str) -> np.ndarray:
 
 
 def compact_formats(texts: pd.Series) -> list[str]:
-    """The formats in which nearly all of these different numbers are dates, spread over the year."""
+    """The formats in which nearly all of these different numbers are dates, spread over months or years."""
     found: list[str] = []
     if len(texts) < _ENOUGH:
         return found
