@@ -64,10 +64,9 @@ def cell(name: str, scenario: Scenario, n: int, replicates: int) -> Iterator[dic
         people = group(structure, data, None).thinned(16)
         values = np.hstack([structure.to_user(draws)[:, SLOPES], risks.means(queries, people)])
         labels = [" ".join(structure.names[i]) for i in SLOPES] + [f"{curve} risk" for curve in CURVES]
+        centred = draws[:-1] - run.target.prior.centres
         for candidate in CANDIDATES:
-            weights = special.softmax(
-                log_prior(draws[:-1], widths(*candidate)) - log_prior(draws[:-1], widths(*WIDEST))
-            )
+            weights = special.softmax(log_prior(centred, widths(*candidate)) - log_prior(centred, widths(*WIDEST)))
             lower, median, upper = np.quantile(
                 values[:-1], [0.025, 0.5, 0.975], 0, weights=weights, method="inverted_cdf"
             )

@@ -50,6 +50,18 @@ def test_the_scaled_density_in_the_pure_function_and_in_numpyro(x64):
     assert jax.jit(lambda: log_density(three_state, (), {}, sites)[0])() == pytest.approx(float(value), abs=1e-6)
 
 
+def test_on_standardised_units_progression_is_centred_on_the_typical_gap(x64):
+    found = PEOPLE[PEOPLE["state"] > 1]
+    gap, follow_up = (found["right"] - found["left"]).median(), PEOPLE["right"].replace(np.inf, np.nan)
+    typical = follow_up.fillna(PEOPLE["left"]).loc[lambda last: last > 0].median()
+    own = tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull"), prior="scaled")
+    point = {"onset_beta": VALUES[:1], "onset_sigma": 0.6, "progression_beta": VALUES[4:5], "progression_sigma": 0.8}
+    laws = {"onset": ("weibull", 2, 0.6), "progression": ("weibull", 1, 0.8)}
+    expected = tsm.log_likelihood(*PEOPLE.to_numpy().T[:3], **laws).sum() + stats.lognorm.logpdf([0.6, 0.8], 1.25).sum()
+    expected += stats.t.logpdf([2, 1], 4, np.log([typical, gap]), 2.5 * np.array([0.6, 0.8])).sum()
+    assert jax.jit(tsm.log_posterior(own, PEOPLE))(point) == pytest.approx(float(expected), abs=1e-4)
+
+
 def test_the_posterior_under_it_matches_a_grid(x64):
     """With onset all but fixed, so that the grid has only progression's intercept and sigma."""
     people = frame("weibull")[:120]

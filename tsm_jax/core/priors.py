@@ -1,8 +1,8 @@
 """The two families of priors, and those that replace them term by term.
 
 The paper's is Student-t on each coefficient and half-normal on sigma. The *scaled* one measures each
-coefficient in units of its part's sigma, and is normal on log sigma. The data fix such ratios far
-better than they fix sigma, so a prior that is flat in the coefficients themselves favours a large sigma.
+coefficient from its centre in units of its part's sigma, and is normal on log sigma. The data fix such ratios
+far better than they fix sigma, so a prior that is flat in the coefficients themselves favours a large sigma.
 """
 
 import math
@@ -44,6 +44,8 @@ class Prior(NamedTuple):
     """Which family; a value, so that both share their compiled programs."""
     widths: Any
     """(parameters,): in the scaled family, each coefficient's scale in sigmas, and the SD of log sigma."""
+    centres: Any
+    """(parameters,): of the coefficients' Student-t."""
     fixed: Any
     """(parameters,): the values that are not estimated."""
     custom: dict[int, Any]
@@ -72,7 +74,8 @@ def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: boo
     sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny ** 0.2)  # the family not chosen must stay finite too
 
     scale = jnp.where(prior.scaled, scale * width * sigma, scale)
-    student = -(tau + 1) / 2 * jnp.log1p((values / scale) ** 2 / tau) - jnp.log(scale)
+    centred = values - jnp.asarray(prior.centres, values.dtype)[free]
+    student = -(tau + 1) / 2 * jnp.log1p((centred / scale) ** 2 / tau) - jnp.log(scale)
     if normalised:
         student += gammaln((tau + 1) / 2) - gammaln(tau / 2) - 0.5 * jnp.log(math.pi * tau)
     half_normal = -0.5 * (values / lam) ** 2 - jnp.log(lam * math.sqrt(math.pi / 2))

@@ -16,10 +16,12 @@ class Extent(NamedTuple):
     """Of each numeric covariate."""
     means: dict[str, list[float]] = {}
     """By part, its design's column means in the user's units; kept only where a prior needs them."""
+    typical_gap: float | None = None
+    """The median of those intervals."""
 
 
 def extent_of(data: Data, means: dict[str, list[float]]) -> Extent:
-    low, high = np.quantile((data.right - data.left)[data.state > 1], [0.01, 0.99])
+    low, middle, high = np.quantile((data.right - data.left)[data.state > 1], [0.01, 0.5, 0.99])
     numeric = data.covariates.select_dtypes(float)
     ranges = {str(name): (float(column.min()), float(column.max())) for name, column in numeric.items()}
-    return Extent((float(low), float(high)), ranges, means)
+    return Extent((float(low), float(high)), ranges, means, float(middle))

@@ -45,7 +45,7 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
             return _normal(np.log(values * DEFAULT_LAM / lam) / width) / (width * values)
         return 2 * _normal(values / lam) / lam
     scales = prior.beta_scale[owner] * (width * _sigmas(structure, prior, owner) if prior.scaled else np.ones(1))
-    kernels = (1 + (values / scales[:, None]) ** 2 / tau) ** (-(tau + 1) / 2) / scales[:, None]
+    kernels = (1 + ((values - prior.centres[index]) / scales[:, None]) ** 2 / tau) ** (-(tau + 1) / 2) / scales[:, None]
     return kernels.mean(axis=0) / (np.sqrt(tau) * special.beta(0.5, tau / 2))
 
 

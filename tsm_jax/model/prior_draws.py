@@ -42,7 +42,9 @@ def _given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
         return dist.LogNormal(np.log(lam / DEFAULT_LAM), width) if prior.scaled else dist.HalfNormal(lam)
     if prior.scaled:
         sigma = structure.parts[owner].scalar_at.get("sigma")
-        return dist.StudentT(tau, 0.0, scale * width * (1 if sigma is None else full[..., sigma]))
+        return dist.StudentT(
+            tau, float(prior.centres[index]), scale * width * (1 if sigma is None else full[..., sigma])
+        )
     return dist.StudentT(tau, 0.0, scale)
 
 

@@ -27,6 +27,14 @@ def _width(part: str, term: str) -> float:
     return widths[term if term in ("Intercept", "sigma") else "slope"]
 
 
+def _centres(structure: Structure) -> np.ndarray:
+    """The data fix (log w − mu) / sigma of progression for a typical gap w. Any other centre would pull on sigma."""
+    centres, gap, model = np.zeros(len(structure.names)), structure.extent.typical_gap, structure.model
+    if model.prior == "scaled" and model.standardize and gap:
+        centres[structure.names.index(("progression", "Intercept"))] = math.log(gap / structure.time_scale)
+    return centres
+
+
 def _linear(structure: Structure, index: int, low: float, high: float) -> Linear:
     """A 95% range for a time ratio; or, for an intercept, for the median time at the average covariates."""
     name, term = structure.names[index]
@@ -55,6 +63,7 @@ def make_prior(structure: Structure) -> Prior:
         **settings,
         scaled=np.array(structure.model.prior == "scaled"),
         widths=np.array([_width(*name) for name in structure.names]),
+        centres=_centres(structure),
         fixed=np.array([structure.fixed.get(index, 0.0) for index in range(len(structure.names))]),
         custom=custom,
         linear=linear,
@@ -67,6 +76,8 @@ def in_words(structure: Structure, part: Part) -> list[str]:
     if structure.model.prior == "scaled":
         intercept, slope = (stated.beta_scale * _width(name, term) for term in ("Intercept", "slope"))
         scale = f"{intercept:g} sigmas for the intercept and {slope:g} for the others"
+        if _centres(structure)[part.start]:
+            scale += f"; the intercept's is centred on the typical gap, {structure.extent.typical_gap:.3g}"
         of_sigma = f"lognormal prior on sigma (median {stated.lam / DEFAULT_LAM:.3g}, log-SD {_width(name, 'sigma'):g})"
     words = [f"Student-t prior on coefficients ({stated.tau:g} degrees of freedom, scale {scale})"]
     if name in structure.layout.free_sigmas and "sigma" not in stated.priors:
