@@ -28,6 +28,8 @@ from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
 _CHUNK = 128
 _MIN_EFFICIENCY = 0.05
 _LOST = 0.02
+_WIDE_SHARE = 0.15
+"""In the ratio chart, whose posteriors keep the heavy tails of their priors."""
 _MAX_WARM_UP_DRAWS = 10_000
 
 
@@ -53,7 +55,7 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
     chart = _chart(target, state)
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
-    points, log_q, uniform = proposals.sample(key, proposal, chart.pivot, _CHUNK)
+    points, log_q, uniform = proposals.sample(key, proposal, chart.pivot, _CHUNK, _WIDE_SHARE * chart.ratios)
     candidates, log_jacobian = chart.positions(points)  # (draws, free) and (draws,)
     # A CPU wants a batch that fits its cache; an accelerator, with its larger blocks, wants all.
     batch = 32 if target.block <= 256 else _CHUNK

@@ -7,6 +7,7 @@ mean is quadratic, and whose scales are linear, in the pivot.
 
 In many dimensions that Student-t must have light tails, while a coefficient that the data bound on
 one side only keeps its prior's heavy tail. So there, some draws also *reach* out along one parameter.
+Where the posterior's tails are heavy all round, a share of the draws is *wide* in every direction.
 """
 
 import math
@@ -29,6 +30,7 @@ _MIN_SCALE = 0.4
 _REACH_FROM = 12
 _REACH_SHARE = 0.3
 _REACH = 4.0
+_WIDE = 2.2
 
 
 class Proposal(NamedTuple):
@@ -53,20 +55,26 @@ def _log_student(squares: Array, rest: int) -> Array:
     return -(_freedom(rest) + rest) / 2 * jnp.log1p(squares / _freedom(rest))
 
 
-def _reaching(uniform: Array, student: Array, directions: Array) -> tuple[Array, Array]:
-    """Stretch some draws along one of their own `directions`, and give all the log density of that mixture."""
+def _reaching(uniform: Array, student: Array, directions: Array) -> Array:
+    """Stretch some draws along one of their own `directions`, which have unit length."""
     rest = student.shape[1]
-    directions /= jnp.linalg.norm(directions, axis=2, keepdims=True)
     choice = (uniform[:, None] * rest / _REACH_SHARE).astype(int)
     along = jnp.sum(jnp.where((choice == jnp.arange(rest))[..., None], directions, 0), axis=1)
-    student += (_REACH - 1) * along * jnp.sum(along * student, axis=1, keepdims=True)
-    squares, parts = jnp.sum(student**2, axis=1), jnp.sum(directions * student[:, None], axis=2)
+    return student + (_REACH - 1) * along * jnp.sum(along * student, axis=1, keepdims=True)
+
+
+def _log_rest(student: Array, directions: Array | None) -> Array:
+    """The log density of the Student-t; with `directions`, of its mixture with the draws that reach."""
+    rest, squares = student.shape[1], jnp.sum(student**2, axis=1)
+    if directions is None:
+        return _log_student(squares, rest)
+    parts = jnp.sum(directions * student[:, None], axis=2)
     far = jax.nn.logsumexp(_log_student(squares[:, None] - (1 - _REACH**-2) * parts**2, rest), axis=1)
     near = _log_student(squares, rest) + math.log(1 - _REACH_SHARE)
-    return student, jnp.logaddexp(near, far + math.log(_REACH_SHARE / rest / _REACH))
+    return jnp.logaddexp(near, far + math.log(_REACH_SHARE / rest / _REACH))
 
 
-def sample(key: Array, proposal: Proposal, pivot: int, count: int) -> tuple[Array, Array, Array]:
+def sample(key: Array, proposal: Proposal, pivot: int, count: int, wide_share: Any = 0.0) -> tuple[Array, Array, Array]:
     """Points (count, 1 + rest), their log densities up to a constant, and a spare uniform for each."""
     rest, dtype = len(proposal.widening), proposal.knots.dtype
     freedom, reaches = _freedom(rest), rest >= _REACH_FROM
@@ -89,10 +97,17 @@ def sample(key: Array, proposal: Proposal, pivot: int, count: int) -> tuple[Arra
     mean, sd = proposal.pivot_moments
     v = jnp.clip((jax.nn.softplus(first) - mean) / sd, *_FEATURE_RANGE)[:, None]
     scale = jnp.maximum(1 + proposal.widening[None] * v, _MIN_SCALE)
+    directions = None
     if reaches:
-        student, log_rest = _reaching(u_reach, student, proposal.factor * scale[:, None])
-    else:
-        log_rest = _log_student(jnp.sum(student**2, axis=1), rest)
+        directions = proposal.factor * scale[:, None]
+        directions /= jnp.linalg.norm(directions, axis=2, keepdims=True)
+        student = _reaching(u_reach, student, directions)
+    share = jnp.asarray(wide_share, dtype)
+    student *= jnp.where(jax.random.uniform(jax.random.fold_in(key, 1), (count, 1), dtype) < share, _WIDE, 1)
+    log_rest = jnp.logaddexp(
+        jnp.log1p(-share) + _log_rest(student, directions),
+        jnp.log(share) - rest * math.log(_WIDE) + _log_rest(student / _WIDE, directions),
+    )
     constant, linear, quadratic = proposal.trend
     others = constant + v * (linear + v * quadratic)
     others += jnp.matmul(scale * student, proposal.factor.T, precision="highest")
