@@ -7,7 +7,7 @@ from tsm_jax.quantities import dependence, goodness, onset_check
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
 
-UNCHECKED = (
+_UNCHECKED = (
     "Interrupted before the checks of fit and of the prior were done. See fit.check_fit() and fit.prior_dependence()."
 )
 
@@ -22,7 +22,13 @@ def _of_checks(result: Result) -> list[str]:
         of_fit = [*onset_check.notes(result), *goodness.notes(result)]
         return of_fit + (dependence.notes(result) if isinstance(result, Sample) else [])
     except KeyboardInterrupt:
-        return [UNCHECKED]
+        result.memo["checks interrupted"] = True
+        return [_UNCHECKED]
+
+
+def was_interrupted(sample: Sample) -> bool:
+    """Whether Ctrl-C came during its sampling or its checks."""
+    return sample.interrupted or "checks interrupted" in sample.memo
 
 
 def announce(result: Result) -> list[str]:

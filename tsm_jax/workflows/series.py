@@ -13,17 +13,13 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import listing, quietly, warn
 from tsm_jax.fits.bayes import Fit, sample_of
-from tsm_jax.fits.notes import UNCHECKED
+from tsm_jax.fits.notes import was_interrupted
 from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.model.statement import Model
 from tsm_jax.workflows.fitting import fit
 
 Finished = Callable[[dict[str, Fit]], None]
 """Called after each model with the fits that are finished, so that nothing waits for the last."""
-
-
-def is_finished(result: Fit) -> bool:
-    return not sample_of(result).interrupted
 
 
 def _time_left(done: int, total: int, seconds: list[float]) -> str:
@@ -42,7 +38,7 @@ def fit_each(
             began = time.monotonic()
             with quietly():
                 fits[label] = fit(model, cohort, **options)
-            if not is_finished(fits[label]) or UNCHECKED in fits[label].notes:
+            if was_interrupted(sample_of(fits[label])):
                 raise KeyboardInterrupt
             after_each(fits)
             seconds.append(time.monotonic() - began)
