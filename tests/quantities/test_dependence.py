@@ -9,7 +9,7 @@ import pytest
 import tsm_jax as tsm
 from tests.output.test_report import Page
 from tests.support import fitted, frame, model
-from tsm_jax.inference import driver
+from tsm_jax.inference import driver, independence
 from tsm_jax.quantities import dependence
 
 SMALL = {
@@ -76,7 +76,7 @@ def test_it_is_quiet_where_the_priors_agree_and_then_needs_no_refit(monkeypatch)
     for prior in ("paper", "scaled"):
         fit = tsm.fit(replace(known, prior=prior), tsm.simulate(LARGE))
         assert fit.notes == [] and not fit.prior_dependence()["matters"].any()
-    assert len(calls) == 2 and fit.prior_dependence().attrs["other"] == "one twice as wide"
+    assert len(calls) == 2 and fit.prior_dependence().attrs["other"] == "its scales doubled"
 
 
 @pytest.mark.parametrize(
@@ -101,6 +101,15 @@ def test_a_prior_of_the_users_own_is_set_beside_the_default():
     stubborn = replace(model("weibull"), progression=tsm.AFT("weibull", ["z1", "z2"], median=(19, 21)), prior="scaled")
     (note,) = spoken(tsm.fit(stubborn, frame("weibull")))
     assert "with the scaled default" in note and "progression Intercept" in note
+
+
+def test_a_refit_that_stays_in_doubt_is_reported_and_never_goes_to_nuts(monkeypatch):
+    sample = tsm.fit(LOGNORMAL, tsm.simulate(SMALL))._result
+    doubting = independence.SAMPLER._replace(doubt=lambda _: "forced", retry=lambda *_: None, fallback="no such sampler")
+    monkeypatch.setattr(independence, "SAMPLER", doubting)
+    monkeypatch.setattr(dependence, "_weights", lambda *_: None)
+    (note,) = dependence.notes(replace(sample))
+    assert "Under another prior the sampler did not converge" in note
 
 
 def test_ctrl_c_during_the_checks_keeps_the_fit(monkeypatch):

@@ -71,7 +71,7 @@ class Fit(Estimate):
 
         Columns: quantity, term, time, estimate, lower, upper, the estimate under the `other` prior, the
         `shift` in posterior standard deviations, and whether that `matters`. `attrs["other"]` names the
-        prior: the scaled one, or if this fit has that already, one twice as wide.
+        prior: the scaled one, or if this fit has that already, the same with its scales doubled.
         """
         found = dependence.dependence(self._result)
         if found is None:

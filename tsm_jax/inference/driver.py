@@ -133,12 +133,12 @@ def _check(run: Run, goal: Goal) -> None:
     capped, ess = run.length >= goal.max_draws, float(mixing.ess.min())
     if capped and not goal.met(mixing) and run.length * goal.chains >= AMPLE_DRAWS_PER_ESS * goal.min_ess:
         doubt = doubt or f"its chains had not converged after {run.length:,} draws"
-    if doubt and run.kernel.fallback:
+    if doubt and run.kernel.fallback and run.may_fall_back:
         _fall_back(run, run.kernel.fallback, doubt)
         return
     growth = np.clip(goal.min_ess / max(ess, 1), 1.12, 3)
     run.plan_check(int(run.length * growth), ess)
-    if capped or goal.met(mixing):
+    if capped or goal.met(mixing) or (doubt and not run.may_fall_back):
         run.finish()
 
 

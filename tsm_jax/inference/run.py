@@ -91,6 +91,8 @@ class Run:
     """Chunks run so far, in all attempts. It numbers the random keys."""
     retunes: int = 0
     notes: list[str] = field(default_factory=list)
+    may_fall_back: bool = True
+    """If not, a sampler that stays in doubt finishes with the draws that it has."""
 
     @classmethod
     def continuing(cls, chains: Chains, target: Target, report: Report, seed: tuple[int, ...], goal: Goal) -> "Run":

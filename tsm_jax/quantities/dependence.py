@@ -36,7 +36,6 @@ MATTERS = 0.5
 """A move matters from this many posterior standard deviations, which is an eighth of the 95% interval."""
 _CLEAR = (0.3, 0.75)
 """Outside these moves, Monte Carlo error cannot change the verdict."""
-_WIDER = 2.0
 _TRUSTED_K, _TRUSTED_SHARE = 0.6, 0.2
 _REFIT = Goal(chains=4, min_ess=800, max_rhat=1.05, max_draws=10_000)
 _REFIT_SEED = (0, 13)
@@ -61,12 +60,12 @@ def _plain(stated: Regression) -> Regression:
 
 
 def _other_prior(sample: Sample) -> tuple[Prior, str]:
-    """The scaled prior at its defaults; or, if that is the fit's own, one that is twice as wide."""
+    """The scaled prior at its defaults; or, if that is the fit's own, with `beta_scale` and `lam` doubled."""
     model = sample.structure.model
     usual = replace(with_each(model, _plain), prior="scaled")
     prior = make_prior(replace(sample.structure, model=usual))
     if usual == model:
-        return prior._replace(widths=_WIDER * prior.widths), "one twice as wide"
+        return prior._replace(beta_scale=2 * prior.beta_scale, lam=2 * prior.lam), "its scales doubled"
     return prior, "the scaled one" if model.prior == "paper" else "the scaled default"
 
 
@@ -96,10 +95,12 @@ def _spaced(parameters: np.ndarray) -> np.ndarray:
 
 
 def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
+    """A check must not take many times as long as the fit, so it uses NUTS only if the fit did."""
     target = replace(packing.make_target(sample.structure, sample.data), prior=prior)
-    run = Run(target, sample.structure.reported, _REFIT_SEED, "independence")
+    run = Run(target, sample.structure.reported, _REFIT_SEED, "independence", may_fall_back=sample.method == "nuts")
     driver.sample([run], _REFIT)
-    return _spaced(run.draws()["parameters"]) if Sample.of(run, sample.basis, _REFIT).converged else None
+    trusted = Sample.of(run, sample.basis, _REFIT).converged and not run.kernel.doubt(run.draws())
+    return _spaced(run.draws()["parameters"]) if trusted else None
 
 
 def main_time(sample: Sample) -> float:
