@@ -93,14 +93,15 @@ def test_chains_that_stick_despite_good_weights_fall_back_to_nuts(monkeypatch):
     assert_matches_posterior(draws_of(ample), "weibull")
 
 
+@pytest.mark.parametrize("ratios", [False, True])
 @pytest.mark.parametrize("rest", [3, 14])
-def test_the_proposals_density_is_that_of_its_draws(x64, rest):
+def test_the_proposals_density_is_that_of_its_draws(x64, rest, ratios):
     """Weighted by a normal density over the proposal's own, the draws must have that normal's moments."""
     rng = np.random.default_rng(0)
     factor = np.tril(0.15 * rng.standard_normal((rest, rest)), -1) + np.eye(rest)
     knots, trend = special.ndtri(proposal._LEVELS), np.zeros((3, rest))
     family = proposal.Proposal(*map(jnp.asarray, (knots, [0.8, 0.5], trend, factor, rng.uniform(0, 0.1, rest))))
-    points, log_q, _ = map(np.asarray, proposal.sample(jax.random.key(0), family, 0, 40_000))
+    points, log_q, _ = map(np.asarray, proposal.sample(jax.random.key(0), family, 0, 40_000, ratios))
     sds = np.r_[1, 2, np.ones(rest - 1)]  # one heavy direction, which only the proposal's tails cover
     z = np.column_stack([points[:, 0], np.linalg.solve(factor, points[:, 1:].T).T]) / sds
     weights = special.softmax(-np.sum(z**2, axis=1) / 2 - log_q)

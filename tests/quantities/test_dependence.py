@@ -105,7 +105,9 @@ def test_a_prior_of_the_users_own_is_set_beside_the_default():
 
 def test_a_refit_that_stays_in_doubt_is_reported_and_never_goes_to_nuts(monkeypatch):
     sample = tsm.fit(LOGNORMAL, tsm.simulate(SMALL))._result
-    doubting = independence.SAMPLER._replace(doubt=lambda _: "forced", retry=lambda *_: None, fallback="no such sampler")
+    doubting = independence.SAMPLER._replace(
+        doubt=lambda _: "forced", retry=lambda *_: None, fallback="no such sampler"
+    )
     monkeypatch.setattr(independence, "SAMPLER", doubting)
     monkeypatch.setattr(dependence, "_weights", lambda *_: None)
     (note,) = dependence.notes(replace(sample))

@@ -28,8 +28,6 @@ from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
 _CHUNK = 128
 _MIN_EFFICIENCY = 0.05
 _LOST = 0.02
-_WIDE_SHARE = 0.15
-"""In the ratio chart, whose posteriors keep the heavy tails of their priors."""
 _MAX_WARM_UP_DRAWS = 10_000
 
 
@@ -45,7 +43,7 @@ def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int, rat
     """The scaled prior is stated in ratios, so it always gets that chart."""
     chart = Chart.of(target).around(mode) if ratios or target.prior.scaled else Chart.of(target)
     centre, covariance = chart.laplace(mode, widen=1.3 if chart.ratios else 1.1)
-    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, skewed=not chart.ratios)
+    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, bool(chart.ratios))
     shared = {"ratios": np.array(chart.ratios), "origin": chart.origin, **first._asdict()}
     unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
     return [{"position": position, **unweighed, **shared} for position in dispersed(rng, mode, chains)]
@@ -55,7 +53,7 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
     chart = _chart(target, state)
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
-    points, log_q, uniform = proposals.sample(key, proposal, chart.pivot, _CHUNK, _WIDE_SHARE * chart.ratios)
+    points, log_q, uniform = proposals.sample(key, proposal, chart.pivot, _CHUNK, chart.ratios)
     candidates, log_jacobian = chart.positions(points)  # (draws, free) and (draws,)
     # A CPU wants a batch that fits its cache; an accelerator, with its larger blocks, wants all.
     batch = 32 if target.block <= 256 else _CHUNK
@@ -101,7 +99,9 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     positions = np.concatenate([chunk["candidate"].reshape(-1, size) for chunk in history])
     previous = Proposal(*(np.asarray(value, float) for value in _proposal(states[0])))
     chart = _chart(target, states[0])
-    fitted = proposals.refit(previous, chart.points(positions), weights / weights.sum(), chart.pivot)
+    fitted = proposals.refit(
+        previous, chart.points(positions), weights / weights.sum(), chart.pivot, bool(chart.ratios)
+    )
     enough = len(history) >= 3 and weights.sum() >= max(50 * size, min(min_ess / 3, 2000))
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
     fresh = {"log_weight": np.array(-np.inf), **fitted._asdict()}
@@ -115,12 +115,12 @@ def _efficiency(weights: np.ndarray) -> float:
 def retry(
     rng: np.random.Generator, target: Target, mode: Mode | None, states: list[State], draws: Draws, tries: int
 ) -> tuple[list[State], list[Draws]] | None:
-    """Two longer warm-ups, and then one in the ratio chart. NUTS would cost some fifty times as much."""
+    """Two longer warm-ups, and then two in the ratio chart. NUTS would cost some fifty times as much."""
     if tries == 0 and mode is not None and _efficiency(_normalised(draws["log_weight"])) < _LOST:
         # A proposal that is far off cannot learn from its own weights, so it is given rough draws to fit.
         rough = slices.rough_draws(rng, target, mode)
         return states, [] if rough is None else [{"candidate": rough, "log_weight": np.zeros(len(rough))}]
-    if tries < 2:
+    if tries < (4 if states[0]["ratios"] else 2):
         return states, []
     if mode is not None and target.layout.free_sigmas and not states[0]["ratios"]:
         return start(rng, target, mode, len(states), ratios=True), []

@@ -7,7 +7,10 @@ mean is quadratic, and whose scales are linear, in the pivot.
 
 In many dimensions that Student-t must have light tails, while a coefficient that the data bound on
 one side only keeps its prior's heavy tail. So there, some draws also *reach* out along one parameter.
-Where the posterior's tails are heavy all round, a share of the draws is *wide* in every direction.
+
+In the ratio chart, the pivot is log sigma, and the rest level off towards both of its ends. So there, the
+mean and the scales follow sigma / (sigma + ½). Its posteriors keep the heavy tails of their priors, so a
+share of the draws is *wide* in every direction.
 """
 
 import math
@@ -26,24 +29,32 @@ _LEVELS = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
 _LOGITS = special.logit(_LEVELS)
 _TAIL_STRETCH = 2.0
 _FEATURE_RANGE = (-4.0, 6.0)
-_MIN_SCALE = 0.4
 _REACH_FROM = 12
 _REACH_SHARE = 0.3
 _REACH = 4.0
-_WIDE = 2.2
+_WIDE, _WIDE_SHARE = 2.2, 0.15
 
 
 class Proposal(NamedTuple):
     knots: Any
     """(levels,): the pivot's quantiles."""
     pivot_moments: Any
-    """Mean and standard deviation of softplus(pivot), which standardise it into the feature v."""
+    """Mean and standard deviation of the pivot's `_feature`, which standardise it into v."""
     trend: Any
     """(3, rest): the mean of the rest is [1, v, v²] @ trend."""
     factor: Any
     """(rest, rest): the Cholesky factor of the residuals' covariance."""
     widening: Any
     """(rest,): each whitened residual has the scale 1 + widening * v."""
+
+
+def _feature(pivot: np.ndarray, ratios: bool) -> np.ndarray:
+    return special.expit(pivot + math.log(2)) if ratios else np.logaddexp(0, pivot)
+
+
+def _limits(ratios: Any) -> tuple[Any, Any]:
+    """The smallest scale and the largest widening. The ratio chart's funnel is the steeper."""
+    return 0.4 - 0.2 * ratios, 0.4 + 0.2 * ratios
 
 
 def _freedom(rest: int) -> int:
@@ -74,7 +85,7 @@ def _log_rest(student: Array, directions: Array | None) -> Array:
     return jnp.logaddexp(near, far + math.log(_REACH_SHARE / rest / _REACH))
 
 
-def sample(key: Array, proposal: Proposal, pivot: int, count: int, wide_share: Any = 0.0) -> tuple[Array, Array, Array]:
+def sample(key: Array, proposal: Proposal, pivot: int, count: int, ratios: Any = False) -> tuple[Array, Array, Array]:
     """Points (count, 1 + rest), their log densities up to a constant, and a spare uniform for each."""
     rest, dtype = len(proposal.widening), proposal.knots.dtype
     freedom, reaches = _freedom(rest), rest >= _REACH_FROM
@@ -95,14 +106,16 @@ def sample(key: Array, proposal: Proposal, pivot: int, count: int, wide_share: A
     chi_squared = -2 * jnp.sum(jnp.log(u_chi), axis=1, keepdims=True)
     student = normal * jnp.sqrt(freedom / chi_squared)
     mean, sd = proposal.pivot_moments
-    v = jnp.clip((jax.nn.softplus(first) - mean) / sd, *_FEATURE_RANGE)[:, None]
-    scale = jnp.maximum(1 + proposal.widening[None] * v, _MIN_SCALE)
+    feature = jnp.where(ratios, jax.nn.sigmoid(first + math.log(2)), jax.nn.softplus(first))
+    v = jnp.clip((feature - mean) / sd, *_FEATURE_RANGE)[:, None]
+    min_scale, _ = _limits(ratios)
+    scale = jnp.maximum(1 + proposal.widening[None] * v, min_scale)
     directions = None
     if reaches:
         directions = proposal.factor * scale[:, None]
         directions /= jnp.linalg.norm(directions, axis=2, keepdims=True)
         student = _reaching(u_reach, student, directions)
-    share = jnp.asarray(wide_share, dtype)
+    share = jnp.asarray(_WIDE_SHARE * ratios, dtype)
     student *= jnp.where(jax.random.uniform(jax.random.fold_in(key, 1), (count, 1), dtype) < share, _WIDE, 1)
     log_rest = jnp.logaddexp(
         jnp.log1p(-share) + _log_rest(student, directions),
@@ -122,22 +135,23 @@ def stretched(proposal: Proposal, by: Any) -> Proposal:
     return proposal._replace(knots=middle + by * (proposal.knots - middle))
 
 
-def from_laplace(mean: np.ndarray, covariance: np.ndarray, pivot: int, layout: Layout, skewed: bool) -> Proposal:
-    """A first proposal: the Laplace approximation, if `skewed` then stretched and widened as sigma usually is."""
+def from_laplace(mean: np.ndarray, covariance: np.ndarray, pivot: int, layout: Layout, ratios: bool) -> Proposal:
+    """A first proposal: the Laplace approximation, in the plain chart stretched and widened as sigma usually is."""
     sd = np.sqrt(covariance[pivot, pivot])
     slope = np.delete(covariance[pivot], pivot) / sd
     conditional = np.delete(np.delete(covariance, pivot, 0), pivot, 1) - np.outer(slope, slope)
-    sigma, sigma_sd = np.logaddexp(0, mean[pivot]), max(sd * special.expit(mean[pivot]), 1e-12)
+    feature = _feature(mean[pivot], ratios)
+    feature_sd = max(sd * (feature * (1 - feature) if ratios else special.expit(mean[pivot])), 1e-12)
     trend = np.array([np.delete(mean, pivot), slope, 0 * slope])
-    variation = min(sigma_sd / sigma, 0.4) if skewed and pivot in layout.free_sigmas.values() else 0.0
+    variation = min(feature_sd / feature, 0.4) if not ratios and pivot in layout.free_sigmas.values() else 0.0
     in_same_part = np.delete(layout.owners == layout.owners[pivot], pivot)
     widening = 0.7 * variation * in_same_part
     z = special.ndtri(_LEVELS)
     knots = mean[pivot] + sd * (z + variation * np.maximum(z + 1, 0) ** 2)
-    return Proposal(knots, np.array([sigma, sigma_sd]), trend, cholesky(conditional), widening)
+    return Proposal(knots, np.array([feature, feature_sd]), trend, cholesky(conditional), widening)
 
 
-def refit(previous: Proposal, points: np.ndarray, weights: np.ndarray, pivot: int) -> Proposal:
+def refit(previous: Proposal, points: np.ndarray, weights: np.ndarray, pivot: int, ratios: bool) -> Proposal:
     """Fit the family to points (draws, 1 + rest) with weights that sum to one. If they are few, `previous` counts."""
     first, others = points[:, pivot], np.delete(points, pivot, axis=1)
     ess, rest = 1 / np.sum(weights**2), others.shape[1]
@@ -147,7 +161,7 @@ def refit(previous: Proposal, points: np.ndarray, weights: np.ndarray, pivot: in
     trust = ess / (ess + 10)
     knots = trust * quantiles + (1 - trust) * previous.knots
 
-    feature = np.logaddexp(0, first)
+    feature, (min_scale, max_widening) = _feature(first, ratios), _limits(ratios)
     mean = weights @ feature
     _, previous_sd = previous.pivot_moments
     sd = trust * np.sqrt(weights @ (feature - mean) ** 2) + (1 - trust) * previous_sd
@@ -162,8 +176,8 @@ def refit(previous: Proposal, points: np.ndarray, weights: np.ndarray, pivot: in
     whitened = linalg.solve_triangular(factor, residuals.T, lower=True).T
     sizes = np.abs(whitened)
     widening = (weights * (v - weights @ v)) @ sizes / (weights @ sizes)
-    widening = np.clip((ess * widening + 50 * previous.widening) / (ess + 50), -0.4, 0.4)
-    levelled = whitened / np.maximum(1 + widening * v[:, None], _MIN_SCALE)
+    widening = np.clip((ess * widening + 50 * previous.widening) / (ess + 50), -max_widening, max_widening)
+    levelled = whitened / np.maximum(1 + widening * v[:, None], min_scale)
     factor = factor @ cholesky(_covariance(levelled, weights, np.eye(rest), ess))
     return stretched(Proposal(knots, np.array([mean, sd]), trend, 0.96 * factor, widening), 1.1)
 
