@@ -77,6 +77,12 @@ def whole(name: str, value: object, low: int, high: int) -> int:
     raise DataError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
 
 
+def yes_or_no(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def within(name: str, value: object, low: float = 0.0, high: float = float("inf")) -> float:
     """Return `value` if it is a number strictly between `low` and `high`."""
     if isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high:

@@ -18,8 +18,8 @@ _MOSTLY = 0.7
 """A column that is constant for this share of the people with several visits is meant to be fixed."""
 
 
-def from_enrolment(table: Table, first: pd.DataFrame, enrolment: pd.DataFrame, names: list[str]) -> Table:
-    """Each person's `first` visit, with its empty cells filled from her `enrolment` rows, as REDCap has them.
+def filled_in(table: Table, first: pd.DataFrame, enrolment: pd.DataFrame, names: list[str]) -> Table:
+    """Each person's `first` visit, with its empty cells filled from her `enrolment`, which REDCap has on another row.
 
     Both frames have the column `person`, and are indexed by the table's rows.
     """
@@ -32,7 +32,8 @@ def from_enrolment(table: Table, first: pd.DataFrame, enrolment: pd.DataFrame, n
         if use.any():
             people.frame[name] = column.iloc[np.where(use, source, first.index).astype(int)].array
             filled.append(name)
-    remark = f"Where a person's first visit lacks {listing(filled)}, it is taken from her row with no finding."
+    other = "her row with no finding" if (enrolment["state"] == 0).all() else "her enrolment or her first test"
+    remark = f"Where a person's first visit lacks {listing(filled)}, it is taken from {other}."
     return replace(people, remarks=(*people.remarks, remark)) if filled else people
 
 
@@ -89,8 +90,8 @@ def _change(visits: pd.DataFrame, used: np.ndarray) -> Change:
 
 def find(table: Table, visits: pd.DataFrame, used: np.ndarray, names: list[str]) -> dict[str, Change]:
     """The columns that change between a person's `used` visits. `visits` has person, time and state, in order."""
-    tested = (visits["state"] > 0).to_numpy()
-    visits, used, found = visits.loc[tested, ["person", "time", "state"]], used[tested], {}
+    observed = visits["observed"].to_numpy()
+    visits, used, found = visits.loc[observed, ["person", "time", "state"]], used[observed], {}
     ordered, same_person = table.take(visits.index.to_numpy()), np.diff(visits["person"]) == 0
     for name in names:
         codes, _ = cells.distinct(ordered.frame[name])
@@ -112,4 +113,5 @@ def in_words(changes: dict[str, Change], followed: int) -> tuple[list[str], list
         else:
             others.append(name)
     remark = f"Where a column changes between visits ({listing(others)}), each person's first value is used."
+    remark += " Only the formula of a sensitivity reads each visit's own."
     return doubts, [remark] if others else []

@@ -1,4 +1,4 @@
-"""Validated screening data, one row per person."""
+"""Validated screening data: one row per person, and her whole history where that is known."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from tsm_jax.data.column_types import ColumnType
 from tsm_jax.data.covariates import Facts
+from tsm_jax.data.history import History, implied
 from tsm_jax.data.table import RowNames, Table, match_column
 
 OUTCOMES = ("left", "right", "state")
@@ -18,7 +19,7 @@ class Data:
 
     left: np.ndarray
     right: np.ndarray
-    """Infinite in state 1."""
+    """Infinite in state 1, and 0 for a finding at baseline."""
     state: np.ndarray
     covariates: pd.DataFrame
     """Every other column, as floats or as a categorical."""
@@ -31,6 +32,7 @@ class Data:
     _facts: dict[str, Facts] = field(default_factory=dict)
     _remarks: tuple[str, ...] = ()
     """Those of the notes that need no warning."""
+    _history: History | None = None
 
     def __len__(self) -> int:
         return len(self.state)
@@ -40,9 +42,11 @@ class Data:
         return f"<Data: {len(self):,} {'synthetic ' * self.synthetic}people; {counts} in states 1, 2, 3>"
 
     def to_frame(self) -> pd.DataFrame:
-        """`left`, `right`, `state` and the covariates."""
+        """`left`, `right`, `state`, any `entry` that `read` was given, and the covariates."""
         outcomes = pd.DataFrame({name: getattr(self, name) for name in OUTCOMES})
-        others = self.covariates.rename(columns={name: f"{name} (covariate)" for name in OUTCOMES})
+        if self._history is not None and not self._history.complete:
+            outcomes["entry"] = self._history.time[self._history.first]
+        others = self.covariates.rename(columns={name: f"{name} (covariate)" for name in outcomes.columns})
         frame = pd.concat([outcomes, others], axis=1)
         frame.attrs["synthetic"] = self.synthetic
         return frame
@@ -88,6 +92,21 @@ def last_visits(data: Data) -> np.ndarray:
     return np.where(data.state == 1, data.left, data.right)
 
 
+def history_of(data: Data) -> History:
+    return implied(data.left, data.right, data.state) if data._history is None else data._history
+
+
+def own_history(data: Data) -> History | None:
+    """None if one row per person says it all."""
+    return data._history
+
+
+def is_truncated(data: Data) -> bool:
+    """Whether anyone was selected by a negative test after baseline."""
+    history = data._history
+    return history is not None and bool(np.any(history.truncated & (history.time[history.first_test] > 0)))
+
+
 def row_names(data: Data) -> RowNames:
     return data._rows
 
@@ -117,6 +136,7 @@ def as_table(data: Data) -> Table:
 
 
 def select(data: Data, keep: np.ndarray) -> Data:
+    """`keep` is a mask."""
     return replace(
         data,
         left=data.left[keep],
@@ -124,4 +144,5 @@ def select(data: Data, keep: np.ndarray) -> Data:
         state=data.state[keep],
         covariates=data.covariates[keep].reset_index(drop=True),
         _rows=data._rows[keep],
+        _history=data._history and data._history.of(keep),
     )

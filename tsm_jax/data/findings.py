@@ -19,16 +19,21 @@ def _key(cell: object) -> str:
     return label(float(text.replace(",", "."))) if re.fullmatch(r"[+-]?\d+([.,]\d{1,2}|[.]0+)?", text) else text
 
 
+UNTESTED_CODE = 4
+
+
 def states(
-    table: Table, name: str, mapping: Mapping[Any, int] | None, ignore: Iterable[Any] = ()
+    table: Table, name: str, mapping: Mapping[Any, int] | None, ignore: Iterable[Any] = (), untested: Iterable[Any] = ()
 ) -> tuple[np.ndarray, list[str]]:
-    """Findings as states 1, 2 and 3, with 0 for ignored and -1 for unknown; and the problems."""
+    """Findings as states 1, 2 and 3, with 0 for ignored, `UNTESTED_CODE`, and -1 for unknown; and the problems."""
     if mapping is not None and (not isinstance(mapping, Mapping) or any(s not in (1, 2, 3) for s in mapping.values())):
         raise DataError(f"states must map each finding to 1, 2 or 3, as in {{'CIN2': 2}}, not {mapping!r}.")
-    given = [*(mapping or {}).items(), *((finding, 0) for finding in ignore)]
+    given = [*(mapping or {}).items(), *((each, 0) for each in ignore), *((each, UNTESTED_CODE) for each in untested)]
     known = ({} if mapping else {"1": 1, "2": 2, "3": 3}) | {_key(finding): int(state) for finding, state in given}
     if clashes := [repr(finding) for finding, state in given if known[_key(finding)] != state]:
-        raise DataError(f"The finding {listing(clashes)} is given two meanings in states and ignore. Keep one.")
+        raise DataError(
+            f"The finding {listing(clashes)} is given two meanings in states, ignore and untested. Keep one."
+        )
     texts = {_key(code): _key(text) for code, text in table.type_of(name).labels.items()}
     codes, cells = distinct(table.frame[name])
     keys = [_key(cell) for cell in cells] + [""]
@@ -50,6 +55,7 @@ def states(
         problems.append(
             f"Column {name!r} has {strange} in {table.rows(other)}, which {expected}. Map every finding to a "
             "state, as in states={0: 1, 1: 2, 2: 3} (--states 0=1,1=2,2=3). In a visit history, a finding such "
-            "as death can be left out with ignore= (--ignore)."
+            "as death can be left out with ignore= (--ignore), or mark observation without a test with untested= "
+            "(--untested)."
         )
     return found, problems

@@ -10,10 +10,14 @@ from tsm_jax import limits
 from tsm_jax.data import checks, findings, times
 from tsm_jax.data.cohort import OUTCOMES, Data, doubts
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
+from tsm_jax.data.history import implied
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import Table, find_column, match_column
+from tsm_jax.data.visits import read_visits
 from tsm_jax.errors import DataError, warn
 
+AS_VISITS = "read_visits"
+"""A simulated table of visits has the arguments that read it in its `attrs`, under this key."""
 _BAYESTSM_NAMES = {"left": "L", "right": "R", "state": "d"}
 
 
@@ -103,6 +107,27 @@ def _interval_problems(table: Table, names: list[str], bounds: _Intervals, data:
     return [f"{what} in {table.rows(mask)}. {remedy}" for mask, what, remedy in faults if mask.any()]
 
 
+def _entry(
+    table: Table, name: str, left: str, baseline: str | float | None, date_format: str | None, bounds: _Intervals
+) -> tuple[np.ndarray, list[str]]:
+    """Each person's time of entry since baseline, and the problems."""
+    everyone = np.ones(len(bounds.left), bool)
+    joined, low = (times.read_times(table, column, date_format, everyone) for column in (name, left))
+    if problems := joined.problems or times.mismatch(low, joined):
+        return 0 * bounds.left, list(problems)
+    entry = joined.values
+    if baseline is not None:
+        (entry,), _ = times.since(times.read_baseline(table, baseline, low, date_format, everyone), joined)
+    entry = np.where(times.alike(joined, low), bounds.left, entry)
+    faults = [
+        (~np.isfinite(entry), f"{name!r} is missing or infinite", "For someone followed from baseline, give that."),
+        (entry < 0, f"{name!r} is before baseline", "Count both from one baseline."),
+        (bounds.left < entry, f"{left!r} is below {name!r}", "With no later negative visit, make the two equal."),
+    ]
+    faults = [(mask & bounds.readable, what, remedy) for mask, what, remedy in faults]
+    return entry, [f"{what} in {table.rows(mask)}. {remedy}" for mask, what, remedy in faults if mask.any()]
+
+
 def inspect(
     source: Source,
     *,
@@ -111,10 +136,13 @@ def inspect(
     state: str | None = None,
     states: Mapping[Any, int] | None = None,
     baseline: str | float | None = None,
+    entry: str | None = None,
     date_format: str | None = None,
     **file_options: str | None,
 ) -> tuple[Data, list[str]]:
     """The data with faulty rows left in, and every problem. `usable` picks the sound rows."""
+    if AS_VISITS in getattr(source, "attrs", {}):
+        return read_visits(source, **getattr(source, "attrs", {})[AS_VISITS]), []
     given = dict(zip(OUTCOMES, (left, right, state), strict=True))
     expected = [name for role in OUTCOMES for name in ([given[role]] if given[role] else [role, _BAYESTSM_NAMES[role]])]
     table = open_table(source, [str(name) for name in expected], **file_options)
@@ -123,6 +151,8 @@ def inspect(
     names = _outcome_columns(table, given)
     if isinstance(baseline, str):
         baseline = find_column(baseline, table.frame.columns, "Check baseline= (--baseline).")
+    if entry is not None:
+        entry = find_column(str(entry), table.frame.columns, "Check entry= (--entry).")
     found, problems = findings.states(table, names[2], states)
     bounds = _intervals(table, names, found, baseline, date_format)
     covariates = other_columns(table, [*names, baseline])
@@ -141,13 +171,18 @@ def inspect(
         _remarks=remarks,
     )
     problems += bounds.problems + _interval_problems(table, names, bounds, data)
+    if entry is not None and not bounds.problems:
+        joined, of_entry = _entry(table, entry, names[0], baseline, date_format, bounds)
+        data = replace(data, _history=implied(data.left, data.right, data.state, joined))
+        problems += of_entry
     if problems:
         return data, problems
     return replace(data, notes=(*notes, *checks.of_people(data), *checks.of_any(data), *remarks)), []
 
 
 def usable(data: Data) -> np.ndarray:
-    timed = (data.left >= 0) & (data.right > data.left)
+    at_baseline = (data.right == 0) & (data.flow is not None)  # only a history can have a prevalent finding
+    timed = (data.left >= 0) & ((data.right > data.left) | at_baseline)
     return timed & (data.state > 0) & ((data.state == 1) == np.isinf(data.right))
 
 
@@ -159,6 +194,7 @@ def read(
     state: str | None = None,
     states: Mapping[Any, int] | None = None,
     baseline: str | float | None = None,
+    entry: str | None = None,
     date_format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -171,6 +207,7 @@ def read(
         left, right, state: column names, if they are not these or BayesTSM's `L`, `R` and `d`.
         states: findings to states, such as {"HPV+": 1, "CIN2": 2, "CIN3+": 3}.
         baseline: a column or a number to count `left` and `right` from. Dates need one, and become years.
+        entry: a column with the time at which each person joined, known to be healthy, if that is after baseline.
         date_format: such as "%d/%m/%Y", where the dates leave it open.
         encoding, decimal, sheet: needed only where the file leaves them open.
 
@@ -186,6 +223,7 @@ def read(
         state=state,
         states=states,
         baseline=baseline,
+        entry=entry,
         date_format=date_format,
         encoding=encoding,
         decimal=decimal,

@@ -20,9 +20,17 @@ class Columns(NamedTuple):
     baseline: str | float | None
 
 
+class Meanings(NamedTuple):
+    """What the findings stand for."""
+
+    states: Mapping[Any, int] | None
+    ignore: Iterable[Any]
+    untested: Iterable[Any]
+
+
 class Visits(NamedTuple):
     frame: pd.DataFrame
-    """person (a code), time and state (0 if ignored), in order. The index is the table's row."""
+    """person (a code), time, state (0 with no test) and observed (unless ignored), in order, by the table's row."""
     ids: pd.Index
     """By code."""
     dated: bool
@@ -36,8 +44,8 @@ def _own_baseline(table: Table, name: str, person: np.ndarray) -> Table:
     return replace(table, frame=table.frame.assign(**{name: table.frame[name].iloc[source].array}))
 
 
-def _empty(table: Table, column: TimeColumn, tested: np.ndarray) -> list[str]:
-    absent = ~np.isfinite(column.values) & tested
+def _empty(table: Table, column: TimeColumn, observed: np.ndarray) -> list[str]:
+    absent = ~np.isfinite(column.values) & observed
     if column.problems or not absent.any():
         return list(column.problems)
     return [
@@ -60,22 +68,20 @@ def _conflicts(table: Table, tested: pd.DataFrame, ids: pd.Categorical) -> list[
     return problems
 
 
-def read_visit_table(
-    table: Table, names: Columns, states: Mapping[Any, int] | None, ignore: Iterable[Any], date_format: str | None
-) -> Visits:
+def read_visit_table(table: Table, names: Columns, meanings: Meanings, date_format: str | None) -> Visits:
     people = identity.identify(table, names.person)
     person, ids = pd.factorize(people.ids)
-    state, problems = findings.states(table, names.finding, states, ignore)
-    tested = state > 0
-    clock = times.read_times(table, names.time, date_format, tested)
-    of_time = _empty(table, clock, tested)
+    state, problems = findings.states(table, names.finding, *meanings)
+    observed, state = state > 0, np.where(state == findings.UNTESTED_CODE, 0, state)
+    clock = times.read_times(table, names.time, date_format, observed)
+    of_time = _empty(table, clock, observed)
     if names.baseline is None:
-        first = pd.Series(np.where(tested, clock.values, np.nan)).groupby(person).transform("min")
+        first = pd.Series(np.where(observed, clock.values, np.nan)).groupby(person).transform("min")
         origin = clock._replace(values=first.to_numpy(), notes=())
     else:
         filled = _own_baseline(table, names.baseline, person) if isinstance(names.baseline, str) else table
-        origin = times.read_baseline(filled, names.baseline, clock, date_format, tested)
-        of_time += _empty(table, origin, tested)
+        origin = times.read_baseline(filled, names.baseline, clock, date_format, observed)
+        of_time += _empty(table, origin, observed)
     problems += of_time + people.problems
     if of_time:
         raise DataError(*problems)
@@ -85,12 +91,12 @@ def read_visit_table(
         elapsed = times.since_first(clock, origin.values)
     else:
         (elapsed,), of_baseline = times.since(origin, clock)
-        of_baseline += times.calendar_notes(table, origin, tested, False, date_format) if origin.dated else []
-    frame = pd.DataFrame({"person": person, "time": elapsed, "state": state})
+        of_baseline += times.calendar_notes(table, origin, observed, False, date_format) if origin.dated else []
+    frame = pd.DataFrame({"person": person, "time": elapsed, "state": state, "observed": observed})
     moments = {name: np.floor(c.values) if c.dated else c.values for name, c in (("time", clock), ("origin", origin))}
-    if problems := problems + _conflicts(table, frame.assign(**moments)[tested & (person >= 0)], people.ids):
+    if problems := problems + _conflicts(table, frame.assign(**moments)[(state > 0) & (person >= 0)], people.ids):
         raise DataError(*problems)
-    of_calendar = times.calendar_notes(table, clock, tested, names.baseline == 0, date_format)
-    of_calendar += times.low_placeholder_notes(table, clock, tested, len(ids), names.baseline == 0)
+    of_calendar = times.calendar_notes(table, clock, observed, names.baseline == 0, date_format)
+    of_calendar += times.low_placeholder_notes(table, clock, observed, len(ids), names.baseline == 0)
     notes = [*people.notes, *clock.notes, *origin.notes, *of_baseline, *of_calendar]
     return Visits(frame.sort_values(["person", "time"], kind="stable"), pd.Index(np.asarray(ids)), clock.dated, notes)

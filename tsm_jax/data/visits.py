@@ -1,4 +1,4 @@
-"""Reduce visit histories to one row per person, and account for every visit."""
+"""Read visit histories, cut each at its first finding, and account for every visit."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -10,10 +10,11 @@ import pandas as pd
 from tsm_jax.data import cells, changes, checks, identity, times, wide
 from tsm_jax.data.cohort import Data, doubts
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
+from tsm_jax.data.history import History
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import RowNames, Table, find_column
-from tsm_jax.data.visit_table import Columns, Visits, read_visit_table
-from tsm_jax.errors import DataError, choose, listing, warn
+from tsm_jax.data.visit_table import Columns, Meanings, Visits, read_visit_table
+from tsm_jax.errors import DataError, choose, listing, warn, yes_or_no
 
 _VISIT_FATES = (
     "ignored finding",
@@ -25,31 +26,49 @@ _VISIT_FATES = (
 _MANY = 0.1
 
 
+def _check_prevalent(visits: Visits, found_at: pd.Series, prevalent: str) -> None:
+    def who(rows: pd.Series) -> tuple[int, str]:
+        people = visits.frame["person"][rows].unique()
+        return len(people), listing(visits.ids[people])
+
+    if prevalent == "refuse" and (found_at <= 0).any():
+        raise DataError(
+            "{:,} people are abnormal at their first visit or at baseline (prevalent): {}. Keep them for a model with "
+            "a prevalent part, with prevalent='keep' (--prevalent keep). Or leave them out with prevalent='exclude' "
+            "(--prevalent exclude), or give an earlier baseline= at which they were healthy.".format(
+                *who(found_at <= 0)
+            ),
+            *visits.notes,
+        )
+    if prevalent == "keep" and (found_at < 0).any():
+        raise DataError(
+            "{:,} people have a finding before their baseline, so their histories end before they begin: {}. Give an "
+            "earlier baseline=, or remove these people.".format(*who(found_at < 0))
+        )
+
+
 def _fates(visits: Visits, prevalent: str) -> tuple[np.ndarray, int]:
     """What becomes of each visit, and how many people are excluded as prevalent."""
     frame = visits.frame
     found_at = frame["time"].where(frame["state"] > 1).groupby(frame["person"]).transform("min")
-    early = frame["person"][found_at <= 0].unique()
-    if len(early) and prevalent == "refuse":
-        raise DataError(
-            f"{len(early):,} people are abnormal at their first visit or at baseline (prevalent): "
-            f"{listing(visits.ids[early])}. The model starts from state 1. Leave them out with prevalent='exclude' "
-            "(--prevalent exclude), or give an earlier baseline= at which they were healthy.",
-            *visits.notes,
-        )
-    repeated = frame.duplicated(["person", "time", "state"])
-    reasons = [frame["state"] == 0, found_at <= 0, frame["time"] < 0, repeated, frame["time"] > found_at]
-    fate = np.select(reasons, _VISIT_FATES, "used")
+    _check_prevalent(visits, found_at, prevalent)
+    excluded, untested = (found_at <= 0) & (prevalent == "exclude"), frame["observed"] & (frame["state"] == 0)
+    repeated = frame.duplicated(["person", "time", "state", "observed"])
+    if untested.any():  # such a row adds nothing to a test at the same time
+        repeated |= untested & (frame.groupby(["person", "time"])["state"].transform("max") > 0)
+    reasons = [~frame["observed"], excluded, frame["time"] < 0, repeated, frame["time"] > found_at, untested]
+    fate = np.select(reasons, (*_VISIT_FATES, "untested"), "used")
     if not np.any(fate == "used"):
         raise DataError("No visit is left to use. Check states=, ignore= and baseline=.")
-    return fate, len(early)
+    return fate, frame["person"][excluded].nunique()
 
 
 def _flow(visits: Visits, fate: np.ndarray, state: np.ndarray, prevalent: int) -> pd.DataFrame:
     counts = [("people", f"state {k}", int(np.sum(state == k))) for k in (1, 2, 3)]
     counts += [("people", "excluded: prevalent", prevalent)]
     counts += [("people", "excluded: no usable visit", len(visits.ids) - len(state) - prevalent)]
-    counts += [("visits", name, int(np.sum(fate == name))) for name in ("used", *_VISIT_FATES)]
+    fates = ["used", *["untested"] * bool(np.any(fate == "untested")), *_VISIT_FATES]
+    counts += [("visits", name, int(np.sum(fate == name))) for name in fates]
     return pd.DataFrame(counts, columns=["unit", "outcome", "count"])
 
 
@@ -71,22 +90,48 @@ def _of_losses(visits: Visits, fate: np.ndarray, flow: pd.DataFrame) -> list[str
 def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFrame, others: list[str]) -> Table:
     """One row for each person, filled from her enrolment: rows with no finding that are not later than her first visit.
 
-    An undated row that stands after both that visit and another such row may be her exit, and is left.
+    An undated row that stands after both that visit and another such row may be her exit, and is left. A first visit
+    that is untested is also filled from her first test.
     """
-    first, ignored = used.groupby("person").head(1), visits.frame[visits.frame["state"] == 0]
+    first, ignored = used.groupby("person").head(1), visits.frame[~visits.frame["observed"]]
     blank = ignored[cells.is_missing(table.frame[names.finding][ignored.index])]
     first_visit = first.assign(row=first.index).set_index("person")
     early = blank[~(blank["time"] > blank["person"].map(first_visit["time"]))].sort_index()
     below = early.index > early["person"].map(first_visit["row"])
     maybe_exit = early["time"].isna() & below & early.duplicated("person")
-    return changes.from_enrolment(table, first, early[~maybe_exit], others)
+    first_test = used[used["state"] > 0].groupby("person").head(1).drop(first.index, errors="ignore")
+    return changes.filled_in(table, first, pd.concat([early[~maybe_exit], first_test]), others)
 
 
-def _people(table: Table, names: Columns, visits: Visits, prevalent: str) -> Data:
+def _history(table: Table, used: pd.DataFrame, per_visit: list[str]) -> History:
+    person, finding = pd.factorize(used["person"])[0], used["state"].to_numpy()
+    rows = replace(table, frame=table.frame[per_visit]).take(used.index.to_numpy())
+    columns = other_columns(replace(rows, frame=rows.frame[finding > 0]), []).reindex(rows.frame.index)
+    return History(person, used["time"].to_numpy(), finding, np.zeros(person[-1] + 1, bool), columns)
+
+
+def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str, truncated: bool) -> np.ndarray:
+    """Who is in the data only because her first test was negative. A test before baseline selects nobody."""
+    if not truncated:
+        at_baseline = (history.time[history.first_test] == 0) & (history.finding[history.first_test] == 1)
+        return at_baseline & (prevalent == "exclude")
+    frame = visits.frame
+    selected = ~people.isin(frame["person"][(frame["time"] < 0) & (frame["state"] > 0)])
+    if (wrong := selected & (history.finding[history.first_test] != 1)).any():
+        raise DataError(
+            f"truncated=True says that everyone's first test was negative, but {wrong.sum():,} people have a finding "
+            f"first, or no test: {listing(visits.ids[people[wrong]])}. Remove them, or leave out truncated "
+            "(--truncated)."
+        )
+    return selected
+
+
+def _people(table: Table, names: Columns, visits: Visits, prevalent: str, truncated: bool) -> Data:
     fate, excluded = _fates(visits, prevalent)
-    used = visits.frame[fate == "used"]
+    is_used = np.isin(fate, ("used", "untested"))
+    used = visits.frame[is_used]
     by_person = used.groupby("person")
-    state = by_person["state"].last()
+    state = by_person["state"].last().clip(lower=1)
     left = used["time"].where(used["state"] == 1, 0).groupby(used["person"]).max().to_numpy()
     right = np.where(state > 1, by_person["time"].last(), np.inf)
     ids, flow = visits.ids[state.index], _flow(visits, fate, state.to_numpy(), excluded)
@@ -96,7 +141,7 @@ def _people(table: Table, names: Columns, visits: Visits, prevalent: str) -> Dat
     others = [name for name in table.frame.columns if name not in own]
     first = _first_visits(table, names, visits, used, others)
     covariates = other_columns(first, own)
-    changed, facts = changes.find(table, visits.frame, fate == "used", others), facts_of(first, covariates)
+    changed, facts = changes.find(table, visits.frame, is_used, others), facts_of(first, covariates)
     facts |= {name: replace(facts[name], changes=each.people) for name, each in changed.items() if not each.with_time}
     of_changes, remarks = changes.in_words(changed, int(np.sum(by_person.size() > 1)))
     notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *of_changes]
@@ -105,9 +150,15 @@ def _people(table: Table, names: Columns, visits: Visits, prevalent: str) -> Dat
     if len(names.person) == 1:
         covariates.insert(0, names.person[0], pd.Categorical(ids))
 
+    history = _history(table, used, [*changed, *([] if visits.dated else [names.time])])
+    history = replace(history, truncated=_selected(history, visits, state.index, prevalent, truncated))
     rows = RowNames(np.arange(1, len(state) + 1), ids, "person")
     data = Data(left, right, state.to_numpy(), covariates, rows, (), flow, _facts=facts, _remarks=tuple(remarks))
-    return replace(data, notes=(*notes, *checks.of_any(data), *remarks))
+    return replace(data, notes=(*notes, *checks.of_any(data), *remarks), _history=history)
+
+
+def _as_list(findings: Any) -> list[Any]:
+    return list(findings) if isinstance(findings, Iterable) and not isinstance(findings, str) else [findings]
 
 
 def read_visits(
@@ -118,8 +169,10 @@ def read_visits(
     finding: str | Sequence[str],
     states: Mapping[Any, int] | None = None,
     ignore: Iterable[Any] = (),
+    untested: Iterable[Any] = (),
     baseline: str | float | None = None,
     prevalent: str = "refuse",
+    truncated: bool = False,
     date_format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -128,22 +181,24 @@ def read_visits(
     """Read one row per visit, and cut each history at its first abnormal finding.
 
     The result's `flow` says how many people and visits went where. Covariates are those of a
-    person's first visit from baseline on. Dates become years of 365.25 days.
+    person's first visit from baseline on, but a sensitivity reads each visit's own. Dates become years of 365.25 days.
 
     Args:
         person: the column with the ID, or several that identify a person together.
         time, finding: column names. `time` holds numbers or dates. For a table with a pair of columns
             for each round, give two lists, or patterns such as "date_*" and "result_*".
         states: findings to states, if they are not 1, 2 and 3.
-        ignore: findings that say nothing about the state, such as death.
-        baseline: when people were known to be healthy, as a column or a number. By default, each
-            person's first visit.
-        prevalent: "refuse" or "exclude" people who are already abnormal at baseline.
+        ignore: findings whose rows are left out.
+        untested: findings that mean "under observation, with no test", such as entry, exit or death.
+        baseline: time 0, as a column or a number. By default, each person's first row. Without a
+            `prevalent` part, the model takes everyone to be healthy then.
+        prevalent: "refuse", "exclude" or "keep" people who are already abnormal at baseline.
+        truncated: only people whose first test was negative were enrolled. The fit allows for that.
         date_format: such as "%d/%m/%Y", where the dates leave it open.
         encoding, decimal, sheet: as for `read`.
     """
-    choose("prevalent option", prevalent, ("refuse", "exclude"))
-    ignore = list(ignore) if isinstance(ignore, Iterable) and not isinstance(ignore, str) else [ignore]
+    choose("prevalent option", prevalent, ("refuse", "exclude", "keep"))
+    meanings, truncated = Meanings(states, _as_list(ignore), _as_list(untested)), yes_or_no("truncated", truncated)
     asked = (person, time, finding, baseline)
     expected = [name for given in asked if isinstance(given, str | list | tuple) for name in wide.as_list(given)]
     table = open_table(source, expected, encoding=encoding, decimal=decimal, sheet=sheet)
@@ -156,8 +211,8 @@ def read_visits(
         identity.refuse_repeats(table, ids)
     table, time, finding = wide.as_visits(table, rounds, keep=baseline)
     names = Columns(ids, time, finding, baseline)
-    visits = read_visit_table(table, names, states, ignore, date_format)
-    data = replace(_people(table, names, visits, prevalent), synthetic=is_synthetic(source))
+    visits = read_visit_table(table, names, meanings, date_format)
+    data = replace(_people(table, names, visits, prevalent, truncated), synthetic=is_synthetic(source))
     for note in doubts(data):
         warn(note)
     return data

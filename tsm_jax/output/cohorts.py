@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsm_jax.data.cohort import OUTCOMES, Data, as_table
+from tsm_jax.data.cohort import Data, as_table, is_truncated, own_history
 from tsm_jax.data.column_types import ColumnType
 from tsm_jax.data.formats import companion
 from tsm_jax.data.sources import is_read_as_text
 from tsm_jax.data.text import label
-from tsm_jax.errors import listing
+from tsm_jax.errors import DataError, listing
 from tsm_jax.output import files
 
 
@@ -22,7 +22,8 @@ def _needs_its_levels(column: pd.Series) -> bool:
 
 def _lost_types(data: Data) -> dict[str, ColumnType]:
     """The columns that a CSV alone would change, with their types."""
-    table, written, lost = as_table(data), data.to_frame().columns[len(OUTCOMES) :], {}
+    table, columns, lost = as_table(data), data.to_frame().columns, {}
+    written = columns[len(columns) - table.frame.shape[1] :]
     for (name, column), written_as in zip(table.frame.items(), written, strict=True):
         is_factor = isinstance(column.dtype, pd.CategoricalDtype)
         levels, labels = list(column.cat.categories) if is_factor else [], table.type_of(str(name)).labels
@@ -34,9 +35,23 @@ def _lost_types(data: Data) -> dict[str, ColumnType]:
     return lost
 
 
+def _of_history(data: Data) -> list[str]:
+    history = own_history(data)
+    if history is None:
+        return []
+    if not history.complete:
+        return ["Read it with entry='entry' (--entry entry), or the delayed entry is lost."]
+    if is_truncated(data) or (data.right == 0).any():
+        raise DataError(
+            "One row per person cannot hold truncation or findings at baseline. Leave out --out, and give the visits "
+            "themselves to tsm fit."
+        )
+    return []
+
+
 def write_cohort(path: Path, data: Data, overwrite: bool) -> list[str]:
     """Returns what the user must know to read it back."""
-    lost, beside, notes = _lost_types(data), companion.path_beside(path), []
+    lost, beside, notes = _lost_types(data), companion.path_beside(path), _of_history(data)
     needs_companion = bool(lost) or beside.exists()  # an old one must not describe the new file
     files.prepare(path.parent, [path.name, beside.name] if needs_companion else [path.name], overwrite)
     files.write_csv(path, data.to_frame(), overwrite)

@@ -1,0 +1,69 @@
+"""Whole histories: every row of every person, in time order."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+UNTESTED = 0
+"""As a finding: the person was under observation, and no test was done."""
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Arrays (rows,), sorted by person and time. Everyone has a row, and only her last can be a finding."""
+
+    person: np.ndarray
+    """Her place in the data."""
+    time: np.ndarray
+    finding: np.ndarray
+    """1, 2, 3 or `UNTESTED`."""
+    truncated: np.ndarray
+    """(people,): whether she is in the data only because her first test was negative."""
+    columns: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Those that change between visits. They are empty on untested rows."""
+    complete: bool = True
+    """False if it was made from one row per person, and so lacks the earlier negative tests."""
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """Each person's first row."""
+        return np.flatnonzero(np.diff(self.person, prepend=-1))
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        return np.append(self.first[1:], len(self.person)) - 1
+
+    @cached_property
+    def negatives(self) -> np.ndarray:
+        """Each person's number of negative tests."""
+        return np.bincount(self.person[self.finding == 1], minlength=len(self.truncated))
+
+    @cached_property
+    def first_test(self) -> np.ndarray:
+        """Each person's first row with a test, or her last row if she has none."""
+        rows, tested = self.last.copy(), np.flatnonzero(self.finding != UNTESTED)
+        rows[self.person[tested[::-1]]] = tested[::-1]
+        return rows
+
+    def of(self, people: np.ndarray) -> "History":
+        """Of those people, given as a mask."""
+        rows = people[self.person]
+        return replace(
+            self,
+            person=(np.cumsum(people) - 1)[self.person[rows]],
+            time=self.time[rows],
+            finding=self.finding[rows],
+            truncated=self.truncated[people],
+            columns=self.columns[rows].reset_index(drop=True) if len(self.columns) else self.columns,
+        )
+
+
+def implied(left: np.ndarray, right: np.ndarray, state: np.ndarray, entry: np.ndarray | None = None) -> History:
+    """What one row per person says. Being known healthy at `entry` is a perfect test that selected her."""
+    start = np.zeros(len(state)) if entry is None else entry
+    times = np.column_stack([start, left, right])
+    findings = np.column_stack([np.where(start > 0, 1, UNTESTED), np.ones_like(state), state])
+    exists = np.column_stack([np.ones(len(state), bool), left > start, state > 1])
+    return History(np.nonzero(exists)[0], times[exists], findings[exists], start > 0, complete=False)
