@@ -34,7 +34,8 @@ class Layout:
 
     @property
     def laws(self) -> tuple[str, ...]:
-        return tuple(part.law for part in self.parts)
+        """Of the transitions."""
+        return tuple(part.law for part in self.parts if part.is_time)
 
     @property
     def sigmas(self) -> tuple[int, ...]:
@@ -67,14 +68,6 @@ class Layout:
             mu = jnp.matmul(full[part.beta], design, precision="highest")
             scalars = {name: jnp.broadcast_to(full[place], mu.shape) for name, place in part.scalar_at.items()}
             parts[part.name] = part.given(mu, **scalars)
-        return parts
-
-    def evaluate_draws(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> dict[str, Any]:
-        """`evaluate` in NumPy, for (draws, parameters). Each mu is (draws, people), and each scalar (draws, 1)."""
-        parts = {}
-        for part, design in zip(self.parts, designs, strict=True):
-            scalars = {name: draws[:, place, None] for name, place in part.scalar_at.items()}
-            parts[part.name] = part.given(draws[:, part.beta] @ design, **scalars)
         return parts
 
 

@@ -1,9 +1,14 @@
 """The parts of a model. Each is one regression: a linear predictor mu, a law or link, and scalars such as sigma."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
+from tsm_jax.core.chances import Chance
+from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.core.laws import LAWS, Time
 
 
@@ -28,6 +33,11 @@ class Part(ABC):
         """What the likelihood is handed: a named tuple with `mu` and each scalar among its fields."""
 
     @property
+    def per_test(self) -> bool:
+        """Whether its design has a row for each test, and not for each person."""
+        return self.name in SENSITIVITIES
+
+    @property
     def beta(self) -> slice:
         return slice(self.start, self.start + self.columns)
 
@@ -49,6 +59,23 @@ class Transition(Part):
 
     def given(self, mu: Any, **scalars: Any) -> Time:
         return Time(LAWS[self.law].error, mu, **scalars)
+
+
+@dataclass(frozen=True)
+class Share(Part):
+    """link(probability) = mu."""
+
+    def given(self, mu: Any, **scalars: Any) -> Chance:
+        return Chance(self.law, mu)
+
+
+def evaluate_draws(parts: Sequence[Part], draws: np.ndarray, designs: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Each part by name, in NumPy, for (draws, parameters). Each mu is (draws, people), and each scalar (draws, 1)."""
+    values = {}
+    for part, design in zip(parts, designs, strict=True):
+        scalars = {name: draws[:, place, None] for name, place in part.scalar_at.items()}
+        values[part.name] = part.given(draws[:, part.beta] @ design, **scalars)
+    return values
 
 
 class Times(NamedTuple):

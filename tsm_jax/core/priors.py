@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from tsm_jax.core.chances import LINKS
 from tsm_jax.core.normal import log_pdf
 from tsm_jax.core.parameters import Layout
 
@@ -52,6 +53,16 @@ class Prior(NamedTuple):
     """NumPyro distributions that replace the family's prior, by index in the full vector."""
     linear: dict[int, Linear]
     """The same, for priors in the user's units."""
+    beta: dict[int, Any]
+    """The same, for an intercept whose probability has a Beta prior: its two shapes."""
+
+
+def log_beta_on_link(link: str, shapes: Any, intercept: Array, normalised: bool = True) -> Array:
+    """The log density of an intercept whose probability is Beta."""
+    error, (a, b) = LINKS[link].error, shapes
+    kernel = (a - 1) * error.log_tail(intercept, False) + (b - 1) * error.log_tail(intercept, True)
+    constant = gammaln(a + b) - gammaln(a) - gammaln(b) if normalised else 0
+    return kernel + error.log_pdf(intercept) + constant
 
 
 def _own_sigmas(layout: Layout, full: Array) -> Array:
@@ -63,7 +74,7 @@ def _own_sigmas(layout: Layout, full: Array) -> Array:
 def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: bool = False) -> Array:
     """The log prior density of each of the `values`, (free,), given the others.
 
-    The Student-t's constant is slow to compile and no sampler needs it, so it is optional.
+    The Student-t's and Beta's constants are slow to compile and no sampler needs them, so they are optional.
     """
     free = np.array(layout.free)
     tau, lam, scale = (
@@ -88,4 +99,8 @@ def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: boo
     for index, (weights, mean, sd) in prior.linear.items():
         density = log_pdf((jnp.sum(weights * full) - mean) / sd) + jnp.log(jnp.abs(weights[index]) / sd)
         terms = terms.at[layout.free.index(index)].set(density.astype(values.dtype))
+    for index, shapes in prior.beta.items():
+        slot = layout.free.index(index)
+        density = log_beta_on_link(layout.parts[layout.owners[slot]].law, shapes, values[slot], normalised)
+        terms = terms.at[slot].set(density.astype(values.dtype))
     return terms

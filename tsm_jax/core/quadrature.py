@@ -22,6 +22,8 @@ class Rule(NamedTuple):
     """First find each integrand's peak, however deep in a tail, then put all nodes on it."""
     single: bool = False
     """Take each person's integral in float32, which CPUs vectorise far better."""
+    quick: bool = False
+    """Let whole histories, which have many integrals, use `quick_finding`."""
 
 
 STANDARD = Rule(32, 2.5, 20)
@@ -37,7 +39,15 @@ LADDER = (
 )
 """Rules from cheap to fine. A fit uses the cheapest that agrees with a finer one on its data."""
 
+QUICK = LADDER[0]._replace(quick=True)
+"""Below the ladder: what a sampler tries first on whole histories."""
+
 _NEGLIGIBLE = 25.0
+
+
+def rung(rule: Rule) -> int:
+    """Its place in the ladder, or −1 for `QUICK`."""
+    return -1 if rule.quick else LADDER.index(rule)
 
 
 def log_sum(terms: Array) -> Array:
