@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from tsm_jax.core import cause
-from tsm_jax.core.differences import Curvature, by_differences
+from tsm_jax.core.differences import Curvature, by_differences, numbers_of
 from tsm_jax.core.laws import Time
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.quadrature import LADDER, Rule
@@ -37,6 +37,9 @@ class Likelihood(ABC):
     groups: tuple[Rows, ...]
     """Everyone who adds a term."""
 
+    is_costly: ClassVar[bool] = False
+    """Whether it is worth some work to evaluate it less often."""
+
     @abstractmethod
     def terms(self, parts: dict[str, Any], rows: Any, rule: Rule, integrals: Integrals = cause) -> Any:
         """The log-likelihoods (..., people) of some of a group's rows, given each part's values for them."""
@@ -47,7 +50,8 @@ class Likelihood(ABC):
 
     def curvature(self, layout: Layout, working: Array, rows: Rows, rule: Rule, wide: Any) -> Curvature:
         """Of the sum over these rows, in the dtype `wide`. This form needs one row of each design per person."""
-        return by_differences(lambda parts: self.real_terms(parts, rows, rule), layout, working, rows.designs, wide)
+        parts, numbers = layout.evaluate(working, rows.designs), numbers_of(layout, rows.designs)
+        return by_differences(lambda moved: self.real_terms(moved, rows, rule), parts, numbers, working, wide)
 
     def with_loadings(self, loadings: Any) -> Self:
         """With another common cause of the two times, or with none."""
@@ -62,6 +66,11 @@ class Likelihood(ABC):
     def integrals(self) -> int:
         """How many terms need quadrature."""
         return sum(int(rows.people) for rows in self.groups if rows.needs_quadrature)
+
+    @property
+    def first_rule(self) -> Rule:
+        """The one that a sampler should try first. With many integrals, the cheapest rarely passes its check."""
+        return LADDER[1 if self.integrals > 20_000 else 0]
 
     @property
     def finest_rule(self) -> Rule:

@@ -50,11 +50,13 @@ def _stencil(numbers: int) -> _Stencil:
     return _Stencil(np.vstack([np.zeros(numbers), directions, -directions]), slope_along[:numbers], second)
 
 
-class _Number(NamedTuple):
+class Number(NamedTuple):
     part: Part
     name: str
     design: Array
     """(entries, people): how it follows its entries of the full vector."""
+    pattern: Any = 1
+    """How a step in it moves its part's values."""
 
     @property
     def in_sigmas(self) -> bool:
@@ -62,35 +64,34 @@ class _Number(NamedTuple):
         return "sigma" in self.part.scalars and self.name in ("mu", "sigma")
 
 
-def _numbers(layout: Layout, designs: Sequence[Array]) -> list[_Number]:
+def numbers_of(layout: Layout, designs: Sequence[Array]) -> list[Number]:
     """In the order of the full vector."""
     numbers = []
     for part, design in zip(layout.parts, designs, strict=True):
-        numbers.append(_Number(part, "mu", design))
-        numbers += [_Number(part, name, jnp.ones_like(design[:1])) for name in part.scalars]
+        numbers.append(Number(part, "mu", design))
+        numbers += [Number(part, name, jnp.ones_like(design[:1])) for name in part.scalars]
     return numbers
 
 
-def _moved(parts: dict[str, Any], numbers: list[_Number], steps: Array) -> dict[str, Any]:
+def _moved(parts: dict[str, Any], numbers: list[Number], steps: Array) -> dict[str, Any]:
     moved = dict(parts)
     for i, number in enumerate(numbers):
-        part = parts[number.part.name]
+        part, so_far = parts[number.part.name], moved[number.part.name]
         if number.name == "sigma":
             value = part.sigma * (1 + steps[i])
         else:
-            value = getattr(part, number.name) + steps[i] * (part.sigma if number.in_sigmas else 1)
-        moved[number.part.name] = moved[number.part.name]._replace(**{number.name: value})
+            value = getattr(so_far, number.name) + steps[i] * (part.sigma if number.in_sigmas else number.pattern)
+        moved[number.part.name] = so_far._replace(**{number.name: value})
     return moved
 
 
 def by_differences(
-    terms: Callable[[dict[str, Any]], Array], layout: Layout, working: Array, designs: Sequence[Array], wide: Any
+    terms: Callable[[dict[str, Any]], Array], parts: dict[str, Any], numbers: list[Number], working: Array, wide: Any
 ) -> Curvature:
-    """The curvature of the sum of `terms(parts)`, (people,), at the full vector `working`.
+    """The curvature of the sum of `terms(parts)`, (people,), at the `parts` of the full vector `working`.
 
     The terms are taken in the precision of `working`, and combined in the dtype `wide`.
     """
-    parts, numbers = layout.evaluate(working, designs), _numbers(layout, designs)
     step, stencil = 0.03 if working.dtype == jnp.float32 else 2e-3, _stencil(len(numbers))
     points = jnp.asarray(step * stencil.points, working.dtype)
     values = jax.vmap(lambda steps: terms(_moved(parts, numbers, steps)))(points).astype(wide)  # (points, people)

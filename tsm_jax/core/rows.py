@@ -5,7 +5,6 @@ program. Loops stop at the last real block, which makes the padding free and bou
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
@@ -18,8 +17,12 @@ from jax import Array
 T = TypeVar("T")
 
 
+def capacity_for(people: int) -> int:
+    return max(4096, 1 << (people - 1).bit_length())
+
+
 @dataclass(frozen=True)
-class Rows(ABC):
+class Rows:
     """People whose terms of the likelihood have one form. A subclass adds what was seen of them.
 
     Every array but `people` has them on its last axis, and may be padded with copies of a valid row.
@@ -42,9 +45,14 @@ class Rows(ABC):
         return jnp.arange(self.capacity) < self.people
 
     @property
-    @abstractmethod
+    def design_person(self) -> Any:
+        """The person of each column of a transition's design."""
+        return self.person
+
+    @property
     def outcomes(self) -> tuple[Any, ...]:
         """What was seen, as arrays (people,) by which to sort the rows; the last counts most."""
+        return ()
 
     def each(self, change: Callable[[Any], Any], people: Any) -> Self:
         """With the same change to every array of people, and a new count."""
@@ -52,6 +60,23 @@ class Rows(ABC):
 
     def take(self, index: np.ndarray) -> Self:
         return self.each(lambda array: array[..., index], np.array(len(index)))
+
+    def padded(self, people: int) -> Self:
+        """For a cohort of that size, in a fixed order, so that the order of the data cannot change a result."""
+        capacity = capacity_for(people)
+        if not self.people:
+            return self.each(lambda array: np.ones((*array.shape[:-1], capacity), array.dtype), self.people)
+        covariates = (column for design in reversed(self.designs) for column in design[1:])
+        order = np.lexsort([np.asarray(key, np.float32) for key in (*covariates, *self.outcomes)])
+        index = np.concatenate([order, np.full(capacity - len(order), order[0])])
+        return self.each(lambda array: np.ascontiguousarray(array[..., index]), self.people)
+
+    def mapped(self, function: Callable[[Self], Array]) -> Array:
+        """`function` of unpadded rows, in the shape of `person`, in a form that `jax.grad` can cross."""
+        return function(jax.tree.map(jnp.asarray, self))
+
+    def block_size(self, wanted: int) -> int:
+        return math.gcd(wanted, self.capacity)
 
     def block(self, start: Array | int, size: int) -> Self:
         return self.each(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size, axis=-1), self.people - start)
@@ -73,7 +98,7 @@ def sum_blocks(term: Callable[[Rows], T], rows: Rows, size: int, carry: tuple[T,
 
     Kahan's compensation keeps a float32 total of a million terms accurate.
     """
-    size = math.gcd(size, rows.capacity)
+    size = rows.block_size(size)
 
     def add(i: Array, carry: tuple[T, T]) -> tuple[T, T]:
         total, error = carry
