@@ -20,9 +20,9 @@ import tsm_jax as tsm
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.inference import devices, driver
+from tsm_jax.model.binding import bind
 from tsm_jax.model.scenarios import Scenario
 from tsm_jax.model.statement import with_settings
-from tsm_jax.model.structure import bind
 from tsm_jax.quantities.requests import group
 from tsm_jax.quantities.risks import Queries, Risks
 from tsm_jax.workflows.fitting import new_run

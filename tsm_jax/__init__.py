@@ -19,11 +19,12 @@ if TYPE_CHECKING:
     from tsm_jax.fits.bayes import Fit
     from tsm_jax.fits.loading import load
     from tsm_jax.fits.ml import MLFit
-    from tsm_jax.model.statement import AFT, Model
+    from tsm_jax.model.regressions import AFT, Probability
+    from tsm_jax.model.statement import Model
     from tsm_jax.quantities.npmle import npmle
     from tsm_jax.workflows.baselines import baselines
     from tsm_jax.workflows.comparison import compare
-    from tsm_jax.workflows.differentiable import log_posterior, numpyro_model
+    from tsm_jax.workflows.differentiable import log_posterior, numpyro_model, pointwise_log_likelihood
     from tsm_jax.workflows.fitting import fit, fit_markov, fit_ml
     from tsm_jax.workflows.frontier import frontier
     from tsm_jax.workflows.grid.running import grid
@@ -35,7 +36,8 @@ _MODULES = {
     "core.curves": ["cumulative_incidence"],
     "core.likelihood": ["log_likelihood"],
     "data.cohort": ["Data"],
-    "model.statement": ["AFT", "Model"],
+    "model.regressions": ["AFT", "Probability"],
+    "model.statement": ["Model"],
     "data.reading": ["read"],
     "data.visits": ["read_visits"],
     "fits.bayes": ["Fit"],
@@ -44,7 +46,7 @@ _MODULES = {
     "fits.loading": ["load"],
     "workflows.baselines": ["baselines"],
     "workflows.comparison": ["compare"],
-    "workflows.differentiable": ["log_posterior", "numpyro_model"],
+    "workflows.differentiable": ["log_posterior", "numpyro_model", "pointwise_log_likelihood"],
     "workflows.fitting": ["fit", "fit_markov", "fit_ml"],
     "workflows.frontier": ["frontier"],
     "workflows.grid.running": ["grid"],
@@ -54,10 +56,10 @@ _MODULES = {
 }
 
 __all__ = [
-    "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "__version__", "baselines", "compare",
-    "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml", "frontier", "grid", "load",
-    "log_likelihood", "log_posterior", "npmle", "numpyro_model", "prior_predictive", "prior_sensitivity", "read",
-    "read_visits", "simulate",
+    "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "Probability", "__version__", "baselines",
+    "compare", "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml", "frontier", "grid",
+    "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model", "pointwise_log_likelihood",
+    "prior_predictive", "prior_sensitivity", "read", "read_visits", "simulate",
 ]  # fmt: skip
 
 

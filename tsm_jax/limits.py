@@ -5,6 +5,10 @@ ROWS = 50_000_000
 """Rows in one table, which may be visits."""
 TABLE_CELLS = 500_000_000
 PEOPLE = 20_000_000
+HISTORY_TESTS = 100
+"""Of one person, where tests can miss."""
+HISTORY_STEPS = 60_000_000
+"""Over all people; see `core/tiles.py`."""
 FACTOR_LEVELS = 100
 DESIGN_COLUMNS = 200
 """In each transition."""

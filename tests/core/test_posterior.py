@@ -14,8 +14,8 @@ from tsm_jax.core.posterior import log_density, log_likelihood
 from tsm_jax.core.quadrature import LADDER, STANDARD
 from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices
+from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
-from tsm_jax.model.structure import bind
 
 pytestmark = pytest.mark.usefixtures("x64")
 MEANS = reference("posterior", "weibull")["mean"].to_numpy()

@@ -7,9 +7,9 @@ import pytest
 import tsm_jax as tsm
 from tests.data.cases import CASES, assert_clean, no_warning, people, read_visits, visits
 from tests.support import MODELS, ROOT, data_path
+from tsm_jax.model.binding import bind
 from tsm_jax.model.cautions import cautions
 from tsm_jax.model.scenarios import BUILT_IN
-from tsm_jax.model.structure import bind
 
 
 def cautions_for(formula, data):

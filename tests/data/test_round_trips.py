@@ -16,7 +16,7 @@ from tests.data.cases import CASES, markov, no_warning, read_visits, risks_by_si
 from tests.support import FIXTURES
 from tsm_jax.cli.main import main
 from tsm_jax.data.cohort import row_names
-from tsm_jax.model.structure import bind
+from tsm_jax.model.binding import bind
 
 VISIT_FLAGS = ["--person", "id", "--time", "date", "--finding", "result"]
 

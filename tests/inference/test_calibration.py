@@ -17,7 +17,7 @@ import tsm_jax as tsm
 from tests.support import ERRORS
 from tsm_jax.core import latent
 from tsm_jax.inference import devices, driver, gibbs, independence, proposal
-from tsm_jax.model.structure import bind
+from tsm_jax.model.binding import bind
 from tsm_jax.workflows.fitting import new_run
 
 PEOPLE, TAU, SCALE, LAM = 40, 8, 0.5, 1.0

@@ -11,9 +11,9 @@ from tests.support import MODELS, assert_matches_posterior, data_path, draws_of,
 from tsm_jax.inference import devices, diagnostics, driver, independence, proposal, slices
 from tsm_jax.inference.chart import Chart
 from tsm_jax.inference.mode import find_mode
+from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
 from tsm_jax.model.scenarios import BUILT_IN
-from tsm_jax.model.structure import bind
 
 slow = pytest.mark.slow
 

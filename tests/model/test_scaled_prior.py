@@ -12,8 +12,8 @@ from scipy import integrate, stats
 import tsm_jax as tsm
 from tests.support import ERRORS, draws_of, frame, model
 from tsm_jax.model import prior_draws
+from tsm_jax.model.binding import bind
 from tsm_jax.model.prior_density import density
-from tsm_jax.model.structure import bind
 
 PEOPLE = frame("weibull")[:60]
 VALUES = np.array([2, 0.5, -0.4, 0.6, 1, 0.3, 0.5, 0.8])

@@ -6,8 +6,8 @@ apply to and that samplers draw: working units if `standardize`, else user units
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,16 +15,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from tsm_jax.core.chances import Chance
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
-from tsm_jax.data.cohort import Data, facts, last_visits, row_names, select
-from tsm_jax.data.table import RowNames, find_column
-from tsm_jax.errors import DataError, choose, unknown
-from tsm_jax.model import design, distributions
+from tsm_jax.data.table import RowNames
+from tsm_jax.model import distributions
 from tsm_jax.model.design import Design
-from tsm_jax.model.extent import Extent, extent_of
-from tsm_jax.model.formula import to_template
-from tsm_jax.model.statement import Model, fixed_terms, lay_out, own_ranges, regressions
+from tsm_jax.model.extent import Extent
+from tsm_jax.model.statement import Model, fixed_probabilities, fixed_terms, lay_out, regressions
 
 
 class Affine(NamedTuple):
@@ -50,9 +48,26 @@ class Structure:
     """By variable, the training data's value labels by code."""
     extent: Extent = field(default_factory=Extent)
 
+    def variables_of(self, parts: Sequence[Part]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in parts for name in self.design(part.name).template.variables))
+
     @cached_property
     def variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for d in self.designs for name in d.template.variables))
+        return self.variables_of(self.parts)
+
+    @cached_property
+    def personal_variables(self) -> tuple[str, ...]:
+        """Without those that only a sensitivity reads."""
+        return self.variables_of(self.personal)
+
+    @cached_property
+    def personal(self) -> tuple[Part, ...]:
+        """The estimated parts that make up a person's course of disease."""
+        return tuple(part for part in self.parts if not part.per_test)
+
+    @cached_property
+    def fixed_chances(self) -> dict[str, Chance]:
+        return {name: Chance.fixed_at(value) for name, value in fixed_probabilities(self.model).items()}
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
@@ -125,90 +140,8 @@ class Structure:
                     sites[f"{part.name}_{scalar}"] = full[..., place]
         return sites
 
-    def encode(self, covariates: pd.DataFrame, rows: RowNames) -> tuple[np.ndarray, ...]:
-        """Each part's design in working units, (columns, people). Parts with one formula share an array."""
-        distinct = {made.template: made for made in self.designs}
-        arrays = {key: (made.matrix(covariates, rows) @ made.standardiser).T for key, made in distinct.items()}
-        return tuple(arrays[made.template] for made in self.designs)
-
-
-def pick_covariates(
-    variables: tuple[str, ...], covariates: pd.DataFrame, rows: RowNames, missing: str, remedy: str
-) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
-    """The variables that exist, under the formula's spelling; the complete rows; and the problems."""
-    columns = {}
-    problems: list[str] = []
-    for name in variables:
-        try:
-            columns[name] = covariates[find_column(name, covariates.columns)]
-        except DataError as error:
-            problems += error.problems
-    picked = pd.DataFrame(columns, index=covariates.index)
-    gaps = picked.isna()
-    if missing == "refuse":
-        problems += [
-            f"Covariate {name!r} is missing in {rows(gaps[name].to_numpy())}. {remedy}"
-            for name in columns
-            if gaps[name].any()
-        ]
-    return picked, ~gaps.any(axis=1).to_numpy(), problems
-
-
-def _prior_problems(structure: Structure) -> list[str]:
-    estimated = [name for index, name in enumerate(structure.names) if index not in structure.fixed]
-    problems = []
-    for name, stated in regressions(structure.model).items():
-        terms = [term for part, term in estimated if part == name]
-        problems += [
-            unknown(f"estimated {name} term in priors:", term, terms) for term in stated.priors if term not in terms
-        ]
-        effects = [term for term in terms if term not in design.RESERVED]
-        ratios = getattr(stated, "time_ratios", {})
-        problems += [unknown(f"{name} term in time_ratios:", term, effects) for term in ratios if term not in effects]
-    return problems
-
-
-def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, Data]:
-    """Fix the model on the data. Also returns the people and covariates that it uses."""
-    choose("missing option", missing, ("refuse", "drop"))
-    templates = [to_template(stated.formula or "", data.covariates.columns) for stated in regressions(model).values()]
-    variables = tuple(dict.fromkeys(name for template in templates for name in template.variables))
-    remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
-    picked, complete, problems = pick_covariates(variables, data.covariates, row_names(data), missing, remedy)
-    words = [
-        f"{word!r} in {name!r} is read as missing. If it is a level, rename it, or declare the column a factor."
-        for name in picked.columns
-        for word in facts(data, name).missing_words
-    ]
-    problems += words if missing == "refuse" else []
-    data = replace(data, covariates=picked)
-    if not complete.all():
-        note = f"{np.sum(~complete):,} of {len(data):,} people were dropped for a missing covariate."
-        data = replace(select(data, complete), notes=(*data.notes, " ".join([note, *words])))
-    if not np.any(data.state > 1):
-        problems.append(
-            "There are no events: nobody is in state 2 or 3, so there is nothing to fit. Check the coding of the "
-            "states."
-        )
-    designs = {}
-    for template in dict.fromkeys(templates):
-        try:
-            if len(data) and set(template.variables) <= set(picked.columns):
-                designs[template] = design.learn(template, data.covariates, row_names(data))
-        except DataError as error:
-            problems += error.problems
-    if problems:
-        raise DataError(*dict.fromkeys(problems))
-    last = last_visits(data)
-    in_order = tuple(designs[template] for template in templates)
-    labels = {name: dict(facts(data, name).labels) for name in variables if facts(data, name).labels}
-    means = {
-        name: made.matrix(data.covariates, row_names(data)).mean(axis=0).tolist()
-        for name, made in zip(regressions(model), in_order, strict=True)
-        if (name, "Intercept") in own_ranges(model)
-    }
-    typical = float(np.median(last[last > 0]))
-    structure = Structure(model, in_order, typical, float(last.max()), labels, extent_of(data, means))
-    if problems := _prior_problems(structure):
-        raise DataError(*problems)
-    return structure, data
+    def encode(self, covariates: pd.DataFrame, rows: RowNames, parts: Sequence[Part] = ()) -> tuple[np.ndarray, ...]:
+        """The designs of these parts, by default the `personal` ones, in working units, (columns, people)."""
+        designs = [self.design(part.name) for part in parts or self.personal]
+        arrays = {made: (made.matrix(covariates, rows) @ made.standardiser).T for made in dict.fromkeys(designs)}
+        return tuple(arrays[made] for made in designs)

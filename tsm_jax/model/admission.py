@@ -1,0 +1,99 @@
+"""Whether a model and a cohort go together, and which likelihood they need."""
+
+import numpy as np
+
+from tsm_jax import limits
+from tsm_jax.core.course import SENSITIVITIES
+from tsm_jax.data.cohort import Data, history_of, is_truncated, last_visits, own_history, row_names
+from tsm_jax.data.history import UNTESTED
+from tsm_jax.errors import DataError, listing
+from tsm_jax.model.statement import Model, extensions, probabilities
+
+
+def beyond_the_paper(model: Model, data: Data | None) -> list[str]:
+    """By name, what the paper's likelihood has no place for."""
+    return extensions(model) + (["delayed entry"] if data is not None and is_truncated(data) else [])
+
+
+def require_papers(model: Model, data: Data | None, what: str, remedy: str = "") -> None:
+    if beyond := beyond_the_paper(model, data):
+        raise DataError(
+            f"{what} is for the paper's model only, and has no place for {listing(beyond)}. {remedy}".strip()
+        )
+
+
+def follow_up(model: Model, data: Data) -> np.ndarray:
+    """The last time at which anything is known of each person."""
+    if not model.symptomatic:
+        return last_visits(data)
+    history = history_of(data)
+    return history.time[history.last]
+
+
+def informative(model: Model, data: Data) -> np.ndarray:
+    """The people who can add to the likelihood."""
+    history, followed = history_of(data), follow_up(model, data) > 0
+    tested = history.finding[history.first_test] != UNTESTED
+    return followed | tested if "prevalent" in probabilities(model) else followed
+
+
+def _of_one_row_each(model: Model) -> list[str]:
+    needing = [name for name in (*SENSITIVITIES, "prevalent") if name in probabilities(model)]
+    if not needing:
+        return []
+    return [
+        f"{listing(needing)} needs each person's whole history: one row per person cannot tell a missed finding, or "
+        "who was tested at baseline. Read the visits with tsm.read_visits (--person, --time, --finding)."
+    ]
+
+
+def _impossible(model: Model, data: Data) -> list[str]:
+    history, acting, at_baseline = history_of(data), probabilities(model), data.right == 0
+    in_state3, prevalent = acting.get("prevalent_state3", 0), "prevalent" in acting
+    three_states = model.progression is not None and not model.symptomatic
+    faults = [
+        (
+            at_baseline & (not prevalent),
+            "have a finding at baseline, where this model takes everyone to be healthy",
+            "Add prevalent=tsm.Probability() (--part prevalent), or read the data with prevalent='exclude'.",
+        ),
+        (
+            at_baseline & (data.state == 3) & (prevalent and three_states and in_state3 == 0),
+            "are in state 3 at baseline, which prevalent_state3=0 rules out",
+            "Leave prevalent_state3 out, and it is estimated.",
+        ),
+        (
+            at_baseline & (data.state == 2) & (in_state3 == 1),
+            "are in state 2 at baseline, which prevalent_state3=1 rules out",
+            "Leave prevalent_state3 out, and it is estimated.",
+        ),
+        (
+            (history.finding[history.first] == 3) & model.symptomatic,
+            "begin with state 3, but with symptomatic=True people join without symptoms",
+            "Add an untested row for when each came under observation, or remove those who had symptoms by then.",
+        ),
+        (
+            (history.negatives + (data.state > 1) > limits.HISTORY_TESTS)
+            & any(name in acting for name in SENSITIVITIES),
+            f"have more than the limit of {limits.HISTORY_TESTS} tests",
+            "Check their IDs, or keep fewer of their negative tests.",
+        ),
+    ]
+    return [
+        f"{who.sum():,} people {what}: {row_names(data)(who)}. {remedy}" for who, what, remedy in faults if who.any()
+    ]
+
+
+def problems(model: Model, data: Data) -> list[str]:
+    if not np.any(data.state > 1):
+        return [
+            "There are no events: nobody is in state 2 or 3, so there is nothing to fit. Check the coding of the "
+            "states."
+        ]
+    if not np.any(follow_up(model, data) > 0):
+        return ["Nobody is seen after baseline, so the data say nothing of onset. Check time= and baseline=."]
+    history = own_history(data)
+    found = _of_one_row_each(model) if history is None or not history.complete else []
+    if model.loadings and is_truncated(data):
+        found.append("Only the paper's model takes loadings, not one with delayed entry. Leave them out.")
+    return found + ([] if history is None else _impossible(model, data))

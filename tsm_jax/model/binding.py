@@ -1,0 +1,123 @@
+"""Fix a model on its training data, or refuse the two with every problem."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.core.course import SENSITIVITIES
+from tsm_jax.data.cohort import Data, facts, row_names, select
+from tsm_jax.data.table import RowNames, find_column
+from tsm_jax.errors import DataError, choose, unknown
+from tsm_jax.model import admission, design, visit_columns
+from tsm_jax.model.design import Design
+from tsm_jax.model.extent import extent_of
+from tsm_jax.model.formula import Template, to_template
+from tsm_jax.model.statement import Model, own_ranges, regressions
+from tsm_jax.model.structure import Structure
+
+
+def pick_covariates(
+    variables: tuple[str, ...], covariates: pd.DataFrame, rows: RowNames, missing: str, remedy: str
+) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
+    """The variables that exist, under the formula's spelling; the complete rows; and the problems."""
+    columns = {}
+    problems: list[str] = []
+    for name in variables:
+        try:
+            columns[name] = covariates[find_column(name, covariates.columns)]
+        except DataError as error:
+            problems += error.problems
+    picked = pd.DataFrame(columns, index=covariates.index)
+    gaps = picked.isna()
+    if missing == "refuse":
+        problems += [
+            f"Covariate {name!r} is missing in {rows(gaps[name].to_numpy())}. {remedy}"
+            for name in columns
+            if gaps[name].any()
+        ]
+    return picked, ~gaps.any(axis=1).to_numpy(), problems
+
+
+def _prior_problems(structure: Structure) -> list[str]:
+    estimated = [name for index, name in enumerate(structure.names) if index not in structure.fixed]
+    problems = []
+    for name, stated in regressions(structure.model).items():
+        terms = [term for part, term in estimated if part == name]
+        problems += [
+            unknown(f"estimated {name} term in priors:", term, terms) for term in stated.priors if term not in terms
+        ]
+        effects = [term for term in terms if term not in design.RESERVED]
+        ratios = getattr(stated, "time_ratios", {})
+        problems += [unknown(f"{name} term in time_ratios:", term, effects) for term in ratios if term not in effects]
+    return problems
+
+
+def _with_covariates(
+    data: Data, personal: tuple[str, ...], of_tests: tuple[str, ...], missing: str, symptomatic: bool
+) -> tuple[Data, list[str]]:
+    """With only the columns that the model uses, and the people who have them; and the problems."""
+    remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
+    per_visit = visit_columns.among(data, of_tests)
+    variables = tuple(dict.fromkeys([*personal, *(name for name in of_tests if name not in per_visit)]))
+    picked, complete, problems = pick_covariates(variables, data.covariates, row_names(data), missing, remedy)
+    words = [
+        f"{word!r} in {name!r} is read as missing. If it is a level, rename it, or declare the column a factor."
+        for name in picked.columns
+        for word in facts(data, name).missing_words
+    ]
+    data = visit_columns.keeping(replace(data, covariates=picked), per_visit)
+    for name, lacking in visit_columns.gaps(data, symptomatic).items():
+        complete = complete & ~lacking
+        if missing == "refuse":
+            problems.append(f"Covariate {name!r} is missing at a test, in {row_names(data)(lacking)}. {remedy}")
+    problems += words if missing == "refuse" else []
+    if not complete.all():
+        note = f"{np.sum(~complete):,} of {len(data):,} people were dropped for a missing covariate."
+        data = replace(select(data, complete), notes=(*data.notes, " ".join([note, *words])))
+    return data, problems
+
+
+def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> tuple[dict[str, Design], list[str]]:
+    """By part, and the problems. Parts with one formula and one kind of row share a design."""
+    learnt, designs = {}, {}
+    problems: list[str] = []
+    for name, template in templates.items():
+        key = template, name in SENSITIVITIES
+        table, rows = visit_columns.of_tests(data, symptomatic) if key[1] else (data.covariates, row_names(data))
+        try:
+            if key not in learnt and len(table) and set(template.variables) <= set(table.columns):
+                learnt[key] = design.learn(template, table, rows)
+        except DataError as error:
+            problems += error.problems
+        if key in learnt:
+            designs[name] = learnt[key]
+    return designs, problems
+
+
+def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, Data]:
+    """Fix the model on the data. Also returns the people and covariates that it uses."""
+    choose("missing option", missing, ("refuse", "drop"))
+    columns = [*data.covariates.columns, *visit_columns.names(data)]
+    templates = {name: to_template(stated.formula or "", columns) for name, stated in regressions(model).items()}
+    personal, of_tests = (
+        tuple(v for name, each in templates.items() if (name in SENSITIVITIES) == per_test for v in each.variables)
+        for per_test in (False, True)
+    )
+    data, problems = _with_covariates(data, personal, of_tests, missing, model.symptomatic)
+    problems += admission.problems(model, data)
+    designs, of_designs = _designs(templates, data, model.symptomatic)
+    if problems or of_designs:
+        raise DataError(*dict.fromkeys([*problems, *of_designs]))
+    last = admission.follow_up(model, data)
+    labels = {name: dict(facts(data, name).labels) for name in (*personal, *of_tests) if facts(data, name).labels}
+    means = {
+        name: made.matrix(data.covariates, row_names(data)).mean(axis=0).tolist()
+        for name, made in designs.items()
+        if (name, "Intercept") in own_ranges(model)
+    }
+    typical = float(np.median(last[last > 0]))
+    structure = Structure(model, tuple(designs.values()), typical, float(last.max()), labels, extent_of(data, means))
+    if problems := _prior_problems(structure):
+        raise DataError(*problems)
+    return structure, data
