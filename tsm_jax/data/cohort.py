@@ -101,6 +101,10 @@ def own_history(data: Data) -> History | None:
     return data._history
 
 
+def with_history(data: Data, history: History | None) -> Data:
+    return replace(data, _history=history)
+
+
 def is_truncated(data: Data) -> bool:
     """Whether anyone was selected by a negative test after baseline."""
     history = data._history

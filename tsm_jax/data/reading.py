@@ -13,7 +13,7 @@ from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.history import implied
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import Table, find_column, match_column
-from tsm_jax.data.visits import read_visits
+from tsm_jax.data.visits import visits_in
 from tsm_jax.errors import DataError, warn
 
 AS_VISITS = "read_visits"
@@ -142,7 +142,7 @@ def inspect(
 ) -> tuple[Data, list[str]]:
     """The data with faulty rows left in, and every problem. `usable` picks the sound rows."""
     if AS_VISITS in getattr(source, "attrs", {}):
-        return read_visits(source, **getattr(source, "attrs", {})[AS_VISITS]), []
+        return visits_in(source, **getattr(source, "attrs", {})[AS_VISITS]), []
     given = dict(zip(OUTCOMES, (left, right, state), strict=True))
     expected = [name for role in OUTCOMES for name in ([given[role]] if given[role] else [role, _BAYESTSM_NAMES[role]])]
     table = open_table(source, [str(name) for name in expected], **file_options)

@@ -197,11 +197,33 @@ def read_visits(
         date_format: such as "%d/%m/%Y", where the dates leave it open.
         encoding, decimal, sheet: as for `read`.
     """
+    data = visits_in(**locals())
+    for note in doubts(data):
+        warn(note)
+    return data
+
+
+def visits_in(
+    source: Source,
+    *,
+    person: wide.Names,
+    time: wide.Names,
+    finding: wide.Names,
+    states: Mapping[Any, int] | None = None,
+    ignore: Iterable[Any] = (),
+    untested: Iterable[Any] = (),
+    baseline: str | float | None = None,
+    prevalent: str = "refuse",
+    truncated: bool = False,
+    date_format: str | None = None,
+    **file_options: str | None,
+) -> Data:
+    """`read_visits` with no warnings. Its doubts are among the notes."""
     choose("prevalent option", prevalent, ("refuse", "exclude", "keep"))
     meanings, truncated = Meanings(states, _as_list(ignore), _as_list(untested)), yes_or_no("truncated", truncated)
     asked = (person, time, finding, baseline)
     expected = [name for given in asked if isinstance(given, str | list | tuple) for name in wide.as_list(given)]
-    table = open_table(source, expected, encoding=encoding, decimal=decimal, sheet=sheet)
+    table = open_table(source, expected, **file_options)
     columns = list(table.frame.columns)
     ids = wide.find_columns("person", person, columns)
     if isinstance(baseline, str):
@@ -212,7 +234,4 @@ def read_visits(
     table, time, finding = wide.as_visits(table, rounds, keep=baseline)
     names = Columns(ids, time, finding, baseline)
     visits = read_visit_table(table, names, meanings, date_format)
-    data = replace(_people(table, names, visits, prevalent, truncated), synthetic=is_synthetic(source))
-    for note in doubts(data):
-        warn(note)
-    return data
+    return replace(_people(table, names, visits, prevalent, truncated), synthetic=is_synthetic(source))

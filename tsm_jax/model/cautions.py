@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import cells, outliers
-from tsm_jax.data.cohort import Data, facts
+from tsm_jax.data.cohort import Data, facts, history_of
 from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
 from tsm_jax.model import distributions
 from tsm_jax.model.design import factor_levels
-from tsm_jax.model.statement import regressions
+from tsm_jax.model.extent import gaps_to_findings
+from tsm_jax.model.statement import probabilities, regressions
 from tsm_jax.model.structure import Structure
 
 _FEW = 5
@@ -19,6 +21,8 @@ _UNKNOWN = {"na", "n/a", "n.a.", "nan", "missing", "unknown", "not known", "-", 
 
 
 def _of_progression(structure: Structure, data: Data) -> list[str]:
+    if structure.model.progression is None:
+        return []
     notes = []
     for state in (3, 2):
         count = int(np.sum(data.state == state))
@@ -53,9 +57,11 @@ def _of_onset(structure: Structure, data: Data) -> list[str]:
 
 
 def _of_gaps(structure: Structure, data: Data) -> list[str]:
-    gaps = (data.right - data.left)[data.state > 1]
+    gaps = gaps_to_findings(data)
+    if "progression" not in structure.layout.free_sigmas or structure.model.symptomatic or len(gaps) < _FEW:
+        return []
     low, middle, high = np.quantile(gaps, [0.05, 0.5, 0.95])
-    if "progression" not in structure.layout.free_sigmas or len(gaps) < _FEW or high > _ONE_GAP * low:
+    if high > _ONE_GAP * low:
         return []
     return [
         f"Nearly every finding comes after a gap of about {middle:.3g}. Such data say how many reach state 3 within "
@@ -70,7 +76,7 @@ def _of_priors(structure: Structure) -> list[str]:
     for index, (part, term) in enumerate(structure.names):
         prior = regressions(structure.model)[part].priors.get(term)
         centre = None if prior is None or term == "sigma" else distributions.centre(term, prior)
-        if not centre or (matrix[index, index] == 1 and shift[index] == 0):
+        if not centre or part not in TRANSITIONS or (matrix[index, index] == 1 and shift[index] == 0):
             continue
         meant, taken = np.exp(np.clip([centre, matrix[index, index] * centre + shift[index]], -700, 700))
         what, remedy = ("time", "median=") if term == "Intercept" else ("time ratio", "time_ratios=")
@@ -83,7 +89,7 @@ def _of_priors(structure: Structure) -> list[str]:
 
 def _of_factors(structure: Structure, data: Data) -> list[str]:
     notes = []
-    for name, names in factor_levels(structure.designs).items():
+    for name, names in factor_levels(structure.design(part.name) for part in structure.personal).items():
         if len(set(map(fold, names))) < len(names):
             notes.append(
                 f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if "
@@ -107,7 +113,8 @@ def _of_covariates(structure: Structure, data: Data) -> list[str]:
     """What reading could not know to matter, until a model used the column."""
     notes, plain_terms = [], {term for design in structure.designs for term in design.terms}
     for name, column in data.covariates.items():
-        if (changes := facts(data, str(name)).changes) and not _said(data, f"Column {name!r} changes"):
+        changes = facts(data, str(name)).changes if name in structure.personal_variables else 0
+        if changes and not _said(data, f"Column {name!r} changes"):
             notes.append(
                 f"{name} changes between visits for {changes:,} people. The model takes covariates as fixed, and uses "
                 "each person's first value."
@@ -122,10 +129,25 @@ def _of_covariates(structure: Structure, data: Data) -> list[str]:
     return notes
 
 
+def _of_prevalence(structure: Structure, data: Data) -> list[str]:
+    """Data from which the prevalent were taken out beforehand look like a cohort that had none."""
+    if "prevalent" not in probabilities(structure.model) or np.any(data.right == 0):
+        return []
+    history = history_of(data)
+    at_baseline = (history.time[history.first] == 0) & (history.finding[history.first] == 1)
+    if (tested := np.sum(at_baseline & ~history.truncated)) < 10 * _FEW:
+        return []
+    return [
+        f"All {tested:,} tests at baseline are negative, which the fit takes to mean that few are prevalent or that "
+        "the test is poor. If people with a finding then were never enrolled, read the data with truncated=True "
+        "(--truncated)."
+    ]
+
+
 def _said(data: Data, opening: str) -> bool:
     return any(fold(note).startswith(fold(opening)) for note in data.notes)
 
 
 def cautions(structure: Structure, data: Data) -> list[str]:
-    checks = (_of_onset, _of_progression, _of_gaps, _of_factors, _of_covariates)
+    checks = (_of_onset, _of_progression, _of_gaps, _of_prevalence, _of_factors, _of_covariates)
     return [*(note for check in checks for note in check(structure, data)), *_of_priors(structure)]

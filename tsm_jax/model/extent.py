@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, own_history
 
 
 class Extent(NamedTuple):
@@ -20,8 +20,16 @@ class Extent(NamedTuple):
     """The median of those intervals."""
 
 
+def gaps_to_findings(data: Data) -> np.ndarray:
+    """The intervals that ended in a finding. One at baseline has none."""
+    return (data.right - data.left)[(data.state > 1) & (data.right > 0)]
+
+
 def extent_of(data: Data, means: dict[str, list[float]]) -> Extent:
-    low, middle, high = np.quantile((data.right - data.left)[data.state > 1], [0.01, 0.5, 0.99])
-    numeric = data.covariates.select_dtypes(float)
-    ranges = {str(name): (float(column.min()), float(column.max())) for name, column in numeric.items()}
-    return Extent((float(low), float(high)), ranges, means, float(middle))
+    tables = [data.covariates, *([history.columns] if (history := own_history(data)) else [])]
+    numeric = [(str(name), column) for table in tables for name, column in table.select_dtypes(float).items()]
+    ranges = {name: (float(column.min()), float(column.max())) for name, column in numeric}
+    if not len(gaps := gaps_to_findings(data)):
+        return Extent(None, ranges, means)
+    low, middle, high = map(float, np.quantile(gaps, [0.01, 0.5, 0.99]))
+    return Extent((low, high), ranges, means, middle)

@@ -3,7 +3,7 @@
 A labelled code is known by its label, so two files may code the same labels differently.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,10 +87,10 @@ def _variable(structure: Structure, name: str, table: Table, column: str) -> Any
     return as_text if set(as_text.categories) <= set(levels) else typed(plain, column)
 
 
-def matched(structure: Structure, table: Table) -> pd.DataFrame:
-    """Those of the model's variables that a table has."""
+def matched(structure: Structure, table: Table, names: Sequence[str]) -> pd.DataFrame:
+    """Those of these variables that a table has."""
     factors, frame = factor_levels(structure.designs), {}
-    for name in structure.variables:
+    for name in names:
         if (column := match_column(name, table.frame.columns)) is not None:
             if name in factors:
                 _warn_of_bare_codes(table, column, factors[name], structure.labels.get(name, {}))

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from tsm_jax.core.chances import LINKS
 from tsm_jax.core.cohort import Likelihood
 from tsm_jax.core.last_interval import IntervalRows, LastIntervals
+from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import LADDER, Rule
-from tsm_jax.core.rows import Rows
+from tsm_jax.core.quadrature import Rule
+from tsm_jax.core.rows import capacity_for
 from tsm_jax.data.cohort import Data, row_names
 from tsm_jax.inference.devices import on_cpu
+from tsm_jax.model import tiling
+from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.priors import make_prior
 from tsm_jax.model.structure import Structure
-
-_MIN_CAPACITY = 4096
-_MANY_INTEGRALS = 20_000
-"""From here the cheapest rule rarely passes its check, so sampling starts with the next."""
 
 
 def interval_rows(structure: Structure, data: Data) -> IntervalRows:
@@ -49,29 +49,23 @@ def last_intervals(structure: Structure, data: Data) -> LastIntervals:
     )
 
 
-def make_likelihood(structure: Structure, data: Data) -> Likelihood:
-    """The one place that chooses a model's likelihood. Its rows are not padded."""
+def make_likelihood(structure: Structure, data: Data, apart: bool = False) -> Likelihood:
+    """The one place that chooses a model's likelihood. Its rows are not padded. With `apart`, people share no work."""
+    if beyond_the_paper(structure.model, data):
+        return tiling.histories(structure, data, apart)
     return last_intervals(structure, data)
-
-
-def _padded(rows: Rows, capacity: int) -> Rows:
-    """In a fixed order, so that the order of the data cannot change a result."""
-    if not rows.people:
-        return rows.each(lambda array: np.ones((*array.shape[:-1], capacity), array.dtype), rows.people)
-    covariates = (column for design in reversed(rows.designs) for column in design[1:])
-    order = np.lexsort([np.asarray(key, np.float32) for key in (*covariates, *rows.outcomes)])
-    index = np.concatenate([order, np.full(capacity - len(order), order[0])])
-    return rows.each(lambda array: np.ascontiguousarray(array[..., index]), rows.people)
 
 
 def _guess(structure: Structure, data: Data) -> np.ndarray:
     """A flat start in model units: no covariate effects, unit sigmas, and medians near the observed times."""
-    found, scale = data.state > 1, structure.time_scale
-    left, width = data.left[found] / scale, (data.right - data.left)[found] / scale
-    rough = {
-        ("onset", "Intercept"): np.log(np.median(left + width / 2) / found.mean() ** 0.5),
-        ("progression", "Intercept"): np.log(np.median(width) / 2),
-    }
+    found, scale = (data.state > 1) & (data.right > 0), structure.time_scale
+    rough = {}
+    if found.any():
+        left, width = data.left[found] / scale, (data.right - data.left)[found] / scale
+        rough["onset", "Intercept"] = np.log(np.median(left + width / 2) / found.mean() ** 0.5)
+        rough["progression", "Intercept"] = np.log(np.median(width) / 2)
+    for part in (part for part in structure.parts if isinstance(part, Share)):
+        rough[part.name, "Intercept"] = LINKS[part.law].from_probability(0.8 if part.per_test else 0.1)
     working = np.array([rough.get((part, term), float(term == "sigma")) for part, term in structure.names])
     working[list(structure.fixed)] = list(structure.fixed.values())
     matrix, shift = structure.to_working
@@ -81,15 +75,15 @@ def _guess(structure: Structure, data: Data) -> np.ndarray:
 def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
     """With no `rule`, the one that a sampler should try first."""
     likelihood = make_likelihood(structure, data).with_loadings(_loadings(structure))
-    capacity = max(_MIN_CAPACITY, 1 << (len(data) - 1).bit_length())
+    capacity = capacity_for(len(data))
     return Target(
-        likelihood=likelihood.each(lambda rows: _padded(rows, capacity)),
+        likelihood=likelihood.each(lambda rows: rows.padded(len(data))),
         prior=make_prior(structure),
         guess=_guess(structure, data),
         matrix=structure.to_working.matrix,
         shift=structure.to_working.shift,
         offset=np.array(0.0),
         layout=structure.layout,
-        rule=rule or LADDER[1 if likelihood.integrals > _MANY_INTEGRALS else 0],
+        rule=rule or likelihood.first_rule,
         block=min(256, capacity // 64) if on_cpu() else min(8192, capacity // 4),
     )

@@ -1,9 +1,10 @@
 """Each parameter's marginal prior density, for plots."""
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from tsm_jax.core.priors import DEFAULT_LAM, Prior
+from tsm_jax.core.priors import DEFAULT_LAM, Prior, log_beta_on_link
 from tsm_jax.errors import DataError
 from tsm_jax.model import distributions, prior_draws
 from tsm_jax.model.priors import make_prior
@@ -39,6 +40,11 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
         full = np.repeat(prior_draws.draw(structure, _POINTS, 0)[:, None], len(values), axis=1)
         full[..., index] = values
         return np.mean(_normal((full @ weights - mean) / sd), axis=0) * abs(weights[index]) / sd
+    if index in prior.beta:
+        shapes = prior.beta[index]
+        return np.exp(
+            log_beta_on_link(structure.parts[owner].law, shapes, jnp.asarray(values)) - special.betaln(*shapes)
+        )
     tau, lam, width = prior.tau[owner], prior.lam[owner], prior.widths[index]
     if index in structure.layout.sigmas:
         if prior.scaled:

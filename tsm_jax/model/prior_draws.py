@@ -37,6 +37,10 @@ def _given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
         others = jnp.sum(full * np.where(np.arange(len(weights)) == index, 0, weights), axis=-1)
         return dist.Normal((mean - others) / weights[index], sd / abs(weights[index]))
     owner, width = structure.layout.owners[structure.layout.free.index(index)], float(prior.widths[index])
+    if index in prior.beta:
+        from tsm_jax.model.beta_on_link import BetaOnLink
+
+        return BetaOnLink(structure.parts[owner].law, tuple(prior.beta[index].tolist()))
     tau, lam, scale = (float(setting[owner]) for setting in (prior.tau, prior.lam, prior.beta_scale))
     if index in structure.layout.sigmas:
         return dist.LogNormal(np.log(lam / DEFAULT_LAM), width) if prior.scaled else dist.HalfNormal(lam)

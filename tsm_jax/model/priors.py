@@ -12,6 +12,7 @@ from tsm_jax.core.priors import DEFAULT_LAM, SETTINGS, Linear, Prior
 from tsm_jax.errors import DataError
 from tsm_jax.model import distributions
 from tsm_jax.model.distributions import Unsaved
+from tsm_jax.model.regressions import AFT, Regression, beta_shapes
 from tsm_jax.model.statement import own_ranges, regressions
 from tsm_jax.model.structure import Structure
 
@@ -19,18 +20,17 @@ _WIDTHS = {
     "onset": {"Intercept": 2.5, "slope": 2.5, "sigma": 1.25},
     "progression": {"Intercept": 2.5, "slope": 1.5, "sigma": 1.25},
 }
-"""The scaled family's constants; see `Prior.widths`. Any other part takes progression's."""
+"""The scaled family's constants; see `Prior.widths`. A part with no sigma has the same prior in both families."""
 
 
 def _width(part: str, term: str) -> float:
-    widths = _WIDTHS.get(part, _WIDTHS["progression"])
-    return widths[term if term in ("Intercept", "sigma") else "slope"]
+    return _WIDTHS[part][term if term in ("Intercept", "sigma") else "slope"] if part in _WIDTHS else 1.0
 
 
 def _centres(structure: Structure) -> np.ndarray:
     """The data fix (log w − mu) / sigma of progression for a typical gap w. Any other centre would pull on sigma."""
     centres, gap, model = np.zeros(len(structure.names)), structure.extent.typical_gap, structure.model
-    if model.prior == "scaled" and model.standardize and gap:
+    if model.prior == "scaled" and model.standardize and model.progression and gap:
         centres[structure.names.index(("progression", "Intercept"))] = math.log(gap / structure.time_scale)
     return centres
 
@@ -58,7 +58,9 @@ def make_prior(structure: Structure) -> Prior:
             custom[index] = prior
         if (part, term) in ranges:
             linear[index] = _linear(structure, index, *ranges[part, term])
-    settings: dict[str, Any] = {name: np.array([getattr(each, name) for each in stated.values()]) for name in SETTINGS}
+    # A part with no sigma has no `lam`, and whatever stands in its place is never used.
+    settings: dict[str, Any] = {name: np.array([getattr(s, name, 1.0) for s in stated.values()]) for name in SETTINGS}
+    shapes = {part.start: beta_shapes(stated[part.name]) for part in structure.parts}
     return Prior(
         **settings,
         scaled=np.array(structure.model.prior == "scaled"),
@@ -67,11 +69,20 @@ def make_prior(structure: Structure) -> Prior:
         fixed=np.array([structure.fixed.get(index, 0.0) for index in range(len(structure.names))]),
         custom=custom,
         linear=linear,
+        beta={index: np.array(pair) for index, pair in shapes.items() if pair},
     )
 
 
-def in_words(structure: Structure, part: Part) -> list[str]:
-    stated, name = regressions(structure.model)[part.name], part.name
+def _probability_in_words(stated: Regression, part: Part) -> list[str]:
+    shapes, words = beta_shapes(stated), []
+    if shapes:
+        words.append("uniform prior" if shapes == (1, 1) else "Beta({:.3g}, {:.3g}) prior".format(*shapes))
+    slopes = f"Student-t prior on slopes ({stated.tau:g} degrees of freedom, scale {stated.beta_scale:g})"
+    return words + [slopes] * (part.columns > 1)
+
+
+def _transition_in_words(structure: Structure, stated: AFT, part: Part) -> list[str]:
+    name = part.name
     scale, of_sigma = f"{stated.beta_scale:g}", f"half-normal prior on sigma (scale {stated.lam:.3g})"
     if structure.model.prior == "scaled":
         intercept, slope = (stated.beta_scale * _width(name, term) for term in ("Intercept", "slope"))
@@ -82,6 +93,16 @@ def in_words(structure: Structure, part: Part) -> list[str]:
     words = [f"Student-t prior on coefficients ({stated.tau:g} degrees of freedom, scale {scale})"]
     if name in structure.layout.free_sigmas and "sigma" not in stated.priors:
         words.append(of_sigma)
+    return words
+
+
+def in_words(structure: Structure, part: Part) -> list[str]:
+    stated, name = regressions(structure.model)[part.name], part.name
+    words = (
+        _transition_in_words(structure, stated, part)
+        if isinstance(stated, AFT)
+        else _probability_in_words(stated, part)
+    )
     for term, prior in stated.priors.items():
         arguments = ", ".join(f"{key} {value}" for key, value in distributions.describe(term, prior).items())
         words.append(f"for {term}: {arguments}")

@@ -1,0 +1,160 @@
+"""Write each history as mixtures over its last test that worked, and those as the steps of `core.tiles`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsm_jax import limits
+from tsm_jax.core.tiles import Close, Form, Move, Seen
+from tsm_jax.data.history import History
+from tsm_jax.errors import DataError
+from tsm_jax.model.statement import Model, probabilities
+
+
+class Factors(NamedTuple):
+    """The factors of the likelihood. Each is a whole history, or the start of one that selected it."""
+
+    person: np.ndarray
+    negatives: np.ndarray
+    """How many of her negative tests it has."""
+    end: np.ndarray
+    """Its last row."""
+    finding: np.ndarray
+    """1 for none."""
+    weight: np.ndarray
+    """1 for a history, and −1 for what it is conditional on."""
+
+    def take(self, index: Any) -> "Factors":
+        return Factors(*(column[index] for column in self))
+
+
+class Mixtures(NamedTuple):
+    """Each is over the first `negatives` tests of a person, and is about her state at the row `end`."""
+
+    factor: np.ndarray
+    """Which factor it is a part of. Those of one stand together."""
+    negatives: np.ndarray
+    end: np.ndarray
+    seen: np.ndarray
+    found: np.ndarray
+    """Whether the test at `end` must have worked."""
+    since_last_test: np.ndarray
+    """Whether state 3 began after the last of its negative tests."""
+    close: np.ndarray
+
+
+class Steps(NamedTuple):
+    factor: np.ndarray
+    move: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    unseen: np.ndarray
+    seen: np.ndarray
+    earlier: np.ndarray
+    """The `right` of the cell to subtract, or NaN."""
+    close: np.ndarray
+    test_row: np.ndarray
+    """The row whose covariates the test's sensitivity reads."""
+    closing_row: np.ndarray
+    """The same for the sensitivity to state 3."""
+
+
+def factors_of(model: Model, history: History) -> dict[Form, Factors]:
+    """By the form of their cells."""
+    people = np.arange(len(history.first))
+    finding = np.maximum(history.finding[history.last], 1)
+    whole = Factors(people, history.negatives, history.last, finding, np.ones(len(people)))
+    first = np.where(history.truncated, history.first_test, history.first)
+    selection = Factors(people, history.truncated.astype(int), first, np.ones_like(finding), -whole.weight)
+    selects = history.truncated | (model.symptomatic & (history.time[first] > 0))
+    informative = ~history.truncated | (first < history.last)
+    informative &= model.symptomatic | (history.negatives > 0) | (finding > 1)
+    factors = Factors(
+        *map(np.concatenate, zip(whole.take(informative), selection.take(informative & selects), strict=True))
+    )
+
+    if model.progression is None:
+        forms = {Form.HEALTHY: factors.finding == 1, Form.PAST_ONSET: factors.finding > 1}
+    elif model.symptomatic:
+        forms = {Form.STATES: factors.finding < 3, Form.SYMPTOMS: factors.finding == 3}
+    elif "state3_sensitivity" in probabilities(model):
+        forms = {Form.STATES: factors.finding > 0}
+    else:
+        forms = {Form.HEALTHY: factors.finding == 1, Form.STATES: factors.finding > 1}
+    return {form: factors.take(which) for form, which in forms.items()}
+
+
+def _ragged(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: each element's run, and its place in that."""
+    if lengths.sum() > limits.HISTORY_STEPS:
+        raise DataError(
+            f"These histories need {lengths.sum():,} terms; the limit is {limits.HISTORY_STEPS:,}. Fit a random sample "
+            "of the people. With state3_sensitivity, the terms grow with the square of a person's tests: fix it at 1, "
+            "or leave it out."
+        )
+    run = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    return run, np.arange(len(run), dtype=np.int32) - (np.cumsum(lengths) - lengths).astype(np.int32)[run]
+
+
+class _Negatives:
+    """Looks up the row of a person's k-th negative test, counting from 1. For k = 0 the answer means nothing."""
+
+    def __init__(self, history: History) -> None:
+        self._rows = np.append(0, np.flatnonzero(history.finding == 1)).astype(np.int32)
+        self._before = np.cumsum(history.negatives) - history.negatives
+
+    def __call__(self, person: np.ndarray, k: np.ndarray) -> np.ndarray:
+        return self._rows[np.minimum(self._before[person] + k, len(self._rows) - 1)]
+
+
+def _one_each(factors: Factors, form: Form) -> Mixtures:
+    count = len(factors.person)
+    found = (factors.finding > 1) & (form is not Form.SYMPTOMS)
+    return Mixtures(
+        np.arange(count), factors.negatives, factors.end, factors.finding, found, found & False, np.zeros(count)
+    )
+
+
+def _by_gap_of_state3(factors: Factors, history: History, certain: bool) -> Mixtures:
+    """With two sensitivities: a mixture for each gap in which state 3 may have begun unnoticed, and one for the end.
+
+    If tests are `certain` to find state 3, or state 2 was found, there is only the last.
+    """
+    lengths = np.where(certain | (factors.finding == 2), 1, factors.negatives + 1)
+    factor, place = _ragged(lengths)
+    own, negative = factors.take(factor), _Negatives(history)
+    is_last = place == lengths[factor] - 1
+    negatives = np.where(is_last, own.negatives, place)
+    last_test = np.where(own.finding > 1, own.end, negative(own.person, own.negatives))
+    seen = np.where(is_last, own.finding, Seen.STATE3)
+    close = np.select([~is_last, seen == Seen.STATE3], [Close.STATE3_MISSED, Close.STATE3_FOUND], Close.AS_IT_IS)
+    end = np.where(is_last, last_test, negative(own.person, place + 1))
+    return Mixtures(factor, negatives, end, seen, seen == Seen.STATE2, seen == Seen.STATE3, close)
+
+
+def steps_of(model: Model, history: History, factors: Factors, form: Form) -> Steps:
+    acting, negative = probabilities(model), _Negatives(history)
+    if "state3_sensitivity" in acting:
+        mixtures = _by_gap_of_state3(factors, history, certain=acting["state3_sensitivity"] == 1)
+    else:
+        mixtures = _one_each(factors, form)
+    misses = "test_sensitivity" in acting
+    lengths = 1 + misses * (mixtures.negatives + mixtures.found)
+    mixture, place = _ragged(lengths)
+    own = Mixtures(*(column[mixture] for column in mixtures))
+    person, found = factors.person[own.factor], place > own.negatives
+    worked = np.minimum(place, own.negatives) if misses else own.negatives
+    left = np.where(worked > 0, history.time[negative(person, worked)], 0)
+    subtracts = own.since_last_test & (worked < own.negatives)
+    return Steps(
+        factor=own.factor,
+        move=np.select([place == 0, found], [Move.START, Move.FOUND], Move.NEGATIVE).astype(np.int8),
+        left=left,
+        right=left if form is Form.HEALTHY else history.time[own.end],
+        unseen=(worked == 0) & ("prevalent" in acting),
+        seen=(own.seen * (form is Form.STATES)).astype(np.int8),
+        earlier=np.where(subtracts, history.time[negative(person, own.negatives)], np.nan),
+        close=np.where(place == lengths[mixture] - 1, own.close, Close.NOT_YET).astype(np.int8),
+        test_row=np.where(found, own.end, negative(person, worked)),
+        closing_row=own.end,
+    )

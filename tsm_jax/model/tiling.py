@@ -1,0 +1,167 @@
+"""Pack histories into tiles of one shape. People who can share cells are put side by side."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.core.course import Span
+from tsm_jax.core.histories import Histories
+from tsm_jax.core.parts import Part
+from tsm_jax.core.tiles import Form, Sums, Tiles
+from tsm_jax.data.cohort import Data, history_of, row_names
+from tsm_jax.data.history import History
+from tsm_jax.inference.devices import on_cpu
+from tsm_jax.model import visit_columns
+from tsm_jax.model.mixtures import Factors, Steps, factors_of, steps_of
+from tsm_jax.model.statement import probabilities
+from tsm_jax.model.structure import Structure
+
+_STEPS_PER_CELL = 8
+"""At most. Steps are cheap, so a tile has room for more of them than of cells."""
+
+
+def _power_of_two(at_least: float) -> int:
+    return 1 << max(0, int(np.ceil(at_least)) - 1).bit_length()
+
+
+def _codes(*columns: np.ndarray) -> np.ndarray:
+    """Equal where all the columns are."""
+    return pd.DataFrame(dict(enumerate(columns))).groupby(list(range(len(columns))), sort=False).ngroup().to_numpy()
+
+
+class _Cells(NamedTuple):
+    """Every use of a cell: first each step's own, and then those that steps subtract."""
+
+    step: np.ndarray
+    right: np.ndarray
+    code: np.ndarray
+    subtracted: np.ndarray
+    """(steps,): the use that is each step's earlier cell, or −1."""
+
+    @classmethod
+    def of(cls, steps: Steps, kind_of_person: np.ndarray) -> "_Cells":
+        count, subtracting = len(steps.move), np.flatnonzero(~np.isnan(steps.earlier))
+        step, right = np.append(np.arange(count), subtracting), np.append(steps.right, steps.earlier[subtracting])
+        subtracted = np.full(count, -1)
+        subtracted[subtracting] = np.arange(count, len(step))
+        code = _codes(kind_of_person[step], steps.left[step], right, (2 * steps.seen + steps.unseen)[step])
+        return cls(step, right, code, subtracted)
+
+
+class _Tile(NamedTuple):
+    steps: np.ndarray
+    uses: np.ndarray
+    """One use of each of its cells."""
+    cell: np.ndarray
+    earlier: np.ndarray
+
+
+def _filled(cells: _Cells, ends: np.ndarray, most_cells: int, most_steps: int) -> Iterator[_Tile]:
+    """Take whole factors, which stop before `ends`, for as long as their steps and their cells fit."""
+    start = 0
+    while start < ends[-1]:
+        stops = ends[np.searchsorted(ends, start, "right") : np.searchsorted(ends, start + most_steps, "right")]
+        steps = np.arange(start, stops[-1])
+        subtracted = cells.subtracted[steps]
+        uses = np.column_stack([steps, np.where(subtracted < 0, steps, subtracted)]).ravel()
+        local, _ = pd.factorize(cells.code[uses])  # numbered in order of first use
+        needed = np.maximum.accumulate(local)[2 * (stops - start) - 1] + 1
+        count = stops[needed <= most_cells][-1] - start
+        local = local[: 2 * count]
+        first_uses = uses[np.unique(local, return_index=True)[1]]
+        yield _Tile(steps[:count], first_uses, local[::2], np.where(subtracted[:count] < 0, -1, local[1::2]))
+        start += count
+
+
+def _stacked(pieces: list[np.ndarray], width: int, filler: int) -> np.ndarray:
+    stacked = np.full((len(pieces), width), filler, np.int32)
+    for row, piece in zip(stacked, pieces, strict=True):
+        row[: len(piece)] = piece
+    return stacked
+
+
+def _by_tile(part: Part, design: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """(tiles, columns, cells or steps). A probability with no covariates is worked out once, and broadcast."""
+    if part.columns == 1 and not part.is_time:
+        return np.ones((len(index), 1, 1))
+    return np.ascontiguousarray(np.moveaxis(design[:, index], 0, 1))
+
+
+def _group(
+    structure: Structure,
+    history: History,
+    designs: dict[str, np.ndarray],
+    kinds: np.ndarray,
+    factors: Factors,
+    form: Form,
+) -> Tiles:
+    """`designs` are (columns, people), or (columns, rows) for a sensitivity. People of one kind have the same."""
+    visited = np.bincount(history.person, history.time)[factors.person]
+    factors = factors.take(
+        np.lexsort([visited, factors.negatives, factors.finding, history.time[factors.end], kinds[factors.person]])
+    )
+    steps = steps_of(structure.model, history, factors, form)
+    person, lengths = factors.person[steps.factor], np.bincount(steps.factor)
+    cells, ends, longest = _Cells.of(steps, kinds[person]), np.cumsum(lengths), int(lengths.max())
+    acting, count = probabilities(structure.model), len(person)
+    has_sums, needs_quadrature = "state3_sensitivity" in acting, form in (Form.STATES, Form.SYMPTOMS)
+    usual = (256 if needs_quadrature else 512) * (1 if on_cpu() else 32)
+    most_cells = max(usual, _power_of_two(longest * (1 + has_sums)))
+    most_steps = most_cells * min(_STEPS_PER_CELL, _power_of_two(0.9 * count / (cells.code.max() + 1)))
+    tiles = list(_filled(cells, ends, most_cells, most_steps))
+
+    # Padding repeats the group's first step and cell, and counts for nothing.
+    step, use = _stacked([t.steps for t in tiles], most_steps, 0), _stacked([t.uses for t in tiles], most_cells, 0)
+    weight, opens, of_cell = np.zeros(count), np.zeros(count, bool), cells.step[use]
+    weight[ends - 1], opens[ends - lengths] = factors.weight, True
+    real = np.arange(most_steps) < np.array([len(tile.steps) for tile in tiles])[:, None]
+    rows = {"test_sensitivity": steps.test_row[step], "state3_sensitivity": steps.closing_row[step]}
+    left, scale = steps.left[of_cell], structure.time_scale
+    earlier = _stacked([tile.earlier for tile in tiles], most_steps, -1)
+    return Tiles(
+        designs=tuple(_by_tile(p, designs[p.name], rows.get(p.name, person[of_cell])) for p in structure.parts),
+        person=person[step].astype(np.int32),
+        people=np.array(len(tiles)),
+        needs_quadrature=needs_quadrature,
+        span=Span(left / scale, (cells.right[use] - left) / scale, steps.unseen[of_cell]),
+        seen=steps.seen[of_cell],
+        holder=person[of_cell].astype(np.int32),
+        cell=_stacked([tile.cell for tile in tiles], most_steps, 0),
+        move=steps.move[step],
+        weight=np.where(real, weight[step], 0),
+        sums=Sums(earlier, steps.close[step], opens[step]) if has_sums else None,
+        form=form,
+        depth=max(3, (longest - 1).bit_length()),
+    )
+
+
+def _designs(structure: Structure, data: Data, history: History) -> dict[str, np.ndarray]:
+    personal = structure.encode(data.covariates, row_names(data))
+    designs = {part.name: design for part, design in zip(structure.personal, personal, strict=True)}
+    for part in (part for part in structure.parts if part.per_test):
+        designs[part.name] = np.zeros((part.columns, len(history.time)))
+        if (tests := visit_columns.is_test(history, structure.model.symptomatic)).any():
+            table, rows = visit_columns.of_tests(data, structure.model.symptomatic)
+            (designs[part.name][:, tests],) = structure.encode(table, rows, [part])
+    return designs
+
+
+def kinds_of_people(designs: list[np.ndarray]) -> np.ndarray:
+    """Equal for people with the same covariates, and numbered whatever the order of the data."""
+    columns = np.vstack([designs[0][:1], *(design[1:] for design in designs)])
+    return pd.DataFrame(columns.T).groupby(list(range(len(columns)))).ngroup().to_numpy()
+
+
+def histories(structure: Structure, data: Data, apart: bool = False) -> Histories:
+    """With `apart`, people share no cells, so that each can be given an offset of her own."""
+    history = history_of(data)
+    designs = _designs(structure, data, history)
+    kinds = np.arange(len(data)) if apart else kinds_of_people([designs[part.name] for part in structure.personal])
+    groups = tuple(
+        _group(structure, history, designs, kinds, factors, form)
+        for form, factors in factors_of(structure.model, history).items()
+        if len(factors.person)
+    )
+    return Histories(groups, structure.fixed_chances, np.log(np.array(structure.time_scale)), np.sum(data.state > 1))
