@@ -6,15 +6,18 @@ import pytest
 from numpyro.infer.util import log_density
 
 import tsm_jax as tsm
+from tests.histories import CASES, case_model, case_visits, read
 from tests.support import frame, model, run_python
 from tsm_jax.core.laws import NORMAL
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices, driver, maximum
 from tsm_jax.inference.mode import Mode, find_mode
+from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
-from tsm_jax.model.structure import bind
 from tsm_jax.quantities import planning
+
+slow = pytest.mark.slow
 
 
 def scaled(x, by):
@@ -67,11 +70,21 @@ def test_a_tpu_gets_float32(monkeypatch):
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
 @pytest.mark.parametrize("name", ["mode", "independence", "nuts", "gibbs", "gibbs-plain", "em", "lbfgs"])
 def test_it_lowers_for_accelerators_without_host_callbacks(platform, dtype, name):
+    standardised = model("weibull", ("lognormal", "weibull"), standardize=True)
+    assert_lowers(make_target(*bind(standardised, tsm.read(frame("weibull")))), platform, dtype, name)
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [pytest.param("cuda", np.float64, marks=slow), ("tpu", np.float32)])
+@pytest.mark.parametrize("name", ["mode", "independence", pytest.param("nuts", marks=slow), "lbfgs"])
+@pytest.mark.parametrize("case", [CASES[10], CASES[17]], ids=["found by tests", "symptomatic"])
+def test_whole_histories_lower_too(platform, dtype, name, case):
+    data = read(case_visits(case), baseline=0, truncated=case["truncated"])
+    assert_lowers(make_target(*bind(case_model(case), data)), platform, dtype, name)
+
+
+def assert_lowers(target, platform, dtype, name):
     """This proves lowering and nothing more."""
-    target = make_target(
-        *bind(model("weibull", ("lognormal", "weibull"), standardize=True), tsm.read(frame("weibull")))
-    )
-    start, factor = np.full(8, 0.5), np.eye(8)
+    start, factor = np.full(len(target.layout.free), 0.5), np.eye(len(target.layout.free))
     if name == "mode":
         function, arguments = find_mode, (target,)
     elif name in maximum.METHODS:

@@ -7,6 +7,8 @@ quantiles the proposal fits freely, and any other is *straightened*: seen on nea
 The *ratio* chart suits a sigma that the data leave open over orders of magnitude, as they do when all
 gaps are alike. It has log sigma, and that part's coefficients as multiples of sigma from an `origin`,
 which makes their ridge straight and its width constant.
+
+In both, the logit of a probability is straightened too, towards the end at which its part does nothing.
 """
 
 from typing import Any, NamedTuple
@@ -26,13 +28,32 @@ _BLUR = 0.5
 _LOG_SIGMA_RANGE = (-30.0, 30.0)
 
 
+def _straightened(position: np.ndarray) -> np.ndarray:
+    size = np.logaddexp(0, position)
+    return size + _KNEE * np.log(-np.expm1(-size / _KNEE))
+
+
+def _bent(points: Array, signs: dict[int, int]) -> tuple[Array, Array]:
+    """The inverse of `_straightened` at these places of (draws, free), and its log Jacobian."""
+    log_jacobian = jnp.zeros(len(points), points.dtype)
+    for place, sign in signs.items():
+        scaled = jnp.maximum(sign * points[:, place] / _KNEE, -60)
+        size = _KNEE * jax.nn.softplus(scaled)
+        log_slope = jnp.log(-jnp.expm1(-size))
+        points = points.at[:, place].set(sign * (size + log_slope))
+        log_jacobian += jax.nn.log_sigmoid(scaled) - log_slope
+    return points, log_jacobian
+
+
 class Chart(NamedTuple):
-    """A *point* is a position in these coordinates. The first three fields hold places in a position."""
+    """A *point* is a position in these coordinates. The first four fields hold places in a position."""
 
     pivot: int
     straightened: list[int]
     coefficients: dict[int, list[int]]
     """For each free sigma, the other entries of its part."""
+    logits: dict[int, int]
+    """The intercepts of probabilities, with −1 for one that is straightened towards 1, and else 1."""
     ratios: Any = False
     """Which chart; a value, so that both share their compiled programs."""
     origin: Any = 0.0
@@ -46,7 +67,9 @@ class Chart(NamedTuple):
         vanishing = [place for name, place in sigmas.items() if name in target.likelihood.vanishing_sigmas]
         coefficients = {at: [i for i in places[target.layout.blocks[name]] if i != at] for name, at in sigmas.items()}
         origin = np.zeros(len(places)) if origin is None else origin
-        return cls(pivot, [place for place in vanishing if place != pivot], coefficients, ratios, origin)
+        shares = [part for part in target.layout.parts if part.law == "logit"]
+        logits = {target.layout.free.index(part.start): -1 if part.per_test else 1 for part in shares}
+        return cls(pivot, [place for place in vanishing if place != pivot], coefficients, logits, ratios, origin)
 
     def around(self, mode: Mode) -> "Chart":
         """The ratio chart, with its origin from the Laplace approximation."""
@@ -60,25 +83,16 @@ class Chart(NamedTuple):
     def points(self, positions: np.ndarray) -> np.ndarray:
         """Both are (..., free)."""
         points = np.array(positions, float)
+        for place, sign in self.logits.items():
+            points[..., place] = sign * _straightened(sign * points[..., place])
         if not self.ratios:
-            sigma = np.logaddexp(0, points[..., self.straightened])
-            points[..., self.straightened] = sigma + _KNEE * np.log(-np.expm1(-sigma / _KNEE))
+            points[..., self.straightened] = _straightened(points[..., self.straightened])
             return points
         for place, others in self.coefficients.items():
             sigma = np.logaddexp(0, points[..., place])
             points[..., others] = (points[..., others] - self.origin[others]) / np.hypot(sigma, _BLUR)[..., None]
             points[..., place] = np.log(sigma)
         return points
-
-    def _from_plain(self, points: Array) -> tuple[Array, Array]:
-        log_jacobian = jnp.zeros(len(points), points.dtype)
-        for place in self.straightened:
-            scaled = jnp.maximum(points[:, place] / _KNEE, -60)
-            sigma = _KNEE * jax.nn.softplus(scaled)
-            log_slope = jnp.log(-jnp.expm1(-sigma))
-            points = points.at[:, place].set(sigma + log_slope)
-            log_jacobian += jax.nn.log_sigmoid(scaled) - log_slope
-        return points, log_jacobian
 
     def _from_ratios(self, points: Array) -> tuple[Array, Array]:
         log_jacobian, origin = jnp.zeros(len(points), points.dtype), jnp.asarray(self.origin, points.dtype)
@@ -93,8 +107,10 @@ class Chart(NamedTuple):
 
     def positions(self, points: Array) -> tuple[Array, Array]:
         """The inverse of `points`, for (draws, free), and its log Jacobian (draws,)."""
-        both = self._from_ratios(points), self._from_plain(points)
-        return jax.tree.map(lambda of_ratios, plain: jnp.where(self.ratios, of_ratios, plain), *both)
+        points, of_logits = _bent(points, self.logits)
+        both = self._from_ratios(points), _bent(points, dict.fromkeys(self.straightened, 1))
+        positions, log_jacobian = jax.tree.map(lambda of_ratios, plain: jnp.where(self.ratios, of_ratios, plain), *both)
+        return positions, log_jacobian + of_logits
 
     def laplace(self, mode: Mode, widen: float) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the covariance, times `widen`, of the Laplace approximation in these coordinates."""
@@ -104,5 +120,6 @@ class Chart(NamedTuple):
             jacobian = (self.points(centre + steps) - self.points(centre - steps)).T / 2e-4
             return self.points(centre), jacobian @ covariance @ jacobian.T
         slopes = np.ones(len(centre))
-        slopes[self.straightened] = (self.points(centre + 0.5) - self.points(centre - 0.5))[self.straightened]
+        bent = [*self.straightened, *self.logits]
+        slopes[bent] = (self.points(centre + 0.5) - self.points(centre - 0.5))[bent]
         return self.points(centre), covariance * np.outer(slopes, slopes)

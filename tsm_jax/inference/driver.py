@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tsm_jax.inference import diagnostics, rule_check
+from tsm_jax.inference import diagnostics, rivals, rule_check
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import compile_ahead, random_key, spread
-from tsm_jax.inference.mode import Mode, find_mode
+from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.run import Goal, Run, Stage
 from tsm_jax.inference.sampler import Draws, State
 
@@ -45,13 +45,13 @@ def _start(runs: list[Run], goal: Goal) -> None:
     lost = [run for run in runs if run.mode is None]
     if lost:
         _compile_ahead(lost[0])
-    for run, mode in zip(lost, spread(find_mode, [(run.target,) for run in lost]), strict=True):
-        if not np.isfinite(mode.value):
+    for run, modes in zip(lost, rivals.find_modes([run.target for run in lost]), strict=True):
+        if not np.isfinite(modes[0].value):
             raise FloatingPointError(
                 "The posterior density is not finite at the starting values. Check the support of custom "
                 "priors, and any fixed sigma."
             )
-        run.centre_on(mode)
+        run.centre_on(modes)
     for run in runs:
         assert run.mode is not None
         target = run.kernel.trim(run.target)
@@ -139,7 +139,7 @@ def _check(run: Run, goal: Goal) -> None:
     growth = np.clip(goal.min_ess / max(ess, 1), 1.12, 3)
     run.plan_check(int(run.length * growth), ess)
     if capped or goal.met(mixing) or (doubt and not run.may_fall_back):
-        run.finish()
+        run.finish(rivals.missed(run.target, run.modes, run.draws()["parameters"]) if run.modes else run.rival)
 
 
 def _retune(run: Run) -> bool:

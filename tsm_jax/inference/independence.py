@@ -6,7 +6,7 @@ It can also miss a tail without showing it, so the importance weights are checke
 falls back to NUTS when they cannot be trusted.
 
 A state is `position` (free,), its `log_density` and `log_weight`, its `Chart`'s `ratios` and `origin`, and the
-fields of the `Proposal`.
+fields of the `Proposal`; and where the likelihood is costly, those of a `Sieve`.
 """
 
 from functools import partial
@@ -18,12 +18,14 @@ from jax import Array
 
 from tsm_jax.core.posterior import Target, log_density
 from tsm_jax.inference import proposal as proposals
+from tsm_jax.inference import sieve as sieves
 from tsm_jax.inference import slices
 from tsm_jax.inference.chart import Chart
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.proposal import Proposal
 from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
 from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
+from tsm_jax.inference.sieve import Sieve
 
 _CHUNK = 128
 _MIN_EFFICIENCY = 0.05
@@ -40,20 +42,43 @@ def _chart(target: Target, state: State) -> Chart:
 
 
 def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int, ratios: bool = False) -> list[State]:
-    """The scaled prior is stated in ratios, so it always gets that chart."""
-    chart = Chart.of(target).around(mode) if ratios or target.prior.scaled else Chart.of(target)
+    """The scaled prior is stated in ratios, and a sieve wants wide proposals, so both always get that chart."""
+    chart = (
+        Chart.of(target).around(mode)
+        if ratios or target.prior.scaled or target.likelihood.is_costly
+        else Chart.of(target)
+    )
     centre, covariance = chart.laplace(mode, widen=1.3 if chart.ratios else 1.1)
     first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, bool(chart.ratios))
     shared = {"ratios": np.array(chart.ratios), "origin": chart.origin, **first._asdict()}
+    if target.likelihood.is_costly and len(centre) <= sieves.MAX_PARAMETERS:
+        shared |= Sieve.open(len(centre))._asdict()
     unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
     return [{"position": position, **unweighed, **shared} for position in dispersed(rng, mode, chains)]
 
 
-def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
-    chart = _chart(target, state)
+def _has_sieve(state: State) -> bool:
+    return set(Sieve._fields) <= state.keys()
+
+
+def _propose(key: Array, state: State, chart: Chart, tuning: Array) -> tuple[Array, Array, Array]:
+    """A chunk of points, their log densities up to a constant, and a uniform for each."""
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
-    points, log_q, uniform = proposals.sample(key, proposal, chart.pivot, _CHUNK, chart.ratios)
+    if not _has_sieve(state):
+        return proposals.sample(key, proposal, chart.pivot, _CHUNK, chart.ratios)
+    (key, key_keep), count = jax.random.split(key), _CHUNK * sieves.OVERSAMPLING
+    draw = partial(proposals.sample, proposal=proposal, pivot=chart.pivot, count=count, ratios=chart.ratios)
+    (points, pilot), (log_q, pilot_q), (uniform, _) = jax.vmap(draw)(jnp.stack([key, jnp.zeros_like(key)]))
+    log_chances = sieves.log_chances(Sieve(*(state[name] for name in Sieve._fields)), points, log_q, (pilot, pilot_q))
+    kept = jnp.log(jax.random.uniform(key_keep, (count,), log_q.dtype)) < log_chances
+    first = jnp.argsort(~kept, stable=True)[:_CHUNK]
+    return points[first], jnp.where(kept, log_q + log_chances, jnp.inf)[first], uniform[first]
+
+
+def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
+    chart = _chart(target, state)
+    points, log_q, uniform = _propose(key, state, chart, tuning)
     candidates, log_jacobian = chart.positions(points)  # (draws, free) and (draws,)
     # A CPU wants a batch that fits its cache; an accelerator, with its larger blocks, wants all.
     batch = 32 if target.block <= 256 else _CHUNK
@@ -79,12 +104,22 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
         "candidate": candidates,
         "log_weight": log_weights,
     }
+    if _has_sieve(state):
+        draws["density_in_chart"] = densities + log_jacobian
     return {**state, **{name: values[-1] for name, values in chain.items()}, "log_weight": log_weight}, draws
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:
     weights = np.exp(np.maximum(log_weights.ravel().astype(float), -1e300) - max(float(log_weights.max()), -1e300))
     return weights / weights.sum()
+
+
+def _refitted_sieve(chart: Chart, history: list[Draws], weights: np.ndarray) -> Sieve:
+    """The curved directions are those of the probabilities and the sigmas. Rough draws have no densities."""
+    positions = np.concatenate([chunk["candidate"].reshape(-1, len(chart.origin)) for chunk in history])
+    densities = [chunk.get("density_in_chart", np.nan * chunk["log_weight"]).ravel() for chunk in history]
+    first = [*chart.logits, *reversed(chart.coefficients)]
+    return sieves.fit(chart.points(positions), np.concatenate(densities).astype(float), weights / weights.sum(), first)
 
 
 def tune(target: Target, states: list[State], history: list[Draws], min_ess: int) -> tuple[list[State], bool]:
@@ -105,6 +140,8 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     enough = len(history) >= 3 and weights.sum() >= max(50 * size, min(min_ess / 3, 2000))
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
     fresh = {"log_weight": np.array(-np.inf), **fitted._asdict()}
+    if _has_sieve(states[0]):
+        fresh |= _refitted_sieve(chart, history, weights)._asdict()
     return [{**state, **fresh} for state in states], enough or len(weights) >= _MAX_WARM_UP_DRAWS
 
 
@@ -144,5 +181,5 @@ SAMPLER = Sampler(
     doubt=doubt,
     retry=retry,
     burn_in=32,
-    transient=("candidate", "position"),
+    transient=("candidate", "density_in_chart", "position"),
 )

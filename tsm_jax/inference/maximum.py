@@ -11,18 +11,23 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from tsm_jax.core.chances import Chance
 from tsm_jax.core.curvature import curvature
 from tsm_jax.core.differences import Curvature
+from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.errors import DataError
 from tsm_jax.inference.ascent import Ascent, Optimiser
 from tsm_jax.inference.devices import random_key, spread
-from tsm_jax.inference.mode import find_mode
+from tsm_jax.inference.rivals import APART, Rival, find_modes
 from tsm_jax.inference.sampler import cholesky
 
 _RULES = [rule._replace(single=False) for rule in LADDER]
 _STARTS_PER_BATCH = 2
+_NEAR_BOUNDARY = 0.02
+_AS_HIGH = 1.92
+"""A peak this little below the best is inside a 95% likelihood interval."""
 METHODS = ("em", "lbfgs")
 
 
@@ -46,9 +51,11 @@ class Maximum(NamedTuple):
     rung: int
     """The quadrature rule's place in the ladder."""
     verdict: str
-    """ "converged", "sigma to zero", "unbounded", "flat", "stalled" or "imprecise"."""
+    """ "converged", "boundary", "sigma to zero", "unbounded", "flat", "stalled" or "imprecise"."""
     culprits: list[int]
     """The entries of the position that the verdict is about."""
+    rival: Rival | None = None
+    """Another maximum that is nearly as high."""
 
 
 def _inspect(target: Target, position: Array) -> Curvature:
@@ -57,6 +64,27 @@ def _inspect(target: Target, position: Array) -> Curvature:
 
 def _value(target: Target, position: Array) -> Array:
     return log_likelihood(target, target.working(position))
+
+
+def _extreme_probabilities(target: Target, position: np.ndarray) -> np.ndarray:
+    """Which entries are the intercept of a probability that is near 0 or 1."""
+    extreme = np.zeros(len(position), bool)
+    for part in (part for part in target.layout.parts if isinstance(part, Share)):
+        place = target.layout.free.index(part.start)
+        extreme[place] = Chance(part.law, -abs(position[place])).probability < _NEAR_BOUNDARY
+    return extreme
+
+
+def _rival(target: Target, ends: Ascent, best: Ascent, covariance: np.ndarray) -> Rival | None:
+    """Only the wider models are searched for one."""
+    if not any(isinstance(part, Share) for part in target.layout.parts) or not np.isfinite(covariance).all():
+        return None
+    for position, value, gradient, _ in zip(*ends, strict=True):
+        step, drop = position - best.position, float(best.value - value)
+        is_peak = gradient @ covariance @ gradient < 1e-2
+        if is_peak and drop < _AS_HIGH and step @ np.linalg.solve(covariance, step) > APART**2:
+            return Rival(np.asarray(target.full(position), float).tolist(), drop)
+    return None
 
 
 def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, list[int], np.ndarray]:
@@ -73,7 +101,9 @@ def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, 
     for name, place in target.layout.free_sigmas.items():
         unit[target.layout.blocks[name]] = max(1, sigma[place])
     vague = np.where(is_sigma, errors * special.expit(position) > 5 * sigma, errors > 15 * unit)
+    extreme = _extreme_probabilities(target, position)
     culprits = {
+        "boundary": extreme & vague,
         "unbounded": np.where(is_sigma, sigma > np.where(vague, 10, 100), np.abs(position) > 100 * unit),
         "sigma to zero": is_sigma & (sigma < 0.05) & (vague | (sigma < 1e-4)),
         "flat": vague,
@@ -88,7 +118,7 @@ def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, 
     step = 2 * covariance[weakest] * ~is_sigma / errors[weakest]
     peak, *sides = spread(_value, [(target, position + sign * step) for sign in (0, 1, -1)])
     if peak - max(sides) < 0.05:
-        return "flat", [weakest], np.nan * covariance
+        return "boundary" if extreme[weakest] else "flat", [weakest], np.nan * covariance
     return "converged", [], covariance
 
 
@@ -104,20 +134,21 @@ def _climb(
         for target, points, factor in zip(ruled, starts, factors, strict=True)
         for batch in np.resize(points, (batches, width, points.shape[1]))
     ]
-    outputs, bests = spread(optimiser(method), inputs), []
+    outputs, bests, all_ends = spread(optimiser(method), inputs), [], []
     for i in range(len(targets)):
         ends = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs[i * batches : (i + 1) * batches])
         # Among ends that are equally high, take the one with the smallest gradient.
         slopes = np.abs(ends.gradient @ factors[i]).max(axis=1)
         pick = np.argmin(np.where(ends.value >= ends.value.max() - 1e-6, slopes, np.inf))
+        all_ends.append(ends)
         bests.append(Ascent(*(column[pick] for column in ends)))
 
     def at_best(rule: int) -> list[tuple[Target, Array]]:
         return [(replace(t, rule=_RULES[rule]), best.position) for t, best in zip(targets, bests, strict=True)]
 
     results: list[Maximum] = []
-    for target, best, local, fine in zip(
-        targets, bests, spread(_inspect, at_best(rung)), spread(_value, at_best(rung + 1)), strict=True
+    for target, ends, best, local, fine in zip(
+        targets, all_ends, bests, spread(_inspect, at_best(rung)), spread(_value, at_best(rung + 1)), strict=True
     ):
         verdict, culprits, covariance = _judge(
             replace(target, rule=_RULES[rung + 1]), best, np.asarray(local.information, float)
@@ -126,28 +157,41 @@ def _climb(
         rough = tolerance < abs(fine - best.value) < np.inf and verdict in ("converged", "stalled")
         verdict, covariance = ("imprecise", np.nan * covariance) if rough else (verdict, covariance)
         if rough and rung + 2 < len(_RULES):
-            results += _climb([target], [np.asarray(best.position)[None]], [factors[len(results)]], method, rung + 1)
+            (finer,) = _climb([target], [np.asarray(best.position)[None]], [factors[len(results)]], method, rung + 1)
+            results.append(finer._replace(rival=_rival(target, ends, best, finer.covariance)))
         else:
             loglik = float(fine) + float(target.offset)
             results.append(
                 Maximum(
-                    np.asarray(best.position, float), covariance, loglik, int(best.iterations), rung, verdict, culprits
+                    np.asarray(best.position, float),
+                    covariance,
+                    loglik,
+                    int(best.iterations),
+                    rung,
+                    verdict,
+                    culprits,
+                    _rival(target, ends, best, covariance),
                 )
             )
     return results
 
 
 def maximise(targets: Sequence[Target], seeds: Sequence[tuple[int, ...]], method: str, starts: int) -> list[Maximum]:
-    """The first start is the posterior mode, which always exists; the others are scattered around it."""
+    """The first start is the posterior mode, which always exists; the others are scattered around it.
+
+    Any second modes are starts too.
+    """
     for target in targets:
         if refusal := _definition(method).refusal(target):
             raise DataError(refusal)
-    modes = spread(find_mode, [(target,) for target in targets])
+    peaks = find_modes(targets)
+    modes, most = [each[0] for each in peaks], max(map(len, peaks))
     factors, points = [cholesky(mode.covariance) for mode in modes], []
-    for mode, factor, seed in zip(modes, factors, seeds, strict=True):
+    for (mode, *others), factor, seed in zip(peaks, factors, seeds, strict=True):
         noise = np.random.default_rng(random_key(*seed)).standard_normal((starts, len(factor)))
         noise[0] = 0
-        points.append(np.asarray(mode.position) + 3 * noise @ factor.T)
+        own = np.vstack([np.asarray(mode.position) + 3 * noise @ factor.T, *(other.position for other in others)])
+        points.append(np.resize(own, (starts + most - 1, len(factor))))
     centred = [
         replace(t, offset=np.array(np.nan_to_num(mode.value, neginf=0), float))
         for t, mode in zip(targets, modes, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core.posterior import Target, log_density
-from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
+from tsm_jax.core.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.inference import devices
 from tsm_jax.inference.sampler import Draws
 
@@ -23,13 +23,13 @@ def _densities(target: Target, positions: Array) -> Array:
 
 def _finer(target: Target) -> Target:
     """The target with the rule that its own is checked against."""
-    return replace(target, rule=LADDER[max(LADDER.index(target.rule) + 1, LADDER.index(STANDARD))])
+    return replace(target, rule=LADDER[max(rung(target.rule) + 1, LADDER.index(STANDARD))])
 
 
 def next_rule(target: Target) -> Rule | None:
     """The rule to try if the target's own fails; None if there is none."""
-    rung = LADDER.index(target.rule) + 1
-    return LADDER[rung] if rung <= LADDER.index(target.likelihood.finest_rule) else None
+    finer = rung(target.rule) + 1
+    return LADDER[finer] if finer <= LADDER.index(target.likelihood.finest_rule) else None
 
 
 def compile_ahead(target: Target) -> None:

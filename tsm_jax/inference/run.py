@@ -13,6 +13,7 @@ from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import random_key
 from tsm_jax.inference.diagnostics import Mixing
 from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.rivals import Rival
 from tsm_jax.inference.sampler import Draws, Sampler, State
 
 Report = Callable[[np.ndarray], np.ndarray]
@@ -55,6 +56,8 @@ class Chains:
     rule_error: float
     """The spread of the quadrature error in the log-likelihood; infinite if it was never checked."""
     notes: list[str]
+    rival: Rival | None = None
+    """A mode that the draws miss."""
 
 
 class Stage(Enum):
@@ -86,7 +89,9 @@ class Run:
     seed: tuple[int, ...]
     sampler: str
     attempt: Attempt = field(default_factory=Attempt)
-    mode: Mode | None = None
+    modes: list[Mode] = field(default_factory=list)
+    """The heaviest first."""
+    rival: Rival | None = None
     steps: int = 0
     """Chunks run so far, in all attempts. It numbers the random keys."""
     retunes: int = 0
@@ -100,7 +105,13 @@ class Run:
         target = get_sampler(chains.sampler).trim(replace(target, offset=np.array(chains.offset)))
         checked = chains.rule_error <= goal.rule_tolerance
         attempt = Attempt(Stage.DRAW, list(chains.states), [chains.draws], chains.rule_error, checked)
-        return cls(target, report, seed, chains.sampler, attempt, steps=chains.steps, notes=list(chains.notes))
+        return cls(
+            target, report, seed, chains.sampler, attempt, [], chains.rival, chains.steps, notes=list(chains.notes)
+        )
+
+    @property
+    def mode(self) -> Mode | None:
+        return self.modes[0] if self.modes else None
 
     @property
     def kernel(self) -> Sampler:
@@ -129,10 +140,12 @@ class Run:
 
     def chains(self) -> Chains:
         attempt, offset = self.attempt, float(self.target.offset)
-        return Chains(self.sampler, self.draws(), attempt.states, self.steps, offset, attempt.rule_error, self.notes)
+        return Chains(
+            self.sampler, self.draws(), attempt.states, self.steps, offset, attempt.rule_error, self.notes, self.rival
+        )
 
-    def centre_on(self, mode: Mode) -> None:
-        self.mode, self.target = mode, replace(self.target, offset=np.array(self.target.offset + mode.value))
+    def centre_on(self, modes: list[Mode]) -> None:
+        self.modes, self.target = modes, replace(self.target, offset=np.array(self.target.offset + modes[0].value))
 
     def begin(self, target: Target, states: list[State]) -> None:
         self.target, self.attempt = target, Attempt(Stage.WARM_UP, states)
@@ -152,7 +165,8 @@ class Run:
     def plan_check(self, at_length: int, ess: float) -> None:
         self.attempt = replace(self.attempt, next_check=at_length, ess_per_draw=ess / self.length)
 
-    def finish(self) -> None:
+    def finish(self, rival: Rival | None) -> None:
+        self.rival = rival
         self.attempt.stage = Stage.FINISHED
 
     def retune(self, states: list[State], chunks: list[Draws]) -> None:

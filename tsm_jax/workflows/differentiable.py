@@ -1,6 +1,6 @@
-"""A model and its data as pure JAX: a log posterior, and a NumPyro model.
+"""A model and its data as pure JAX: each person's log-likelihood, a log posterior, and a NumPyro model.
 
-Both follow the caller's JAX settings, so they are float64 only in x64 mode.
+All follow the caller's JAX settings, so they are float64 only in x64 mode.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from tsm_jax.core.likelihood import as_loadings
 from tsm_jax.core.priors import SETTINGS, log_prior_terms
-from tsm_jax.core.quadrature import STANDARD
+from tsm_jax.core.quadrature import PRECISE, STANDARD, Rule
+from tsm_jax.core.rows import Rows
 from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
@@ -26,26 +27,33 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.fitting import prepare
 
 
-def _likelihood(structure: Structure, data: Data) -> Callable[[Array, Any, Mapping[str, ArrayLike]], Array]:
-    """(full vector in model units, loadings, offsets to mu by part) to the total log-likelihood."""
-    plain, (matrix, shift) = packing.make_likelihood(structure, data), structure.to_working
+def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = False) -> Callable[..., Array]:
+    """(full vector in model units, loadings, offsets to mu by part) to each person's log-likelihood."""
+    plain, (matrix, shift) = packing.make_likelihood(structure, data, apart), structure.to_working
 
-    def total(full: Array, loadings: Any, offsets: Mapping[str, ArrayLike]) -> Array:
+    def by_person(full: Array, loadings: Any, offsets: Mapping[str, ArrayLike]) -> Array:
         working = matrix @ full + shift
-        likelihood, sums = plain.with_loadings(as_loadings(loadings, working.dtype)), []
-        for rows in jax.tree.map(jnp.asarray, likelihood.groups):
+        likelihood = plain.with_loadings(as_loadings(loadings, working.dtype))
+
+        def terms(rows: Rows) -> Array:
             parts = structure.layout.evaluate(working, rows.designs)
             for name, offset in offsets.items():
-                own = jnp.broadcast_to(jnp.asarray(offset), len(data))[rows.person]
+                own = jnp.broadcast_to(jnp.asarray(offset), len(data))[rows.design_person]
                 parts[name] = parts[name]._replace(mu=parts[name].mu + own)
-            sums.append(jnp.sum(likelihood.terms(parts, rows, STANDARD)))
-        return jnp.sum(jnp.array(sums))
+            return likelihood.terms(parts, rows, rule)
 
-    return total
+        values = jnp.zeros(len(data), working.dtype)
+        for rows in likelihood.groups:
+            values = values.at[rows.person].add(rows.mapped(terms))
+        return values
+
+    return by_person
 
 
 def _full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Array:
-    """The inverse of `Structure.by_site`."""
+    """From the form of `Structure.by_site` in the user's units, to model units."""
+    if not isinstance(parameters, Mapping):
+        raise DataError(f"parameters must map names such as 'onset_beta' to values, not {type(parameters).__name__}.")
     pieces = []
     for part, design in zip(structure.parts, structure.designs, strict=True):
         beta = parameters.get(f"{part.name}_beta")
@@ -56,32 +64,47 @@ def _full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> A
             others = "".join(f", and {part.name}_{name} if it is free" for name in part.scalars)
             raise DataError(f"parameters needs {part.name}_beta, for the terms {list(design.terms)}{others}.")
         pieces += [jnp.asarray(beta, float), *(jnp.ravel(jnp.asarray(value)) for value in scalars)]
-    return jnp.concatenate(pieces)
+    matrix, shift = structure.to_user
+    return jnp.asarray(np.linalg.inv(matrix) @ (jnp.concatenate(pieces) - shift))
+
+
+def pointwise_log_likelihood(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
+    """A pure function, `f(parameters)`, that gives one log-likelihood per person, in the data's order.
+
+    `parameters` is as for `log_posterior`. With `symptomatic=True`, state 3 contributes a density per
+    unit of your time. It works under `jit`, `vmap` and `grad`.
+    """
+    structure, used = prepare(model, data, missing)
+    likelihood = jax.jit(in_full_precision(_likelihood(structure, used, PRECISE)))
+
+    @in_full_precision
+    def pointwise(parameters: Mapping[str, ArrayLike]) -> Array:
+        return likelihood(_full_vector(structure, parameters), model.loadings, {})
+
+    return pointwise
 
 
 def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
     """The log posterior as a pure function, `f(parameters, *, tau, lam, beta_scale, loadings)`.
 
-    `parameters` maps `onset_beta`, `onset_sigma`, `progression_beta` and `progression_sigma` to values
-    in the user's units, in the order of the summary and without a fixed sigma. Each keyword is a pair
-    for onset and progression, and defaults to the model's. `jax.grad` goes through all of them. The
+    `parameters` maps `onset_beta`, `onset_sigma`, and so on for each estimated part, to values in the
+    user's units, in the order of the summary and without a fixed sigma. Each keyword is one number, or
+    one for each part in that order, and defaults to the model's. `jax.grad` goes through all of them. The
     value is the log-likelihood plus the log prior density of the parameters that the priors apply to.
     """
     structure, used = prepare(model, data, missing)
-    likelihood, default, layout = _likelihood(structure, used), priors.make_prior(structure), structure.layout
-    matrix, shift = structure.to_user
-    to_model = np.linalg.inv(matrix)
+    likelihood, default, layout = _likelihood(structure, used, STANDARD), priors.make_prior(structure), structure.layout
 
     @in_full_precision
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
         for name in settings.keys() - SETTINGS:
             raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
-        full = to_model @ (_full_vector(structure, parameters) - shift)
+        full = _full_vector(structure, parameters)
         given = {name: jnp.asarray(settings.get(name, getattr(default, name)), float) for name in SETTINGS}
         by_part: dict[str, Any] = {name: jnp.broadcast_to(values, len(layout.parts)) for name, values in given.items()}
         prior = default._replace(**by_part)
         terms = log_prior_terms(layout, prior, full[np.array(layout.free)], normalised=True)
-        return likelihood(jnp.asarray(full), loadings, {}) + jnp.sum(terms)
+        return jnp.sum(likelihood(full, loadings, {})) + jnp.sum(terms)
 
     return density
 
@@ -91,18 +114,19 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
 
     The offsets, one per person in the data's order, are added to the two log times: a random effect,
     say. Each parameter is sampled at a site such as "onset:age", on the scale of its prior.
-    `onset_beta`, `onset_sigma` and their progression twins are recorded in the user's units.
+    `onset_beta`, `onset_sigma` and those of the other parts are recorded in the user's units.
     """
     import numpyro
 
     structure, used = prepare(model, data, missing)
-    likelihood, (matrix, shift) = _likelihood(structure, used), structure.to_user
-
+    likelihood, (matrix, shift) = _likelihood(structure, used, STANDARD, apart=True), structure.to_user
     sample_prior = numpyro_prior(structure)
 
     @in_full_precision
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
         offsets = {"onset": onset_offset, "progression": progression_offset}
+        if model.progression is None and jnp.shape(offsets.pop("progression")):
+            raise DataError("This model has no progression, so it takes no progression_offset.")
         for offset in offsets.values():
             if jnp.shape(offset) not in ((), (len(used),)):
                 raise DataError(
@@ -111,6 +135,6 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
         full = sample_prior()
         for site, values in structure.by_site(matrix @ full + shift).items():
             numpyro.deterministic(site, values)
-        numpyro.factor("screening", likelihood(full, model.loadings, offsets))
+        numpyro.factor("screening", jnp.sum(likelihood(full, model.loadings, offsets)))
 
     return three_state

@@ -1,10 +1,13 @@
 """Fit a model to data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from tsm_jax import limits
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data.cohort import Data, last_visits
+from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, warn, whole
@@ -15,11 +18,21 @@ from tsm_jax.fits.notes import announce
 from tsm_jax.inference import devices, maximum
 from tsm_jax.inference.run import Run
 from tsm_jax.model import packing
-from tsm_jax.model.statement import AFT, Model, check_model, without_priors
-from tsm_jax.model.structure import Structure, bind
+from tsm_jax.model.admission import beyond_the_paper, informative, require_papers
+from tsm_jax.model.binding import bind
+from tsm_jax.model.regressions import AFT
+from tsm_jax.model.statement import Model, check_model, with_each, without_priors
+from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis
 from tsm_jax.quantities.sample import Sample
+
+
+class _Unstated(str):
+    """A default that can be told from the same word, given on purpose."""
+
+
+_USUAL = _Unstated("em")
 
 
 def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure, Data]:
@@ -31,6 +44,8 @@ def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure,
 
 
 def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]) -> Run:
+    if method.startswith("gibbs"):
+        require_papers(structure.model, data, "The Gibbs sampler", "Use method='auto' or 'nuts'.")
     run = Run(packing.make_target(structure, data), structure.reported, seed, sampling.METHODS[method])
     if refusal := run.kernel.refusal(run.target):
         raise DataError(refusal)
@@ -79,13 +94,16 @@ def fit(
 
 
 def as_markov(model: Model) -> Model:
-    """Constant hazards, with the same covariates."""
-    return Model(AFT("exponential", check_model(model).onset.formula), AFT("exponential", model.progression.formula))
+    """Constant hazards, with the same covariates and probabilities."""
+    plain = replace(check_model(model), loadings=None, fixed_draw=None)
+    return with_each(plain, lambda part: AFT("exponential", part.formula) if isinstance(part, AFT) else part)
 
 
 def maximise_many(
     bound: Sequence[tuple[Structure, Data]], seeds: Sequence[tuple[int, ...]], method: str, starts: int, precision: str
 ) -> list[Optimum]:
+    for structure, data in bound if method == "em" else ():
+        require_papers(structure.model, data, "EM", "Use method='lbfgs'.")
     with devices.precision(precision):
         maxima = maximum.maximise([packing.make_target(*pair) for pair in bound], seeds, method, starts)
     return [
@@ -93,7 +111,7 @@ def maximise_many(
             Basis(structure, data, LADDER[best.rung], precision, seed[0], {}),
             method,
             best,
-            int((last_visits(data) > 0).sum()),
+            int(np.sum(informative(structure.model, data))),
         )
         for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True)
     ]
@@ -103,7 +121,7 @@ def fit_ml(
     model: Model,
     data: Data | Source,
     *,
-    method: str = "em",
+    method: str = _USUAL,
     starts: int = 4,
     seed: int = 0,
     missing: str = "refuse",
@@ -111,12 +129,14 @@ def fit_ml(
 ) -> MLFit:
     """Maximise the likelihood by accelerated "em" or by "lbfgs", from several starts.
 
-    Priors and `standardize` play no part. If the likelihood is flat or unbounded, or a sigma runs
-    to zero, the fit warns and `converged` is false. The other arguments are as for `fit`.
+    EM fits only the paper's model, so for a wider one the default is "lbfgs". Priors and `standardize`
+    play no part. If the likelihood is flat or unbounded, a sigma runs to zero, or a probability to 0
+    or 1, the fit warns and `converged` is false. The other arguments are as for `fit`.
     """
     choose("maximum likelihood method", method, maximum.METHODS)
     seed, starts = whole("seed", seed, 0, limits.SEED), whole("starts", starts, 1, 1000)
     bound = prepare(without_priors(model), data, missing)
+    method = "lbfgs" if method is _USUAL and beyond_the_paper(model, bound[1]) else str(method)
     (optimum,) = maximise_many([bound], [(seed,)], method, starts, devices.resolve_precision(precision))
     return MLFit(optimum, announce(optimum))
 
