@@ -41,9 +41,9 @@ class Fit(Estimate):
     def summary(self, *, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame:
         """transition, term, mean, sd, median, lower, upper, ess_bulk, ess_tail, r_hat.
 
-        Coefficients are on the log-time scale. With `time_ratios`, the table has exp(β) for the
-        covariates instead: a ratio of 0.5 halves the time, and a mean that a few draws would decide is
-        NaN. A fixed sigma has no row.
+        Coefficients are on the log-time scale, or on a probability's link scale. With `time_ratios`, the
+        table has exp(β) for the transitions' covariates instead: a ratio of 0.5 halves the time, and a mean
+        that a few draws would decide is NaN. A fixed sigma or probability has no row.
         """
         table = self._summary(level, time_ratios)
         if time_ratios and len(wild := table[table["mean"].isna()]):

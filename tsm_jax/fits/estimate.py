@@ -14,8 +14,9 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.data.table import find_column
 from tsm_jax.errors import DataError, choose, warn, within
+from tsm_jax.model.admission import require_papers
 from tsm_jax.model.statement import Model
-from tsm_jax.quantities import goodness, onset_check, requests, screening
+from tsm_jax.quantities import goodness, onset_check, requests, screening, shares
 from tsm_jax.quantities.curves import default_times, of_group, of_people
 from tsm_jax.quantities.extrapolation import check_gaps, check_horizon
 from tsm_jax.quantities.quantiles import quantiles
@@ -83,10 +84,11 @@ class Estimate(ABC):
         Args:
             times: by default, round steps up to the last visit.
             at: covariates to fix, such as {"hpv16": 1}. The others are averaged over the cohort.
-            curves: any of "onset" (F_x), "progression" (F_t) and "total" (F_y).
+            curves: any of "onset" (F_x), "progression" (F_t) and "total" (F_y). With the wider parts,
+                they start at the prevalence and can level off below 1.
         """
         grid = default_times(self._structure.horizon) if times is None else requests.numbers("times", times)
-        names = requests.curve_names(curves)
+        names = requests.curve_names(self._structure, curves)
         check_horizon(self._structure, grid)
         return self._result.table({"curve": names, "time": grid}, self._curve_draws(grid, at, names), level)
 
@@ -95,12 +97,20 @@ class Estimate(ABC):
     ) -> pd.DataFrame:
         """The times at which the curves reach given probabilities: curve, probability, estimate, lower, upper."""
         shares = np.array([within("A probability", p, 0, 1) for p in requests.numbers("probabilities", probabilities)])
-        names, group = requests.curve_names(curves), self._result.group(at)
+        names, group = requests.curve_names(self._structure, curves), self._result.group(at)
         times = np.stack([quantiles(self._result.risks, group, curve, shares) for curve in names], axis=1)
         table = self._result.table({"curve": names, "probability": shares}, np.minimum(times, _FAR), level)
-        table = table.replace(_FAR, np.inf)
+        bands = table[["estimate", "lower", "upper"]]
+        table[bands.columns] = bands.mask(bands > 1e-9 * _FAR, np.inf)
         check_horizon(self._structure, table["estimate"].to_numpy())
         return table
+
+    def probabilities(self, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
+        """The model's sensitivities and shares: part, estimate, lower, upper. A fixed one has no spread.
+
+        Covariates left out of `at` are averaged over the cohort, or for a sensitivity over its tests.
+        """
+        return shares.table(self._result, at, level)
 
     def predict(
         self,
@@ -119,7 +129,7 @@ class Estimate(ABC):
         `people` needs only the model's covariates. `row` counts from 1; `id` names a column to copy.
         """
         group, source = requests.new_people(self._structure, people, encoding=encoding, decimal=decimal, sheet=sheet)
-        grid, names = requests.numbers("times", times), requests.curve_names(curves)
+        grid, names = requests.numbers("times", times), requests.curve_names(self._structure, curves)
         labels = None if id is None else source.frame[find_column(id, source.frame.columns)].to_numpy()
         check_horizon(self._structure, grid)
         table = of_people(self._result, group, names, grid, level)
@@ -135,7 +145,7 @@ class Estimate(ABC):
         Other covariates are standardised over the cohort. The measures are "difference" and
         "ratio", each computed draw by draw.
         """
-        grid, names = requests.numbers("times", times), requests.curve_names(curves)
+        grid, names = requests.numbers("times", times), requests.curve_names(self._structure, curves)
         check_horizon(self._structure, grid)
         first, second = (self._curve_draws(grid, setting, names) for setting in (at, versus))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -152,6 +162,7 @@ class Estimate(ABC):
         is the expected number attended. With `versus`, the table holds the differences from that
         other schedule. Posterior medians need not sum to exactly one, though every draw does.
         """
+        require_papers(self.model, None, "A schedule")
         plans = [screening.visit_times(self._structure, plan) for plan in (visits, versus) if plan is not None]
         self._advising(np.concatenate([np.diff(plan, prepend=0) for plan in plans]), "gap")
         own, *rivals = screening.outcomes(self._result.risks, plans, self._result.group(at))
@@ -159,6 +170,7 @@ class Estimate(ABC):
 
     def next_visit(self, since: float, waits: Numbers, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
         """For someone negative at time `since`, the risk of state 3 after each wait: wait, estimate, lower, upper."""
+        require_papers(self.model, None, "next_visit")
         grid = requests.numbers("waits", waits)
         risk = screening.risk_after(self._result.risks, since, grid, self._result.group(at))
         check_horizon(self._structure, since + grid)
@@ -167,6 +179,7 @@ class Estimate(ABC):
 
     def longest_wait(self, since: float, threshold: float, *, at: At = None, probability: float = 0.95) -> float:
         """The longest wait that keeps the risk of `next_visit` under `threshold` with this probability."""
+        require_papers(self.model, None, "longest_wait")
         wait = screening.longest_wait(self._result, since, threshold, at, probability)
         self._advising(np.array([wait]), "wait")
         return wait
@@ -175,6 +188,7 @@ class Estimate(ABC):
         """The times of `visits` visits, the last at `horizon`, that minimise state-3 findings."""
         from tsm_jax.quantities import planning
 
+        require_papers(self.model, None, "best_schedule")
         times = planning.best_schedule(self._result, visits, horizon, at, min_gap)
         self._advising(np.diff(times, prepend=0), "gap")
         return times.tolist()
@@ -188,6 +202,7 @@ class Estimate(ABC):
         Columns: variable, group, findings, observed, expected, lower, upper (a predictive band), and
         for each variable its `p_value` and whether that is `flagged` (below 0.01).
         """
+        require_papers(self.model, self.data, "check_fit")
         module = onset_check if choose("part", part, TRANSITIONS) == "onset" else goodness
         return module.check(self._result, requests.tails(level))
 

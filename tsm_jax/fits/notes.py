@@ -1,9 +1,9 @@
 """What a new fit has to say."""
 
-from tsm_jax.core.parts import TRANSITIONS
-from tsm_jax.errors import listing, warn
+from tsm_jax.errors import warn
+from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.cautions import cautions
-from tsm_jax.quantities import dependence, goodness, onset_check
+from tsm_jax.quantities import dependence, goodness, onset_check, trade_offs
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
 
@@ -16,10 +16,9 @@ def _of_checks(result: Result) -> list[str]:
     """They would say little of a fit that has not converged, and Ctrl-C must not lose one that has."""
     if not result.converged or (isinstance(result, Sample) and result.interrupted):
         return []
-    if others := [part.name for part in result.structure.parts if part.name not in TRANSITIONS]:
-        return [f"The checks of fit and of the prior were not made, since they have no place for {listing(others)}."]
     try:
-        of_fit = [*onset_check.notes(result), *goodness.notes(result)]
+        wider = beyond_the_paper(result.structure.model, result.data)
+        of_fit = trade_offs.notes(result) if wider else [*onset_check.notes(result), *goodness.notes(result)]
         return of_fit + (dependence.notes(result) if isinstance(result, Sample) else [])
     except KeyboardInterrupt:
         result.memo["checks interrupted"] = True

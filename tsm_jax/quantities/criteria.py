@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference import devices, psis
 from tsm_jax.model import packing
-from tsm_jax.quantities import elementwise
+from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.quantities import elementwise, history_terms
 from tsm_jax.quantities.risks import Risks
 
 CRITERIA = ("waic1", "waic2", "dic", "loo")
@@ -19,13 +21,16 @@ _CELLS = 1 << 20
 
 def log_likelihood_blocks(risks: Risks, data: Data) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The indices of some people and their log-likelihoods (draws, people). It skips people with no follow-up."""
+    if beyond_the_paper(risks.structure.model, data):
+        yield from history_terms.blocks(risks, data)
+        return
     loadings = None if risks.loadings is None else np.array(risks.loadings)
     likelihood = packing.make_likelihood(risks.structure, data).with_loadings(loadings)
     step = max(1, _CELLS // len(risks.draws))
     for group in likelihood.groups:
         for start in range(0, group.capacity, step):
             rows = group.take(np.arange(start, min(start + step, group.capacity)))
-            parts = risks.structure.layout.evaluate_draws(risks.draws, rows.designs)
+            parts = evaluate_draws(risks.structure.parts, risks.draws, rows.designs)
             with devices.precision(risks.precision):
                 values = np.asarray(likelihood.terms(parts, rows, risks.rule, elementwise))
             yield rows.person, values
@@ -44,7 +49,9 @@ def _contributions(values: np.ndarray) -> np.ndarray:
 @devices.single_threaded_blas()
 def pointwise_criteria(risks: Risks, data: Data) -> pd.DataFrame:
     """Each person's share of each criterion on the deviance scale, and their `pareto_k`."""
-    with_mean = replace(risks, draws=np.vstack([risks.draws, risks.draws.mean(axis=0)])).for_work(heavy=True)
+    with_mean = replace(risks, draws=np.vstack([risks.draws, risks.draws.mean(axis=0)]))
+    if not beyond_the_paper(risks.structure.model, data):  # whole histories have too many integrals for a finer rule
+        with_mean = with_mean.for_work(heavy=True)
     table, workers = np.zeros((len(data), len(CRITERIA) + 1)), devices.cores()
     with ThreadPoolExecutor(workers) as pool:
         for people, values in log_likelihood_blocks(with_mean, data):

@@ -17,17 +17,19 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import Prior, log_prior_terms
-from tsm_jax.data.cohort import last_visits
 from tsm_jax.data.times import IN_YEARS
 from tsm_jax.inference import devices, driver
 from tsm_jax.inference.psis import pareto_k
 from tsm_jax.inference.run import Goal, Run
 from tsm_jax.model import distributions, packing
+from tsm_jax.model.admission import beyond_the_paper, follow_up
 from tsm_jax.model.priors import make_prior
-from tsm_jax.model.statement import Regression, with_default_priors, with_each
+from tsm_jax.model.regressions import Regression
+from tsm_jax.model.statement import with_default_priors, with_each
+from tsm_jax.quantities import shares, trade_offs
+from tsm_jax.quantities.requests import curves_of
 from tsm_jax.quantities.risks import Queries
 from tsm_jax.quantities.sample import Sample
 
@@ -36,6 +38,9 @@ MATTERS = 0.5
 """A move matters from this many posterior standard deviations, which is an eighth of the 95% interval."""
 _CLEAR = (0.3, 0.75)
 """Outside these moves, Monte Carlo error cannot change the verdict."""
+_CLEAR_IF_COSTLY = (0.44, 0.56)
+"""Outside these it rarely can. A refit of whole histories takes too long to be made for the rest."""
+_ONE_MORE = {False: (1, 0), True: (0, 1)}
 _TRUSTED_K, _TRUSTED_SHARE = 0.6, 0.2
 _REFIT = Goal(chains=4, min_ess=800, max_rhat=1.05, max_draws=10_000)
 _REFIT_SEED = (0, 13)
@@ -60,13 +65,19 @@ def _plain(stated: Regression) -> Regression:
 
 
 def _other_prior(sample: Sample) -> tuple[Prior, str]:
-    """The scaled prior at its defaults; or, if that is the fit's own, with `beta_scale` and `lam` doubled."""
+    """The scaled prior at its defaults; or, if that is the fit's own, with `beta_scale` and `lam` doubled.
+
+    Each probability is tilted, as by one more person in whom the part acts: one prevalent case, or one missed finding.
+    """
     model = sample.structure.model
     usual = replace(with_each(model, _plain), prior="scaled")
     prior = make_prior(replace(sample.structure, model=usual))
+    parts = {part.start: part for part in sample.structure.parts}
+    prior = prior._replace(beta={i: shapes + _ONE_MORE[parts[i].per_test] for i, shapes in prior.beta.items()})
+    tilt = " and tilted probabilities" if prior.beta else ""
     if usual == model:
-        return prior._replace(beta_scale=2 * prior.beta_scale, lam=2 * prior.lam), "its scales doubled"
-    return prior, "the scaled one" if model.prior == "paper" else "the scaled default"
+        return prior._replace(beta_scale=2 * prior.beta_scale, lam=2 * prior.lam), f"its scales doubled{tilt}"
+    return prior, ("the scaled one" if model.prior == "paper" else "the scaled default") + tilt
 
 
 @cache
@@ -105,7 +116,7 @@ def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
 
 def main_time(sample: Sample) -> float:
     """A round time near the end of most people's follow-up."""
-    last = last_visits(sample.data)
+    last = follow_up(sample.structure.model, sample.data)
     reach = 1.25 * np.quantile(last[last > 0], 0.9)
     power = 10.0 ** math.floor(math.log10(reach))
     return max(step * power for step in (1, 2, 5) if step * power <= reach)
@@ -120,21 +131,31 @@ def _bands(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return np.transpose([np.interp(_BAND, p, x[order]) for p, x, order in zip(shares, values.T, orders, strict=True)])
 
 
+def _estimated_shares(sample: Sample) -> list[str]:
+    return [part.name for part in sample.structure.parts if not part.is_time]
+
+
 def _table(sample: Sample, time: float, own: np.ndarray, other: np.ndarray) -> pd.DataFrame:
-    risks = pd.DataFrame({"quantity": [f"{curve}_risk" for curve in CURVES], "term": "", "time": time})
+    rows = [(f"{curve}_risk", "", time) for curve in curves_of(sample.structure)]
+    rows += [(name, "", np.nan) for name in _estimated_shares(sample)]
+    risks = pd.DataFrame(rows, columns=["quantity", "term", "time"])
     parameters = sample.structure.estimated().rename(columns={"transition": "quantity"}).assign(time=np.nan)
     table = pd.concat([risks, parameters], ignore_index=True)
+    of_share = table["quantity"].isin(_estimated_shares(sample))
     (estimate, lower, upper), (moved, _, _) = own, other
     # However narrow its interval, a risk must move by half a point, or by a tenth of itself if that is less.
+    # For a probability that is five points, or a quarter. Its row stands for its intercept, which is dropped.
     least = np.where(table["term"] == "", np.minimum(0.005, 0.1 * estimate), 0)
+    least = np.where(of_share, np.where(table["term"] == "", np.minimum(0.05, estimate / 4), 0), least)
     shift = (moved - estimate) / np.maximum(np.maximum((upper - lower) / 3.92, least / MATTERS), 1e-300)
-    return table.assign(
-        estimate=estimate, lower=lower, upper=upper, other=moved, shift=shift, matters=abs(shift) > MATTERS
-    )
+    table = table.assign(estimate=estimate, lower=lower, upper=upper, other=moved, shift=shift)
+    kept = table[~(of_share & (table["term"] == "Intercept"))].reset_index(drop=True)
+    return kept.assign(matters=kept["shift"].abs() > MATTERS)
 
 
-def _is_clear(table: pd.DataFrame) -> bool:
-    return not _CLEAR[0] < table["shift"].abs().max() < _CLEAR[1]
+def _is_clear(sample: Sample, table: pd.DataFrame) -> bool:
+    low, high = _CLEAR_IF_COSTLY if beyond_the_paper(sample.structure.model, sample.data) else _CLEAR
+    return not low < table["shift"].abs().max() < high
 
 
 def _work_out(sample: Sample) -> Dependence | None:
@@ -143,14 +164,16 @@ def _work_out(sample: Sample) -> Dependence | None:
 
     def quantities(draws: np.ndarray) -> np.ndarray:
         risks = replace(sample.risks, draws=structure.to_working(draws))
-        queries = Queries.of(*((curve, time) for curve in CURVES))
-        return np.hstack([risks.averaged(queries, people), structure.reported(draws)])
+        queries = Queries.of(*((curve, time) for curve in curves_of(structure)))
+        of_parts = shares.averaged(sample, risks.draws, None, _PEOPLE)
+        probabilities = [of_parts[name] for name in _estimated_shares(sample)]
+        return np.column_stack([risks.averaged(queries, people), *probabilities, structure.reported(draws)])
 
     own = _spaced(sample.parameters)
     if (weights := _weights(structure.layout, own, own_prior, other_prior)) is not None:
         values = quantities(own)
         table = _table(sample, time, _bands(values, None), _bands(values, weights))
-        if _is_clear(table):
+        if _is_clear(sample, table):
             return Dependence(table, name)
 
     if (other := _refit(sample, other_prior)) is None:
@@ -158,7 +181,7 @@ def _work_out(sample: Sample) -> Dependence | None:
     values = quantities(other)
     if (weights := _weights(structure.layout, other, other_prior, own_prior)) is not None:
         return Dependence(_table(sample, time, _bands(values, weights), _bands(values, None)), name)
-    if _is_clear(table := _table(sample, time, _bands(quantities(own), None), _bands(values, None))):
+    if _is_clear(sample, table := _table(sample, time, _bands(quantities(own), None), _bands(values, None))):
         return Dependence(table, name)
     if (again := _refit(sample, own_prior)) is None:
         return None
@@ -197,6 +220,7 @@ def notes(sample: Sample) -> list[str]:
             if IN_YEARS in sample.data.notes
             else f"{curve} risk by time {row['time']:g}"
         )
+        what = what if row["quantity"].endswith("_risk") else row["quantity"]
         moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {found.other}")
     moves += [
         f"{r['quantity']} {r['term']}: {r['estimate']:.3g} against {r['other']:.3g}"
@@ -208,5 +232,9 @@ def notes(sample: Sample) -> list[str]:
         if sample.structure.model.prior == "paper"
         else "Report this with the results, or state what you know with median= and time_ratios="
     )
+    if _estimated_shares(sample):
+        remedy += ". For a probability, state what you know with Probability(mean=, sd=)"
+    if trading := trade_offs.pairs(sample, trade_offs.NOTABLE):
+        remedy = f"These trade off against each other: {'; '.join(trading)}. {remedy}"
     size = table["shift"].abs().max()
     return [f"{DEPENDS}, by up to {size:.1f} posterior SD ({'; '.join(moves)}{more}). {remedy}. See also {compare}."]

@@ -16,7 +16,6 @@ from jax import Array
 
 from tsm_jax.core import cause
 from tsm_jax.core.laws import Error, Time
-from tsm_jax.core.parts import Times
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.inference import devices
 
@@ -78,10 +77,3 @@ def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.nd
     """Log survival where `upper`, else the log CDF, at times > 0."""
     kernel = _tail_kernel(time.error, Rule(0, 0, rule.latent_nodes))
     return _blockwise(kernel, [time.mu - np.log(at), time.sigma, upper], loading, False, 32768)
-
-
-def log_incidence(curve: str, times: Times, at: Any, loadings: Any, rule: Rule, since: Any = 0) -> np.ndarray:
-    """The log of a curve at times > 0. For "total", the chance of onset after `since` and state 3 `at` later."""
-    if curve == "total":
-        return log_finding(*times, since, at, True, loadings, rule)
-    return log_tail(getattr(times, curve), at, False, cause.loading_on(curve, loadings), rule)

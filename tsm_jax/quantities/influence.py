@@ -15,11 +15,12 @@ import pandas as pd
 from jax import Array
 
 from tsm_jax.core.cause import AT_ZERO
-from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.inference import devices, diagnostics
+from tsm_jax.model.admission import require_papers
 from tsm_jax.model.priors import make_prior
+from tsm_jax.model.statement import regressions
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.criteria import log_likelihood_blocks
 from tsm_jax.quantities.extrapolation import check_horizon
@@ -102,6 +103,8 @@ def _loading_series(
 
 def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At, loadings: bool) -> pd.DataFrame:
     structure, used = sample.structure, sample.used()
+    if loadings:
+        require_papers(structure.model, sample.basis.data, "A derivative in the loadings", "Leave out loadings.")
     draws = np.concatenate(used)
     quantities = parameters = structure.reported(draws)
     labels = structure.estimated().rename(columns={"transition": "quantity"}).assign(time=np.nan)
@@ -109,7 +112,7 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
     if times is not None:
         grid = requests.numbers("times", times)
         check_horizon(structure, grid)
-        queries = Queries.of(*((curve, grid) for curve in CURVES))
+        queries = Queries.of(*((curve, grid) for curve in requests.curves_of(structure)))
         average = sample.risks.for_work(heavy=True).condensed(queries, sample.group(at))
         quantities = np.hstack([parameters, average.means(queries)])
         more = pd.DataFrame(
@@ -121,7 +124,8 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
     scores = _prior_scores(sample, draws[:, list(structure.layout.free)])
     for setting in SETTINGS:
         for part, score in zip(structure.parts, (scores[setting] - scores[setting].mean(axis=0)).T, strict=True):
-            series[f"{part.name}_{setting}"] = centred * score[:, None]
+            if hasattr(regressions(structure.model)[part.name], setting):
+                series[f"{part.name}_{setting}"] = centred * score[:, None]
     if loadings:
         series |= _loading_series(sample, parameters, queries, average)
     tables = [

@@ -4,16 +4,21 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data.cohort import Data, last_visits
+from tsm_jax.data.cohort import Data, is_truncated, last_visits
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
-from tsm_jax.errors import choose, warn, whole
+from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.inference import turnbull
 from tsm_jax.quantities import requests
 
 
 def intervals(data: Data, curve: str) -> tuple[np.ndarray, np.ndarray]:
     """What the data say of onset; or, naively, of the total time."""
+    if is_truncated(data) or np.any(data.right == 0):
+        raise DataError(
+            "The NPMLE has no place for delayed entry or for findings at baseline. Count time from each person's "
+            "entry, and read the data with prevalent='exclude'."
+        )
     censored = (data.state == 2) & (curve == "total")
     return np.where(censored, data.right, data.left), np.where(censored, np.inf, data.right)
 

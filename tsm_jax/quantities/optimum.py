@@ -28,7 +28,7 @@ class Optimum(Result):
     optimiser: str
     maximum: Maximum
     people: int
-    """How many have any follow-up."""
+    """How many add to the likelihood."""
 
     @property
     def method(self) -> str:
@@ -40,11 +40,31 @@ class Optimum(Result):
 
     def notes(self) -> list[str]:
         if self.converged:
-            return []
+            return self._of_rival()
+        if self.maximum.verdict == "boundary":
+            return [self._of_boundary()]
         culprits = self.maximum.culprits
         names = self.structure.estimated().iloc[culprits].agg(" ".join, axis=1)
         what = _VERDICTS[self.maximum.verdict].format(listing(names, 4) if culprits else "the parameters")
         return [f"ML is not converged. {what}. Use the Bayesian fit, fix sigma, or simplify the model."]
+
+    def _of_boundary(self) -> str:
+        parts = self.structure.estimated()["transition"]
+        limits = listing(f"{parts[i]}={int(self.maximum.position[i] > 0)}" for i in self.maximum.culprits)
+        return (
+            f"ML is not converged. The maximum lies on a boundary, at {limits}, where standard errors do not apply. "
+            "Fix the part there for the other estimates, or use the Bayesian fit for an interval."
+        )
+
+    def _of_rival(self) -> list[str]:
+        if (rival := self.maximum.rival) is None:
+            return []
+        own = self.summary()
+        where = self.differences(own["estimate"].to_numpy(), rival.parameters, own["se"].to_numpy())
+        return [
+            f"The likelihood has a second maximum, only {rival.weight:.2g} lower in its logarithm ({where}). The "
+            "intervals leave it out. Rule one out with what you know, by fixing a part."
+        ]
 
     @cached_property
     def _is_sigma(self) -> np.ndarray:

@@ -28,7 +28,7 @@ def _log_times(average: Average, curve: str, draw: np.ndarray, wanted: np.ndarra
 
 @devices.single_threaded_blas()
 def quantiles(risks: Risks, group: Group, curve: str, probabilities: np.ndarray) -> np.ndarray:
-    """Times (draws, probabilities)."""
+    """Times (draws, probabilities): 0 where the curve starts above the probability, and infinite if it stays below."""
     risks = risks.for_work(heavy=group.size > 1)
     draw, query = np.indices((len(risks.draws), len(probabilities))).reshape(2, -1)
 
@@ -43,4 +43,4 @@ def quantiles(risks: Risks, group: Group, curve: str, probabilities: np.ndarray)
     low, high = rough.min(axis=0) - 0.1, rough.max(axis=0) + 0.1
     roots = _log_times(average, curve, draw, probabilities[query], low[query], high[query])
     times = np.where(roots > _LOG_TIME_RANGE - 1, np.inf, np.exp(np.minimum(roots, _LOG_TIME_RANGE)))
-    return times.reshape(len(risks.draws), -1)
+    return np.where(roots < 1 - _LOG_TIME_RANGE, 0, times).reshape(len(risks.draws), -1)

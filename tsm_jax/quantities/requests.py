@@ -8,12 +8,15 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
+from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, as_table, row_names
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table
 from tsm_jax.errors import DataError, choose, listing, within
+from tsm_jax.model.binding import pick_covariates
 from tsm_jax.model.matching import matched, settings
-from tsm_jax.model.structure import Structure, pick_covariates
+from tsm_jax.model.structure import Structure
+from tsm_jax.model.visit_columns import of_tests
 from tsm_jax.quantities.extrapolation import check_covariates
 from tsm_jax.quantities.risks import Group
 
@@ -39,37 +42,50 @@ def tails(level: float) -> list[float]:
     return [(1 - within("level", level, 0, 1)) / 2, (1 + level) / 2]
 
 
-def curve_names(curves: str | Sequence[str]) -> list[str]:
+def curves_of(structure: Structure) -> tuple[str, ...]:
+    return CURVES if structure.model.progression else ("onset",)
+
+
+def curve_names(structure: Structure, curves: str | Sequence[str]) -> list[str]:
+    """Asking for all three, as is the default, means all that the model has."""
     names = [choose("curve", name, CURVES) for name in ([curves] if isinstance(curves, str) else curves)]
     if not names:
         raise DataError(f"Ask for at least one of the curves {listing(CURVES)}.")
+    if tuple(names) == CURVES:
+        return list(curves_of(structure))
+    if absent := [name for name in names if name not in curves_of(structure)]:
+        raise DataError(f"A model with progression=None has no {absent[0]} curve. Ask for 'onset'.")
     return list(dict.fromkeys(names))
 
 
-def group(structure: Structure, data: Data | None, at: At) -> Group:
-    """The cohort with the covariates in `at` set to those values for everyone."""
-    fixed = settings(structure, at)
+def group(structure: Structure, data: Data | None, at: At, parts: Sequence[Part] = ()) -> Group:
+    """The cohort with the covariates in `at` set to those values for everyone.
+
+    It has the designs of `parts`, by default the personal ones. For a sensitivity, its members are the cohort's tests.
+    """
+    fixed, parts = settings(structure, at), parts or structure.personal
     check_covariates(structure, fixed)
-    others = [name for name in structure.variables if name not in fixed.columns]
+    others = [name for name in structure.variables_of(parts) if name not in fixed.columns]
     if not others:
-        return Group.of(structure.encode(fixed, RowNames(np.array([1]))))
+        return Group.of(structure.encode(fixed, RowNames(np.array([1])), parts))
     if data is None:
         raise DataError(
             "This fit was saved without its data, so it cannot average over people. Give at= a value for "
             f"{listing(others)}."
         )
-    everyone = fixed.loc[np.zeros(len(data), int)].reset_index(drop=True)
-    return Group.of(
-        structure.encode(pd.concat([everyone, data.covariates[others]], axis=1), RowNames(row_names(data).numbers))
+    table, rows = (
+        of_tests(data, structure.model.symptomatic) if parts[0].per_test else (data.covariates, row_names(data))
     )
+    everyone = fixed.loc[np.zeros(len(table), int)].reset_index(drop=True)
+    return Group.of(structure.encode(pd.concat([everyone, table[others]], axis=1), RowNames(rows.numbers), parts))
 
 
 def new_people(structure: Structure, source: Source | Data, **file_options: str | None) -> tuple[Group, Table]:
     """People to predict for, in their own order. Only the model's covariates are needed."""
-    names = structure.variables
+    names = structure.personal_variables
     table = as_table(source) if isinstance(source, Data) else open_table(source, names, **file_options)
     _, _, problems = pick_covariates(names, table.frame, table.rows, "drop", "")
-    typed = matched(structure, table)
+    typed = matched(structure, table, names)
     _, _, gaps = pick_covariates(tuple(typed.columns), typed, table.rows, "refuse", "Fill it in, or remove these rows.")
     if problems or gaps:
         raise DataError(*problems, *gaps)

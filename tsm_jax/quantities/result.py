@@ -1,7 +1,7 @@
 """What a fit found, as a plain value: the bound model and draws of its parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.data.cohort import Data
 from tsm_jax.errors import DataError
@@ -96,12 +97,19 @@ class Result(ABC):
         basis = self.basis
         return Risks(basis.structure, self.working_draws(), basis.rule, basis.precision, basis.structure.model.loadings)
 
+    def differences(self, own: np.ndarray, other: Sequence[float], spread: np.ndarray) -> str:
+        """In words, where another full vector differs most from the `own` estimates, which have this `spread`."""
+        values, names = self.structure.reported(np.array(other)), self.structure.estimated().agg(" ".join, axis=1)
+        furthest = np.argsort(-np.abs(values - own) / spread)[:3]
+        return ", ".join(f"{names[i]} {values[i]:.3g} against {own[i]:.3g}" for i in furthest)
+
     def group(self, at: requests.At) -> Group:
         return requests.group(self.structure, self.basis.data, at)
 
     def summary(self, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame:
         table = self.estimates(requests.tails(level), exponentiate=time_ratios)
-        return table[~table["term"].isin(RESERVED)].reset_index(drop=True) if time_ratios else table
+        effects = ~table["term"].isin(RESERVED) & table["transition"].isin(TRANSITIONS)
+        return table[effects].reset_index(drop=True) if time_ratios else table
 
     def table(self, keys: Mapping[str, Iterable[Any]], values: np.ndarray, level: float) -> pd.DataFrame:
         """One row for each combination of the keys, which label the axes after the draws."""

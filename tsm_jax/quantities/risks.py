@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsm_jax.core import cause
-from tsm_jax.core.parts import Times
-from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
+from tsm_jax.core.course import SENSITIVITIES, Course
+from tsm_jax.core.parts import Times, evaluate_draws
+from tsm_jax.core.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.inference import devices
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import cubature, elementwise, lattice
+from tsm_jax.quantities import cubature, lattice
+from tsm_jax.quantities.incidence import incidence
 
 _EXACT_PEOPLE = 64
 _FEW_DRAWS = 32
@@ -22,7 +23,7 @@ class Group(NamedTuple):
     """Distinct people in working units."""
 
     designs: tuple[np.ndarray, ...]
-    """One for each part, (columns, people)."""
+    """One for each personal part, (columns, people)."""
     weights: np.ndarray
     """(people,), summing to one. A lattice has other weights under each draw, (draws, people)."""
 
@@ -82,31 +83,32 @@ class Risks:
     precision: str
     loadings: tuple[float, float] | None
 
+    def _personal(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> dict[str, Any]:
+        fixed = {name: chance for name, chance in self.structure.fixed_chances.items() if name not in SENSITIVITIES}
+        return evaluate_draws(self.structure.personal, draws, designs) | fixed
+
+    def course(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> Course:
+        """With each mu (draws, people) and each sigma (draws, 1)."""
+        return Course(**self._personal(draws, designs))
+
     def times(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> Times:
-        """Both times, with mu (draws, people) and sigma (draws, 1)."""
-        return Times(**self.structure.layout.evaluate_draws(draws, designs))
+        """`course`, for code that knows only the paper's model."""
+        return Times(**self._personal(draws, designs))
 
     def for_work(self, heavy: bool) -> "Risks":
         """With a rule finer than the fit's: in float64 for light work, and float32 where allowed for heavy."""
         floor = LADDER[1] if heavy else STANDARD
-        return replace(self, rule=LADDER[max(LADDER.index(floor), LADDER.index(self.rule))])
+        return replace(self, rule=LADDER[max(LADDER.index(floor), rung(self.rule))])
 
     def paired(self, draw: np.ndarray, queries: Queries, group: Group) -> np.ndarray:
         """Probabilities (pairs, people), where each query has a draw of its own."""
         result = np.empty((len(draw), group.size))
         for kind in np.unique(queries.kind):
             which = queries.kind == kind
-            times = self.times(self.draws[draw[which]], group.designs)
+            course = self.course(self.draws[draw[which]], group.designs)
             width, left = (column[which, None] / self.structure.time_scale for column in (queries.width, queries.left))
-            inside = (width > 0) & (width < np.inf)
-            safe = np.where(inside, width, 1)
             with devices.precision(self.precision):
-                if kind == "survival":
-                    loading = cause.loading_on("onset", self.loadings)
-                    log_risk = elementwise.log_tail(times.onset, safe, True, loading, self.rule)
-                else:
-                    log_risk = elementwise.log_incidence(kind, times, safe, self.loadings, self.rule, since=left)
-            result[which] = np.where(inside, np.exp(np.minimum(log_risk, 0)), (width > 0) != (kind == "survival"))
+                result[which] = incidence(kind, course, width, left, self.loadings, self.rule)
         return result
 
     def _all_pairs(self, queries: Queries) -> tuple[np.ndarray, Queries]:
@@ -139,12 +141,13 @@ class Risks:
         return np.clip(self.paired_mean(*self._all_pairs(queries), group).reshape(len(self.draws), -1), 0, 1)
 
     def _on_lattice(self, group: Group, size: int) -> "Average":
-        nodes = lattice.project(self.draws, self.structure.parts, group.designs, group.weights, size)
+        nodes = lattice.project(self.draws, self.structure.personal, group.designs, group.weights, size)
         return Average(replace(self, draws=nodes.draws), Group(nodes.designs, nodes.weights))
 
     def _lattice_size(self, queries: Queries, group: Group) -> int | None:
         """The smallest lattice that saves work and is right on some draws, the sharpest among them."""
-        sizes = [size for size in lattice.SIZES if 3 * size ** len(group.designs) < group.size]
+        axes = max(2, sum(len(design) > 1 for design in group.designs))
+        sizes = [size for size in lattice.SIZES if 3 * size**axes < group.size]
         if not sizes or len(self.draws) < _FEW_DRAWS:
             return None
         sharpest = self.draws[:, list(self.structure.layout.sigmas)].argmin(axis=0)

@@ -10,6 +10,7 @@ from tsm_jax.errors import listing
 from tsm_jax.inference import diagnostics
 from tsm_jax.inference.psis import UNRELIABLE_K
 from tsm_jax.inference.run import Chains, Goal, Run, Stage
+from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria
 from tsm_jax.quantities.result import Basis, Result
 
@@ -59,7 +60,7 @@ class Sample(Result):
 
     @property
     def converged(self) -> bool:
-        return self.goal.met(self.mixing) and self._rule_holds
+        return self.goal.met(self.mixing) and self._rule_holds and self.chains.rival is None
 
     @property
     def divergences(self) -> int:
@@ -68,9 +69,12 @@ class Sample(Result):
     def notes(self) -> list[str]:
         notes, goal, mixing = list(self.chains.notes), self.goal, self.mixing
         chains, length, _ = self.values.shape
+        has_gibbs = not beyond_the_paper(self.structure.model, self.basis.data)
         if not self._rule_holds:
-            has_loadings = self.structure.model.loadings
-            remedy = "Use smaller loadings." if has_loadings else "Use method='gibbs', which needs no quadrature."
+            remedy = (
+                "Use method='gibbs', which needs no quadrature." if has_gibbs else "Fix a sigma, or try other laws."
+            )
+            remedy = "Use smaller loadings." if self.structure.model.loadings else remedy
             notes.append(
                 f"Not converged: the quadrature may bias estimates by {self.chains.rule_error:.2g} standard "
                 f"deviations. {remedy}"
@@ -83,10 +87,18 @@ class Sample(Result):
                 f"(wanted {goal.max_rhat:g}), in {listing(slow['transition'] + ' ' + slow['term'], 4)}. Do not rely "
                 "on these results. Continue with fit.resume(), raise max_draws, or simplify the model."
             )
+        if rival := self.chains.rival:
+            pooled = np.concatenate(self.values)
+            notes.append(
+                f"Not converged: the draws miss a second mode, which may hold {rival.weight:.0%} of the posterior "
+                f"({self.differences(np.median(pooled, axis=0), rival.parameters, pooled.std(axis=0))}). The data "
+                "allow two explanations. Rule one out with what you know, as in Probability(mean=, sd=), or fix a part."
+            )
         if self.divergences:
+            remedy = "Compare with method='gibbs', or" if has_gibbs else "Give a probability a mean and sd, or"
             notes.append(
                 f"{self.divergences:,} of {chains * length:,} NUTS transitions diverged, so part of the posterior may "
-                "be missed. Compare with method='gibbs', or tighten the prior on sigma (lam)."
+                f"be missed. {remedy} tighten the prior on sigma (lam)."
             )
         return notes
 

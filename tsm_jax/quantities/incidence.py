@@ -1,0 +1,48 @@
+"""A person's curves under every part of her course, over NumPy arrays of draws, people and times."""
+
+from typing import Any
+
+import numpy as np
+
+from tsm_jax.core import cause
+from tsm_jax.core.chances import Chance
+from tsm_jax.core.course import Course
+from tsm_jax.core.quadrature import Rule
+from tsm_jax.quantities import elementwise
+
+
+def share(chance: Chance | None) -> Any:
+    return 0 if chance is None else chance.probability
+
+
+def of_laws(kind: str, course: Course, width: Any, left: Any, loadings: Any, rule: Rule) -> np.ndarray:
+    """As `incidence`, from the two laws alone."""
+    inside = (width > 0) & (width < np.inf)
+    safe = np.where(inside, width, 1)
+    if kind == "total":
+        assert course.progression is not None
+        log_risk = elementwise.log_finding(course.onset, course.progression, left, safe, True, loadings, rule)
+    else:
+        name = "onset" if kind == "survival" else kind
+        log_risk = elementwise.log_tail(
+            getattr(course, name), safe, kind == "survival", cause.loading_on(name, loadings), rule
+        )
+    return np.where(inside, np.exp(np.minimum(log_risk, 0)), (width > 0) != (kind == "survival"))
+
+
+def incidence(kind: str, course: Course, width: Any, left: Any, loadings: Any, rule: Rule) -> np.ndarray:
+    """One of the kinds of `Queries`. A `left` of zero takes in the prevalent."""
+    prevalent, immune, progressive = share(course.prevalent), share(course.immune), 1 - share(course.indolent)
+    plain = of_laws(kind, course, width, left, loadings, rule)
+    if kind == "progression":
+        return progressive * plain
+    if kind == "survival":
+        return (1 - prevalent) * (immune + (1 - immune) * plain)
+    incident = (1 - prevalent) * (1 - immune) * plain
+    if kind == "onset":
+        return prevalent + incident
+    if course.prevalent is None:
+        return progressive * incident
+    already = share(course.prevalent_state3)
+    since_baseline = progressive * of_laws("progression", course, width, left, loadings, rule)
+    return progressive * incident + (left == 0) * prevalent * (already + (1 - already) * since_baseline)
