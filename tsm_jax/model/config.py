@@ -5,14 +5,17 @@ import tomllib
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model import distributions
-from tsm_jax.model.statement import AFT, Model, Regression, regressions
+from tsm_jax.model.regressions import AFT, Probability, Regression
+from tsm_jax.model.statement import Model
 
+NO_LAW = "none"
+"""As the law of progression: a model with two states. TOML has no null."""
 _MAX_BYTES = 2**20
 
 
@@ -74,7 +77,7 @@ class PartSection(Section):
     """The table that states one part of a model."""
 
     @abstractmethod
-    def build(self, name: str) -> Regression: ...
+    def build(self, name: str) -> Regression | None: ...
 
 
 class TransitionSection(PartSection):
@@ -88,11 +91,41 @@ class TransitionSection(PartSection):
     median: float | tuple[float, float] | None = None
     time_ratios: dict[str, tuple[float, float]] = {}
 
-    def build(self, name: str) -> AFT:
+    def build(self, name: str) -> AFT | None:
+        if name == "progression" and self.law == NO_LAW:
+            return None
         if self.law is None:
             raise DataError(f"No law is given for {name}. Give one with --{name}, or as law in [model.{name}].")
         priors = {term: distributions.rebuild(prior) for term, prior in self.priors.items()}
         return AFT(**self.model_dump(exclude_none=True, exclude={"priors"}), priors=priors)
+
+
+class ProbabilitySection(PartSection):
+    formula: str | list[str] | None = None
+    link: str | None = None
+    mean: float | None = None
+    sd: float | None = None
+    tau: float | None = None
+    beta_scale: float | None = None
+    priors: dict[str, dict[str, Any]] = {}
+
+    def build(self, name: str) -> Probability:
+        priors = {term: distributions.rebuild(prior) for term, prior in self.priors.items()}
+        return Probability(**self.model_dump(exclude_none=True, exclude={"priors"}), priors=priors)
+
+
+def number_or(table: type[Section]) -> pydantic.BeforeValidator:
+    """For a key that takes a number or a table, so that a mistake in the table is the only one reported."""
+
+    def check(value: Any) -> Any:
+        if isinstance(value, bool) or not isinstance(value, Mapping | int | float | table | None):
+            raise ValueError("Give a number to fix it at, or a table; an empty one, {}, estimates it.")
+        return table.model_validate(value) if isinstance(value, Mapping) else value
+
+    return pydantic.BeforeValidator(check)
+
+
+_Stated = Annotated[ProbabilitySection | float | None, number_or(ProbabilitySection)]
 
 
 class ModelSection(Section):
@@ -102,6 +135,13 @@ class ModelSection(Section):
     loadings: tuple[float, float] | None = None
     fixed_draw: int | None = None
     prior: str = "paper"
+    test_sensitivity: _Stated = None
+    state3_sensitivity: _Stated = None
+    prevalent: _Stated = None
+    prevalent_state3: _Stated = None
+    immune: _Stated = None
+    indolent: _Stated = None
+    symptomatic: bool = False
 
     def build(self) -> Model:
         built: dict[str, Any] = {name: value.build(name) for name, value in self if isinstance(value, PartSection)}
@@ -115,4 +155,5 @@ def describe_model(model: Model) -> dict[str, Any]:
         priors = {term: distributions.describe(term, prior) for term, prior in stated.priors.items()}
         return vars(stated) | {"priors": priors}
 
-    return vars(model) | {name: part(stated) for name, stated in regressions(model).items()}
+    fields = vars(model) | {"progression": model.progression or {"law": NO_LAW}}
+    return {name: part(value) if isinstance(value, Regression) else value for name, value in fields.items()}

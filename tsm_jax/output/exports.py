@@ -12,11 +12,12 @@ from tsm_jax import limits
 from tsm_jax.core import latent
 from tsm_jax.core.last_interval import IntervalRows
 from tsm_jax.core.laws import Time
-from tsm_jax.core.parts import TRANSITIONS
+from tsm_jax.core.parts import TRANSITIONS, evaluate_draws
 from tsm_jax.data.cohort import row_names
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
 from tsm_jax.model import packing
+from tsm_jax.model.admission import require_papers
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.criteria import log_likelihood_blocks
 from tsm_jax.quantities.sample import Sample
@@ -90,6 +91,7 @@ def _draw_latent(key: Array, onset: Time, progression: Time, rows: IntervalRows,
 def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     """Given the parameters, people's latent times are independent, so any sampler's draws will do."""
     structure, data = sample.structure, sample.data
+    require_papers(structure.model, data, "latent_times")
     if structure.model.loadings and structure.model.fixed_draw is None:
         raise DataError("Latent times are not available for a model with loadings. Fit it without them.")
     count, seed = whole("draws", draws, 1, limits.DRAWS), whole("seed", seed, 0, limits.SEED)
@@ -98,7 +100,7 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
     likelihood, rows, inputs = packing.last_intervals(structure, data), packing.interval_rows(structure, data), []
     for i, point in enumerate(working):
-        one_draw = likelihood.times(structure.layout.evaluate_draws(point[None], rows.designs), rows)
+        one_draw = likelihood.times(evaluate_draws(structure.parts, point[None], rows.designs), rows)
         inputs.append((devices.random_key(seed, i), *jax.tree.map(np.ravel, one_draw), rows, data.state > 1))
     with devices.precision(sample.basis.precision):
         times = structure.time_scale * np.array(devices.spread(_draw_latent, inputs), float)

@@ -17,11 +17,12 @@ from tsm_jax.core.parts import Part
 from tsm_jax.errors import DataError
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.model import priors
-from tsm_jax.model.statement import regressions
+from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import plots, sample_plots
 from tsm_jax.output.formatting import as_text, number, percent
-from tsm_jax.quantities import goodness, onset_check, requests
+from tsm_jax.quantities import goodness, onset_check, requests, shares
 from tsm_jax.quantities.dependence import Dependence, dependence
 from tsm_jax.quantities.npmle import npmle
 from tsm_jax.quantities.result import Result
@@ -39,6 +40,14 @@ _HEADINGS = {
     "ess_tail": "Tail ESS",
     "r_hat": "R-hat",
     "p_value": "p",
+}
+_MEANINGS = {
+    "test_sensitivity": "A test finds state 2",
+    "state3_sensitivity": "A test finds state 3",
+    "prevalent": "Onset lies before baseline",
+    "prevalent_state3": "Of the prevalent, already in state 3",
+    "immune": "Never has onset",
+    "indolent": "In state 2, never progresses",
 }
 _CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
 
@@ -59,22 +68,37 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _percentages(table: pd.DataFrame) -> list[str]:
+    return [
+        f"{estimate:.1%}" + (f" ({100 * lower:.1f} to {100 * upper:.1f})" if lower < upper else "")
+        for estimate, lower, upper in table[["estimate", "lower", "upper"]].to_numpy()
+    ]
+
+
+def _probability_table(result: Result) -> pd.DataFrame:
+    table = shares.table(result, None, 0.95)
+    fixed = np.where(table["part"].isin(fixed_probabilities(result.structure.model)), ", fixed", "")
+    return pd.DataFrame(
+        {
+            "part": table["part"],
+            "meaning": table["part"].map(_MEANINGS),
+            "estimate": np.char.add(_percentages(table), fixed),
+        }
+    )
+
+
 def _risk_table(cif: pd.DataFrame) -> pd.DataFrame:
     times = np.unique(cif["time"][cif["time"] > 0])
     step = max(1, len(times) // 5)
     shown = cif[cif["time"].isin(times[step - 1 :: step])].drop_duplicates(["curve", "time"])
-    cells = [
-        f"{row.estimate:.1%}" + ("" if np.isnan(row.lower) else f" ({100 * row.lower:.1f} to {100 * row.upper:.1f})")
-        for row in shown.itertuples()
-    ]
-    wide = shown.assign(risk=cells).pivot(index="time", columns="curve", values="risk")
+    wide = shown.assign(risk=_percentages(shown)).pivot(index="time", columns="curve", values="risk")
     return wide.rename(columns=plots.CURVE_TITLES).reset_index()
 
 
 def _in_words(structure: Structure, part: Part, bayesian: bool) -> str:
     stated = regressions(structure.model)[part.name]
     covariates = stated.formula if isinstance(stated.formula, str) else ", ".join(stated.formula or ())
-    words = [f"{part.law}, with {covariates or 'no covariates'}"]
+    words = [f"{part.law}{'' if part.is_time else ' link'}, with {covariates or 'no covariates'}"]
     words += [f"{name} fixed at {value:g}" for name in part.scalars if (value := getattr(stated, name)) is not None]
     return "; ".join(words + (priors.in_words(structure, part) if bayesian else []))
 
@@ -82,6 +106,7 @@ def _in_words(structure: Structure, part: Part, bayesian: bool) -> str:
 def _settings(result: Result) -> dict[str, str]:
     model, basis, bayesian = result.structure.model, result.basis, isinstance(result, Sample)
     settings = {part.name.capitalize(): _in_words(result.structure, part, bayesian) for part in result.structure.parts}
+    settings |= {name.capitalize(): f"fixed at {value:g}" for name, value in fixed_probabilities(model).items()}
     if model.loadings:
         how = "integrated out" if model.fixed_draw is None else "drawn once and held fixed"
         settings["Common cause"] = f"loadings {model.loadings[0]:g} and {model.loadings[1]:g}, {how}"
@@ -119,7 +144,8 @@ def _dependence_table(moved: Dependence) -> pd.DataFrame:
     for row in moved.table.to_dict("records"):
         name, shown = f"{row['quantity']} {row['term']}", number
         if not row["term"]:
-            name, shown = f"{row['quantity'].replace('_', ' ')} by time {row['time']:g}", percent
+            by_time = "" if np.isnan(row["time"]) else f" by time {row['time']:g}"
+            name, shown = row["quantity"].replace("_", " ") + by_time, percent
         own = f"{shown(row['estimate'])} ({shown(row['lower'])} to {shown(row['upper'])})"
         rows.append([name, own, shown(row["other"]), round(row["shift"], 2), "yes" if row["matters"] else ""])
     return pd.DataFrame(rows, columns=["quantity", "with this prior", f"with {moved.other}", "shift in SD", "matters"])
@@ -143,11 +169,14 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
         }
         tables["ratios"] = ratios.filter(items=columns).rename(columns=columns)
     figures = {"forest": plots.forest({"Model": summary})}
+    if probabilities(result.structure.model):
+        tables["probabilities"] = _probability_table(result)
     if data is not None:
+        tables |= {"cohort": data.describe()} | ({} if data.flow is None else {"flow": data.flow})
+    if data is not None and not beyond_the_paper(result.structure.model, data):
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, bootstrap=0)
         check = goodness.check(result, requests.tails(0.95))
-        tables |= {"cohort": data.describe(), "check": check.drop(columns="flagged")}
-        tables |= {} if data.flow is None else {"flow": data.flow}
+        tables["check"] = check.drop(columns="flagged")
         figures["check"] = plots.fit_check(check)
         if result.converged:  # a fit saved in format 1 has not said these yet
             tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
@@ -166,7 +195,8 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
             converged=result.converged,
             bayesian=isinstance(result, Sample),
             verdict=_verdict(result),
-            laws={part.name: part.law for part in result.structure.parts},
+            model=result.structure.model,
+            parts=probabilities(result.structure.model),
             people=result.basis.kept["people"] if data is None else len(data),
             synthetic=result.basis.kept["synthetic"] if data is None else data.synthetic,
             notes=notes,

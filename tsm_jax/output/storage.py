@@ -9,21 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data.cohort import OUTCOMES, Data, remarks, row_names
-from tsm_jax.data.covariates import Facts
-from tsm_jax.data.table import RowNames
+from tsm_jax.core.quadrature import LADDER, QUICK
+from tsm_jax.data.cohort import OUTCOMES, remarks
 from tsm_jax.data.times import IN_YEARS
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
 from tsm_jax.inference.maximum import Maximum
+from tsm_jax.inference.rivals import Rival
 from tsm_jax.inference.run import Chains, Goal
 from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.design import Design
 from tsm_jax.model.extent import Extent, extent_of
 from tsm_jax.model.formula import Template
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import exports, files, netcdf
+from tsm_jax.output import exports, files, netcdf, stored_people
 from tsm_jax.output.netcdf import Arrays
 from tsm_jax.quantities.dependence import Dependence
 from tsm_jax.quantities.optimum import Optimum
@@ -42,48 +41,13 @@ class Stored(NamedTuple):
     """Those of the notes that need no warning."""
 
 
-def _pack_data(data: Data) -> tuple[dict[str, Any], Arrays]:
-    arrays = {name: getattr(data, name) for name in OUTCOMES} | {"row": row_names(data).numbers}
-    columns = []
-    for i, (name, column) in enumerate(data.covariates.items()):
-        factor = column.cat if isinstance(column.dtype, pd.CategoricalDtype) else None
-        arrays[f"covariate_{i}"] = (column if factor is None else factor.codes).to_numpy()
-        columns.append(
-            {"name": name} | ({} if factor is None else {"levels": list(factor.categories), "ordered": factor.ordered})
-        )
-    flow = None if data.flow is None else data.flow.to_dict("list")
-    return {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}, arrays
-
-
-def _unpack_data(record: dict[str, Any], arrays: Arrays, structure: Structure, quiet: list[str]) -> Data:
-    covariates = pd.DataFrame(index=range(len(arrays["state"])))
-    for i, column in enumerate(record["covariates"]):
-        values: Any = arrays[f"covariate_{i}"]
-        if "levels" in column:
-            values = pd.Categorical.from_codes(values, pd.Index(column["levels"], dtype=object), column["ordered"])
-        covariates[column["name"]] = values
-    flow = None if record["flow"] is None else pd.DataFrame(record["flow"])
-    facts = {name: Facts(labels) for name, labels in structure.labels.items()}
-    outcomes = arrays["left"], arrays["right"], arrays["state"].astype(int)
-    return Data(
-        *outcomes,
-        covariates,
-        RowNames(arrays["row"].astype(int)),
-        tuple(record["notes"]),
-        flow,
-        record["synthetic"],
-        facts,
-        tuple(quiet),
-    )
-
-
 def _pack_structure(structure: Structure) -> dict[str, Any]:
     designs = [
         vars(d) | {"template": d.template._asdict(), "standardiser": d.standardiser.tolist()} for d in structure.designs
     ]
     model = describe_model(structure.model)
     for part in structure.parts:
-        for term in (term for term, prior in model[part.name]["priors"].items() if "unsaved" in prior):
+        for term in (term for term, prior in (model[part.name] or {}).get("priors", {}).items() if "unsaved" in prior):
             warn(
                 f"The prior of {term!r} is not one that can be saved. The loaded fit gives results but cannot be "
                 "continued."
@@ -126,13 +90,17 @@ def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Array
     arrays = {f"draws_{name}": values for name, values in chains.draws.items()}
     if not shareable and chains.states:  # a Gibbs state holds people's latent times
         arrays |= {f"state_{name}": np.stack([state[name] for state in chains.states]) for name in chains.states[0]}
-    record = {name: getattr(chains, name) for name in ("sampler", "steps", "offset", "rule_error", "notes")}
+    record = {name: getattr(chains, name) for name in ("sampler", "steps", "offset", "rule_error", "notes", "rival")}
     return {"kind": "bayes", "goal": asdict(result.goal), "chains": record}, arrays
+
+
+def _with_rival(record: dict[str, Any]) -> dict[str, Any]:
+    return record | {"rival": record.get("rival") and Rival(*record["rival"])}
 
 
 def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Sample | Optimum:
     if record["kind"] == "ml":
-        maximum = Maximum(arrays["position"], arrays["covariance"], **record["maximum"])
+        maximum = Maximum(arrays["position"], arrays["covariance"], **_with_rival(record["maximum"]))
         return Optimum(basis, record["method"], maximum, record["people"])
     draws, stacked = (
         {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
@@ -142,13 +110,15 @@ def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Samp
         {name: np.asarray(values[i]) for name, values in stacked.items()}
         for i in range(len(stacked.get("position", ())))
     ]
-    return Sample(basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **record["chains"]))
+    return Sample(basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **_with_rival(record["chains"])))
 
 
 def _dimensions(name: str, array: np.ndarray) -> list[str]:
     shared = {"draws": ["chain", "draw"], "state": ["chain"]}.get(name.partition("_")[0], []) if "_" in name else []
-    if name in (*OUTCOMES, "row") or name.startswith("covariate_"):
+    if name in (*OUTCOMES, "row", "truncated") or name.startswith("covariate_"):
         shared = ["person"]
+    if name.startswith("visit_"):
+        shared = ["visit"]
     return [*shared, *(f"{name}_{axis}" for axis in range(len(shared), array.ndim))]
 
 
@@ -174,7 +144,7 @@ def _without_people(result: Result) -> Basis:
 def write(result: Result, notes: list[str], path: files.PathLike, shareable: bool, overwrite: bool) -> None:
     basis = _without_people(result) if shareable else result.basis
     found, arrays = _pack_result(result, shareable)
-    data, columns = (None, {}) if basis.data is None else _pack_data(basis.data)
+    data, columns = (None, {}) if basis.data is None else stored_people.pack(basis.data)
     arrays |= columns
     settings: dict[str, Any] = {
         "rule": basis.rule._asdict(),
@@ -225,10 +195,15 @@ def _restore(dataset: xr.Dataset, name: str) -> Stored:
     if attributes["format_version"] == 1:
         record, arrays = _from_version_1(record), _states_from_version_1(arrays)
     structure = _unpack_structure(record["structure"])
-    data = None if record["data"] is None else _unpack_data(record["data"], arrays, structure, record["remarks"])
+    data = (
+        None
+        if record["data"] is None
+        else stored_people.unpack(record["data"], arrays, structure.labels, record["remarks"])
+    )
     if data is not None and structure.extent.gaps is None:
         structure = replace(structure, extent=extent_of(data, {}))
     rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
+    rule = QUICK if record["rule"].get("quick") else rule
     basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"])
     result = _unpack_result(basis, record["result"], arrays)
     if record["dependence"] is not None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from tsm_jax.fits.estimate import Estimate, result_of
+from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.quantities.npmle import npmle
 from tsm_jax.quantities.requests import Numbers
 from tsm_jax.workflows.fitting import fit_markov
@@ -29,11 +30,14 @@ class Baselines:
 
 
 def baselines(fit: Estimate, times: Numbers | None = None, *, bootstrap: int = 200) -> Baselines:
-    """The fit, the constant-hazard Markov model and the NPMLE, on the fit's own data."""
+    """The fit, the constant-hazard Markov model and the NPMLE, on the fit's own data.
+
+    The NPMLE has no place for the wider parts, so a model with any has only the Markov baseline.
+    """
     basis, own = result_of(fit).basis, fit.cif(times)
     grid = own["time"].unique()
     tables = {"model": own, "Markov": fit_markov(fit.model, fit.data).cif(grid)}
     seen = grid[grid <= basis.structure.horizon]
-    for curve, name in _NPMLE.items() if len(seen) else ():
+    for curve, name in _NPMLE.items() if len(seen) and not beyond_the_paper(fit.model, fit.data) else ():
         tables[name] = npmle(fit.data, seen, curve=curve, bootstrap=bootstrap, seed=basis.seed)
     return Baselines(pd.concat(tables, names=["estimator"]).reset_index(level=0).reset_index(drop=True))

@@ -1,6 +1,6 @@
-"""Rank pairs of laws by information criteria (section 4.3 of the paper)."""
+"""Rank pairs of laws, or any models of the same people, by information criteria (section 4.3 of the paper)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -9,32 +9,39 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.laws import LAWS
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, row_names
+from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.bayes import Fit, sample_of
-from tsm_jax.model.statement import AFT, Model, check_model, law_name
+from tsm_jax.model.binding import bind
+from tsm_jax.model.config import NO_LAW
+from tsm_jax.model.regressions import AFT, law_name
+from tsm_jax.model.statement import Model, check_model, probabilities
 from tsm_jax.quantities.criteria import CRITERIA
 from tsm_jax.workflows.series import fit_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Pairs = Sequence[Sequence[str] | str] | None
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     table: pd.DataFrame
     """One row per model, best first. Each criterion has its value, its `_rank`, its `_diff` from the
-    best by that criterion, and the `_se` of that difference."""
+    best by that criterion, and the `_se` of that difference. Models given by label have it in `model`."""
     fits: dict[str, Fit]
-    """By "onset-progression"."""
+    """By "onset-progression", or by the labels that were given."""
 
     def plot(self) -> "Figure":
         """Each criterion's differences from the best model, with two standard errors."""
         from tsm_jax.output import plots
 
         table = self.table
-        labels = table["onset"] + "-" + table["progression"] + np.where(table["converged"], "", " (!)")
+        names = table["model"] if "model" in table else table["onset"] + "-" + table["progression"]
+        labels = names + np.where(table["converged"], "", " (!)")
         figure, axes = plots.panels(4, columns=4, height=max(1.6, 0.28 * len(table)), left=2.1, gap=0.25)
         for ax, name in zip(axes, CRITERIA, strict=True):
             middle, margin = table[f"{name}_diff"], 2 * table[f"{name}_se"]
@@ -59,9 +66,15 @@ def _pair(pair: Sequence[str] | str) -> tuple[str, str]:
     return law_name(names[0]), law_name(names[1])
 
 
+def _laws(model: Model) -> tuple[str, str]:
+    return model.onset.law, model.progression.law if model.progression else NO_LAW
+
+
 def _ranked(fits: dict[str, Fit], by: str) -> Comparison:
     samples = [sample_of(fit) for fit in fits.values()]
-    table = pd.DataFrame([sample.structure.layout.laws for sample in samples], columns=["onset", "progression"])
+    table = pd.DataFrame([_laws(fit.model) for fit in fits.values()], columns=["onset", "progression"])
+    if any(label != "-".join(_laws(fit.model)) for label, fit in fits.items()):
+        table.insert(0, "model", list(fits))
     table["converged"] = [fit.converged for fit in fits.values()]
     for name in CRITERIA:
         shares = np.array([sample.pointwise[name] for sample in samples])
@@ -74,16 +87,49 @@ def _ranked(fits: dict[str, Fit], by: str) -> Comparison:
     return Comparison(table.sort_values(by, ignore_index=True), dict(fits))
 
 
-def models_to_compare(model: Model, pairs: Sequence[Sequence[str] | str] | None) -> dict[str, Model]:
-    check_model(model)
-    chosen = product(LAWS, LAWS) if pairs is None else map(_pair, [pairs] if isinstance(pairs, str) else pairs)
-    models = {
-        f"{x}-{t}": replace(model, onset=_with_law(model.onset, x), progression=_with_law(model.progression, t))
-        for x, t in chosen
-    }
+def with_other_laws(model: Model, pairs: Pairs) -> dict[str, Model]:
+    """With two states, each of `pairs` is one law."""
+    given = [pairs] if isinstance(pairs, str) else pairs
+    if check_model(model).progression is None:
+        laws = LAWS if given is None else [law_name(str(each).removesuffix(f"-{NO_LAW}")) for each in given]
+        models = [replace(model, onset=_with_law(model.onset, law)) for law in laws]
+    else:
+        assert model.progression is not None
+        models = [
+            replace(model, onset=_with_law(model.onset, x), progression=_with_law(model.progression, t))
+            for x, t in (product(LAWS, LAWS) if given is None else map(_pair, given))
+        ]
     if not models:
         raise DataError("pairs is empty. Name at least one pair of laws, or leave it out for all 16.")
+    return {"-".join(_laws(each)): each for each in models}
+
+
+def without_each(model: Model, parts: Sequence[str]) -> dict[str, Model]:
+    """The model as stated, and with each of these parts left out in turn."""
+    models = {"as stated": model}
+    for name in parts:
+        choose("part to leave out", name, probabilities(model))
+        gone: dict[str, Any] = {name: 0.0 if name == "prevalent_state3" else None}
+        gone |= {"prevalent_state3": None} if name == "prevalent" else {}
+        models[f"no {name}"] = replace(model, **gone)
     return models
+
+
+def check_comparable(models: dict[str, Model], data: Data, missing: str) -> None:
+    """Criteria compare predictions of the same things. Every model is also checked before any is fitted."""
+    if len({(model.symptomatic, model.progression is None) for model in models.values()}) > 1:
+        raise DataError(
+            "These models predict different things: with symptomatic=True, state 3 has a density, and progression=None "
+            "does not tell state 2 from 3. Compare models that agree on both."
+        )
+    people = set()
+    for label, model in models.items():
+        try:
+            people.add(row_names(bind(model, data, missing)[1]).numbers.tobytes())
+        except DataError as error:
+            raise DataError(*(f"{label}: {problem}" for problem in error.problems)) from None
+    if len(people) > 1:
+        raise DataError("These models drop different people for missing covariates. Remove those people first.")
 
 
 def run(
@@ -95,16 +141,23 @@ def run(
 
 
 def compare(
-    model: Model,
+    model: Model | Mapping[str, Model],
     data: Data | Source,
     *,
-    pairs: Sequence[Sequence[str] | str] | None = None,
+    pairs: Pairs = None,
     by: str = "waic1",
     **options: Any,
 ) -> Comparison:
     """Fit the model's formulas and priors with each pair of laws, all 16 by default.
 
+    To compare parts or formulas instead, give models by label, as in {"perfect": one, "misses": other}.
     `by` is the criterion to sort on: "waic1", "waic2", "dic" or "loo". `options` go to `fit`.
     Ctrl-C returns the models that have been fitted.
     """
-    return run(models_to_compare(model, pairs), data, by, options, lambda _: None)
+    if not isinstance(model, Mapping):
+        return run(with_other_laws(model, pairs), data, by, options, lambda _: None)
+    if pairs is not None or not model:
+        raise DataError("Give either one model, with any pairs of laws, or one or more models by label.")
+    models = {str(label): check_model(each) for label, each in model.items()}
+    check_comparable(models, data := read(data), options.get("missing", "refuse"))
+    return run(models, data, by, options, lambda _: None)

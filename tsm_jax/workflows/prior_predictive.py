@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
@@ -52,7 +51,7 @@ def prior_predictive(
     seed: int = 0,
     missing: str = "refuse",
 ) -> PriorCurves:
-    """The three curves under 1,000 draws from the prior, to see whether it says what you believe.
+    """The curves under 1,000 draws from the prior, to see whether it says what you believe.
 
     The data give only the units and the covariates. Those left out of `at` are averaged over 64
     evenly spread people.
@@ -64,7 +63,7 @@ def prior_predictive(
     with devices.precision(precision):
         draws = prior_draws.draw(structure, _DRAWS, whole("seed", seed, 0, limits.SEED))
     risks = Risks(structure, structure.to_working(draws), LADDER[1], precision, model.loadings)
-    queries = Queries.of(*((curve, grid) for curve in CURVES))
+    queries = Queries.of(*((curve, grid) for curve in requests.curves_of(structure)))
     bands = np.quantile(risks.means(queries, people), [0.5, 0.025, 0.975, 0.25, 0.75], axis=0)
     columns = dict(zip(("estimate", "lower", "upper", "q25", "q75"), bands, strict=True))
     return PriorCurves(pd.DataFrame({"curve": queries.kind, "time": queries.width, **columns}))

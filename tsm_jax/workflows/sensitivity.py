@@ -13,8 +13,8 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, quietly
 from tsm_jax.fits.bayes import Fit
+from tsm_jax.model.binding import bind
 from tsm_jax.model.statement import Model, check_model, with_settings
-from tsm_jax.model.structure import bind
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.workflows.series import fit_each
@@ -149,7 +149,7 @@ def prior_sensitivity(
     at: At = None,
     **options: Any,
 ) -> Sensitivity:
-    """Refit with every combination of the settings, each applied to both transitions.
+    """Refit with every combination of the settings, each applied to every part that has it.
 
     `beta_scale` and `prior`, such as ["paper", "scaled"], are the model's own unless given. `times` and
     `at` go to `cif`, and `options` to `fit`.

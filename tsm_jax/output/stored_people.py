@@ -1,0 +1,70 @@
+"""The people of a saved fit, as a JSON record and named arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from tsm_jax.data.cohort import OUTCOMES, Data, own_history, row_names, with_history
+from tsm_jax.data.covariates import Facts
+from tsm_jax.data.history import History
+from tsm_jax.data.table import RowNames
+from tsm_jax.output.netcdf import Arrays
+
+_OF_VISITS = ("person", "time", "finding")
+
+
+def _pack_table(table: pd.DataFrame, prefix: str) -> tuple[list[dict[str, Any]], Arrays]:
+    columns, arrays = [], {}
+    for i, (name, column) in enumerate(table.items()):
+        factor = column.cat if isinstance(column.dtype, pd.CategoricalDtype) else None
+        arrays[f"{prefix}_{i}"] = (column if factor is None else factor.codes).to_numpy()
+        levels = {} if factor is None else {"levels": list(factor.categories), "ordered": factor.ordered}
+        columns.append({"name": name} | levels)
+    return columns, arrays
+
+
+def _unpack_table(columns: list[dict[str, Any]], arrays: Arrays, prefix: str, rows: int) -> pd.DataFrame:
+    table = pd.DataFrame(index=range(rows))
+    for i, column in enumerate(columns):
+        values: Any = arrays[f"{prefix}_{i}"]
+        if "levels" in column:
+            values = pd.Categorical.from_codes(values, pd.Index(column["levels"], dtype=object), column["ordered"])
+        table[column["name"]] = values
+    return table
+
+
+def pack(data: Data) -> tuple[dict[str, Any], Arrays]:
+    columns, of_covariates = _pack_table(data.covariates, "covariate")
+    arrays = {name: getattr(data, name) for name in OUTCOMES} | {"row": row_names(data).numbers} | of_covariates
+    flow = None if data.flow is None else data.flow.to_dict("list")
+    record = {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}
+    if (history := own_history(data)) is None:
+        return record, arrays
+    per_visit, of_visits = _pack_table(history.columns, "visit_covariate")
+    of_visits |= {f"visit_{name}": getattr(history, name) for name in _OF_VISITS} | {"truncated": history.truncated}
+    return record | {"history": {"columns": per_visit, "complete": history.complete}}, arrays | of_visits
+
+
+def _unpack_history(record: dict[str, Any], arrays: Arrays) -> History:
+    person, time, finding = (arrays[f"visit_{name}"] for name in _OF_VISITS)
+    columns = _unpack_table(record["columns"], arrays, "visit_covariate", len(time))
+    return History(
+        person.astype(int), time, finding.astype(int), arrays["truncated"].astype(bool), columns, record["complete"]
+    )
+
+
+def unpack(record: dict[str, Any], arrays: Arrays, labels: Mapping[str, Mapping[str, str]], remarks: list[str]) -> Data:
+    data = Data(
+        arrays["left"],
+        arrays["right"],
+        arrays["state"].astype(int),
+        _unpack_table(record["covariates"], arrays, "covariate", len(arrays["state"])),
+        RowNames(arrays["row"].astype(int)),
+        tuple(record["notes"]),
+        None if record["flow"] is None else pd.DataFrame(record["flow"]),
+        record["synthetic"],
+        {name: Facts(each) for name, each in labels.items()},
+        tuple(remarks),
+    )
+    return with_history(data, _unpack_history(record["history"], arrays)) if "history" in record else data
