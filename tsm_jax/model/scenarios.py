@@ -7,29 +7,44 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import AfterValidator, Field, PositiveFloat, model_validator
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
+from tsm_jax.core.chances import LINKS, Chance
+from tsm_jax.core.course import SENSITIVITIES, Course
 from tsm_jax.core.laws import LAWS, Time
-from tsm_jax.core.parts import Times
 from tsm_jax.errors import DataError, unknown
-from tsm_jax.model.config import Document, Section
-from tsm_jax.model.statement import AFT, Model, law_name
+from tsm_jax.model.built_in import BUILT_IN
+from tsm_jax.model.config import NO_LAW, Document, Section, number_or
+from tsm_jax.model.regressions import AFT, Probability, law_name
+from tsm_jax.model.statement import PROBABILITIES, Model, extensions
 
 _TAKEN = ("left", "right", "state", "onset", "progression", "Intercept", "sigma")
 _MAX_VISITS = 20_000
 
 
+def _predictor(beta: Mapping[str, float], covariates: pd.DataFrame) -> np.ndarray:
+    slopes = [beta.get(name, 0.0) for name in covariates.columns]
+    return beta["Intercept"] + covariates.to_numpy(float) @ np.array(slopes)
+
+
+def _with_intercept(beta: dict[str, float]) -> dict[str, float]:
+    if "Intercept" not in beta:
+        raise ValueError("beta needs an Intercept.")
+    return beta
+
+
+_Beta = Annotated[dict[str, float], AfterValidator(_with_intercept)]
+"""By term; a covariate that is left out has no effect."""
+
+
 class Truth(Section):
     law: Annotated[str, AfterValidator(law_name)]
-    beta: dict[str, float]
-    """By term; a covariate that is left out has no effect."""
+    beta: _Beta
     sigma: PositiveFloat = 1.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if "Intercept" not in self.beta:
-            raise ValueError("beta needs an Intercept.")
         if LAWS[self.law].sigma not in (None, self.sigma):
             raise ValueError(f"The {self.law} law fixes sigma. Leave sigma out, or use 'weibull'.")
         return self
@@ -38,10 +53,30 @@ class Truth(Section):
     def scalars(self) -> dict[str, float]:
         return {"sigma": self.sigma}
 
-    def time(self, covariates: pd.DataFrame) -> Time:
-        slopes = [self.beta.get(name, 0.0) for name in covariates.columns]
-        mu = self.beta["Intercept"] + covariates.to_numpy(float) @ np.array(slopes)
-        return Time._make((LAWS[self.law].error, mu, np.array(self.sigma)))
+    def given(self, covariates: pd.DataFrame) -> Time:
+        return Time._make((LAWS[self.law].error, _predictor(self.beta, covariates), np.array(self.sigma)))
+
+    def stated(self) -> AFT:
+        return AFT(self.law)
+
+
+class TrueProbability(Section):
+    link: Literal["logit", "probit"] = "logit"
+    beta: _Beta
+
+    @property
+    def scalars(self) -> dict[str, float]:
+        return {}
+
+    def given(self, covariates: pd.DataFrame) -> Chance:
+        return Chance(self.link, _predictor(self.beta, covariates))
+
+    def stated(self) -> Probability:
+        return Probability([term for term in self.beta if term != "Intercept"], link=self.link)
+
+
+_Share = Annotated[float, Field(ge=0, le=1)]
+_TrueShare = Annotated[TrueProbability | _Share | None, number_or(TrueProbability)]
 
 
 class Covariate(Section):
@@ -52,8 +87,10 @@ class Covariate(Section):
     sd: PositiveFloat = 1.0
     low: float = 0.0
     high: float = 1.0
-    p: Annotated[float, Field(ge=0, le=1)] = 0.5
+    p: _Share = 0.5
     shares: dict[str, PositiveFloat] = {}
+    per_visit: bool = False
+    """Drawn anew at each visit, for a sensitivity."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -78,11 +115,33 @@ class Screening(Section):
     max_gap: PositiveFloat
     mean_follow_up: PositiveFloat
     max_time: PositiveFloat | None = None
+    first: tuple[NonNegativeFloat, NonNegativeFloat] | None = None
+    """The range of the time at which people join, with a visit. Otherwise they join at 0, and wait for a gap."""
+    tested_first: _Share = 1.0
+    """The share who are tested at that visit."""
+    truncated: bool = False
+    baseline_age: float | None = None
+    """If given, the table of visits has ages and not times."""
+    decimals: Annotated[int, Field(ge=0, le=10)] | None = None
+    """To which the times of visits are rounded."""
+
+    @property
+    def clock(self) -> str:
+        """The name of the column of times."""
+        return "time" if self.baseline_age is None else "age"
+
+    @property
+    def is_papers(self) -> bool:
+        return self.model_dump(exclude_defaults=True).keys() <= {"min_gap", "max_gap", "mean_follow_up", "max_time"}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.max_gap < self.min_gap:
             raise ValueError("max_gap must be at least min_gap.")
+        if self.first and not self.first[0] <= self.first[1] <= (self.max_time or np.inf):
+            raise ValueError("first must be a range, as in [0, 0] or [20, 35], that ends by max_time.")
+        if self.decimals is not None and self.min_gap <= 10.0**-self.decimals:
+            raise ValueError("With so few decimals, two visits could fall on one time. Raise decimals or min_gap.")
         if min(10 * self.mean_follow_up, self.max_time or np.inf) > _MAX_VISITS * self.max_gap:
             raise ValueError("People would have many thousands of visits. Widen the gaps, or set max_time.")
         return self
@@ -91,88 +150,95 @@ class Screening(Section):
 class Scenario(Document):
     n: Annotated[int, Field(ge=1, le=limits.PEOPLE)] = 1000
     onset: Truth
-    progression: Truth
+    progression: Truth | None
     visits: Screening
     covariates: dict[str, Covariate] = {}
     loadings: tuple[float, float] = (0.0, 0.0)
+    test_sensitivity: _TrueShare = None
+    state3_sensitivity: _TrueShare = None
+    prevalent: _TrueShare = None
+    prevalent_state3: _TrueShare = None
+    immune: _TrueShare = None
+    indolent: _TrueShare = None
+    symptomatic: bool = False
+
+    @field_validator("progression", mode="before")
+    @classmethod
+    def _two_states(cls, table: Any) -> Any:
+        return None if isinstance(table, Mapping) and table.get("law") == NO_LAW else table
+
+    def _columns(self, per_visit: bool) -> list[str]:
+        chosen = {name: each for name, each in self.covariates.items() if each.per_visit == per_visit}
+        return [column for name, covariate in chosen.items() for column in covariate.shares or [name]]
 
     @property
     def columns(self) -> list[str]:
-        return [column for name, covariate in self.covariates.items() for column in covariate.shares or [name]]
+        """A person's own."""
+        return self._columns(per_visit=False)
 
     @property
-    def truths(self) -> dict[str, Truth]:
-        """The true parts, by name."""
-        return {name: value for name, value in self if isinstance(value, Truth)}
+    def all_columns(self) -> list[str]:
+        return [*self.columns, *self._columns(per_visit=True)]
+
+    @property
+    def truths(self) -> dict[str, Truth | TrueProbability]:
+        """The true parts, by name; but not a probability of exactly 0 or 1."""
+        found: dict[str, Truth | TrueProbability] = {}
+        for name, value in self:
+            if name in PROBABILITIES and isinstance(value, float) and 0 < value < 1:
+                value = TrueProbability(beta={"Intercept": LINKS["logit"].from_probability(value)})
+            if isinstance(value, Truth | TrueProbability):
+                found[name] = value
+        return found
+
+    @property
+    def _certain(self) -> dict[str, float]:
+        return {name: value for name in PROBABILITIES if (value := getattr(self, name)) in (0, 1)}
+
+    @property
+    def has_histories(self) -> bool:
+        """Whether it gives a table of visits, and not one row per person."""
+        return bool(extensions(self.model())) or not self.visits.is_papers or self.columns != self.all_columns
 
     def model(self) -> Model:
-        """The true laws, with no covariates and the default priors."""
-        parts: dict[str, Any] = {name: AFT(truth.law) for name, truth in self.truths.items()}
-        return Model(**parts)
+        """The true laws and parts, with the default priors. The transitions have no covariates."""
+        parts: dict[str, Any] = {"progression": None, "prevalent_state3": 0.0 if self.prevalent else None}
+        parts |= self._certain | {name: truth.stated() for name, truth in self.truths.items()}
+        return Model(**parts, symptomatic=self.symptomatic)
 
     def parameters(self) -> dict[tuple[str, str], float]:
         """Every true value, by part and term."""
         return {
             (name, term): value
             for name, truth in self.truths.items()
-            for term, value in (dict.fromkeys(self.columns, 0.0) | truth.beta | truth.scalars).items()
+            for term, value in (dict.fromkeys(self.all_columns, 0.0) | truth.beta | truth.scalars).items()
         }
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if len({*self.columns, *_TAKEN}) < len(self.columns) + len(_TAKEN):
-            raise ValueError(f"Covariates need distinct names, none of them {', '.join(_TAKEN)}.")
-        for term in (term for truth in self.truths.values() for term in truth.beta):
-            if term != "Intercept" and term not in self.columns:
-                raise ValueError(unknown("term in beta:", term, self.columns))
+        taken = (*_TAKEN, *(("id", self.visits.clock, "finding") if self.has_histories else ()))
+        if len({*self.all_columns, *taken}) < len(self.all_columns) + len(taken):
+            raise ValueError(f"Covariates need distinct names, none of them {', '.join(taken)}.")
+        for name, truth in self.truths.items():
+            columns = self.all_columns if name in SENSITIVITIES else self.columns
+            for term in truth.beta.keys() - {"Intercept", *columns}:
+                raise ValueError(unknown("term in beta:", term, columns))
+        if self.progression is None and self.loadings[1]:
+            raise ValueError("With no progression, the second loading must be 0.")
         return self
 
-    def times(self, covariates: pd.DataFrame) -> Times:
-        return Times(**{name: truth.time(covariates) for name, truth in self.truths.items()})
+    def part(self, name: str, covariates: pd.DataFrame) -> Any:
+        """The value of one part for these people or tests, or None if it has no such part."""
+        if name in self.truths:
+            return self.truths[name].given(covariates)
+        return Chance.fixed_at(self._certain[name]) if name in self._certain else None
 
-    def draw_covariates(self, rng: np.random.Generator, n: int) -> pd.DataFrame:
-        drawn = [covariate.draw(name, rng, n) for name, covariate in self.covariates.items()]
+    def course(self, covariates: pd.DataFrame) -> Course:
+        return Course(*(self.part(name, covariates) for name in Course._fields))
+
+    def draw_covariates(self, rng: np.random.Generator, n: int, per_visit: bool = False) -> pd.DataFrame:
+        drawn = [each.draw(name, rng, n) for name, each in self.covariates.items() if each.per_visit == per_visit]
         return pd.DataFrame({name: values for group in drawn for name, values in group.items()}, index=range(n))
-
-
-def _paper(covariates: bool, max_gap: float, mean_follow_up: float) -> dict[str, Any]:
-    slopes = {"z1": 0.5, "z2": 0.5} if covariates else {}
-    return {
-        "onset": {"law": "lognormal", "beta": {"Intercept": 3.0, **slopes}, "sigma": 0.2},
-        "progression": {"law": "lognormal", "beta": {"Intercept": 1.2, **slopes}, "sigma": 0.3},
-        "covariates": {"z1": {"kind": "normal"}, "z2": {"kind": "bernoulli"}} if covariates else {},
-        "visits": {"min_gap": 1, "max_gap": max_gap, "mean_follow_up": mean_follow_up},
-    }
-
-
-_HPV_TERMS = ("Intercept", "age_z", "hpv16", "hpv18", "hpv31")
-
-BUILT_IN = {
-    "p0-medium": _paper(False, 8, 40),
-    "p2-medium": _paper(True, 8.7, 56),
-    "p0-strong": _paper(False, 7, 20),
-    "p2-strong": _paper(True, 6.5, 26.1),
-    # Synthetic. The parameters are the paper's posterior medians for POBASCAM, whose records are not
-    # public. The visits are invented, to resemble its table of follow-up times.
-    "hpv": {
-        "n": 1454,
-        "onset": {
-            "law": "lognormal",
-            "beta": dict(zip(_HPV_TERMS, (7.94, 0.83, -3.04, -1.40, -1.37), strict=True)),
-            "sigma": 4.96,
-        },
-        "progression": {
-            "law": "loglogistic",
-            "beta": dict(zip(_HPV_TERMS, (-0.02, -0.34, -2.12, -0.47, -0.33), strict=True)),
-            "sigma": 2.71,
-        },
-        "covariates": {
-            "age_z": {"kind": "normal"},
-            "type": {"kind": "dummies", "shares": {"hpv16": 0.280, "hpv18": 0.091, "hpv31": 0.156}},
-        },
-        "visits": {"min_gap": 1.5, "max_gap": 6, "mean_follow_up": 12, "max_time": 14.3},
-    },
-}
 
 
 def load_scenario(source: str | os.PathLike[str] | Mapping[str, Any]) -> Scenario:

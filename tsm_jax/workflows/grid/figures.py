@@ -61,6 +61,8 @@ def curves(table: pd.DataFrame) -> Figure:
     for (scenario, n), rows in cells:
         for curve, ax in zip(CURVES, free, strict=False):
             shown = rows[rows["curve"] == curve].sort_values("time")
+            if shown.empty:
+                ax.set_visible(False)
             truth = shown.groupby("time")["truth"].mean()
             (handles["truth"],) = ax.plot(truth.index, truth, color="0.8", linewidth=5)
             for label, part in shown.groupby("label", sort=False):

@@ -10,16 +10,19 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
+from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.core.parts import TRANSITIONS
-from tsm_jax.errors import choose
+from tsm_jax.errors import choose, listing
 from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, maximum
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.run import Goal
+from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import Document, ModelSection, Section
 from tsm_jax.model.formula import to_template
-from tsm_jax.model.scenarios import BUILT_IN, Scenario
-from tsm_jax.model.statement import AFT, Model, regressions, with_each, with_settings, without_priors
+from tsm_jax.model.regressions import AFT
+from tsm_jax.model.scenarios import Scenario
+from tsm_jax.model.statement import Model, extensions, regressions, with_each, with_settings, without_priors
 
 ESTIMATORS = (*sampling.METHODS, *maximum.METHODS, "markov", "npmle")
 _ONLY_HOW_IT_RUNS = {"replicates", "chunk", "memory_gb", "version"}
@@ -37,8 +40,12 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 def _is_whole(table: Mapping[str, Any]) -> bool:
     """Whether a scenario states both laws and its visits, and so needs no base."""
-    transitions = (table.get(name) for name in TRANSITIONS)
+    transitions = [table.get(name) for name in TRANSITIONS if table.get(name, {}) is not None]
     return "visits" in table and all(isinstance(part, Mapping) and "law" in part for part in transitions)
+
+
+def _lacks_formula(part: object) -> bool:
+    return isinstance(part, AFT) and part.formula is None
 
 
 def _takes_loadings(estimator: str, fixed_draw: bool) -> bool:
@@ -142,10 +149,18 @@ class Plan(Document):
         _ = self.fit.goal
         for name, analysis in product(self.scenarios, self.analyses()):
             model = self.model(name, analysis)
-            columns = self.scenarios[name].columns
-            for stated in regressions(model).values():
+            for part, stated in regressions(model).items():
+                columns = self.scenarios[name].columns
+                if part in SENSITIVITIES:
+                    columns = [*self.scenarios[name].all_columns, self.scenarios[name].visits.clock]
                 for variable in to_template(stated.formula or "", columns).variables:
                     choose(f"covariate for scenario {name!r}:", variable, columns)
+            beyond = extensions(model) + ["delayed entry"] * self.scenarios[name].visits.truncated
+            if beyond and analysis.estimator in ("em", "gibbs", "gibbs-plain"):
+                raise ValueError(
+                    f"{analysis.estimator} has no place for {listing(beyond)}, in scenario {name!r}. Use auto, nuts or "
+                    "lbfgs."
+                )
             if model.loadings and not _takes_loadings(analysis.estimator, model.fixed_draw is not None):
                 raise ValueError(
                     f"{analysis.estimator} cannot fit the loadings of model {analysis.model!r}. Use auto, nuts or "
@@ -165,7 +180,7 @@ class Plan(Document):
         return found
 
     def model(self, scenario: str, analysis: Analysis) -> Model:
-        """With no models given, the true laws. With no formula given, all the scenario's covariates."""
+        """With no models given, the true laws. A transition with no formula has all the scenario's covariates."""
         truth = self.scenarios[scenario]
         if not analysis.model:
             model = Model(AFT("exponential"), AFT("exponential"))
@@ -173,7 +188,7 @@ class Plan(Document):
             model = self.models[analysis.model].build()
         else:
             model = truth.model()
-        model = with_each(model, lambda part: replace(part, formula=truth.columns) if part.formula is None else part)
+        model = with_each(model, lambda part: replace(part, formula=truth.columns) if _lacks_formula(part) else part)
         if analysis.estimator not in sampling.METHODS:
             return without_priors(model)
         settings = self.priors[analysis.prior].model_dump(exclude_none=True) if self.priors else {}
@@ -182,12 +197,13 @@ class Plan(Document):
     def identity(self) -> dict[str, Any]:
         """All that a replicate's result depends on. Covariates are drawn in order, so their order is in it."""
         table = self.model_dump(mode="json", exclude=_ONLY_HOW_IT_RUNS)
-        return table | {"columns": {name: scenario.columns for name, scenario in self.scenarios.items()}}
+        return table | {"columns": {name: scenario.all_columns for name, scenario in self.scenarios.items()}}
 
     def chunk_size(self, cell: Cell) -> int:
         """Replicates per chunk, within the memory budget. Two chunks are in memory at a time."""
         columns = 2 * len(self.scenarios[cell.scenario].columns) + 8
-        people = 8 * 8 * max(cell.n, 4096) * columns  # bytes per number × copies
+        rows = max(cell.n, 4096) * (16 if self.scenarios[cell.scenario].has_histories else 1)
+        people = 8 * 8 * rows * columns  # bytes per number × copies
         draws = 8 * 4 * max(10 * self.fit.min_ess, 8000) * columns
         return max(1, min(self.chunk, int(self.memory_gb * 2**30 / (2 * (people + draws)))))
 
