@@ -18,8 +18,10 @@ from tsm_jax.errors import DataError, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.maximum import METHODS as ML_METHODS
 from tsm_jax.model import matching
+from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.model.binding import bind
 from tsm_jax.model.cautions import cautions
-from tsm_jax.model.structure import bind
+from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files
 from tsm_jax.output.cohorts import write_cohort
 from tsm_jax.output.formatting import as_text
@@ -94,7 +96,9 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
 def fit(flags: Flags) -> bool:
     from tsm_jax.output import report
 
-    job, model, data, options = _start(flags, ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"])
+    outputs = ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"]
+    wider = probabilities(make_job(flags).model.build())
+    job, model, data, options = _start(flags, outputs + ["probabilities.csv"] * bool(wider))
     result = tsm.fit_ml(model, data, **options) if job.fit.method in ML_METHODS else tsm.fit(model, data, **options)
     out, overwrite = flags["out"], flags["overwrite"]
     result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
@@ -104,6 +108,10 @@ def fit(flags: Flags) -> bool:
     files.write_json(out / "criteria.json", result.criteria(), overwrite)
     files.write_text(out / "report.html", report.render(result_of(result), result.notes, summary, cif), overwrite)
     _show(summary)
+    if wider:
+        files.write_csv(out / "probabilities.csv", shares := result.probabilities(), overwrite)
+        click.echo()
+        _show(shares)
     _say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
     return result.converged
 
@@ -146,24 +154,21 @@ def check(flags: Flags) -> None:
 def compare(flags: Flags) -> bool:
     from tsm_jax.workflows import comparison
 
-    _, model, data, options = _start(flags, ["comparison.csv", "comparison.png"], any_law=True)
-    models, table_path = comparison.models_to_compare(model, flags["pairs"]), flags["out"] / "comparison.csv"
+    _, model, data, options = _start(flags, ["comparison.csv", "comparison.png"], any_law=not flags["without"])
+    if flags["without"]:
+        models = comparison.without_each(model, flags["without"])
+        comparison.check_comparable(models, data, options.get("missing", "refuse"))
+    else:
+        models = comparison.with_other_laws(model, flags["pairs"])
+    table_path = flags["out"] / "comparison.csv"
     result = comparison.run(
         models, data, flags["by"], options, lambda so_far: files.write_csv(table_path, so_far.table, True)
     )
     _write(flags["out"], {"comparison.csv": result.table, "comparison.png": result.plot()}, overwrite=True)
-    columns = [
-        "onset",
-        "progression",
-        "converged",
-        "waic1",
-        "waic2",
-        "dic",
-        "loo",
-        f"{flags['by']}_diff",
-        f"{flags['by']}_se",
-    ]
-    _show(result.table[columns])
+    names = ["model"] if flags["without"] else ["onset", "progression"]
+    _show(
+        result.table[[*names, "converged", "waic1", "waic2", "dic", "loo", f"{flags['by']}_diff", f"{flags['by']}_se"]]
+    )
     return len(result.fits) == len(models) and bool(result.table["converged"].all())
 
 
@@ -175,7 +180,7 @@ def sensitivity(flags: Flags) -> bool:
     job, model, data, options = _start(flags, outputs)
     if kind == "derivatives":
         single = tsm.fit(model, data, **options)
-        table = single.sensitivity(job.times, at=flags["at"], loadings=True)
+        table = single.sensitivity(job.times, at=flags["at"], loadings=not beyond_the_paper(model, data))
         _write(flags["out"], {outputs[0]: table}, flags["overwrite"])
         _show(table)
         return single.converged
@@ -248,7 +253,13 @@ def simulate(flags: Flags) -> None:
     files.prepare(out.parent, [out.name], overwrite)
     frame = tsm.simulate(**flags)
     files.write_csv(out, frame, overwrite)
-    _say(f"Wrote a synthetic cohort of {len(frame):,} people to {out}.")
+    if reading.AS_VISITS not in frame.attrs:
+        _say(f"Wrote a synthetic cohort of {len(frame):,} people to {out}.")
+        return
+    how = {name: value for name, value in frame.attrs[reading.AS_VISITS].items() if name != "date_format"}
+    truncated = " --truncated" * how.pop("truncated")
+    _say(f"Wrote {len(frame):,} visits of a synthetic cohort of {frame['id'].max():,} people to {out}. Read it with:")
+    _say(" ".join(f"--{name} {value}" for name, value in how.items()) + truncated)
 
 
 def grid(flags: Flags) -> bool:

@@ -6,12 +6,13 @@ from typing import Any
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import reading
 from tsm_jax.data.cohort import OUTCOMES, Data
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError, choose, listing
+from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import Document, ModelSection, Section
-from tsm_jax.model.scenarios import BUILT_IN
+from tsm_jax.model.statement import PROBABILITIES
 
 _VISIT_COLUMNS = ("person", "time", "finding")
-_VISIT_OPTIONS = ("ignore", "prevalent")
+_VISIT_OPTIONS = ("ignore", "untested", "prevalent", "truncated")
 
 
 class Synthetic(Section):
@@ -31,8 +32,11 @@ class DataSection(Section):
     time: str | list[str] | None = None
     finding: str | list[str] | None = None
     ignore: list[str | int] | None = None
+    untested: list[str | int] | None = None
     baseline: float | str | None = None
+    entry: str | None = None
     prevalent: str | None = None
+    truncated: bool | None = None
     date_format: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -51,7 +55,7 @@ class DataSection(Section):
             return reading.inspect(self.path, **given)
         if absent := [f"--{name}" for name in _VISIT_COLUMNS if name not in given]:
             raise DataError(f"A visit history needs --person, --time and --finding. Add {listing(absent)}.")
-        if extra := [f"--{name}" for name in OUTCOMES if name in given]:
+        if extra := [f"--{name}" for name in (*OUTCOMES, "entry") if name in given]:
             raise DataError(f"{listing(extra)} is for one row per person, not for a visit history. Leave it out.")
         from tsm_jax.data.visits import read_visits
 
@@ -94,7 +98,10 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
         raise DataError("Give --covariates or --formula, not both.")
     for section in (data, table["fit"], table):
         section |= {name: given[name] for name in section.keys() & given.keys()}
-    table["model"] |= {name: given[name] for name in ("standardize", "prior") if name in given}
+    table["model"] |= {name: given[name] for name in ("standardize", "prior", "symptomatic") if name in given}
+    for name, value in given.get("parts", ()):
+        in_config = table["model"][choose("part", name, PROBABILITIES)]
+        table["model"][name] = in_config | value if isinstance(in_config, dict) and isinstance(value, dict) else value
     for name in TRANSITIONS:
         transition = table["model"][name]
         transition["law"] = given.get(name, transition["law"] or ("weibull" if any_law else None))

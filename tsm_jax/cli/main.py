@@ -83,7 +83,8 @@ def main() -> None:
 def fit(**flags: Any) -> None:
     """Fit one model.
 
-    Prints the summary, and writes summary.csv, cif.csv, criteria.json, fit.nc and report.html.
+    Prints the summary, and writes summary.csv, cif.csv, criteria.json, fit.nc and report.html;
+    with --part, also probabilities.csv.
     """
     options.require_inputs(flags, "onset", "progression")
     _run("fit", flags)
@@ -100,18 +101,24 @@ def check(**flags: Any) -> None:
 
 
 @main.command()
+@options.laws
 @options.data
 @click.option("--pairs", type=options.NAMES, help="Such as lognormal-weibull,weibull-weibull.  [default: all 16]")
+@click.option("--without", type=options.NAMES, help="Instead of laws: the model, and it without each of these parts.")
 @click.option(
     "--by", type=click.Choice(["waic1", "waic2", "dic", "loo"]), default="waic1", help="Criterion to sort on."
 )
 @options.fitting()
 def compare(**flags: Any) -> None:
-    """Rank pairs of laws by WAIC, DIC and LOO.
+    """Rank pairs of laws, or models with and without some parts, by WAIC, DIC and LOO.
 
     Writes comparison.csv and comparison.png.
     """
-    options.require_inputs(flags)
+    options.require_inputs(flags, *(("onset", "progression") if flags["without"] else ()))
+    if flags["without"] and flags["pairs"]:
+        raise click.UsageError("Give --pairs or --without, not both.")
+    if not flags["without"] and (flags["onset"] or flags["progression"] not in (None, "none")):
+        raise click.UsageError("--onset and --progression go with --without. To choose laws, give --pairs.")
     _run("compare", flags)
 
 
@@ -205,7 +212,7 @@ def schedule(**flags: Any) -> None:
 def simulate(**flags: Any) -> None:
     """Write a synthetic cohort.
 
-    SCENARIO is p0-medium, p2-medium, p0-strong, p2-strong, hpv, or a TOML file.
+    SCENARIO is p0-medium, p2-medium, p0-strong, p2-strong, hpv, colonoscopy, mammography, or a TOML file.
     """
     _run("simulate", flags)
 

@@ -35,6 +35,20 @@ def _shard(text: str) -> tuple[int, int]:
     return index, count
 
 
+def _part(text: str) -> tuple[str, float | dict[str, Any]]:
+    """A name, and what a config would give it."""
+    stated, tilde, formula = text.partition("~")
+    name, equals, value = stated.partition("=")
+    mean, plus_minus, sd = value.replace("±", "+-").partition("+-")
+    if equals and not plus_minus:
+        if tilde:
+            raise ValueError("a fixed part has no formula")
+        return name.strip(), float(value)
+    prior = {"mean": float(mean), "sd": float(sd)} if equals else {}
+    return name.strip(), prior | ({"formula": formula.strip()} if tilde else {})
+
+
+PART = Parsed("name [= mean +- sd] [~ formula], or name = number", _part)
 NAMES = Parsed("a,b", _items)
 NUMBERS = Parsed("1,2.5", lambda text: [float(item) for item in _items(text)])
 SETTINGS = Parsed("name=value,...", _assignments)
@@ -68,9 +82,14 @@ data = together(
     click.option("--time", metavar="COL", help="Visit history: the time or date; 'date_*' if wide."),
     click.option("--finding", metavar="COL", help="Visit history: the finding; 'result_*' if wide."),
     click.option("--ignore", type=NAMES, help="Visit history: findings to leave out, such as death."),
+    click.option("--untested", type=NAMES, help="Visit history: findings that mean seen but not tested, such as exit."),
+    click.option("--truncated", is_flag=True, default=None, help="Visit history: only first-test negatives joined."),
+    click.option("--entry", metavar="COL", help="Column with the time at which each person joined, known healthy."),
     click.option("--baseline", metavar="COL|TIME", help="Where time starts.  [default: the first visit, or 0]"),
     click.option(
-        "--prevalent", type=click.Choice(["refuse", "exclude"]), help="Visit history: people abnormal at baseline."
+        "--prevalent",
+        type=click.Choice(["refuse", "exclude", "keep"]),
+        help="Visit history: people abnormal at baseline.",
     ),
     click.option("--date-format", help="Such as %d/%m/%Y; or excel, sas, stata, r, or numbers."),
     file_format,
@@ -78,12 +97,23 @@ data = together(
     click.option("--formula", help="Formula for both transitions, as in 'age + C(site)'."),
     click.option("--onset-formula", help="Formula for onset alone."),
     click.option("--progression-formula", help="Formula for progression alone."),
+    click.option(
+        "--part",
+        "parts",
+        type=PART,
+        metavar="PART",
+        multiple=True,
+        help="Add a probability; repeat it. 'prevalent' estimates it, 'prevalent ~ age' with covariates, "
+        "'test_sensitivity = 0.8 +- 0.05' with a Beta prior, and 'test_sensitivity = 0.8' fixes it. The others are "
+        "state3_sensitivity, prevalent_state3, immune and indolent.",
+    ),
+    click.option("--symptomatic", is_flag=True, default=None, help="State 3 shows itself when it starts."),
     click.option("--missing", type=click.Choice(["refuse", "drop"]), help="People with a missing covariate."),
 )
 
 laws = together(
     click.option("--onset", metavar="LAW", help="exponential, weibull, loglogistic or lognormal."),
-    click.option("--progression", metavar="LAW", help="The same choices."),
+    click.option("--progression", metavar="LAW", help="The same choices, or none for two states."),
 )
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
