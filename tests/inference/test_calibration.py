@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import tsm_jax as tsm
+from tests.histories import P, as_visits, read
 from tests.support import ERRORS
 from tsm_jax.core import latent
 from tsm_jax.inference import devices, driver, gibbs, independence, proposal
@@ -53,15 +54,17 @@ def simulated(rng, prior):
 def smallest_p_value(method, replicates, draws, prior="paper"):
     rng = np.random.default_rng(0)
     truths, cohorts = zip(*(simulated(rng, prior) for _ in range(replicates)), strict=True)
-    runs = [
-        new_run(*bind(replace(MODEL, prior=prior), tsm.read(people)), method, (i,)) for i, people in enumerate(cohorts)
-    ]
+    return p_value_of_ranks(replace(MODEL, prior=prior), truths, map(tsm.read, cohorts), method, draws)
+
+
+def p_value_of_ranks(model, truths, cohorts, method, draws):
+    runs = [new_run(*bind(model, data), method, (i,)) for i, data in enumerate(cohorts)]
     with devices.precision("float64"):
         driver.sample(runs, driver.Goal(chains=2, min_ess=100, max_rhat=1.05, max_draws=draws))
     ranks = np.array(
         [np.mean(run.draws()["parameters"] < truth, axis=(0, 1)) for run, truth in zip(runs, truths, strict=True)]
     )
-    # Uniform ranks, and no excess or lack of ranks in the tails; Bonferroni over the twelve tests.
+    # Uniform ranks, and no excess or lack of ranks in the tails; Bonferroni over all the tests.
     tests = [
         stats.kstest(values, "uniform").pvalue for column in ranks.T for values in (column, np.abs(2 * column - 1))
     ]
@@ -84,6 +87,45 @@ def test_the_sampler_is_calibrated(method, replicates, draws):
 @pytest.mark.parametrize(("method", "replicates", "draws"), [("auto", 300, 2000), ("gibbs", 60, 1000)])
 def test_the_sampler_is_calibrated_under_the_scaled_prior(method, replicates, draws):
     assert smallest_p_value(method, replicates, draws, "scaled") > 0.01
+
+
+def simulated_histories(rng, symptomatic):
+    """With a test that misses, and either the prevalent, or the indolent and symptoms."""
+    while True:
+        mu, sigma = SCALE * rng.standard_t(TAU, 2), LAM * np.abs(rng.normal(size=2))
+        sensitivity, share, in_state3 = rng.random(3)
+        x, t = (
+            np.exp(m + s * ERRORS[law].rvs(size=PEOPLE, random_state=rng))
+            for law, m, s in zip(LAWS, mu, sigma, strict=True)
+        )
+        special_case = rng.random(PEOPLE) < share
+        if symptomatic:
+            t[special_case] = np.inf
+        else:
+            x[special_case], t[special_case & (rng.random(PEOPLE) < in_state3)] = 0, 0
+        histories = []
+        for onset, total in zip(x, x + t, strict=True):
+            histories.append(rows := [])
+            for time in np.append(0, np.cumsum(rng.uniform(0.3, 1.5, 3))):
+                if symptomatic and total <= time:
+                    rows.append((total, 3))
+                else:
+                    rows.append((time, 1 + (onset <= time and rng.random() < sensitivity) * (1 + (total <= time))))
+                if rows[-1][1] > 1:
+                    break
+        if any(rows[-1][1] > 1 for rows in histories) and any(len(rows) > 1 for rows in histories):
+            shares = special.logit([sensitivity, share, in_state3][: 3 - symptomatic])
+            return np.append(np.column_stack([mu, sigma]), shares), read(as_visits(histories), baseline=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("symptomatic", [False, True])
+def test_auto_is_calibrated_on_whole_histories(symptomatic):
+    parts = {"indolent": P(), "symptomatic": True} if symptomatic else {"prevalent": P()}
+    laws = (replace(stated, formula=None) for stated in (MODEL.onset, MODEL.progression))
+    model, rng = tsm.Model(*laws, False, test_sensitivity=P(), **parts), np.random.default_rng(0)
+    truths, cohorts = zip(*(simulated_histories(rng, symptomatic) for _ in range(150)), strict=True)
+    assert p_value_of_ranks(model, truths, cohorts, "auto", 1000) > 0.01
 
 
 def break_sampler(monkeypatch, module, owner, name, fault):
