@@ -1,5 +1,7 @@
 """Checks on the cohort that was read: they warn with counts, and a clean file stays quiet."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from tests.data.cases import CASES, assert_clean, no_warning, people, read_visit
 from tests.support import MODELS, ROOT, data_path
 from tsm_jax.model.binding import bind
 from tsm_jax.model.cautions import cautions
-from tsm_jax.model.scenarios import BUILT_IN
+from tsm_jax.model.scenarios import BUILT_IN, load_scenario
 
 
 def cautions_for(formula, data):
@@ -149,7 +151,9 @@ def test_a_covariate_that_changes_says_that_the_first_value_is_used():
 def test_the_sample_cohorts_stay_quiet(name):
     with no_warning():
         data = tsm.read(tsm.simulate(name) if name in BUILT_IN else data_path(name))
-    assert data.notes == () and cautions_for(list(data.covariates), data) == []
+    columns = list(data.covariates.columns.drop("id", errors="ignore"))
+    model = load_scenario(name).model() if name in BUILT_IN else tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull"))
+    assert data.notes == () and cautions(*bind(replace(model, onset=tsm.AFT("weibull", columns)), data)) == []
 
 
 @pytest.mark.parametrize("name", ["tutorial", "cav_visits", "clean"])

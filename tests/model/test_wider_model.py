@@ -147,3 +147,8 @@ def test_a_cohort_with_no_finding_at_baseline_may_have_been_truncated():
     for options, expected in (({}, 1), ({"truncated": True}, 0), ({"prevalent": "exclude"}, 0)):
         notes = cautions(*bind(model, read(visits, **options)))
         assert sum("All 90 tests at baseline are negative" in note for note in notes) == expected
+
+
+def test_the_id_is_refused_as_a_covariate():
+    with pytest.raises(tsm.DataError, match="'id' is an ID"):
+        bind(tsm.Model(tsm.AFT("weibull", "id"), None), read(as_visits(USUAL * 10)))

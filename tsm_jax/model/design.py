@@ -60,6 +60,8 @@ def _learn_levels(name: str, column: pd.Series, declared: bool, rows: RowNames) 
         numeric = column.isin([level for level in levels[:100_000] if cells.looks_numeric(level)]).to_numpy()
         if numeric.mean() > 0.2:
             odd = ~numeric if not numeric.all() else column.astype(str).str.contains("[.,]").to_numpy()
+            if not odd.any():
+                raise DataError(f"Column {name!r} is an ID. Leave it out, or write C({name}) if it is a factor.")
             raise DataError(
                 f"Column {name!r} holds numbers, but cannot be read as one in {rows(odd, column)}. Correct these "
                 f"cells, give the decimal mark with decimal= (--decimal), or write C({name}) if it is a factor."
