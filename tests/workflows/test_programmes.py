@@ -1,5 +1,7 @@
 """The simulator of whole histories, and grids and commands on them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,6 +82,7 @@ def test_bad_scenarios_are_refused(change, message):
 
 def test_a_grid_fits_the_true_model_or_others_and_resumes(tmp_path):
     config = {"replicates": 2, "estimators": ["auto"], "times": [5], "scenarios": {"two": TWO_STATES}}
+    config["models"] = {"true": {}}
     results = tsm.grid(config, tmp_path / "true")
     assert list(results.parameters["transition"]) == ["onset", "onset", "test_sensitivity", "prevalent"]
     np.testing.assert_allclose(results.parameters["truth"], [2, 0.7, np.log(7 / 3), np.log(1 / 4)])
@@ -125,4 +128,5 @@ def test_the_commands(tmp_path):
     assert list(pd.read_csv(tmp_path / "comparison.csv")["model"]) == ["as stated", "no test_sensitivity"]
     said = run("simulate", "colonoscopy", "--n", 300, "--out", tmp_path / "visits.csv").output
     flags = said.strip().splitlines()[-1].split()
-    assert "300 people" in run("check", tmp_path / "visits.csv", *flags, "--part", "prevalent").output
+    checked = run("check", tmp_path / "visits.csv", *flags, "--part", "prevalent").output
+    assert re.search(r"people +count +300\b", checked) and "No problems were found" in checked

@@ -180,11 +180,11 @@ class Plan(Document):
         return found
 
     def model(self, scenario: str, analysis: Analysis) -> Model:
-        """With no models given, the true laws. A transition with no formula has all the scenario's covariates."""
+        """With no models given, or an empty one, the truth. A transition with no formula has all the covariates."""
         truth = self.scenarios[scenario]
         if not analysis.model:
             model = Model(AFT("exponential"), AFT("exponential"))
-        elif self.models:
+        elif self.models and self.models[analysis.model].model_dump() != ModelSection().model_dump():
             model = self.models[analysis.model].build()
         else:
             model = truth.model()
