@@ -6,9 +6,9 @@ from numpyro import distributions as dist
 
 import tsm_jax as tsm
 from tests.support import assert_matches_posterior, draws_of, fitted, frame, model
+from tsm_jax.core import cohort, quadrature
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.inference import driver, rule_check
-from tsm_jax.model import packing
 
 
 def fit(people=None, the_model=None, **options):
@@ -72,7 +72,7 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch):
 
 def test_a_rule_that_fails_its_check_is_replaced_by_a_finer_one(monkeypatch):
     ladder = (Rule(3, 1.0, 17, single=True), LADDER[0], *LADDER[LADDER.index(STANDARD) :])
-    for module in (rule_check, packing):
+    for module in (rule_check, cohort, quadrature):
         monkeypatch.setattr(module, "LADDER", ladder)
     result = fit()
     assert result._basis.rule == LADDER[0]

@@ -41,10 +41,7 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
         full[..., index] = values
         return np.mean(_normal((full @ weights - mean) / sd), axis=0) * abs(weights[index]) / sd
     if index in prior.beta:
-        shapes = prior.beta[index]
-        return np.exp(
-            log_beta_on_link(structure.parts[owner].law, shapes, jnp.asarray(values)) - special.betaln(*shapes)
-        )
+        return np.exp(log_beta_on_link(structure.parts[owner].law, prior.beta[index], jnp.asarray(values)))
     tau, lam, width = prior.tau[owner], prior.lam[owner], prior.widths[index]
     if index in structure.layout.sigmas:
         if prior.scaled:
