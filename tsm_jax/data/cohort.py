@@ -9,6 +9,7 @@ from tsm_jax.data.column_types import ColumnType
 from tsm_jax.data.covariates import Facts
 from tsm_jax.data.history import History, implied
 from tsm_jax.data.table import RowNames, Table, match_column
+from tsm_jax.data.wording import Wording
 
 OUTCOMES = ("left", "right", "state")
 
@@ -33,6 +34,7 @@ class Data:
     _remarks: tuple[str, ...] = ()
     """Those of the notes that need no warning."""
     _history: History | None = None
+    _wording: Wording = field(default_factory=Wording)
 
     def __len__(self) -> int:
         return len(self.state)
@@ -109,6 +111,10 @@ def is_truncated(data: Data) -> bool:
     """Whether anyone was selected by a negative test after baseline."""
     history = data._history
     return history is not None and bool(np.any(history.truncated & (history.time[history.first_test] > 0)))
+
+
+def wording(data: Data) -> Wording:
+    return data._wording
 
 
 def row_names(data: Data) -> RowNames:

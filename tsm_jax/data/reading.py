@@ -14,6 +14,7 @@ from tsm_jax.data.history import implied
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import Table, find_column, match_column
 from tsm_jax.data.visits import visits_in
+from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError, warn
 
 AS_VISITS = "read_visits"
@@ -169,6 +170,7 @@ def inspect(
         synthetic=is_synthetic(source),
         _facts=facts_of(table, covariates),
         _remarks=remarks,
+        _wording=wording_of(states, names[0], bounds.dated, baseline),
     )
     problems += bounds.problems + _interval_problems(table, names, bounds, data)
     if entry is not None and not bounds.problems:

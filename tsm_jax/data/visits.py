@@ -14,6 +14,7 @@ from tsm_jax.data.history import History
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import RowNames, Table, find_column
 from tsm_jax.data.visit_table import Columns, Meanings, Visits, read_visit_table
+from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError, choose, listing, warn, yes_or_no
 
 _VISIT_FATES = (
@@ -234,4 +235,5 @@ def visits_in(
     table, time, finding = wide.as_visits(table, rounds, keep=baseline)
     names = Columns(ids, time, finding, baseline)
     visits = read_visit_table(table, names, meanings, date_format)
-    return replace(_people(table, names, visits, prevalent, truncated), synthetic=is_synthetic(source))
+    data = _people(table, names, visits, prevalent, truncated)
+    return replace(data, synthetic=is_synthetic(source), _wording=wording_of(states, time, visits.dated, baseline))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, facts, row_names, select
+from tsm_jax.data.cohort import Data, facts, row_names, select, wording
 from tsm_jax.data.table import RowNames, find_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import admission, design, visit_columns
@@ -53,11 +53,10 @@ def _prior_problems(structure: Structure) -> list[str]:
     return problems
 
 
-def _with_covariates(
-    data: Data, personal: tuple[str, ...], of_tests: tuple[str, ...], missing: str, symptomatic: bool
+def with_covariates(
+    data: Data, personal: tuple[str, ...], of_tests: tuple[str, ...], missing: str, symptomatic: bool, remedy: str
 ) -> tuple[Data, list[str]]:
     """With only the columns that the model uses, and the people who have them; and the problems."""
-    remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
     per_visit = visit_columns.among(data, of_tests)
     variables = tuple(dict.fromkeys([*personal, *(name for name in of_tests if name not in per_visit)]))
     picked, complete, problems = pick_covariates(variables, data.covariates, row_names(data), missing, remedy)
@@ -104,7 +103,8 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
         tuple(v for name, each in templates.items() if (name in SENSITIVITIES) == per_test for v in each.variables)
         for per_test in (False, True)
     )
-    data, problems = _with_covariates(data, personal, of_tests, missing, model.symptomatic)
+    remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
+    data, problems = with_covariates(data, personal, of_tests, missing, model.symptomatic, remedy)
     problems += admission.problems(model, data)
     designs, of_designs = _designs(templates, data, model.symptomatic)
     if problems or of_designs:
@@ -117,7 +117,9 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
         if (name, "Intercept") in own_ranges(model)
     }
     typical = float(np.median(last[last > 0]))
-    structure = Structure(model, tuple(designs.values()), typical, float(last.max()), labels, extent_of(data, means))
+    structure = Structure(
+        model, tuple(designs.values()), typical, float(last.max()), labels, extent_of(data, means), wording(data)
+    )
     if problems := _prior_problems(structure):
         raise DataError(*problems)
     return structure, data

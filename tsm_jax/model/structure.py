@@ -19,6 +19,7 @@ from tsm_jax.core.chances import Chance
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
 from tsm_jax.data.table import RowNames
+from tsm_jax.data.wording import Wording
 from tsm_jax.model import distributions
 from tsm_jax.model.design import Design
 from tsm_jax.model.extent import Extent
@@ -47,6 +48,7 @@ class Structure:
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """By variable, the training data's value labels by code."""
     extent: Extent = field(default_factory=Extent)
+    wording: Wording = field(default_factory=Wording)
 
     def variables_of(self, parts: Sequence[Part]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for part in parts for name in self.design(part.name).template.variables))

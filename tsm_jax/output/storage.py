@@ -12,6 +12,7 @@ import xarray as xr
 from tsm_jax.core.quadrature import LADDER, QUICK
 from tsm_jax.data.cohort import OUTCOMES, remarks
 from tsm_jax.data.times import IN_YEARS
+from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
 from tsm_jax.inference.maximum import Maximum
@@ -59,6 +60,7 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
         "horizon": structure.horizon,
         "labels": structure.labels,
         "extent": structure.extent._asdict(),
+        "wording": structure.wording._asdict(),
     }
 
 
@@ -75,9 +77,8 @@ def _unpack_structure(record: dict[str, Any]) -> Structure:
     )
     with devices.precision("float64"):
         model = ModelSection.parse(record["model"], "the saved model").build()
-    return Structure(
-        model, designs, record["time_scale"], record["horizon"], record["labels"], Extent(**record["extent"])
-    )
+    extent, wording = Extent(**record["extent"]), Wording(**record.get("wording", {}))
+    return Structure(model, designs, record["time_scale"], record["horizon"], record["labels"], extent, wording)
 
 
 def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Arrays]:
@@ -196,9 +197,7 @@ def _restore(dataset: xr.Dataset, name: str) -> Stored:
         record, arrays = _from_version_1(record), _states_from_version_1(arrays)
     structure = _unpack_structure(record["structure"])
     data = (
-        None
-        if record["data"] is None
-        else stored_people.unpack(record["data"], arrays, structure.labels, record["remarks"])
+        None if record["data"] is None else stored_people.unpack(record["data"], arrays, structure, record["remarks"])
     )
     if data is not None and structure.extent.gaps is None:
         structure = replace(structure, extent=extent_of(data, {}))

@@ -1,6 +1,5 @@
 """The people of a saved fit, as a JSON record and named arrays."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -9,6 +8,7 @@ from tsm_jax.data.cohort import OUTCOMES, Data, own_history, row_names, with_his
 from tsm_jax.data.covariates import Facts
 from tsm_jax.data.history import History
 from tsm_jax.data.table import RowNames
+from tsm_jax.model.structure import Structure
 from tsm_jax.output.netcdf import Arrays
 
 _OF_VISITS = ("person", "time", "finding")
@@ -54,7 +54,7 @@ def _unpack_history(record: dict[str, Any], arrays: Arrays) -> History:
     )
 
 
-def unpack(record: dict[str, Any], arrays: Arrays, labels: Mapping[str, Mapping[str, str]], remarks: list[str]) -> Data:
+def unpack(record: dict[str, Any], arrays: Arrays, structure: Structure, remarks: list[str]) -> Data:
     data = Data(
         arrays["left"],
         arrays["right"],
@@ -64,7 +64,8 @@ def unpack(record: dict[str, Any], arrays: Arrays, labels: Mapping[str, Mapping[
         tuple(record["notes"]),
         None if record["flow"] is None else pd.DataFrame(record["flow"]),
         record["synthetic"],
-        {name: Facts(each) for name, each in labels.items()},
+        {name: Facts(each) for name, each in structure.labels.items()},
         tuple(remarks),
+        _wording=structure.wording,
     )
     return with_history(data, _unpack_history(record["history"], arrays)) if "history" in record else data

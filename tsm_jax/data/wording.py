@@ -1,0 +1,34 @@
+"""What the user calls the states and the unit of time, so far as the data show it."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from tsm_jax.data import cells
+from tsm_jax.data.text import MISSING, fold, label
+
+_UNITS = ("years", "months", "weeks", "days")
+
+
+class Wording(NamedTuple):
+    """Plain data, so that it can be saved."""
+
+    states: list[str] = ["", "", ""]
+    """Empty where the findings were bare numbers."""
+    unit: str = ""
+    age: float | None = None
+    """Everyone's age at baseline, if age is the time scale."""
+
+
+def wording_of(states: Mapping[Any, int] | None, time: str, dated: bool, baseline: str | float | None) -> Wording:
+    """`time` is the name of the column of times."""
+    named = {label(finding): state for finding, state in (states or {}).items()}
+    words = [name for name in named if not cells.looks_numeric(name) and fold(name) not in MISSING]
+    names = [" / ".join(name for name in words if named[name] == state) for state in (1, 2, 3)]
+    in_name = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", time).lower())
+    is_age = "age" in in_name and not dated
+    stated = [unit for unit in _UNITS if unit in in_name or unit[:-1] in in_name]
+    unit = "years" if dated else stated[0] if stated else "years" if is_age else ""
+    return Wording(
+        names, unit, None if not is_age or baseline is None or isinstance(baseline, str) else float(baseline)
+    )
