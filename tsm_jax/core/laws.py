@@ -10,26 +10,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy import special
 
 from tsm_jax.core import normal
 
 
 class Error(NamedTuple):
-    """An error distribution whose median is near zero. All three functions work elementwise."""
+    """An error distribution whose median is near zero. All its functions work elementwise."""
 
     log_pdf: Callable[[Array], Array]
     log_tail: Callable[[Array, ArrayLike], Array]
     """(z, upper) -> log P(Z > z) where `upper`, else log P(Z ≤ z)."""
     tail_quantile: Callable[[Array, ArrayLike], Array]
     """(log p, upper) -> the inverse of `log_tail`, needed for p ≤ ½ only."""
+    log_mean: Callable[[Any], Any]
+    """sigma -> log E[exp(sigma × Z)], which may be infinite. In NumPy."""
 
 
 def _symmetric(
     log_pdf: Callable[[Array], Array],
     log_cdf: Callable[[Array], Array],
     lower_quantile: Callable[[Array], Array],
+    log_mean: Callable[[Any], Any],
 ) -> Error:
     def reflect(z: Array, upper: ArrayLike) -> Array:
         return jnp.where(upper, -z, z)
@@ -38,6 +43,7 @@ def _symmetric(
         log_pdf,
         lambda z, upper: log_cdf(reflect(z, upper)),
         lambda log_p, upper: reflect(lower_quantile(log_p), upper),
+        log_mean,
     )
 
 
@@ -68,13 +74,18 @@ def _extreme_tail_quantile(log_p: Array, upper: ArrayLike) -> Array:
     return jnp.where(small & ~jnp.asarray(upper), series, jnp.log(hazard))
 
 
-NORMAL = _symmetric(normal.log_pdf, normal.log_cdf, normal.lower_quantile)
+def _extreme_log_mean(sigma: np.ndarray) -> np.ndarray:
+    return np.where(sigma > -1, special.gammaln(1 + sigma), np.inf)
+
+
+NORMAL = _symmetric(normal.log_pdf, normal.log_cdf, normal.lower_quantile, lambda sigma: sigma**2 / 2)
 LOGISTIC = _symmetric(
     lambda z: 2 * _logistic_log_cdf(z) - z,
     _logistic_log_cdf,
     lambda log_p: log_p - jnp.log(1 - jnp.exp(log_p)),
+    lambda sigma: _extreme_log_mean(sigma) + _extreme_log_mean(-sigma),
 )
-EXTREME = Error(lambda z: z - _cumulative_hazard(z), _extreme_log_tail, _extreme_tail_quantile)
+EXTREME = Error(lambda z: z - _cumulative_hazard(z), _extreme_log_tail, _extreme_tail_quantile, _extreme_log_mean)
 
 
 class Law(NamedTuple):

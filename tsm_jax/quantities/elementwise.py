@@ -1,6 +1,6 @@
 """Evaluate a person's probabilities over large NumPy arrays of draws, people and times.
 
-Criteria, curves and schedules all reduce to the two functions of `core.cause`, which these mirror.
+Criteria, curves and schedules reduce to `core.cause` and `core.ahead`, which these mirror.
 Arguments broadcast, with draws on the first axis and people on the last. The work runs in
 blocks of one fixed size, so each is compiled once per pair of laws, whatever is asked.
 """
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core import cause
+from tsm_jax.core.ahead import ahead
 from tsm_jax.core.laws import Error, Time
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.inference import devices
@@ -24,23 +25,26 @@ _WAVE = 1 << 21
 
 
 def _blockwise(
-    function: Callable[..., Array], arrays: list[Any], loadings: Any, single: bool, block: int
+    function: Callable[..., Array], arrays: list[Any], shared: Any, single: bool, block: int, each: tuple[int, ...] = ()
 ) -> np.ndarray:
+    """`function(shared, *blocks)` gives a value of the shape `each` for every element."""
     dtype = np.float32 if single else np.float64
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     views = [np.broadcast_to(array, shape) for array in arrays]
     block *= 1 if devices.on_cpu() else 16
-    pair = None if loadings is None else np.array(loadings, dtype)
-    result = np.empty(shape)
+    common = None if shared is None else np.array(shared, dtype)
+    result = np.empty(shape + each)
     step = max(1, _WAVE // max(1, math.prod(shape[1:])))
     for start in range(0, shape[0], step):
-        part = result[start : start + step]
-        flat = np.ones((len(views), -(-part.size // block) * block), dtype)
-        for row, view in zip(flat, views, strict=True):
-            row[: part.size].reshape(part.shape)[...] = view[start : start + step]
-        inputs = [(pair, *flat[:, i : i + block]) for i in range(0, flat.shape[1], block)]
+        parts = [view[start : start + step] for view in views]
+        size = parts[0].size
+        flat = np.ones((len(views), -(-size // block) * block), dtype)
+        for row, part in zip(flat, parts, strict=True):
+            row[:size].reshape(part.shape)[...] = part
+        inputs = [(common, *flat[:, i : i + block]) for i in range(0, flat.shape[1], block)]
         if inputs:
-            part[...] = np.concatenate(devices.spread(function, inputs))[: part.size].reshape(part.shape)
+            values = np.concatenate(devices.spread(function, inputs))
+            result[start : start + step] = values[:size].reshape(parts[0].shape + each)
     return result
 
 
@@ -63,6 +67,17 @@ def _tail_kernel(error: Error, rule: Rule) -> Callable[..., Array]:
     return tails
 
 
+@cache
+def _ahead_kernel(onset: Error, progression: Error) -> Callable[..., Array]:
+    def futures(
+        hazards: Array, mu_x: Array, sigma_x: Array, mu_t: Array, sigma_t: Array, left: Array, span: Array, mean: Array
+    ) -> Array:
+        x, t = Time(onset, mu_x, sigma_x), Time(progression, mu_t, sigma_t)
+        return jnp.stack(ahead(x, t, left, hazards, span, mean), axis=-1)
+
+    return futures
+
+
 def log_finding(
     onset: Time, progression: Time, left: Any, width: Any, advanced: Any, loadings: Any, rule: Rule
 ) -> np.ndarray:
@@ -77,3 +92,13 @@ def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.nd
     """Log survival where `upper`, else the log CDF, at times > 0."""
     kernel = _tail_kernel(time.error, Rule(0, 0, rule.latent_nodes))
     return _blockwise(kernel, [time.mu - np.log(at), time.sigma, upper], loading, False, 32768)
+
+
+def futures(onset: Time, progression: Time, left: Any, width: Any, hazards: Any, span: float, mean: Any) -> np.ndarray:
+    """The fields of `Ahead`, on a new first axis."""
+    log_width = np.log(width)
+    arrays = [onset.mu - log_width, onset.sigma, progression.mu - log_width, progression.sigma]
+    arrays += [left / width, span / width, np.minimum(mean / width, 1e30)]
+    values = _blockwise(_ahead_kernel(onset.error, progression.error), arrays, hazards, True, 1024, (3,))
+    values[..., -1] *= width
+    return np.moveaxis(values, -1, 0)
