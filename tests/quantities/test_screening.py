@@ -6,7 +6,7 @@ import pytest
 import tsm_jax as tsm
 from tests.quantities.test_curves import laws_at
 from tests.support import ERRORS, cdf, finding, fitted, fitted_ml, frame
-from tsm_jax.quantities import screening
+from tsm_jax.quantities import plans, schedules
 
 AT = {"z1": -0.5, "z2": 1}
 
@@ -33,8 +33,10 @@ def test_outcomes_match_a_simulation_of_people_and_visits(at):
 
 def test_every_draw_sums_to_one_and_differences_are_taken_draw_by_draw():
     fit = fitted("weibull")
-    often, seldom = screening.outcomes(
-        fit._result.risks, [np.array([2.0, 4, 6]), np.array([6.0])], fit._result.group(AT)
+    asked = [plans.Plan(np.array(visits), 6, plans.Period()) for visits in ([2.0, 4, 6], [6.0])]
+    tallies = [schedules.tallied(schedules.stand_in(fit._result, asked, AT), plan) for plan in asked]
+    often, seldom = (
+        np.column_stack([each[name] for name in ("state1", "state2", "state3", "visits")]) for each in tallies
     )
     np.testing.assert_allclose(often[:, :3].sum(axis=1), 1)
     table = fit.schedule([2, 4, 6], at=AT, versus=[6])

@@ -43,6 +43,17 @@ def incidence(kind: str, course: Course, width: Any, left: Any, loadings: Any, r
         return prevalent + incident
     if course.prevalent is None:
         return progressive * incident
+    return progressive * incident + (left == 0) * prevalent_in_state3(course, width, loadings, rule)
+
+
+def prevalent_in_state3(course: Course, time: Any, loadings: Any, rule: Rule) -> np.ndarray:
     already = share(course.prevalent_state3)
-    since_baseline = progressive * of_laws("progression", course, width, left, loadings, rule)
-    return progressive * incident + (left == 0) * prevalent * (already + (1 - already) * since_baseline)
+    since_baseline = (1 - share(course.indolent)) * of_laws("progression", course, time, 0, loadings, rule)
+    return share(course.prevalent) * (already + (1 - already) * since_baseline)
+
+
+def may_progress(course: Course) -> tuple[Any, Any]:
+    """The shares who will have onset and then progress, and who are in state 2 at baseline and will progress."""
+    prevalent, progressive = share(course.prevalent), 1 - share(course.indolent)
+    incident = (1 - prevalent) * (1 - share(course.immune))
+    return progressive * incident, progressive * prevalent * (1 - share(course.prevalent_state3))

@@ -13,10 +13,10 @@ from tsm_jax.data.cohort import Data, as_table, row_names
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table
 from tsm_jax.errors import DataError, choose, listing, within
+from tsm_jax.model import visit_columns
 from tsm_jax.model.binding import pick_covariates
 from tsm_jax.model.matching import matched, settings
 from tsm_jax.model.structure import Structure
-from tsm_jax.model.visit_columns import of_tests
 from tsm_jax.quantities.extrapolation import check_covariates
 from tsm_jax.quantities.risks import Group
 
@@ -74,10 +74,24 @@ def group(structure: Structure, data: Data | None, at: At, parts: Sequence[Part]
             f"{listing(others)}."
         )
     table, rows = (
-        of_tests(data, structure.model.symptomatic) if parts[0].per_test else (data.covariates, row_names(data))
+        visit_columns.of_tests(data, structure.model.symptomatic)
+        if parts[0].per_test
+        else (data.covariates, row_names(data))
     )
     everyone = fixed.loc[np.zeros(len(table), int)].reset_index(drop=True)
     return Group.of(structure.encode(pd.concat([everyone, table[others]], axis=1), RowNames(rows.numbers), parts))
+
+
+def tested_group(structure: Structure, data: Data | None, at: At) -> Group:
+    """`group`, with the designs of every part. Each person's tests are all alike."""
+    changing = {} if data is None else visit_columns.among(data, structure.variables)
+    fixed = settings(structure, at).columns
+    if open_ := [name for name in changing if name not in fixed and name not in structure.personal_variables]:
+        raise DataError(
+            f"A test's sensitivity depends on {listing(open_)}, which changes from visit to visit. Say which test "
+            f"is meant, by giving at= (--at) a value for {listing(open_)}."
+        )
+    return group(structure, data, at, structure.parts)
 
 
 def new_people(structure: Structure, source: Source | Data, **file_options: str | None) -> tuple[Group, Table]:

@@ -18,6 +18,9 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.risks import Group, Risks
 
+_FAR = 1e305
+"""Stands in for an infinite time, between which and a finite one no quantile can be interpolated."""
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -116,4 +119,11 @@ class Result(ABC):
         table = pd.MultiIndex.from_product([list(key) for key in keys.values()], names=list(keys)).to_frame(index=False)
         flat = values.reshape(len(values), -1)
         table[["estimate", "lower", "upper"]] = self.summarise(flat, requests.tails(level)).T
+        return table
+
+    def open_ended_table(self, keys: Mapping[str, Iterable[Any]], values: np.ndarray, level: float) -> pd.DataFrame:
+        """`table`, for values that may be infinite."""
+        table = self.table(keys, np.clip(values, -_FAR, _FAR), level)
+        bands = table[["estimate", "lower", "upper"]]
+        table[bands.columns] = bands.mask(bands.abs() > 1e-9 * _FAR, np.copysign(np.inf, bands))
         return table

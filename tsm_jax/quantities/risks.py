@@ -1,13 +1,13 @@
 """Risks under every draw, for one person or averaged over a group."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsm_jax.core.course import SENSITIVITIES, Course
-from tsm_jax.core.parts import Times, evaluate_draws
+from tsm_jax.core.parts import Part, Times, evaluate_draws
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.inference import devices
 from tsm_jax.model.structure import Structure
@@ -49,9 +49,30 @@ class Group(NamedTuple):
         some = self.take(slice(None, None, -(-self.size // most)))
         return some._replace(weights=some.weights / some.weights.sum())
 
+    def total(self, values: Any) -> np.ndarray:
+        """Of values (draws, people), the weighted sum (draws,)."""
+        return np.sum(values * self.weights, axis=-1)
+
     def mean(self, values: np.ndarray, draw: np.ndarray) -> np.ndarray:
         """Of values (pairs, people), where each pair has this draw."""
         return values @ self.weights if self.weights.ndim == 1 else np.sum(values * self.weights[draw], axis=1)
+
+
+class Sensitivities(NamedTuple):
+    """The chances that a test finds each state, as numbers or (draws, people)."""
+
+    state2: Any
+    state3: Any
+    """None if it is the same."""
+
+    @classmethod
+    def of(cls, parts: dict[str, Any]) -> "Sensitivities":
+        of_state2, of_state3 = (parts[name].probability if name in parts else None for name in SENSITIVITIES)
+        return cls(1.0 if of_state2 is None else of_state2, of_state3)
+
+    @property
+    def of_state3(self) -> Any:
+        return self.state2 if self.state3 is None else self.state3
 
 
 class Queries(NamedTuple):
@@ -59,6 +80,7 @@ class Queries(NamedTuple):
 
     "onset" and "progression" are CDFs at `width`. "survival" is the chance of no onset by `width`.
     "total" is the chance of onset after `left` and state 3 by `left + width`.
+    "missed" is that of onset by `width` and of a test that fails.
     """
 
     kind: np.ndarray
@@ -82,10 +104,20 @@ class Risks:
     rule: Rule
     precision: str
     loadings: tuple[float, float] | None
+    tested: bool = False
+    """Whether people's designs also hold those of the sensitivities."""
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return self.structure.parts if self.tested else self.structure.personal
 
     def _personal(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> dict[str, Any]:
-        fixed = {name: chance for name, chance in self.structure.fixed_chances.items() if name not in SENSITIVITIES}
-        return evaluate_draws(self.structure.personal, draws, designs) | fixed
+        values = evaluate_draws(self.parts, draws, designs) | self.structure.fixed_chances
+        return {name: value for name, value in values.items() if name not in SENSITIVITIES}
+
+    def sensitivities(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> Sensitivities:
+        """From the designs of `parts`, which must be `tested`."""
+        return Sensitivities.of(evaluate_draws(self.parts, draws, designs) | self.structure.fixed_chances)
 
     def course(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> Course:
         """With each mu (draws, people) and each sigma (draws, 1)."""
@@ -108,7 +140,11 @@ class Risks:
             course = self.course(self.draws[draw[which]], group.designs)
             width, left = (column[which, None] / self.structure.time_scale for column in (queries.width, queries.left))
             with devices.precision(self.precision):
-                result[which] = incidence(kind, course, width, left, self.loadings, self.rule)
+                result[which] = incidence(
+                    kind.replace("missed", "onset"), course, width, left, self.loadings, self.rule
+                )
+            if kind == "missed":
+                result[which] *= 1 - self.sensitivities(self.draws[draw[which]], group.designs).state2
         return result
 
     def _all_pairs(self, queries: Queries) -> tuple[np.ndarray, Queries]:
@@ -141,7 +177,7 @@ class Risks:
         return np.clip(self.paired_mean(*self._all_pairs(queries), group).reshape(len(self.draws), -1), 0, 1)
 
     def _on_lattice(self, group: Group, size: int) -> "Average":
-        nodes = lattice.project(self.draws, self.structure.personal, group.designs, group.weights, size)
+        nodes = lattice.project(self.draws, self.parts, group.designs, group.weights, size)
         return Average(replace(self, draws=nodes.draws), Group(nodes.designs, nodes.weights))
 
     def _lattice_size(self, queries: Queries, group: Group) -> int | None:
@@ -189,6 +225,12 @@ class Average(NamedTuple):
 
     def paired_mean(self, draw: np.ndarray, queries: Queries) -> np.ndarray:
         return self.risks.paired_mean(draw, queries, self.people)
+
+    def summed(self, total: Callable[[Group], np.ndarray], each: int) -> np.ndarray:
+        """The sum of `total` over a few of the people at a time, where it holds `each` values per draw and person."""
+        step = max(1, _CELLS // (each * len(self.risks.draws)))
+        starts = range(0, self.people.size, step)
+        return np.sum([total(self.people.take(slice(start, start + step))) for start in starts], axis=0)
 
     def under(self, draws: slice) -> "Average":
         """Under only some of the draws."""
