@@ -1,10 +1,12 @@
-"""The schedule that minimises state-3 findings.
+"""The schedule under which the fewest people reach state 3 before they are found.
 
-The objective can have several minima, so dynamic programming first finds the best schedule on a
-coarse grid. That schedule and the evenly spaced one are then refined by gradient.
+The objective can have several minima. In the paper's model it is a sum over gaps, so dynamic programming first finds
+the best schedule on a coarse grid. That schedule and the evenly spaced one are then refined by gradient. Any other
+search starts from even spacing alone.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -16,10 +18,13 @@ from scipy import optimize
 
 from tsm_jax.core import cause
 from tsm_jax.core.laws import Error, Time
-from tsm_jax.core.quadrature import Rule
+from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
-from tsm_jax.quantities import requests, screening
+from tsm_jax.model.statement import extensions
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities import plans, requests, schedules
+from tsm_jax.quantities.plans import Period, Plan
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.risks import Average, Queries
 
@@ -27,6 +32,7 @@ _MAX_VISITS = 100
 _GRID = 24
 _BLOCK = 256
 _OBJECTIVE_DRAWS = 48
+_SMOOTH = LADDER[2]._replace(single=False)
 
 
 def _best_on_grid(cost: np.ndarray, visits: int) -> np.ndarray | None:
@@ -97,7 +103,11 @@ def _objective(average: Average, horizon: float) -> Callable[[np.ndarray], tuple
     return evaluate
 
 
-def _refine(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, least: float) -> np.ndarray:
+def _refine(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, least: Any, tolerance: float = 1e-9
+) -> np.ndarray:
+    """`least` is the shortest gap: one for all, or one for each."""
+    least = np.broadcast_to(least, start.shape)
     scale = max(objective(start)[0], 1e-300)
 
     def scaled(gaps: np.ndarray) -> tuple[float, np.ndarray]:
@@ -105,26 +115,17 @@ def _refine(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: 
         return value / scale, gradient / scale
 
     whole_horizon = optimize.LinearConstraint(np.ones(len(start)), 1, 1)
-    bounds, options = [(least, 1)] * len(start), {"ftol": 1e-9, "maxiter": 100}
+    bounds, options = [(each, 1) for each in least], {"ftol": tolerance, "maxiter": 100}
     gaps = optimize.minimize(
         scaled, start, jac=True, method="SLSQP", bounds=bounds, constraints=whole_horizon, options=options
     ).x
     spare = np.maximum(gaps - least, 0)
-    return least + spare * (1 - least * len(gaps)) / spare.sum()
+    return least + spare * (1 - least.sum()) / spare.sum()
 
 
-def best_schedule(result: Result, visits: int, horizon: float, at: requests.At, min_gap: float) -> np.ndarray:
-    count, horizon = whole("visits", visits, 1, _MAX_VISITS), within("horizon", horizon)
-    least = max(within("min_gap", min_gap) / horizon if min_gap != 0 else 0, 1e-6)
-    if count * least > 1 + 1e-9:
-        raise DataError(
-            f"{count} visits at least {min_gap:g} apart do not fit into {horizon:g}. Lower visits or min_gap."
-        )
-    even = screening.visit_times(result.structure, np.linspace(0, horizon, count + 1)[1:])
+def _for_the_paper(result: Result, count: int, horizon: float, at: requests.At, least: float) -> np.ndarray:
+    """The gaps, as shares of the horizon."""
     group = result.group(at)
-    if count == 1 or count * least > 1 - 1e-9:
-        return even
-
     grid = np.linspace(0, 1, _GRID + 1)
     first, last = np.triu_indices(len(grid), 1)
     intervals = Queries.of(("total", horizon * (grid[last] - grid[first]), horizon * grid[first]))
@@ -135,13 +136,63 @@ def best_schedule(result: Result, visits: int, horizon: float, at: requests.At, 
     path = _best_on_grid(cost, count)
     starts = [np.full(count, 1 / count)] + ([] if path is None else [np.diff(grid[path], prepend=0)])
     objective = _objective(average, horizon)
-    gaps = min((_refine(objective, start, least) for start in starts), key=lambda gaps: objective(gaps)[0])
-    best = np.append(horizon * np.cumsum(gaps)[:-1], horizon)
+    return min((_refine(objective, start, least) for start in starts), key=lambda gaps: objective(gaps)[0])
+
+
+def _plan(gaps: np.ndarray, horizon: float, period: Period) -> Plan:
+    """From gaps as shares of the time between start and horizon."""
+    visits = period.start + (horizon - period.start) * np.cumsum(gaps)[:-1] / gaps.sum()
+    return Plan(np.append(visits, horizon), horizon, period)
+
+
+def _for_any_model(average: Average, even: Plan, least: np.ndarray) -> np.ndarray:
+    """The gaps, with a gradient from differences. That needs float64, and so fewer draws."""
+    average, count = average.computed_as(replace(average.risks, rule=_SMOOTH)), len(least)
+    step = 1e-6 if average.risks.precision == "float64" else 1e-3
+
+    def value(gaps: np.ndarray) -> float:
+        plan = _plan(gaps, even.horizon, even.period)
+        return float(schedules.tallied(average, plan, searching=True)["reached"].mean())
+
+    def objective(gaps: np.ndarray) -> tuple[float, np.ndarray]:
+        here = value(gaps)
+        return here, (np.array([value(gaps + moved) for moved in step * np.eye(count)]) - here) / step
+
+    spare = 1 - least.sum()
+    starts = least + spare / count, least + spare / (count - 1) * (np.arange(count) > 0)
+    return _refine(objective, min(starts, key=value), least, 1e-6)
+
+
+@devices.single_threaded_blas()
+def best_schedule(
+    result: Result, visits: int, horizon: float, at: requests.At, min_gap: float, period: Period
+) -> np.ndarray:
+    structure, count = result.structure, whole("visits", visits, 1, _MAX_VISITS)
+    horizon = within("horizon", horizon, period.start)
+    length, at_start = horizon - period.start, plans.may_start_with_a_visit(structure, period)
+    least = np.full(count, max(within("min_gap", min_gap) / length if min_gap != 0 else 0, 1e-6))
+    least[0] *= not at_start
+    if least.sum() > 1 + 1e-9:
+        raise DataError(
+            f"{count} visits at least {min_gap:g} apart do not fit into {length:g}. Lower visits or min_gap."
+        )
+    even = plans.plan_of(structure, even_visits(structure, count, horizon, period), None, period)
+    average = schedules.stand_in(result, [even], at)
+    if count == 1 or least.sum() > 1 - 1e-9:
+        return even.visits
+    if extensions(structure.model) or not period.is_papers:
+        gaps = _for_any_model(average.under(result.central(_OBJECTIVE_DRAWS // 3)), even, least)
+    else:
+        gaps = _for_the_paper(result, count, horizon, at, least[0])
 
     # The search saw only some draws. The reported estimate, from all of them, has the last word.
-    def reported(plan: np.ndarray) -> float:
-        (outcomes,) = screening.outcomes(result.risks, [plan], group)
-        (estimate,) = result.summarise(outcomes[:, screening.OUTCOMES.index("state3")], [])
-        return float(estimate)
+    def reported(plan: Plan) -> float:
+        return float(result.summarise(schedules.tallied(average, plan, searching=True)["reached"], [])[0])
 
-    return min((even, best), key=reported)
+    return min((even, _plan(gaps, horizon, period)), key=reported).visits
+
+
+def even_visits(structure: Structure, count: int, horizon: float, period: Period) -> np.ndarray:
+    """The last at the horizon, and the first at the start if disease can be there already."""
+    skipped = int(count == 1 or not plans.may_start_with_a_visit(structure, period))
+    return np.linspace(period.start, horizon, count + skipped)[skipped:]

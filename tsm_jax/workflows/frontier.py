@@ -2,45 +2,72 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from tsm_jax.errors import DataError
+from tsm_jax.data.sources import Source
+from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.estimate import Estimate, result_of
-from tsm_jax.quantities import requests
+from tsm_jax.model.statement import extensions
+from tsm_jax.quantities import planning, plans, requests, schedules
+from tsm_jax.quantities.extrapolation import check_gaps
+from tsm_jax.quantities.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_COSTS = {"visits": "Expected visits attended", "overdiagnosed": "Chance of overdiagnosis"}
 
 
 @dataclass(frozen=True, eq=False)
 class Frontier:
     table: pd.DataFrame
-    """group, planned, spacing ("best" or "even"), times, visits (the expected number attended),
-    and state3 with its lower and upper bounds."""
+    """group, planned, spacing ("best" or "even"), times, visits (the expected number attended), and state3 with its
+    lower and upper bounds. Beyond the paper's setting there is also `prevented`, and where it can arise
+    `overdiagnosed`, each with its `_lower` and `_upper`."""
 
-    def plot(self) -> "Figure":
-        """Expected visits against state-3 findings."""
+    def plot(self, against: str = "visits") -> "Figure":
+        """State 3 prevented, or else found, against "visits" or "overdiagnosed"."""
         from tsm_jax.output import plots
 
+        cost = choose("cost", against, [name for name in _COSTS if name in self.table])
+        gain, prefix = ("prevented", "prevented_") if "prevented" in self.table else ("state3", "")
         groups = list(self.table.groupby("group", sort=False))
         figure, axes = plots.panels(len(groups), left=0.9, legend=2)
         handles = {}
         for ax, (name, rows) in zip(axes, groups, strict=True):
             for i, (spacing, part) in enumerate(rows.groupby("spacing", sort=False)):
                 (handles[f"{spacing} spacing"],) = ax.plot(
-                    part["visits"], part["state3"], ("o-", "s--")[i], color=plots.colour(i), markersize=4
+                    part[cost], part[gain], ("o-", "s--")[i], color=plots.colour(i), markersize=4
                 )
-                ax.fill_between(
-                    part["visits"], part["lower"], part["upper"], color=plots.colour(i), alpha=0.12, linewidth=0
-                )
+                band = part[f"{prefix}lower"], part[f"{prefix}upper"]
+                ax.fill_between(part[cost], *band, color=plots.colour(i), alpha=0.12, linewidth=0)
             plots.title(ax, name)
-            ax.set(xlabel="Expected visits attended", ylim=(0, None))
-        axes[0].set_ylabel("Chance of a state-3 finding")
+            ax.set(xlabel=_COSTS[cost], ylim=(0, None))
+        axes[0].set_ylabel("Chance that state 3 is prevented" if prefix else "Chance of a state-3 finding")
         plots.add_legend(figure, handles)
         return figure
+
+
+def _outcomes(result: Result, plan: plans.Plan, at: requests.At, with_prevented: bool) -> dict[str, float]:
+    average = schedules.stand_in(result, [plan], at)
+    values = schedules.tallied(average, plan)
+
+    def band(name: str, prefix: str) -> dict[str, float]:
+        bounds = result.summarise(values[name], requests.tails(0.95))
+        return dict(zip((name, f"{prefix}lower", f"{prefix}upper"), bounds, strict=True))
+
+    row = {"visits": result.summarise(values["visits"], [])[0]} | band("state3", "")
+    if with_prevented:
+        values["prevented"] = (
+            schedules.tallied(average, plan._replace(visits=np.zeros(0)))["reached"] - values["reached"]
+        )
+        row |= band("prevented", "prevented_")
+    if "overdiagnosed" in schedules.shown(result.structure.model, [plan]):
+        row |= band("overdiagnosed", "overdiagnosed_")
+    return row
 
 
 def frontier(
@@ -50,22 +77,29 @@ def frontier(
     *,
     groups: Mapping[str, requests.At] | None = None,
     min_gap: float = 0.0,
+    start: float | None = None,
+    mortality: Source | None = None,
+    age: float | None = None,
 ) -> Frontier:
     """The best and the even schedule for each number of `visits` up to `horizon`.
 
-    `groups` maps labels to `at` settings; by default there is one, the whole cohort.
+    `groups` maps labels to `at` settings; by default there is one, the whole cohort. `start`, `mortality` and `age` are
+    as for `fit.schedule`. With any of them, or a wider model, the table also has `prevented`: how many fewer reach
+    state 3 by the horizon than with no screening, if all who are found in state 2 are cured.
     """
     if groups is not None and not isinstance(groups, Mapping):
         raise DataError("groups must map labels to settings, as in {'HPV-16': {'hpv16': 1}}.")
-    result_of(fit)  # refuses anything but a fit
-    rows = []
+    result, rows = result_of(fit), []
+    setting: dict[str, Any] = {"start": start or 0.0, "mortality": mortality, "age": age}
+    period = plans.period_of(result.structure, **setting)
+    with_prevented = bool(extensions(fit.model)) or start is not None or mortality is not None
     for label, at in (groups or {"cohort": None}).items():
         for count in np.unique(requests.numbers("visits", visits)):
-            best = fit.best_schedule(count, horizon, at=at, min_gap=min_gap)
-            for spacing, times in (("best", best), ("even", np.linspace(0, horizon, len(best) + 1)[1:].tolist())):
-                outcomes = fit.schedule(times, at=at).set_index("outcome")
-                shown = " ".join(f"{time:.4g}" for time in times)
-                rows.append([label, len(best), spacing, shown, outcomes["estimate"]["visits"], *outcomes.loc["state3"]])
-    return Frontier(
-        pd.DataFrame(rows, columns=["group", "planned", "spacing", "times", "visits", "state3", "lower", "upper"])
-    )
+            best = np.array(fit.best_schedule(count, horizon, at=at, min_gap=min_gap, **setting))
+            even = planning.even_visits(result.structure, len(best), horizon, period)
+            for spacing, times in (("best", best), ("even", even)):
+                plan, shown = plans.Plan(times, horizon, period), " ".join(f"{time:.4g}" for time in times)
+                check_gaps(result.structure, plan.gaps, "gap")
+                row = {"group": label, "planned": len(times), "spacing": spacing, "times": shown}
+                rows.append(row | _outcomes(result, plan, at, with_prevented))
+    return Frontier(pd.DataFrame(rows))
