@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.curves import CURVES
-from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.data.table import find_column
-from tsm_jax.errors import DataError, choose, warn, within
-from tsm_jax.model.admission import require_papers
+from tsm_jax.errors import DataError, choose, within
+from tsm_jax.fits.advice import Advice
+from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.statement import Model
-from tsm_jax.quantities import goodness, onset_check, requests, screening, shares
+from tsm_jax.quantities import goodness, onset_check, requests, round_check, shares
 from tsm_jax.quantities.curves import default_times, of_group, of_people
-from tsm_jax.quantities.extrapolation import check_gaps, check_horizon
+from tsm_jax.quantities.extrapolation import check_horizon
 from tsm_jax.quantities.quantiles import quantiles
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.quantities.result import Result
@@ -26,11 +26,8 @@ from tsm_jax.quantities.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FAR = 1e305
-"""Stands in for an infinite time, between which and a finite one no quantile can be interpolated."""
 
-
-class Estimate(ABC):
+class Estimate(Advice, ABC):
     method: str
     """The method that produced the result."""
     converged: bool
@@ -67,12 +64,6 @@ class Estimate(ABC):
         table.attrs["notes"] = list(self.notes)
         return table
 
-    def _advising(self, gaps: np.ndarray, what: str) -> None:
-        """What goes with any answer that a programme may act on."""
-        for doubt in self._unheard:
-            warn(doubt)
-        check_gaps(self._structure, gaps, what)
-
     def _curve_draws(self, times: np.ndarray, at: At, curves: list[str]) -> np.ndarray:
         return of_group(self._result.risks, self._result.group(at), curves, times)
 
@@ -99,9 +90,7 @@ class Estimate(ABC):
         shares = np.array([within("A probability", p, 0, 1) for p in requests.numbers("probabilities", probabilities)])
         names, group = requests.curve_names(self._structure, curves), self._result.group(at)
         times = np.stack([quantiles(self._result.risks, group, curve, shares) for curve in names], axis=1)
-        table = self._result.table({"curve": names, "probability": shares}, np.minimum(times, _FAR), level)
-        bands = table[["estimate", "lower", "upper"]]
-        table[bands.columns] = bands.mask(bands > 1e-9 * _FAR, np.inf)
+        table = self._result.open_ended_table({"curve": names, "probability": shares}, times, level)
         check_horizon(self._structure, table["estimate"].to_numpy())
         return table
 
@@ -152,58 +141,20 @@ class Estimate(ABC):
             values = np.stack([first - second, first / second], axis=1)
             return self._result.table({"measure": ["difference", "ratio"], "curve": names, "time": grid}, values, level)
 
-    def schedule(
-        self, visits: Numbers, *, at: At = None, versus: Numbers | None = None, level: float = 0.95
-    ) -> pd.DataFrame:
-        """What screening at these times after baseline finds: outcome, estimate, lower, upper.
-
-        The test is perfect and screening stops at the first finding. `state2` and `state3` are the
-        chances of that finding, `state1` is the chance of no onset by the last visit, and `visits`
-        is the expected number attended. With `versus`, the table holds the differences from that
-        other schedule. Posterior medians need not sum to exactly one, though every draw does.
-        """
-        require_papers(self.model, None, "A schedule")
-        plans = [screening.visit_times(self._structure, plan) for plan in (visits, versus) if plan is not None]
-        self._advising(np.concatenate([np.diff(plan, prepend=0) for plan in plans]), "gap")
-        own, *rivals = screening.outcomes(self._result.risks, plans, self._result.group(at))
-        return self._result.table({"outcome": screening.OUTCOMES}, own - sum(rivals), level)
-
-    def next_visit(self, since: float, waits: Numbers, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
-        """For someone negative at time `since`, the risk of state 3 after each wait: wait, estimate, lower, upper."""
-        require_papers(self.model, None, "next_visit")
-        grid = requests.numbers("waits", waits)
-        risk = screening.risk_after(self._result.risks, since, grid, self._result.group(at))
-        check_horizon(self._structure, since + grid)
-        self._advising(grid, "wait")
-        return self._result.table({"wait": grid}, risk(grid), level)
-
-    def longest_wait(self, since: float, threshold: float, *, at: At = None, probability: float = 0.95) -> float:
-        """The longest wait that keeps the risk of `next_visit` under `threshold` with this probability."""
-        require_papers(self.model, None, "longest_wait")
-        wait = screening.longest_wait(self._result, since, threshold, at, probability)
-        self._advising(np.array([wait]), "wait")
-        return wait
-
-    def best_schedule(self, visits: int, horizon: float, *, at: At = None, min_gap: float = 0.0) -> list[float]:
-        """The times of `visits` visits, the last at `horizon`, that minimise state-3 findings."""
-        from tsm_jax.quantities import planning
-
-        require_papers(self.model, None, "best_schedule")
-        times = planning.best_schedule(self._result, visits, horizon, at, min_gap)
-        self._advising(np.diff(times, prepend=0), "gap")
-        return times.tolist()
-
     def check_fit(self, *, level: float = 0.95, part: str = "progression") -> pd.DataFrame:
         """Observed against expected, in groups.
 
         For "progression", that is the share of state 3 among findings, by interval length and covariate.
         For "onset", it is the number of onsets, by time and covariate.
+        For "rounds", it is the findings by round and covariate, and symptoms by the time since the last test.
+        That needs whole histories, and is the one check of any model but the paper's, whatever `part` says.
 
         Columns: variable, group, findings, observed, expected, lower, upper (a predictive band), and
         for each variable its `p_value` and whether that is `flagged` (below 0.01).
         """
-        require_papers(self.model, self.data, "check_fit")
-        module = onset_check if choose("part", part, TRANSITIONS) == "onset" else goodness
+        modules = {"progression": goodness, "onset": onset_check, "rounds": round_check}
+        module = modules[choose("part", part, modules)]
+        module = round_check if beyond_the_paper(self.model, self.data) else module
         return module.check(self._result, requests.tails(level))
 
     def plot(self, kind: str = "curves", *, times: Numbers | None = None, at: At = None) -> "Figure":
@@ -212,18 +163,34 @@ class Estimate(ABC):
 
         choose("plot", kind, sample_plots.kinds(self._result))
         if kind == "curves":
-            return plots.curves({"Model": self.cif(times, at=at)})
+            return plots.curves({"Model": self.cif(times, at=at)}, wording=self._structure.wording)
         if kind == "forest":
             return plots.forest({"Model": self.summary()})
         if kind == "check":
             return plots.fit_check(self.check_fit())
         return sample_plots.of_chains(self._result, kind)
 
-    def report(self, path: str | os.PathLike[str], *, times: Numbers | None = None, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page. It holds no individual rows."""
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        times: Numbers | None = None,
+        overwrite: bool = False,
+        names: Sequence[str] | None = None,
+        unit: str | None = None,
+        by: str | None = None,
+    ) -> None:
+        """Write one self-contained HTML page. It holds no individual rows.
+
+        Args:
+            names: of the states, as in ["normal", "CIN2", "CIN3+"]. By default, the findings that `states=` mapped.
+            unit: of time, if the data do not show it.
+            by: the covariate whose subgroups get curves. By default, the model's first with a few levels.
+        """
         from tsm_jax.output import files, report
 
-        page = report.render(self._result, self.notes, self._result.summary(), self.cif(times))
+        style = report.style_of(self._structure, self.data, names, unit, by)
+        page = report.render(self._result, self.notes, self._result.summary(), self.cif(times), style)
         files.write_text(path, page, overwrite)
 
     def save(self, path: str | os.PathLike[str], *, shareable: bool = False, overwrite: bool = False) -> None:

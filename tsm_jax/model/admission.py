@@ -37,9 +37,15 @@ def informative(model: Model, data: Data) -> np.ndarray:
     return followed | tested if "prevalent" in probabilities(model) else followed
 
 
-def _of_one_row_each(model: Model) -> list[str]:
+def has_histories(data: Data | None) -> bool:
+    """Whether every test is known."""
+    history = None if data is None else own_history(data)
+    return history is not None and history.complete
+
+
+def lacking_histories(model: Model, data: Data) -> list[str]:
     needing = [name for name in (*SENSITIVITIES, "prevalent") if name in probabilities(model)]
-    if not needing:
+    if not needing or has_histories(data):
         return []
     return [
         f"{listing(needing)} needs each person's whole history: one row per person cannot tell a missed finding, or "
@@ -93,7 +99,7 @@ def problems(model: Model, data: Data) -> list[str]:
     if not np.any(follow_up(model, data) > 0):
         return ["Nobody is seen after baseline, so the data say nothing of onset. Check time= and baseline=."]
     history = own_history(data)
-    found = _of_one_row_each(model) if history is None or not history.complete else []
+    found = lacking_histories(model, data)
     if model.loadings and is_truncated(data):
         found.append("Only the paper's model takes loadings, not one with delayed entry. Leave them out.")
     return found + ([] if history is None else _impossible(model, data))

@@ -97,7 +97,7 @@ def _group(
     factors: Factors,
     form: Form,
 ) -> Tiles:
-    """`designs` are (columns, people), or (columns, rows) for a sensitivity. People of one kind have the same."""
+    """People of one kind have the same designs."""
     visited = np.bincount(history.person, history.time)[factors.person]
     factors = factors.take(
         np.lexsort([visited, factors.negatives, factors.finding, history.time[factors.end], kinds[factors.person]])
@@ -137,7 +137,8 @@ def _group(
     )
 
 
-def _designs(structure: Structure, data: Data, history: History) -> dict[str, np.ndarray]:
+def designs_of(structure: Structure, data: Data, history: History) -> dict[str, np.ndarray]:
+    """By part: (columns, people), or (columns, rows) for a sensitivity."""
     personal = structure.encode(data.covariates, row_names(data))
     designs = {part.name: design for part, design in zip(structure.personal, personal, strict=True)}
     for part in (part for part in structure.parts if part.per_test):
@@ -157,7 +158,7 @@ def kinds_of_people(designs: list[np.ndarray]) -> np.ndarray:
 def histories(structure: Structure, data: Data, apart: bool = False) -> Histories:
     """With `apart`, people share no cells, so that each can be given an offset of her own."""
     history = history_of(data)
-    designs = _designs(structure, data, history)
+    designs = designs_of(structure, data, history)
     kinds = np.arange(len(data)) if apart else kinds_of_people([designs[part.name] for part in structure.personal])
     groups = tuple(
         _group(structure, history, designs, kinds, factors, form)

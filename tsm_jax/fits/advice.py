@@ -1,0 +1,161 @@
+"""The methods of a fit that screening policy is made from. They check arguments, and call."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.reading import read
+from tsm_jax.data.sources import Source
+from tsm_jax.data.table import find_column
+from tsm_jax.errors import DataError, warn, yes_or_no
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities import personal, plans, recall, requests, schedules, sojourn
+from tsm_jax.quantities import waits as next_visits
+from tsm_jax.quantities.extrapolation import check_gaps, check_horizon
+from tsm_jax.quantities.requests import At, Numbers
+from tsm_jax.quantities.result import Result
+
+
+class Advice:
+    _result: Result
+    _structure: Structure
+    _unheard: list[str]
+
+    def _advising(self, gaps: np.ndarray, what: str) -> None:
+        """What goes with any answer that a programme may act on."""
+        for doubt in self._unheard:
+            warn(doubt)
+        if self._structure.model.progression is not None:
+            check_gaps(self._structure, gaps, what)
+
+    def _needs_state3(self, what: str) -> None:
+        if self._structure.model.progression is None:
+            raise DataError(
+                f"{what} is about state 3, which a model with progression=None does not have. Use fit.schedule or "
+                "fit.risk, or give a progression."
+            )
+
+    def sojourn(self, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean and median time in state 2, among those who progress: statistic, estimate, lower, upper."""
+        self._needs_state3("The sojourn time")
+        table, doubts = sojourn.table(self._result, at, level)
+        for doubt in (*self._unheard, *doubts):
+            warn(doubt)
+        return table
+
+    def schedule(
+        self,
+        visits: Numbers,
+        *,
+        at: At = None,
+        versus: Numbers | None = None,
+        level: float = 0.95,
+        start: float = 0.0,
+        horizon: float | None = None,
+        mortality: Source | None = None,
+        age: float | None = None,
+        by_round: bool = False,
+    ) -> pd.DataFrame:
+        """What screening at these times after baseline finds: outcome, estimate, lower, upper.
+
+        It follows people who are alive, undiagnosed and never tested at `start`, until their first finding.
+        `state2` and `state3` are the chances of that finding, by a test or by symptoms. `state1` is that of being
+        healthy at the horizon, and `visits` the expected number attended. Where they can arise, there are also
+        `missed`, `died`, `overdiagnosed` and `lead_time`. The shares sum to one in every draw, but their
+        medians need not.
+
+        Args:
+            versus: another schedule, from which the table then holds the differences. With a `horizon`, [] is none.
+            horizon: the end of follow-up; by default the last visit.
+            mortality: a life table for death from other causes, with the columns `age` and `hazard` or `qx`.
+            age: people's age at baseline, unless the fit has age as its time scale.
+            by_round: give each visit and the gap before it rows of their own, with `round` and `time`.
+        """
+        if yes_or_no("by_round", by_round) and versus is not None:
+            raise DataError("Two schedules do not share their rounds. Give by_round or versus, not both.")
+        period = plans.period_of(self._structure, start, mortality, age)
+        asked = [plans.plan_of(self._structure, each, horizon, period) for each in (visits, versus) if each is not None]
+        self._advising(np.concatenate([plan.gaps for plan in asked]), "gap")
+        return schedules.table(self._result, asked, at, by_round, level)
+
+    def next_visit(self, since: Numbers, waits: Numbers, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
+        """For someone negative at time `since`, the risk of state 3 after each wait: wait, estimate, lower, upper.
+
+        Where tests can miss, earlier ones matter: give `since` the times of all her negative tests.
+        """
+        self._needs_state3("next_visit")
+        grid, tests = requests.numbers("waits", waits), next_visits.negative_tests(since)
+        risk = next_visits.risk_after(self._result, tests, grid, at)
+        check_horizon(self._structure, tests[-1] + grid)
+        self._advising(grid, "wait")
+        return self._result.table({"wait": grid}, risk(grid), level)
+
+    def longest_wait(self, since: Numbers, threshold: float, *, at: At = None, probability: float = 0.95) -> float:
+        """The longest wait that keeps the risk of `next_visit` under `threshold` with this probability."""
+        self._needs_state3("longest_wait")
+        wait = next_visits.longest_wait(self._result, next_visits.negative_tests(since), threshold, at, probability)
+        self._advising(np.array([wait]), "wait")
+        return wait
+
+    def best_schedule(
+        self,
+        visits: int,
+        horizon: float,
+        *,
+        at: At = None,
+        min_gap: float = 0.0,
+        start: float = 0.0,
+        mortality: Source | None = None,
+        age: float | None = None,
+    ) -> list[float]:
+        """The times of `visits` visits, the last at `horizon`, under which the fewest reach state 3 unfound."""
+        from tsm_jax.quantities import planning
+
+        self._needs_state3("best_schedule")
+        period = plans.period_of(self._structure, start, mortality, age)
+        times = planning.best_schedule(self._result, visits, horizon, at, min_gap, period)
+        self._advising(plans.Plan(times, horizon, period).gaps, "gap")
+        return times.tolist()
+
+    def risk(
+        self, data: Data | Source, waits: Numbers, *, level: float = 0.95, id: str | None = None, found: str = "refuse"
+    ) -> pd.DataFrame:
+        """Each person's risks, given her own negative tests: row, wait, outcome, estimate, lower, upper.
+
+        They are the chances of being in `state2`, and of having reached `state3`, that long after her last row, with no
+        test between and no death. A wait of 0 gives undetected disease now.
+
+        Args:
+            data: histories with no finding yet, read with the same baseline as the fit's. `row` counts people from 1.
+            id: a column to copy.
+            found: "refuse" or "skip" people who have a finding.
+        """
+        people, grid = read(data), requests.numbers("waits", waits)
+        labels = None if id is None else people.covariates[find_column(id, people.covariates.columns)].to_numpy()
+        table = personal.table(self._result, people, grid, found, level)
+        self._advising(grid, "wait")
+        if labels is not None:
+            table.insert(1, "id", labels[table["row"] - 1])
+        return table
+
+    def return_intervals(
+        self,
+        data: Data | Source,
+        rules: Sequence[tuple[str, float, float, float]],
+        otherwise: float,
+        *,
+        level: float = 0.95,
+        id: str | None = None,
+        found: str = "refuse",
+    ) -> pd.DataFrame:
+        """When each person should return, by your thresholds on `risk`: row, interval, shortest, longest.
+
+        The rule ("state3", 5, 0.0055, 1) says: if the risk of state 3 within 5 is at least 0.0055, return after 1.
+        She gets the shortest interval among the rules that her estimates meet, or else `otherwise`. `shortest` and
+        `longest` are what the bounds of her risks would give.
+        """
+        thresholds = recall.thresholds_of(rules, personal.outcomes_of(self._structure))
+        otherwise, waits = plans.one_time("otherwise", otherwise), sorted({rule.wait for rule in thresholds})
+        return recall.intervals(self.risk(data, waits, level=level, id=id, found=found), thresholds, otherwise)
