@@ -3,7 +3,7 @@
 from tsm_jax.errors import warn
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.cautions import cautions
-from tsm_jax.quantities import dependence, goodness, onset_check, trade_offs
+from tsm_jax.quantities import dependence, goodness, onset_check, round_check, trade_offs
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
 
@@ -19,6 +19,7 @@ def _of_checks(result: Result) -> list[str]:
     try:
         wider = beyond_the_paper(result.structure.model, result.data)
         of_fit = trade_offs.notes(result) if wider else [*onset_check.notes(result), *goodness.notes(result)]
+        of_fit += round_check.notes(result)
         return of_fit + (dependence.notes(result) if isinstance(result, Sample) else [])
     except KeyboardInterrupt:
         result.memo["checks interrupted"] = True

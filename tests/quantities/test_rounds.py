@@ -1,0 +1,63 @@
+"""The check of whole histories by round."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import tsm_jax as tsm
+from tests.histories import P, fitted_programme, programme
+from tests.lives import WORLDS, fit_at
+from tests.quantities.test_wider import fitted
+from tests.support import fitted_ml
+from tsm_jax.model.built_in import BUILT_IN
+from tsm_jax.quantities import round_check
+from tsm_jax.quantities.screened import Screened
+
+
+@pytest.mark.parametrize("name", ["tests", "symptoms", "two states"])
+@pytest.mark.parametrize("truncated", [False, True])
+def test_at_the_truth_every_count_is_as_expected(name, truncated):
+    world = WORLDS[name]
+    scenario = {part: {"beta": {"Intercept": a, "z": b}} for part, (a, b) in world.parts.items()}
+    for part, law in (("onset", world.onset), ("progression", world.progression)):
+        scenario[part] = law and {"law": law[0], "beta": {"Intercept": law[1], "z": law[2]}, "sigma": law[3]}
+    visits = {"first": [0, 6], "tested_first": 0.6, "min_gap": 1, "max_gap": 4, "mean_follow_up": 8, "max_time": 25}
+    scenario |= {"covariates": {"z": {"kind": "normal"}}, "visits": visits | {"truncated": truncated}}
+    data, truth = tsm.read(tsm.simulate(scenario | {"symptomatic": world.symptomatic}, n=20_000)), fit_at(world)._result
+    screened = Screened.of(truth.structure, data)
+    observed, cuts, _ = round_check._observed(screened)
+    mean, variance = round_check._expected(screened, truth.risks.for_work(True), np.arange(20_000), cuts).sum(
+        axis=(1, 2)
+    )
+    assert observed.sum() == np.sum(data.state > 1) and np.sum(mean > 100) > 3
+    assert np.all(np.abs(observed.sum(axis=0) - mean) <= 4 * np.sqrt(variance))
+
+
+def test_true_models_pass():
+    for fit in (fitted(), fitted_programme("pim"), fitted_programme("missed")):
+        table = fit.check_fit()
+        assert not table["flagged"].any() and table["observed"].between(table["lower"], table["upper"]).mean() > 0.85
+        by_round = table[table["variable"].str.endswith("by round")]
+        assert by_round["findings"].sum() == np.sum(fit.data.state > 1)
+
+
+def test_the_papers_model_is_told_when_tests_miss():
+    visits = programme("missed")
+    with pytest.warns(tsm.FitWarning, match="does not reproduce the state . by round.*A part may be missing"):
+        tsm.fit(tsm.Model(tsm.AFT("exponential"), tsm.AFT("exponential"), prevalent=P()), visits)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["exponential", "weibull"])
+def test_a_perfect_test_is_flagged_on_a_symptomatic_cohort_whose_test_finds_60_percent(law):
+    data = tsm.read(tsm.simulate(BUILT_IN["mammography"] | {"test_sensitivity": 0.6}, n=50_000))
+    wrong = tsm.Model(tsm.AFT("weibull", "dense"), tsm.AFT(law), indolent=P(), symptomatic=True)
+    with pytest.warns(tsm.FitWarning, match="does not reproduce"):
+        assert tsm.fit_ml(wrong, data, starts=1).check_fit()["flagged"].any()
+    assert not tsm.fit_ml(replace(wrong, test_sensitivity=P()), data, starts=1).check_fit()["flagged"].any()
+
+
+def test_it_needs_every_test():
+    with pytest.raises(tsm.DataError, match="needs every test"):
+        fitted_ml().check_fit(part="rounds")

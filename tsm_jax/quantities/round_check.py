@@ -1,0 +1,169 @@
+"""A check of whole histories: findings by round and covariate, and symptoms by the time since the last test.
+
+Each test is predicted from the person's history up to it, and each stretch of time likewise. Observed less expected is
+then a sum of uncorrelated terms, with a known variance. Everyone is computed under one central draw, and a sample of
+people shows how the expected numbers vary over the others.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tsm_jax.errors import DataError
+from tsm_jax.inference import devices
+from tsm_jax.model.admission import has_histories
+from tsm_jax.quantities import goodness, requests
+from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.risks import Risks
+from tsm_jax.quantities.screened import Screened
+from tsm_jax.quantities.unfound import States, Unfound
+
+_ROUNDS = 8
+_STATE2, _STATE3, _UNTESTED = 0, _ROUNDS, 2 * _ROUNDS
+"""A person's counts: from these places on, each state by round; then symptoms before any test, and by stretch."""
+_DRAWS, _PEOPLE = 64, 800
+_ENOUGH = 10
+
+
+class _Group(NamedTuple):
+    variable: str
+    label: str
+    people: np.ndarray
+    slots: slice
+
+
+def _at_risk_from(screened: Screened, people: np.ndarray, done: np.ndarray | int) -> np.ndarray:
+    """The time of her last negative test, when she has had so many; or of her first row."""
+    rows, tested = screened.history.first[people], np.broadcast_to(np.greater(done, 0), people.shape)
+    rows[tested] = screened.test_row(people[tested], np.broadcast_to(done, people.shape)[tested] - 1)
+    return screened.history.time[rows]
+
+
+def _symptoms(unfound: Unfound, begin: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, States]:
+    """The cumulative hazards (draws, people, stretches), and the states at the end."""
+    states = [unfound.states(np.minimum(begin + cut, end)) for cut in (0, *cuts, np.inf)]
+    free = np.log(np.maximum(np.stack([each.healthy + each.state2 for each in states], axis=-1), 1e-300))
+    return np.maximum(-np.diff(free), 0), states[-1]._replace(state3=0 * states[-1].state3)
+
+
+def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Means and variances of the counts, (2, draws, people, slots). What selected a person is left out."""
+    history, moments = screened.history, np.zeros((2, len(risks.draws), len(everyone), _UNTESTED + len(cuts) + 2))
+    symptomatic = screened.structure.model.symptomatic
+    for done, places, unfound in screened.follow(risks, everyone):
+        counts = (done > 0) | ~history.truncated[everyone[places]]
+        counts &= symptomatic | (screened.tests[everyone[places]] > done)
+        if not counts.any():
+            continue
+        places, unfound = places[counts], unfound.take(counts)
+        people, tested = everyone[places], screened.tests[everyone[places]] > done
+        rows = history.last[people]
+        rows[tested] = screened.test_row(people[tested], done)
+        if symptomatic:
+            stretches, first = (cuts, _UNTESTED + 1) if done else (cuts[:0], _UNTESTED)
+            hazards, now = _symptoms(unfound, _at_risk_from(screened, people, done), history.time[rows], stretches)
+            moments[:, :, places, first : first + len(stretches) + 1] += hazards
+        else:
+            now = unfound.states(history.time[rows])
+        finds, remaining = screened.sensitivities(risks, rows), np.maximum(sum(now), 1e-300)
+        for first, found in ((_STATE2, finds.state2 * now.state2), (_STATE3, finds.of_state3 * now.state3)):
+            chance = tested * found / remaining
+            moments[..., places, first + min(done, _ROUNDS - 1)] += np.array([chance, chance * (1 - chance)])
+    return moments
+
+
+def _observed(screened: Screened) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The counts (people, slots), and the cut points and names of the stretches since the last test."""
+    history, model, everyone = screened.history, screened.structure.model, np.arange(len(screened.tests))
+    finding = np.minimum(history.finding[history.last], 3 if model.progression else 2)
+    slot = np.where(finding == 3, _STATE3, _STATE2) + np.minimum(history.negatives, _ROUNDS - 1)
+    cuts, names = np.zeros(0), ["any time"]
+    if model.symptomatic:
+        slot[finding == 3], after_test = _UNTESTED, (finding == 3) & (history.negatives > 0)
+        since = (history.time[history.last] - _at_risk_from(screened, everyone, history.negatives))[after_test]
+        if len(since):
+            stretch, cuts = goodness.binned(since, since, 4)
+            slot[after_test], names = _UNTESTED + 1 + stretch.codes, list(stretch.categories)
+    counts = np.zeros((len(everyone), _UNTESTED + len(cuts) + 2))
+    counts[everyone[finding > 1], slot[finding > 1]] = 1
+    return counts, cuts, names
+
+
+def _groups(result: Result, observed: np.ndarray, stretches: list[str]) -> list[_Group]:
+    model, everyone, groups = result.structure.model, np.ones(len(observed), bool), []
+    by_round = {"state 2 by round": _STATE2} if model.progression else {"findings by round": _STATE2}
+    by_round |= {"state 3 by round": _STATE3} if model.progression and not model.symptomatic else {}
+    for variable, first in by_round.items():
+        from_here_on = np.cumsum(observed[:, first : first + _ROUNDS].sum(axis=0)[::-1])
+        last = max(int(np.sum(from_here_on >= _ENOUGH)), 1) - 1
+        groups += [_Group(variable, str(k + 1), everyone, slice(first + k, first + k + 1)) for k in range(last)]
+        groups.append(_Group(variable, f"{last + 1} or later", everyone, slice(first + last, first + _ROUNDS)))
+    for slot, name in enumerate(["no test yet", *stretches] if model.symptomatic else [], _UNTESTED):
+        groups.append(_Group("symptoms by time since a test", name, everyone, slice(slot, slot + 1)))
+    for name, grouping in goodness.by_covariate(result.structure, result.data):
+        groups += [
+            _Group(f"findings by {name}", g, np.asarray(grouping == g), slice(None)) for g in grouping.categories
+        ]
+    return groups
+
+
+def _p_values(table: pd.DataFrame, variance: np.ndarray, spread: np.ndarray) -> pd.Series:
+    """Pearson's test by variable. A group loses the share of its degree of freedom that the fit has used up."""
+    tested = np.maximum(table["observed"], table["expected"]) >= _ENOUGH
+    variance = np.maximum(variance, 1)
+    terms = {"chi": (table["observed"] - table["expected"]) ** 2 / variance, "free": 1 - np.fmin(spread / variance, 1)}
+    sums = pd.DataFrame(terms).where(tested, 0, axis=0).groupby(table["variable"]).transform("sum")
+    return special.chdtrc(np.maximum(sums["free"], 1), sums["chi"])
+
+
+@devices.single_threaded_blas()
+def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
+    screened, risks = Screened.of(result.structure, result.data), result.risks.for_work(heavy=True)
+    observed, cuts, stretches = _observed(screened)
+    groups, everyone = _groups(result, observed, stretches), np.arange(len(observed))
+
+    def totals(counts: np.ndarray, people: np.ndarray) -> np.ndarray:
+        return np.stack([counts[..., each.people[people], each.slots].sum(axis=(-2, -1)) for each in groups], axis=-1)
+
+    offsets = (risks.draws - result.summarise(risks.draws, [])) / (risks.draws.std(axis=0) + 1e-300)
+    central = risks.draws[[np.argmin(np.sum(offsets**2, axis=1))]]
+    (mean,), (variance,) = totals(_expected(screened, replace(risks, draws=central), everyone, cuts), everyone)
+    sample = np.random.default_rng(0).permutation(everyone)[:_PEOPLE]
+    draws = np.vstack([central, risks.draws[:: max(1, len(risks.draws) // _DRAWS)]])
+    in_sample = totals(_expected(screened, replace(risks, draws=draws), sample, cuts)[0], sample) + 1e-300
+    expected = mean * in_sample[1:] / in_sample[0]
+
+    table = pd.DataFrame([group[:2] for group in groups], columns=["variable", "group"])
+    table["findings"] = totals(observed, everyone).astype(int)
+    table["observed"], table["expected"] = table["findings"].astype(float), result.summarise(expected, [])[0]
+    spread = result.uncertain(expected).var(axis=0)
+    margins = special.ndtri(tails) * np.sqrt(variance + spread)[:, None]
+    table[["lower", "upper"]] = np.maximum(table[["expected"]].to_numpy() + margins, 0)
+    table["p_value"] = _p_values(table, variance, spread)
+    table["flagged"] = table["p_value"] < goodness.FLAG_BELOW
+    return table[(table["findings"] > 0) | (table["expected"] > 1e-6)].reset_index(drop=True)
+
+
+def check(result: Result, tails: list[float]) -> pd.DataFrame:
+    """The columns of `goodness.check`, with numbers of people in place of shares."""
+    if not has_histories(result.data):
+        raise DataError(
+            "This check needs every test, and the fit was made from one row per person. Read the visits with "
+            "tsm.read_visits (--person, --time, --finding), and fit again."
+        )
+    if (key := f"round check {tails}") not in result.memo:
+        result.memo[key] = _work_out(result, tails)
+    return result.memo[key].copy()
+
+
+def notes(result: Result) -> list[str]:
+    if not has_histories(result.data) or (row := goodness.worst_failure(check(result, requests.tails(0.95)))) is None:
+        return []
+    return [
+        f"The model does not reproduce the {row['variable']}: there are {row['observed']:,.0f} where that is "
+        f"{row['group']}, against {row['expected']:,.0f} expected. A part may be missing, such as test_sensitivity, "
+        "prevalent or indolent, or a law or formula may be wrong. See fit.check_fit(part='rounds')."
+    ]
