@@ -1,10 +1,12 @@
 import re
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 import tsm_jax as tsm
 from tests.support import fitted, fitted_ml, frame, model
+from tsm_jax.output import subgroups
 
 
 class Page(HTMLParser):
@@ -25,7 +27,7 @@ def test_the_report_is_self_contained_and_says_what_the_fit_says(tmp_path):
     fit = fitted("hpv_like")
     fit.report(tmp_path / "report.html", times=[5, 20])
     page = Page(tmp_path / "report.html")
-    assert len(page.links) == 5 and all(link.startswith("data:image/") for link in page.links)
+    assert len(page.links) == 6 and all(link.startswith("data:image/") for link in page.links)
     risk = fit.cif([5, 20])["estimate"].iloc[-1]
     for words in (
         "Converged.",
@@ -68,3 +70,27 @@ def test_the_curves_plot_draws_the_table():
     assert [len(fit.plot(kind).axes) for kind in ("forest", "trace", "prior", "check")] == [2, 8, 8, 3]
     with pytest.raises(tsm.DataError, match="Unknown plot"):
         fitted_ml().plot("trace")
+
+
+def test_the_report_speaks_the_users_language_and_counts_those_at_risk(tmp_path):
+    visits = tsm.simulate("p2-medium", n=300)
+    visits = visits.assign(age_left=visits.pop("left") + 30, age_right=visits.pop("right") + 30)
+    names = {"clear": 1, "<b>DCIS": 2, "invasive": 3}
+    visits["state"] = visits["state"].map(dict(zip(names.values(), names, strict=True)))
+    data = tsm.read(visits, left="age_left", right="age_right", states=names, baseline=30)
+    tsm.fit(tsm.Model(tsm.AFT("lognormal", "z1 + z2"), tsm.AFT("lognormal", "z1 + z2")), data).save(tmp_path / "fit.nc")
+    fit = tsm.load(tmp_path / "fit.nc")
+    fit.report(tmp_path / "own.html")
+    page, median = Page(tmp_path / "own.html"), fit.sojourn()["estimate"][1]
+    assert "svg" in page.tags and "b" not in page.tags and "By z2" in page.text and "Age (years)" in page.text
+    assert page.text.index(f"Median sojourn time in <b>DCIS {median:.3g} years") < page.text.index("The data")
+    assert fit.plot(times=[0, 10]).axes[0].lines[0].get_xdata().tolist() == [30, 40]
+
+    texts = [text.get_text() for text in subgroups.figure(fit._result, "z2", fit._structure.wording).axes[0].texts]
+    last = np.where(data.state == 1, data.left, data.right)[data.covariates["z2"] == 1]
+    assert texts[texts.index("z2 1") + 1 :][:3] == [str(np.sum(last >= time)) for time in (0, 10, 20)]
+    for options, message in (({"names": "abc"}, "one name for each"), ({"by": "z3"}, "Unknown covariate")):
+        with pytest.raises(tsm.DataError, match=message):
+            fit.report(tmp_path / "bad.html", **options)
+    with pytest.raises(tsm.DataError, match="counts time from age 30"):
+        fit.risk(tsm.simulate("p2-medium", n=30), 1, found="skip")

@@ -22,6 +22,14 @@ def percent(value: float) -> str:
     return f"{value:.1%}"
 
 
+def percentages(table: pd.DataFrame) -> list[str]:
+    """Each estimate with its interval."""
+    return [
+        f"{estimate:.1%}" + (f" ({100 * lower:.1f} to {100 * upper:.1f})" if lower < upper else "")
+        for estimate, lower, upper in table[["estimate", "lower", "upper"]].to_numpy()
+    ]
+
+
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Every cell as short text."""
 

@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tsm_jax.data.wording import Wording
+
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31", "#555555")
 CURVE_TITLES = {
     "onset": "Onset (state 1 to 2)",
@@ -74,14 +76,27 @@ def add_legend(figure: Figure, handles: Mapping[str, Any]) -> None:
         )
 
 
-def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = ()) -> Figure:
+def time_label(curve: str, wording: Wording) -> str:
+    label = "Time since onset" if curve == "progression" else "Time since baseline" if wording.age is None else "Age"
+    return f"{label} ({wording.unit})" if wording.unit else label
+
+
+def curve_title(curve: str, wording: Wording) -> str:
+    first, last = (wording.states[i] for i in {"onset": (0, 1), "progression": (1, 2), "total": (0, 2)}[curve])
+    return f"{curve.capitalize()} ({first} to {last})" if first and last else CURVE_TITLES[curve]
+
+
+def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = (), wording: Wording | None = None) -> Figure:
     """Overlay tables of cumulative incidence, with one panel for each curve."""
+    wording = wording or Wording()
     names = [name for name in CURVE_TITLES if any((table["curve"] == name).any() for table in tables.values())]
     figure, axes = panels(len(names), legend=len(tables) * (len(tables) > 1))
     handles = {}
     for ax, name in zip(axes, names, strict=True):
+        origin = 0 if name == "progression" else wording.age or 0
         for i, (label, table) in enumerate(tables.items()):
             part = table[table["curve"] == name].sort_values("time")
+            part["time"] += origin
             if len(part):
                 style = "--" if label in dashed else "-" if len(part) > 3 else "o-"
                 (handles[label],) = ax.plot(part["time"], part["estimate"], style, color=colour(i), linewidth=1.6)
@@ -93,12 +108,8 @@ def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = ()) -> Fi
                     alpha=0.2 / len(tables) ** 0.5,
                     linewidth=0,
                 )
-        title(ax, CURVE_TITLES[name])
-        ax.set(
-            xlabel="Time since onset" if name == "progression" else "Time since baseline",
-            ylim=(0, None),
-            xlim=(0, None),
-        )
+        title(ax, curve_title(name, wording))
+        ax.set(xlabel=plain(time_label(name, wording)), ylim=(0, None), xlim=(origin, None))
     axes[0].set_ylabel("Cumulative incidence")
     add_legend(figure, {label: handles[label] for label in tables if label in handles})
     return figure
@@ -149,5 +160,6 @@ def fit_check(table: pd.DataFrame) -> Figure:
         expected = intervals(ax, list(part["group"]), part["expected"], part["lower"], part["upper"])
         (observed,) = ax.plot(part["observed"], np.arange(len(part)), "x", color=colour(1))
         title(ax, name)
-    add_legend(figure, {"Observed share in state 3": observed, "Expected, with predictive band": expected})
+    what = "number" if (table["observed"] == table["findings"]).all() else "share in state 3"
+    add_legend(figure, {f"Observed {what}": observed, "Expected, with predictive band": expected})
     return figure

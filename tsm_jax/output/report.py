@@ -4,9 +4,10 @@ import base64
 import io
 import platform
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
-from importlib import metadata, resources
-from typing import Any
+from importlib import metadata
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -14,15 +15,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tsm_jax.core.parts import Part
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.model import priors
-from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.model.admission import beyond_the_paper, has_histories
 from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import plots, sample_plots
-from tsm_jax.output.formatting import as_text, number, percent
-from tsm_jax.quantities import goodness, onset_check, requests, shares
+from tsm_jax.output import plots, sample_plots, subgroups
+from tsm_jax.output.formatting import as_text, number, percent, percentages
+from tsm_jax.output.headline import headline, state_names
+from tsm_jax.quantities import goodness, onset_check, requests, round_check
 from tsm_jax.quantities.dependence import Dependence, dependence
 from tsm_jax.quantities.npmle import npmle
 from tsm_jax.quantities.result import Result
@@ -41,15 +45,25 @@ _HEADINGS = {
     "r_hat": "R-hat",
     "p_value": "p",
 }
-_MEANINGS = {
-    "test_sensitivity": "A test finds state 2",
-    "state3_sensitivity": "A test finds state 3",
-    "prevalent": "Onset lies before baseline",
-    "prevalent_state3": "Of the prevalent, already in state 3",
-    "immune": "Never has onset",
-    "indolent": "In state 2, never progresses",
-}
 _CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
+
+
+class Style(NamedTuple):
+    wording: Wording
+    by: str | None
+    """The covariate whose subgroups get curves."""
+
+
+def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
+    wording, count = structure.wording, 3 if structure.model.progression else 2
+    if names is not None:
+        if isinstance(names, str) or not count <= len(names) <= 3:
+            raise DataError(f"names needs one name for each of the {count} states, as in ['normal', 'CIN2', 'CIN3+'].")
+        wording = wording._replace(states=[*map(str, names), ""][:3])
+    elif count == 2:
+        wording = wording._replace(states=[wording.states[0], " / ".join(filter(None, wording.states[1:])), ""])
+    wording = wording if unit is None else wording._replace(unit=str(unit))
+    return Style(wording, subgroups.variable(structure, data, by))
 
 
 def _image(figure: Figure) -> str:
@@ -68,31 +82,15 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _percentages(table: pd.DataFrame) -> list[str]:
-    return [
-        f"{estimate:.1%}" + (f" ({100 * lower:.1f} to {100 * upper:.1f})" if lower < upper else "")
-        for estimate, lower, upper in table[["estimate", "lower", "upper"]].to_numpy()
-    ]
-
-
-def _probability_table(result: Result) -> pd.DataFrame:
-    table = shares.table(result, None, 0.95)
-    fixed = np.where(table["part"].isin(fixed_probabilities(result.structure.model)), ", fixed", "")
-    return pd.DataFrame(
-        {
-            "part": table["part"],
-            "meaning": table["part"].map(_MEANINGS),
-            "estimate": np.char.add(_percentages(table), fixed),
-        }
-    )
-
-
-def _risk_table(cif: pd.DataFrame) -> pd.DataFrame:
+def _risk_table(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
     times = np.unique(cif["time"][cif["time"] > 0])
     step = max(1, len(times) // 5)
     shown = cif[cif["time"].isin(times[step - 1 :: step])].drop_duplicates(["curve", "time"])
-    wide = shown.assign(risk=_percentages(shown)).pivot(index="time", columns="curve", values="risk")
-    return wide.rename(columns=plots.CURVE_TITLES).reset_index()
+    wide = shown.assign(risk=percentages(shown)).pivot(index="time", columns="curve", values="risk")
+    if wording.age is not None:  # progression does not run on that clock
+        wide = wide.drop(columns="progression", errors="ignore").rename(index=lambda time: time + wording.age)
+    wide = wide.rename(columns=lambda curve: plots.curve_title(curve, wording))
+    return wide.rename(index="{:g}".format).rename_axis(plots.time_label("onset", wording)).reset_index()
 
 
 def _in_words(structure: Structure, part: Part, bayesian: bool) -> str:
@@ -151,13 +149,14 @@ def _dependence_table(moved: Dependence) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["quantity", "with this prior", f"with {moved.other}", "shift in SD", "matters"])
 
 
-def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.DataFrame) -> str:
-    data, curves = result.basis.data, {"Model": cif}
+def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.DataFrame, style: Style) -> str:
+    data, curves, wording = result.data, {"Model": cif}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria()
-    notes = [*notes, *result.criteria_notes()]
+    key_figures, short, doubts = headline(result, wording)
+    notes = [*notes, *result.criteria_notes(), *doubts]
     if cif["time"].max() > 2 * result.structure.horizon:
         notes.append("The curves go far past the last visit. There they are extrapolation.")
-    tables = {"summary": summary, "risks": _risk_table(cif)}
+    tables = {"summary": summary, "risks": _risk_table(cif, wording), "headline": key_figures}
     if len(ratios):
         columns = {
             "transition": "transition",
@@ -169,11 +168,15 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
         }
         tables["ratios"] = ratios.filter(items=columns).rename(columns=columns)
     figures = {"forest": plots.forest({"Model": summary})}
-    if probabilities(result.structure.model):
-        tables["probabilities"] = _probability_table(result)
-    if data is not None:
-        tables |= {"cohort": data.describe()} | ({} if data.flow is None else {"flow": data.flow})
-    if data is not None and not beyond_the_paper(result.structure.model, data):
+    named = {f"state{k}": name for k, name in enumerate(wording.states, 1) if name}
+    tables["cohort"] = data.describe().rename(columns={key: f"State {key[-1]}: {name}" for key, name in named.items()})
+    tables |= {} if data.flow is None else {"flow": data.flow}
+    if style.by is not None:
+        figures["subgroups"] = subgroups.figure(result, style.by, wording)
+    if has_histories(data):
+        rounds = round_check.check(result, requests.tails(0.95))
+        tables["rounds"], figures["rounds"] = rounds.drop(columns=["findings", "flagged"]), plots.fit_check(rounds)
+    if not beyond_the_paper(result.structure.model, data):
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, bootstrap=0)
         check = goodness.check(result, requests.tails(0.95))
         tables["check"] = check.drop(columns="flagged")
@@ -184,21 +187,24 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
     moved = _dependence(result)
     if moved is not None:
         tables["dependence"] = _dependence_table(moved)
-    figures["curves"] = plots.curves(curves, dashed=list(curves)[1:])
+    figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
     if isinstance(result, Sample):
         figures |= {"trace": sample_plots.trace(result), "prior": sample_plots.prior_and_posterior(result)}
-    source = resources.files("tsm_jax.output").joinpath("report.html").read_text(encoding="utf-8")
     return (
-        jinja2.Environment(autoescape=True, trim_blocks=True)
-        .from_string(source)
+        jinja2.Environment(loader=jinja2.PackageLoader("tsm_jax", "output"), autoescape=True, trim_blocks=True)
+        .get_template("report.html")
         .render(
             converged=result.converged,
             bayesian=isinstance(result, Sample),
             verdict=_verdict(result),
             model=result.structure.model,
             parts=probabilities(result.structure.model),
-            people=result.basis.kept["people"] if data is None else len(data),
-            synthetic=result.basis.kept["synthetic"] if data is None else data.synthetic,
+            people=len(data),
+            synthetic=data.synthetic,
+            wording=wording,
+            states=state_names(wording),
+            short=short,
+            by=style.by,
             notes=notes,
             tables={name: _table(table) for name, table in tables.items()},
             figures={name: _image(figure) for name, figure in figures.items()},

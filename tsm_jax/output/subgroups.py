@@ -1,0 +1,79 @@
+"""The curves of a covariate's subgroups in one plot, above their numbers at risk."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from tsm_jax.data.cohort import Data, history_of, select
+from tsm_jax.data.table import match_column
+from tsm_jax.data.wording import Wording
+from tsm_jax.errors import DataError, unknown
+from tsm_jax.model.admission import follow_up
+from tsm_jax.model.structure import Structure
+from tsm_jax.output import plots
+from tsm_jax.quantities import curves, goodness, requests
+from tsm_jax.quantities.result import Result
+
+_MOST = 6
+_STYLES: dict[str, Any] = {"onset": "-", "total": "--"}
+
+
+def variable(structure: Structure, data: Data, by: str | None) -> str | None:
+    """The covariate asked for; or else the model's first with a few levels, if it has one."""
+    levels = {name: data.covariates[name].nunique() for name in structure.personal_variables}
+    if by is None:
+        return next((name for name, count in levels.items() if count <= _MOST), None)
+    if (name := match_column(str(by), levels)) is None:
+        raise DataError(unknown("covariate for subgroups:", by, levels))
+    if levels[name] > len(plots.COLOURS) and data.covariates[name].dtype != float:
+        raise DataError(f"{name} has {levels[name]} levels, too many for one plot. Choose another covariate.")
+    return name
+
+
+def at_risk(structure: Structure, data: Data, times: np.ndarray) -> np.ndarray:
+    """How many had joined by each time, and were still followed with no earlier finding."""
+    history = history_of(data)
+    joined, left = np.sort(history.time[history.first]), np.sort(follow_up(structure.model, data))
+    return np.searchsorted(joined, times, "right") - np.searchsorted(left, times, "left")
+
+
+def _curves(result: Result, members: Mapping[str, Data], names: list[str]) -> dict[str, pd.DataFrame]:
+    """Each averaged over the subgroup's own people."""
+    times, tables = np.linspace(0, result.structure.horizon, 21), {}
+    for label, people in members.items():
+        values = curves.of_group(result.risks, requests.group(result.structure, people, None), names, times)
+        tables[label] = result.table({"curve": names, "time": times}, values, 0.95)
+    return tables
+
+
+def figure(result: Result, by: str, wording: Wording) -> Figure:
+    structure, origin = result.structure, wording.age or 0
+    grouping = dict(goodness.by_covariate(structure, result.data))[by]
+    members = {f"{by} {level}": select(result.data, np.asarray(grouping == level)) for level in grouping.categories}
+    names = [name for name in requests.curves_of(structure) if name in _STYLES]
+    drawn, (ax,) = plots.panels(1, height=3.4, left=2.0, legend=4 * (len(members) + 1))
+    ax.set(xlim=(origin, origin + structure.horizon), xlabel=plots.plain(plots.time_label("onset", wording)))
+    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick - origin <= structure.horizon])
+
+    def write(row: int, x: float, text: str, colour: str, in_margin: bool = False) -> None:
+        anchor, shift = ("axes fraction", -138) if in_margin else (("data", "axes fraction"), 0)
+        place = {"xycoords": anchor, "xytext": (shift, -46 - 16 * row), "textcoords": "offset points"}
+        ax.annotate(text, (x, 0), **place, color=colour, fontsize=9, ha="left" if in_margin else "center")  # type: ignore[arg-type]
+
+    write(0, 0, "Number at risk", "black", in_margin=True)
+    for i, (label, table) in enumerate(_curves(result, members, names).items()):
+        for name in names:
+            part, colour = table[table["curve"] == name], plots.colour(i)
+            ax.plot(origin + part["time"], part["estimate"], _STYLES[name], color=colour, linewidth=1.6)
+            ax.fill_between(origin + part["time"], part["lower"], part["upper"], color=colour, alpha=0.12, linewidth=0)
+        write(i + 1, 0, plots.plain(label, 22), colour, in_margin=True)
+        for tick, count in zip(ticks, at_risk(structure, members[label], ticks - origin), strict=True):
+            write(i + 1, tick, f"{count:,}", colour)
+    ax.set(ylabel="Cumulative incidence", ylim=(0, None))
+    lines = [Line2D([], [], color="0.3", linestyle=_STYLES[name]) for name in names]
+    ax.legend(lines, [plots.plain(plots.curve_title(n, wording)) for n in names], frameon=False, fontsize=9)
+    return drawn
