@@ -20,7 +20,8 @@ def is_required(entry):
 def breaks(released, now, place=""):
     """What has gone or changed, and what is new but cannot be left out."""
     if not isinstance(released, dict) or not isinstance(now, dict):
-        return [] if released == now else [f"{place}: was {released}, is {now}"]
+        relaxed = str(released).endswith("required") and str(now).startswith(released.removesuffix("required"))
+        return [] if released == now or relaxed else [f"{place}: was {released}, is {now}"]
     found = [f"{place}/{name}: new and required" for name in now.keys() - released.keys() if is_required(now[name])]
     for name, entry in released.items():
         found += breaks(entry, now.get(name, "gone"), f"{place}/{name}")

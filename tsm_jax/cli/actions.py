@@ -1,20 +1,17 @@
-"""What each command does. Results go to standard output, and everything else to standard error."""
+"""What the commands that read or make a cohort do."""
 
-import sys
-from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
-import pandas as pd
 
 import tsm_jax as tsm
+from tsm_jax.cli.console import Flags, load, say, show, tell, write
 from tsm_jax.cli.job import Job, make_job
 from tsm_jax.data import reading
 from tsm_jax.data.cohort import Data, doubts, select
-from tsm_jax.errors import DataError, listing, printable, warn
+from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.maximum import METHODS as ML_METHODS
 from tsm_jax.model import matching
@@ -24,56 +21,7 @@ from tsm_jax.model.cautions import cautions
 from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files
 from tsm_jax.output.cohorts import write_cohort
-from tsm_jax.output.formatting import as_text
 from tsm_jax.quantities import requests
-
-Flags = dict[str, Any]
-
-
-def _show(table: pd.DataFrame) -> None:
-    click.echo(as_text(table).to_string(index=False))
-
-
-def _echo_whole(text: str) -> None:
-    """Data must not lose a letter to the stream's encoding, as a table for reading may."""
-    try:
-        text.encode(sys.stdout.encoding or "utf-8")
-    except UnicodeEncodeError:
-        warn(f"The output has letters that {sys.stdout.encoding} lacks, so it is written in UTF-8.")
-        click.echo(text.encode("utf-8"), nl=False)
-    else:
-        click.echo(text, nl=False)
-
-
-def _say(message: str) -> None:
-    click.echo(printable(message), err=True)
-
-
-def _write(folder: Path, results: Mapping[str, Any], overwrite: bool) -> None:
-    for name, result in results.items():
-        (files.write_csv if isinstance(result, pd.DataFrame) else files.write_figure)(folder / name, result, overwrite)
-    _say(f"Wrote {listing(results)} to {folder}.")
-
-
-def _tell(data: Data) -> None:
-    doubted = doubts(data)
-    for note in data.notes:
-        (warn if note in doubted else _say)(note)
-
-
-def _data(job: Job) -> Data:
-    data, problems = job.data.load()
-    if problems:
-        raise DataError(*problems)
-    _tell(data)
-    if data.flow is not None:
-        _say(as_text(data.flow[data.flow["count"] > 0]).to_string(index=False))
-    _say(
-        "{:,} {}people: {:,}, {:,} and {:,} in states 1, 2 and 3.".format(
-            len(data), "synthetic " * data.synthetic, *(np.sum(data.state == k) for k in (1, 2, 3))
-        )
-    )
-    return data
 
 
 def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job, "tsm.Model", Data, dict[str, Any]]:
@@ -85,7 +33,7 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
     unused = {"chains", "min_ess", "max_rhat", "max_draws"} if job.fit.method in ML_METHODS else {"starts"}
     if ignored := sorted(unused & options.keys()):
         warn(f"{listing(ignored)} has no effect on this method.")
-    data = _data(job)
+    data = load(job.data)
     if flags.get("at"):
         matching.settings(bind(model, data, job.fit.missing or "refuse")[0], flags["at"])
     files.prepare(flags["out"], outputs, flags["overwrite"])
@@ -99,6 +47,8 @@ def fit(flags: Flags) -> bool:
     outputs = ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"]
     wider = probabilities(make_job(flags).model.build())
     job, model, data, options = _start(flags, outputs + ["probabilities.csv"] * bool(wider))
+    bound = bind(model, data, job.fit.missing or "refuse")
+    style = report.style_of(*bound, flags["names"], flags["unit"], flags["by"])
     result = tsm.fit_ml(model, data, **options) if job.fit.method in ML_METHODS else tsm.fit(model, data, **options)
     out, overwrite = flags["out"], flags["overwrite"]
     result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
@@ -106,13 +56,15 @@ def fit(flags: Flags) -> bool:
     files.write_csv(out / "summary.csv", summary, overwrite)
     files.write_csv(out / "cif.csv", cif, overwrite)
     files.write_json(out / "criteria.json", result.criteria(), overwrite)
-    files.write_text(out / "report.html", report.render(result_of(result), result.notes, summary, cif), overwrite)
-    _show(summary)
+    files.write_text(
+        out / "report.html", report.render(result_of(result), result.notes, summary, cif, style), overwrite
+    )
+    show(summary)
     if wider:
         files.write_csv(out / "probabilities.csv", shares := result.probabilities(), overwrite)
         click.echo()
-        _show(shares)
-    _say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
+        show(shares)
+    say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
     return result.converged
 
 
@@ -121,14 +73,14 @@ def check(flags: Flags) -> None:
     model, (data, problems) = job.model.build(), job.data.load()
     valid = reading.usable(data)
     sound = select(data, valid)
-    _tell(data)
+    tell(data)
     if data.flow is not None:
-        _show(data.flow)
+        show(data.flow)
         click.echo()
     if len(sound):
         if problems:
-            _say(f"The description covers the {len(sound):,} of {len(data):,} rows with a valid interval and state.")
-        _show(sound.describe())
+            say(f"The description covers the {len(sound):,} of {len(data):,} rows with a valid interval and state.")
+        show(sound.describe())
     # Stand-in intervals let the covariates of the faulty rows be checked too.
     patched = replace(
         data,
@@ -147,8 +99,8 @@ def check(flags: Flags) -> None:
         warn(note)
     if flags["out"] is not None:
         for note in write_cohort(flags["out"], data, flags["overwrite"]):
-            _say(note)
-    _say(f"Nothing is refused, but see the warnings above ({len(warned)})." if warned else "No problems were found.")
+            say(note)
+    say(f"Nothing is refused, but see the warnings above ({len(warned)})." if warned else "No problems were found.")
 
 
 def compare(flags: Flags) -> bool:
@@ -164,9 +116,9 @@ def compare(flags: Flags) -> bool:
     result = comparison.run(
         models, data, flags["by"], options, lambda so_far: files.write_csv(table_path, so_far.table, True)
     )
-    _write(flags["out"], {"comparison.csv": result.table, "comparison.png": result.plot()}, overwrite=True)
+    write(flags["out"], {"comparison.csv": result.table, "comparison.png": result.plot()}, overwrite=True)
     names = ["model"] if flags["without"] else ["onset", "progression"]
-    _show(
+    show(
         result.table[[*names, "converged", "waic1", "waic2", "dic", "loo", f"{flags['by']}_diff", f"{flags['by']}_se"]]
     )
     return len(result.fits) == len(models) and bool(result.table["converged"].all())
@@ -181,8 +133,8 @@ def sensitivity(flags: Flags) -> bool:
     if kind == "derivatives":
         single = tsm.fit(model, data, **options)
         table = single.sensitivity(job.times, at=flags["at"], loadings=not beyond_the_paper(model, data))
-        _write(flags["out"], {outputs[0]: table}, flags["overwrite"])
-        _show(table)
+        write(flags["out"], {outputs[0]: table}, flags["overwrite"])
+        show(table)
         return single.converged
     given = {name: flags[name] for name in ("loadings", "fixed_draw", "tau", "lam", "beta_scale", "priors")}
     given = {name.replace("priors", "prior"): value for name, value in given.items() if value not in (None, ())}
@@ -197,55 +149,9 @@ def sensitivity(flags: Flags) -> bool:
     if len(result.cif):
         written["curves.png"] = result.plot()
         last = result.cif[result.cif["time"] == result.cif["time"].max()].sort_values("curve", kind="stable")
-        _show(last[["setting", "converged", "curve", "time", "estimate", "lower", "upper"]])
-    _write(flags["out"], written, overwrite=True)
+        show(last[["setting", "converged", "curve", "time", "estimate", "lower", "upper"]])
+    write(flags["out"], written, overwrite=True)
     return result.cif["setting"].nunique() == len(variants) and bool(result.summary["converged"].all())
-
-
-def _load(path: Path) -> Any:
-    loaded = tsm.load(path)
-    if not loaded.converged:
-        warn("This fit has not converged. Do not rely on what is computed from it.")
-    return loaded
-
-
-def predict(flags: Flags) -> bool:
-    loaded, out, overwrite = _load(flags.pop("fit")), flags.pop("out"), flags.pop("overwrite")
-    if out is not None:
-        files.prepare(out.parent, [out.name], overwrite)
-    table = loaded.predict(**flags)
-    if out is None:
-        _echo_whole(printable(files.as_csv(table)))
-    else:
-        _write(out.parent, {out.name: table}, overwrite)
-    return loaded.converged
-
-
-def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
-    if flags["visits"] is not None:
-        return loaded.schedule(flags["visits"], at=at, versus=flags["versus"])
-    if flags["waits"] is not None:
-        return loaded.next_visit(flags["since"], flags["waits"], at=at)
-    question = {"since": flags["since"], "threshold": flags["threshold"]}
-    question["probability"] = 0.95 if flags["probability"] is None else flags["probability"]
-    return pd.DataFrame([question | {"longest_wait": loaded.longest_wait(**question, at=at)}])
-
-
-def schedule(flags: Flags) -> bool:
-    loaded, searching = _load(flags["fit"]), flags["best"] is not None
-    groups = {", ".join(f"{name}={value}" for name, value in at.items()): at for at in flags["at"]} or {"cohort": None}
-    if flags["out"] is not None:
-        files.prepare(flags["out"], ["schedule.csv", *["schedule.png"] * searching], flags["overwrite"])
-    if searching:
-        found = tsm.frontier(loaded, flags["best"], flags["horizon"], groups=groups, min_gap=flags["min_gap"] or 0)
-        table, figures = found.table, {"schedule.png": found.plot()}
-    else:
-        tables = {label: _schedule_table(loaded, flags, at) for label, at in groups.items()}
-        table, figures = pd.concat(tables, names=["group"]).reset_index(level=0), {}
-    if flags["out"] is not None:
-        _write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
-    _show(table)
-    return loaded.converged
 
 
 def simulate(flags: Flags) -> None:
@@ -254,12 +160,12 @@ def simulate(flags: Flags) -> None:
     frame = tsm.simulate(**flags)
     files.write_csv(out, frame, overwrite)
     if reading.AS_VISITS not in frame.attrs:
-        _say(f"Wrote a synthetic cohort of {len(frame):,} people to {out}.")
+        say(f"Wrote a synthetic cohort of {len(frame):,} people to {out}.")
         return
     how = {name: value for name, value in frame.attrs[reading.AS_VISITS].items() if name != "date_format"}
     truncated = " --truncated" * how.pop("truncated")
-    _say(f"Wrote {len(frame):,} visits of a synthetic cohort of {frame['id'].max():,} people to {out}. Read it with:")
-    _say(" ".join(f"--{name} {value}" for name, value in how.items()) + truncated)
+    say(f"Wrote {len(frame):,} visits of a synthetic cohort of {frame['id'].max():,} people to {out}. Read it with:")
+    say(" ".join(f"--{name} {value}" for name, value in how.items()) + truncated)
 
 
 def grid(flags: Flags) -> bool:
@@ -270,8 +176,8 @@ def grid(flags: Flags) -> bool:
         return True
     result = running.grid(flags["config"], flags["out"], scheduler=flags["scheduler"], shard=flags["shard"])
     if result is None:
-        _say("This shard is done. The last one to finish writes results.csv; so does any later run.")
+        say("This shard is done. The last one to finish writes results.csv; so does any later run.")
         return True
-    _show(result.status)
-    _say(f"The results are in {flags['out']}.")
+    show(result.status)
+    say(f"The results are in {flags['out']}.")
     return bool((result.status["converged"] == result.status["fits"]).all())

@@ -81,6 +81,18 @@ class Job(Document):
     times: list[float] | None = None
 
 
+def _baseline(given: dict[str, Any]) -> dict[str, float]:
+    """If the flag is a number and not a column."""
+    is_number = given.get("baseline", "").replace(".", "", 1).lstrip("-").isdecimal()
+    return {"baseline": float(given["baseline"])} if is_number else {}
+
+
+def data_section(path: Path, flags: dict[str, Any]) -> DataSection:
+    """How to read a file, from flags alone."""
+    given = {name: value for name, value in flags.items() if value is not None and name in DataSection.model_fields}
+    return DataSection.parse(given | _baseline(given) | {"path": str(path)}, "the flags")
+
+
 def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
     """With `any_law`, for commands that choose the laws themselves or need none."""
     given = {name: value for name, value in flags.items() if value is not None}
@@ -92,8 +104,7 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
         data["simulate"]["scenario"] = str(folder / data["simulate"]["scenario"])
     if "path" in given:
         given["path"] = str(given["path"])
-    if given.get("baseline", "").replace(".", "", 1).lstrip("-").isdecimal():
-        given["baseline"] = float(given["baseline"])
+    given |= _baseline(given)
     if "covariates" in given and "formula" in given:
         raise DataError("Give --covariates or --formula, not both.")
     for section in (data, table["fit"], table):

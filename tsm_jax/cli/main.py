@@ -32,7 +32,7 @@ def _leave(code: int) -> None:
     sys.exit(code)
 
 
-def _run(action: str, flags: dict[str, Any]) -> None:
+def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:
     """Call an action, which returns False if it wrote results that have not converged."""
     cache.switch_on()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a redirected stream on Windows cannot spell every level
@@ -50,7 +50,7 @@ def _run(action: str, flags: dict[str, Any]) -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
         try:
-            done = getattr(importlib.import_module("tsm_jax.cli.actions"), action)(flags)
+            done = getattr(importlib.import_module(f"tsm_jax.cli.{module}"), action)(flags)
         except BrokenPipeError:
             raise
         except (DataError, OSError) as error:
@@ -80,6 +80,9 @@ def main() -> None:
 @options.fitting("em", "lbfgs")
 @options.times
 @click.option("--shareable", is_flag=True, help="Leave the patient-level data out of fit.nc.")
+@click.option("--names", type=options.NAMES, help="For the report: the states' names.  [default: from --states]")
+@click.option("--unit", help="For the report: the unit of time.")
+@click.option("--by", metavar="COL", help="For the report: the covariate whose subgroups get curves.")
 def fit(**flags: Any) -> None:
     """Fit one model.
 
@@ -159,25 +162,51 @@ def sensitivity(**flags: Any) -> None:
 @main.command()
 @click.argument("fit", type=options.FILE)
 @click.argument("people", metavar="DATA", type=options.FILE)
-@click.option("--times", type=options.NUMBERS, required=True, help="Times since baseline.")
+@click.option("--times", type=options.NUMBERS, help="Give risks from baseline, at these times.")
 @click.option("--curves", type=options.NAMES, default="onset,progression,total", show_default=True)
 @click.option("--id", metavar="COL", help="A column to copy into the result.")
-@options.file_format
+@click.option("--waits", type=options.NUMBERS, help="Give risks this long after each person's own negative tests.")
+@click.option(
+    "--rule",
+    "rules",
+    type=options.RULE,
+    multiple=True,
+    help="Give return intervals; repeat it. state3,5,0.0055,1 means: return after 1 if the risk of state 3 within 5 "
+    "is at least 0.0055.",
+)
+@click.option("--otherwise", type=float, help="With --rule: the interval of those who meet no rule.")
+@click.option("--found", type=click.Choice(["refuse", "skip"]), help="With --waits or --rule: people with a finding.")
+@options.reading
 @click.option("--out", metavar="FILE", type=click.Path(path_type=Path), help="CSV file.  [default: standard output]")
 @options.overwrite
 def predict(**flags: Any) -> None:
-    """Give each person's risks from a saved fit."""
-    _run("predict", flags)
+    """Give each person's risks, or her return interval, from a saved fit."""
+    given = {name for name, value in flags.items() if value not in (None, ())}
+    if len(given & {"times", "waits", "rules"}) != 1:
+        raise click.UsageError("Give exactly one of --times, --waits and --rule.")
+    if ("rules" in given) != ("otherwise" in given):
+        raise click.UsageError("--rule and --otherwise go together.")
+    of_any = {"fit", "people", "times", "curves", "id", "encoding", "decimal", "sheet", "out", "overwrite"}
+    if "times" in given and (extra := sorted(given - of_any)):
+        raise click.UsageError(f"--{extra[0].replace('_', '-')} goes with --waits or --rule. --times needs no history.")
+    _run("predict", flags, "questions")
 
 
 @main.command()
 @click.argument("fit", type=options.FILE)
 @click.option("--visits", type=options.NUMBERS, help="Evaluate a schedule with these visit times.")
-@click.option("--versus", type=options.NUMBERS, help="With --visits: give the differences from this schedule.")
+@click.option(
+    "--versus", type=options.NUMBERS, help="With --visits: give the differences from this schedule; '' is none."
+)
 @click.option("--best", type=options.NUMBERS, help="Find the best schedule for each of these numbers of visits.")
-@click.option("--horizon", type=float, help="With --best: the time of the last visit.")
+@click.option("--horizon", type=float, help="The end of follow-up. With --best, the time of the last visit.")
+@click.option("--start", type=float, help="Follow people who have had no test by this time.  [default: 0]")
+@click.option("--mortality", type=options.FILE, help="A life table, with the columns age, and hazard or qx.")
+@click.option("--age", type=float, help="With --mortality: the age at baseline.")
+@click.option("--by-round", is_flag=True, default=None, help="With --visits: break the outcomes down by round.")
 @click.option("--min-gap", type=float, help="With --best: the shortest time between visits.")
 @click.option("--since", type=float, help="Plan the next visit for someone negative at this time.")
+@click.option("--earlier", type=options.NUMBERS, help="With --since: the times of her earlier negative tests.")
 @click.option("--waits", type=options.NUMBERS, help="With --since: give the risk of state 3 after these waits.")
 @click.option("--threshold", type=float, help="With --since: find the longest wait with a risk under this.")
 @click.option("--probability", type=float, help="With --threshold: how sure to be.  [default: 0.95]")
@@ -193,13 +222,16 @@ def schedule(**flags: Any) -> None:
     given = {name for name, value in flags.items() if value is not None}
     if len(given & {"visits", "best", "since"}) != 1:
         raise click.UsageError("Give exactly one of --visits, --best and --since.")
-    needs = {"versus": "visits", "best": "horizon", "horizon": "best", "min_gap": "best", "waits": "since"}
+    needs = {"versus": "visits", "best": "horizon", "min_gap": "best", "waits": "since"}
+    needs |= {"by_round": "visits", "age": "mortality", "earlier": "since"}
     for name, other in (needs | {"threshold": "since", "probability": "threshold"}).items():
         if name in given and other not in given:
             raise click.UsageError(f"--{name.replace('_', '-')} needs --{other}.")
+    if "since" in given and (extra := sorted(given & {"horizon", "start", "mortality"})):
+        raise click.UsageError(f"--{extra[0]} needs --best or --visits.")
     if "since" in given and len(given & {"waits", "threshold"}) != 1:
         raise click.UsageError("--since needs either --waits or --threshold.")
-    _run("schedule", flags)
+    _run("schedule", flags, "questions")
 
 
 @main.command()

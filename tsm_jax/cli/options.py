@@ -48,6 +48,12 @@ def _part(text: str) -> tuple[str, float | dict[str, Any]]:
     return name.strip(), prior | ({"formula": formula.strip()} if tilde else {})
 
 
+def _rule(text: str) -> tuple[str, float, float, float]:
+    outcome, wait, risk, interval = _items(text)
+    return outcome, float(wait), float(risk), float(interval)
+
+
+RULE = Parsed("outcome,wait,risk,interval", _rule)
 PART = Parsed("name [= mean +- sd] [~ formula], or name = number", _part)
 NAMES = Parsed("a,b", _items)
 NUMBERS = Parsed("1,2.5", lambda text: [float(item) for item in _items(text)])
@@ -71,9 +77,7 @@ file_format = together(
     click.option("--sheet", help="Excel sheet."),
 )
 
-data = together(
-    click.argument("path", metavar="DATA", type=FILE, required=False),
-    click.option("--config", type=FILE, help="TOML file of settings; flags override it."),
+reading = together(
     click.option("--left", metavar="COL", help="Column with the last negative visit."),
     click.option("--right", metavar="COL", help="Column with the visit of the finding."),
     click.option("--state", metavar="COL", help="Column with the state found."),
@@ -93,6 +97,12 @@ data = together(
     ),
     click.option("--date-format", help="Such as %d/%m/%Y; or excel, sas, stata, r, or numbers."),
     file_format,
+)
+
+data = together(
+    click.argument("path", metavar="DATA", type=FILE, required=False),
+    click.option("--config", type=FILE, help="TOML file of settings; flags override it."),
+    reading,
     click.option("--covariates", type=NAMES, help="Columns to use in both transitions."),
     click.option("--formula", help="Formula for both transitions, as in 'age + C(site)'."),
     click.option("--onset-formula", help="Formula for onset alone."),

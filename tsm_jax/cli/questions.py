@@ -1,0 +1,84 @@
+"""What the commands that ask a saved fit do."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import tsm_jax as tsm
+from tsm_jax.cli.console import Flags, echo_whole, load, show, write
+from tsm_jax.cli.job import data_section
+from tsm_jax.errors import printable, warn
+from tsm_jax.output import files
+from tsm_jax.quantities import requests
+
+_PERIOD = ("start", "mortality", "age")
+
+
+def _load(path: Path) -> Any:
+    loaded = tsm.load(path)
+    if not loaded.converged:
+        warn("This fit has not converged. Do not rely on what is computed from it.")
+    return loaded
+
+
+def _predictions(loaded: Any, flags: Flags) -> pd.DataFrame:
+    if flags["times"] is not None:
+        names = ("people", "times", "curves", "id", "encoding", "decimal", "sheet")
+        return loaded.predict(**{name: flags[name] for name in names})
+    data, person = load(data_section(flags["people"], flags)), flags["person"]
+    options = {
+        "id": flags["id"] or (None if not person or "," in person else person),
+        "found": flags["found"] or "refuse",
+    }
+    if flags["rules"]:
+        return loaded.return_intervals(data, flags["rules"], flags["otherwise"], **options)
+    return loaded.risk(data, flags["waits"], **options)
+
+
+def predict(flags: Flags) -> bool:
+    loaded, out, overwrite = _load(flags["fit"]), flags["out"], flags["overwrite"]
+    if out is not None:
+        files.prepare(out.parent, [out.name], overwrite)
+    table = _predictions(loaded, flags)
+    if out is None:
+        echo_whole(printable(files.as_csv(table)))
+    else:
+        write(out.parent, {out.name: table}, overwrite)
+    return loaded.converged
+
+
+def _given(flags: Flags, *names: str) -> dict[str, Any]:
+    return {name: flags[name] for name in names if flags[name] is not None}
+
+
+def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
+    if flags["visits"] is not None:
+        return loaded.schedule(at=at, **_given(flags, "visits", "versus", "horizon", "by_round", *_PERIOD))
+    since = [*(flags["earlier"] or ()), flags["since"]]
+    if flags["waits"] is not None:
+        return loaded.next_visit(since, flags["waits"], at=at)
+    question = {"threshold": flags["threshold"], "probability": 0.95} | _given(flags, "probability")
+    wait = loaded.longest_wait(since, **question, at=at)
+    return pd.DataFrame([{"since": flags["since"], **question, "longest_wait": wait}])
+
+
+def schedule(flags: Flags) -> bool:
+    loaded, searching = _load(flags["fit"]), flags["best"] is not None
+    groups = {", ".join(f"{name}={value}" for name, value in at.items()): at for at in flags["at"]} or {"cohort": None}
+    if flags["out"] is not None:
+        files.prepare(flags["out"], ["schedule.csv", *["schedule.png"] * searching], flags["overwrite"])
+    if searching:
+        found = tsm.frontier(
+            loaded, flags["best"], flags["horizon"], groups=groups, **_given(flags, "min_gap", *_PERIOD)
+        )
+        table, figures = found.table, {"schedule.png": found.plot()}
+        if "overdiagnosed" in table and flags["out"] is not None:
+            figures["overdiagnosis.png"] = found.plot("overdiagnosed")
+    else:
+        tables = {label: _schedule_table(loaded, flags, at) for label, at in groups.items()}
+        table, figures = pd.concat(tables, names=["group"]).reset_index(level=0), {}
+    if flags["out"] is not None:
+        write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
+    show(table)
+    return loaded.converged
