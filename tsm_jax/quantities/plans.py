@@ -83,7 +83,7 @@ def may_start_with_a_visit(structure: Structure, period: Period) -> bool:
 
 
 def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | None, period: Period) -> Plan:
-    unscreened = isinstance(visits, list | tuple | np.ndarray) and np.size(visits) == 0 and horizon is not None
+    unscreened = isinstance(visits, list | tuple | range | np.ndarray) and np.size(visits) == 0 and horizon is not None
     times = np.zeros(0) if unscreened else requests.numbers("visits", visits)
     at_start = may_start_with_a_visit(structure, period)
     too_early = times < period.start if at_start else times <= 0
