@@ -75,7 +75,7 @@ def test_it_lowers_for_accelerators_without_host_callbacks(platform, dtype, name
 
 
 @pytest.mark.parametrize(("platform", "dtype"), [pytest.param("cuda", np.float64, marks=slow), ("tpu", np.float32)])
-@pytest.mark.parametrize("name", ["mode", "independence", pytest.param("nuts", marks=slow), "lbfgs"])
+@pytest.mark.parametrize("name", ["independence", *(pytest.param(n, marks=slow) for n in ("mode", "nuts", "lbfgs"))])
 @pytest.mark.parametrize("case", [CASES[10], CASES[17]], ids=["found by tests", "symptomatic"])
 def test_whole_histories_lower_too(platform, dtype, name, case):
     data = read(case_visits(case), baseline=0, truncated=case["truncated"])

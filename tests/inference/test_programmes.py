@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions as dist
-from scipy import special
+from scipy import special, stats
 
 import tsm_jax as tsm
 from tests.histories import P, as_visits, fitted_programme, programme, read, true_model
@@ -83,7 +83,8 @@ TRUTH = {
 }
 
 
-@pytest.mark.parametrize("name", ["missed", pytest.param("breast", marks=slow)])
+@slow
+@pytest.mark.parametrize("name", ["missed", "breast"])
 def test_auto_recovers_the_truth_on_the_fast_path(name):
     fit = fitted_programme(name)
     summary = fit.summary(level=0.995)
@@ -145,12 +146,17 @@ def test_a_probability_at_its_boundary_is_named_with_the_value_to_fix():
 
 def test_parts_that_the_data_cannot_tell_apart_are_named():
     """With one test each, only the product of being at risk and of onset by then is known."""
-    data = read(exponential_onsets(2000, 0.1, [0, 3]))
-    with pytest.warns(tsm.FitWarning) as caught:
-        tsm.fit(tsm.Model(tsm.AFT("exponential"), None, immune=P(), prior="scaled"), data)
-    said = " ".join(str(warning.message) for warning in caught)
-    assert "can hardly tell apart onset and immune" in said
-    assert "depend on the prior" in said and "immune: " in said
+    data = read(exponential_onsets(500, 0.1, [0, 3]))
+    with pytest.warns(tsm.FitWarning, match="can hardly tell apart onset and immune"):
+        fit = tsm.fit(tsm.Model(tsm.AFT("exponential"), None, immune=P()), data)
+
+    # The other prior is the scaled one, with one more immune person. Time is in units of the one gap.
+    mu, immune = np.meshgrid(np.linspace(-40, 5, 4000), (np.arange(500) + 0.5) / 500)
+    likelihood = stats.binom.pmf(np.sum(data.state > 1), 500, (1 - immune) * -np.expm1(-np.exp(-mu)))
+    row = fit.prior_dependence().set_index("quantity").loc["immune"]
+    for column, prior in (("estimate", stats.t.pdf(mu, 4)), ("other", stats.t.pdf(mu, 4, scale=2.5) * immune)):
+        posterior = likelihood * prior
+        assert posterior[immune < row[column]].sum() / posterior.sum() == pytest.approx(0.5, abs=4 * 0.5 / 800**0.5)
 
 
 def test_a_second_mode_is_found_and_spoils_the_verdict():

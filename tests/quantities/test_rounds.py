@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import tsm_jax as tsm
-from tests.histories import P, fitted_programme, programme
+from tests.histories import P, fitted_programme, read, true_model
 from tests.lives import WORLDS, fit_at
 from tests.quantities.test_wider import fitted
-from tests.support import fitted_ml
+from tests.support import data_path, fitted_ml
 from tsm_jax.model.built_in import BUILT_IN
+from tsm_jax.model.statement import PROBABILITIES
 from tsm_jax.quantities import round_check
 from tsm_jax.quantities.screened import Screened
 
@@ -34,18 +35,20 @@ def test_at_the_truth_every_count_is_as_expected(name, truncated):
     assert np.all(np.abs(observed.sum(axis=0) - mean) <= 4 * np.sqrt(variance))
 
 
-def test_true_models_pass():
-    for fit in (fitted(), fitted_programme("pim"), fitted_programme("missed")):
-        table = fit.check_fit()
-        assert not table["flagged"].any() and table["observed"].between(table["lower"], table["upper"]).mean() > 0.85
-        by_round = table[table["variable"].str.endswith("by round")]
-        assert by_round["findings"].sum() == np.sum(fit.data.state > 1)
+@pytest.mark.parametrize(
+    "name", [None, "pim", *(pytest.param(n, marks=pytest.mark.slow) for n in ("missed", "breast"))]
+)
+def test_true_models_pass(name):
+    fit = fitted_programme(name) if name else fitted()
+    table = fit.check_fit()
+    assert not table["flagged"].any() and table["observed"].between(table["lower"], table["upper"]).mean() > 0.85
+    assert table["findings"][table["variable"].str.contains("by round|symptoms")].sum() == np.sum(fit.data.state > 1)
 
 
 def test_the_papers_model_is_told_when_tests_miss():
-    visits = programme("missed")
+    model, visits = replace(true_model("missed"), **dict.fromkeys(PROBABILITIES)), data_path("missed_visits")
     with pytest.warns(tsm.FitWarning, match="does not reproduce the state . by round.*A part may be missing"):
-        tsm.fit(tsm.Model(tsm.AFT("exponential"), tsm.AFT("exponential"), prevalent=P()), visits)
+        tsm.fit(model, read(visits, prevalent="exclude"))
 
 
 @pytest.mark.slow

@@ -19,6 +19,10 @@ class Wording(NamedTuple):
     age: float | None = None
     """Everyone's age at baseline, if age is the time scale."""
 
+    def by(self, time: float, quantity: str) -> str:
+        """When a risk is reached. Progression counts from onset, and so has no age."""
+        return f"by time {time:g}" if self.age is None or "progression" in quantity else f"by age {self.age + time:g}"
+
 
 def wording_of(states: Mapping[Any, int] | None, time: str, dated: bool, baseline: str | float | None) -> Wording:
     """`time` is the name of the column of times."""

@@ -82,6 +82,15 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _cohort_table(data: Data, wording: Wording) -> pd.DataFrame:
+    table = data.describe()
+    if wording.age is not None:
+        of_time = table["variable"] == "time of last visit"
+        table.loc[of_time & (table["statistic"] != "sd"), "total":] += wording.age  # type: ignore[misc]
+        table.loc[of_time, "variable"] = "age at last visit"
+    return table.rename(columns={f"state{k}": f"State {k}: {name}" for k, name in enumerate(wording.states, 1) if name})
+
+
 def _risk_table(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
     times = np.unique(cif["time"][cif["time"] > 0])
     step = max(1, len(times) // 5)
@@ -137,12 +146,12 @@ def _dependence(result: Result) -> Dependence | None:
     return None
 
 
-def _dependence_table(moved: Dependence) -> pd.DataFrame:
+def _dependence_table(moved: Dependence, wording: Wording) -> pd.DataFrame:
     rows = []
     for row in moved.table.to_dict("records"):
         name, shown = f"{row['quantity']} {row['term']}", number
         if not row["term"]:
-            by_time = "" if np.isnan(row["time"]) else f" by time {row['time']:g}"
+            by_time = "" if np.isnan(row["time"]) else f" {wording.by(row['time'], row['quantity'])}"
             name, shown = row["quantity"].replace("_", " ") + by_time, percent
         own = f"{shown(row['estimate'])} ({shown(row['lower'])} to {shown(row['upper'])})"
         rows.append([name, own, shown(row["other"]), round(row["shift"], 2), "yes" if row["matters"] else ""])
@@ -168,8 +177,7 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
         }
         tables["ratios"] = ratios.filter(items=columns).rename(columns=columns)
     figures = {"forest": plots.forest({"Model": summary})}
-    named = {f"state{k}": name for k, name in enumerate(wording.states, 1) if name}
-    tables["cohort"] = data.describe().rename(columns={key: f"State {key[-1]}: {name}" for key, name in named.items()})
+    tables["cohort"] = _cohort_table(data, wording)
     tables |= {} if data.flow is None else {"flow": data.flow}
     if style.by is not None:
         figures["subgroups"] = subgroups.figure(result, style.by, wording)
@@ -186,7 +194,7 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
             notes += [note for note in (*onset_check.notes(result), *goodness.notes(result)) if note not in notes]
     moved = _dependence(result)
     if moved is not None:
-        tables["dependence"] = _dependence_table(moved)
+        tables["dependence"] = _dependence_table(moved, wording)
     figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
     if isinstance(result, Sample):
         figures |= {"trace": sample_plots.trace(result), "prior": sample_plots.prior_and_posterior(result)}

@@ -218,7 +218,7 @@ def notes(sample: Sample) -> list[str]:
         what = (
             f"{row['time']:g}-year {curve} risk"
             if IN_YEARS in sample.data.notes
-            else f"{curve} risk by time {row['time']:g}"
+            else f"{curve} risk {sample.structure.wording.by(row['time'], curve)}"
         )
         what = what if row["quantity"].endswith("_risk") else row["quantity"]
         moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {found.other}")
