@@ -1,5 +1,6 @@
 """Schedules, waits and sojourn times of every kind of model, against brute force and closed forms."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,8 @@ from tests.lives import LIFE_TABLE, WORLDS, World, Z, assert_mean_of, fit_at, fo
 from tests.quantities.test_wider import fitted
 from tests.support import cdf
 from tsm_jax.data.life_table import read_life_table
+from tsm_jax.model.binding import bind
+from tsm_jax.model.scenarios import load_scenario
 from tsm_jax.quantities import plans, schedules
 
 EVERYONE = np.tile(Z, 3000)
@@ -67,8 +70,9 @@ def test_the_shares_sum_to_one_in_every_draw_and_the_rounds_add_up():
 def test_a_round_is_what_it_adds_to_the_schedule_before():
     fit = fit_at(WORLDS["symptoms"])
     table = fit.schedule([5, 7], start=5, horizon=9, by_round=True).set_index(["time", "outcome"])["estimate"]
-    second, third = (estimates(fit.schedule([5, 7], start=5, horizon=h, versus=v)) for h, v in ((None, [5]), (9, [])))
-    np.testing.assert_allclose(table[7][["state2", "state3", "visits"]], second[1:4], atol=1e-4)
+    second, third = (estimates(fit.schedule([5, 7], start=5, horizon=h, versus=v)) for h, v in ((7, [5]), (9, [])))
+    np.testing.assert_allclose(table[7][["state2", "visits"]], second[["state2", "visits"]], atol=1e-4)
+    assert second.equals(estimates(fit.schedule([5, 7], start=5, versus=[5]))) and second["state3"] == pytest.approx(0)
     assert table[5, "visits"] == 1 and table[9, "visits"] == 0 and np.isnan(table[9, "lead_time"])
     assert third["state3"] < 0 and third["state1"] == pytest.approx(0, abs=1e-12) and third["lead_time"] > 0
 
@@ -177,3 +181,30 @@ def test_a_bad_life_table_is_refused(table, message):
 def test_bad_questions_are_refused(name, ask, message):
     with pytest.raises(tsm.DataError, match=message):
         ask(fit_at(WORLDS[name]))
+
+
+def on_the_age_scale():
+    visits = tsm.simulate("mammography", n=2000)
+    structure, _ = bind(load_scenario("mammography").model(), tsm.read(visits))
+    result = fit_at(WORLDS["symptoms"])._result
+    own = replace(result.structure, wording=structure.wording, extent=structure.extent, horizon=45)
+    return tsm.MLFit(replace(result, basis=replace(result.basis, structure=own)), [])
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda fit: fit.schedule([20, 22, 24], horizon=45, mortality=LIFE_TABLE), None),
+        (lambda fit: fit.schedule([20, 35], start=20), r"gap of 15 is outside .* to 2\.\d"),
+        (lambda fit: fit.schedule([50, 52], start=50), "52 means age 82"),
+        (lambda fit: fit.schedule([20, 22], horizon=75), "75 means age 105"),
+        (lambda fit: fit.next_visit(55, 2), "55 means age 85"),
+        (lambda fit: fit.schedule([20], mortality=pd.read_csv(LIFE_TABLE).query("age <= 70")), "ends at age 70"),
+        (lambda fit: fit.schedule([20], mortality=pd.DataFrame({"age": [0], "qx": [0.99]})), "99% of people aged 30"),
+        (lambda _: fit_at(WORLDS["paper"]).schedule([3, 6], versus=[3]), "ends at 6 and the other at 3"),
+    ],
+)
+def test_likely_mistakes_are_warned_of(ask, message):
+    fit = on_the_age_scale()
+    with pytest.warns(tsm.FitWarning, match=message) if message else no_warning():
+        assert len(ask(fit))

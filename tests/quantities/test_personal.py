@@ -46,6 +46,14 @@ def test_each_test_counts_with_its_own_sensitivity_and_a_shareable_fit_serves(tm
         fitted().risk(read(visits.assign(digital=[0, 0, 0, 1, 1, np.nan])), 3)
 
 
+def test_someone_who_was_never_tested_needs_no_kind_of_test():
+    visits = PEOPLE.assign(digital=np.where(PEOPLE["id"] == 1, np.nan, 1))
+    together, alone = (fitted().risk(read(rows, baseline=0), 2) for rows in (visits, PEOPLE[PEOPLE["id"] == 1]))
+    np.testing.assert_allclose(together["estimate"][2:4], alone["estimate"], rtol=1e-4)
+    with pytest.warns(tsm.FitWarning, match="same unit of time"):
+        fitted().risk(read(visits.assign(time=12 * visits["time"]), baseline=0), 2)
+
+
 def test_many_people_get_the_bands_of_all_the_draws():
     visits = tsm.simulate(SCENARIO | {"immune": 0.8}, n=2000, seed=3)
     many = fitted().risk(visits, [0, 3], found="skip")
@@ -90,7 +98,8 @@ def test_return_intervals_follow_the_most_urgent_rule_that_is_met():
             lambda fit: fit.risk(pd.DataFrame({"left": [1], "right": [np.inf], "state": [1], "z": [0]}), 1),
             "whole history",
         ),
-        (lambda fit: fit.risk(read(PEOPLE.drop(columns="z")), 1), "Unknown column 'z'"),
+        (lambda fit: fit.risk(read(PEOPLE.drop(columns="z")), 1), "The model needs z"),
+        (lambda fit: fit.risk(PEOPLE, 1), "read it with tsm.read_visits"),
         (lambda fit: fit.return_intervals(read(PEOPLE), [("state3", 5, 0.1)], 5), "rules must be a list"),
         (lambda fit: fit.return_intervals(read(PEOPLE), [("state3", 5, 4, 1)], 5), "risk must be .* below 1"),
         (lambda fit: fit.return_intervals(read(PEOPLE), [("state3", 5, 0.1, 3)], 1), "at least 3"),

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import tsm_jax as tsm
 from tests.histories import P, fitted_programme, read, true_model
 from tests.lives import WORLDS, fit_at
-from tests.quantities.test_wider import fitted
 from tests.support import data_path, fitted_ml
+from tests.workflows.test_programmes import TWO_STATES
 from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.statement import PROBABILITIES
 from tsm_jax.quantities import round_check
@@ -35,14 +36,22 @@ def test_at_the_truth_every_count_is_as_expected(name, truncated):
     assert np.all(np.abs(observed.sum(axis=0) - mean) <= 4 * np.sqrt(variance))
 
 
-@pytest.mark.parametrize(
-    "name", [None, "pim", *(pytest.param(n, marks=pytest.mark.slow) for n in ("missed", "breast"))]
-)
+@pytest.mark.parametrize("name", ["pim", *(pytest.param(n, marks=pytest.mark.slow) for n in ("missed", "breast"))])
 def test_true_models_pass(name):
-    fit = fitted_programme(name) if name else fitted()
+    fit = fitted_programme(name)
     table = fit.check_fit()
     assert not table["flagged"].any() and table["observed"].between(table["lower"], table["upper"]).mean() > 0.85
     assert table["findings"][table["variable"].str.contains("by round|symptoms")].sum() == np.sum(fit.data.state > 1)
+
+
+@pytest.mark.slow
+def test_its_p_values_are_calibrated():
+    model = tsm.Model(tsm.AFT("weibull"), None, test_sensitivity=0.7, prevalent=P())
+    fits = (tsm.fit_ml(model, tsm.simulate(TWO_STATES, n=1000, seed=seed), starts=1) for seed in range(150))
+    p_values = np.array([fit.check_fit()["p_value"][0] for fit in fits])
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01 and np.sum(p_values < 0.05) <= stats.binom.ppf(
+        0.99, 150, 0.05
+    )
 
 
 def test_the_papers_model_is_told_when_tests_miss():

@@ -26,8 +26,10 @@ def _items(text: str) -> list[str]:
 
 
 def _assignments(text: str) -> dict[str, str]:
-    pairs = (item.rsplit("=", 1) for item in _items(text))
-    return {name.strip(): value.strip() for name, value in pairs}
+    pairs = {(name.strip(), value.strip()): None for name, value in (item.rsplit("=", 1) for item in _items(text))}
+    if len(settings := dict(pairs.keys())) < len(pairs):
+        raise click.BadParameter(f"{text!r} gives one name two values. For several subgroups, repeat --at.")
+    return settings
 
 
 def _shard(text: str) -> tuple[int, int]:

@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 import tsm_jax as tsm
-from tsm_jax.cli.console import Flags, echo_whole, load, show, write
+from tsm_jax.cli.console import Flags, echo_whole, load, say, show, write
 from tsm_jax.cli.job import data_section
-from tsm_jax.errors import printable, warn
+from tsm_jax.errors import DataError, listing, printable, warn
+from tsm_jax.fits.estimate import result_of
 from tsm_jax.output import files
-from tsm_jax.quantities import requests
+from tsm_jax.quantities import personal, requests
 
 _PERIOD = ("start", "mortality", "age")
 
@@ -26,7 +27,10 @@ def _predictions(loaded: Any, flags: Flags) -> pd.DataFrame:
     if flags["times"] is not None:
         names = ("people", "times", "curves", "id", "encoding", "decimal", "sheet")
         return loaded.predict(**{name: flags[name] for name in names})
-    data, person = load(data_section(flags["people"], flags)), flags["person"]
+    try:
+        data, person = load(data_section(flags["people"], flags)), flags["person"]
+    except DataError as error:
+        raise DataError(*error.problems, *[personal.AS_VISITS] * (flags["person"] is None)) from None
     options = {
         "id": flags["id"] or (None if not person or "," in person else person),
         "found": flags["found"] or "refuse",
@@ -67,7 +71,11 @@ def schedule(flags: Flags) -> bool:
     loaded, searching = _load(flags["fit"]), flags["best"] is not None
     groups = {", ".join(f"{name}={value}" for name, value in at.items()): at for at in flags["at"]} or {"cohort": None}
     if flags["out"] is not None:
-        files.prepare(flags["out"], ["schedule.csv", *["schedule.png"] * searching], flags["overwrite"])
+        plots = ["schedule.png", *["overdiagnosis.png"] * bool(flags["mortality"] or loaded.model.indolent)]
+        files.prepare(flags["out"], ["schedule.csv", *plots * searching], flags["overwrite"])
+    times = flags["visits"] or [flags["since"] or flags["horizon"] or 0]
+    if age := result_of(loaded).structure.wording.age:
+        say(f"Times count from age {age:g}, so this is about age {listing(f'{age + time:g}' for time in times)}.")
     if searching:
         found = tsm.frontier(
             loaded, flags["best"], flags["horizon"], groups=groups, **_given(flags, "min_gap", *_PERIOD)

@@ -108,7 +108,9 @@ def in_words(changes: dict[str, Change], followed: int) -> tuple[list[str], list
         if identifies or (not change.with_time and change.people <= (1 - _MOSTLY) * followed):
             doubts.append(
                 f"Column {name!r} changes between visits for {change.people:,} of the {followed:,} people with more "
-                f"than one. Each person's first value is used.{f' {SHARED_IDS}' if identifies else ''}"
+                "than one. Outside a sensitivity's formula, each person's first value is used."
+                + f" {SHARED_IDS}"
+                * identifies
             )
         else:
             others.append(name)

@@ -69,10 +69,12 @@ class LifeTable(NamedTuple):
 def _numbers(table: Table, column: str, most: float) -> np.ndarray:
     values, bad = cells.numbers(table, column)
     if bad.any():
-        raise DataError(f"In the life table: {cells.unreadable(table, column, bad)}")
+        raise DataError(f"In the life table: {cells.unreadable(table, column, bad)} For a band, give its first age.")
+    if (empty := np.isnan(values)).any():
+        raise DataError(f"In the life table, {column!r} is missing in {table.rows(empty)}. Fill it in.")
     if (wrong := ~((values >= 0) & (values <= most))).any():
         raise DataError(
-            f"In the life table, {column!r} is missing or outside 0 to {most:g} in {table.rows(wrong, values)}. Give "
+            f"In the life table, {column!r} is outside 0 to {most:g} in {table.rows(wrong, values)}. Give "
             "ages in years, and risks per person, not per 1,000 or 100,000."
         )
     return values

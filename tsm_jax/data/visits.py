@@ -59,7 +59,7 @@ def _fates(visits: Visits, prevalent: str) -> tuple[np.ndarray, int]:
         repeated |= untested & (frame.groupby(["person", "time"])["state"].transform("max") > 0)
     reasons = [~frame["observed"], excluded, frame["time"] < 0, repeated, frame["time"] > found_at, untested]
     fate = np.select(reasons, (*_VISIT_FATES, "untested"), "used")
-    if not np.any(fate == "used"):
+    if not np.isin(fate, ("used", "untested")).any():
         raise DataError("No visit is left to use. Check states=, ignore= and baseline=.")
     return fate, frame["person"][excluded].nunique()
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.data.table import find_column
 from tsm_jax.errors import DataError, warn, yes_or_no
@@ -67,7 +66,7 @@ class Advice:
         medians need not.
 
         Args:
-            versus: another schedule, from which the table then holds the differences. With a `horizon`, [] is none.
+            versus: another schedule, from which the table then holds the differences. [] is no screening.
             horizon: the end of follow-up; by default the last visit.
             mortality: a life table for death from other causes, with the columns `age` and `hazard` or `qx`.
             age: people's age at baseline, unless the fit has age as its time scale.
@@ -76,8 +75,9 @@ class Advice:
         if yes_or_no("by_round", by_round) and versus is not None:
             raise DataError("Two schedules do not share their rounds. Give by_round or versus, not both.")
         period = plans.period_of(self._structure, start, mortality, age)
-        asked = [plans.plan_of(self._structure, each, horizon, period) for each in (visits, versus) if each is not None]
-        self._advising(np.concatenate([plan.gaps for plan in asked]), "gap")
+        own = plans.plan_of(self._structure, visits, horizon, period)
+        asked = [own] if versus is None else plans.side_by_side(self._structure, own, versus, horizon)
+        self._advising(np.concatenate([plan.gaps(self._structure) for plan in asked]), "gap")
         return schedules.table(self._result, asked, at, by_round, level)
 
     def next_visit(self, since: Numbers, waits: Numbers, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
@@ -86,7 +86,7 @@ class Advice:
         Where tests can miss, earlier ones matter: give `since` the times of all her negative tests.
         """
         self._needs_state3("next_visit")
-        grid, tests = requests.numbers("waits", waits), next_visits.negative_tests(since)
+        grid, tests = requests.numbers("waits", waits), next_visits.negative_tests(self._structure, since)
         risk = next_visits.risk_after(self._result, tests, grid, at)
         check_horizon(self._structure, tests[-1] + grid)
         self._advising(grid, "wait")
@@ -95,7 +95,8 @@ class Advice:
     def longest_wait(self, since: Numbers, threshold: float, *, at: At = None, probability: float = 0.95) -> float:
         """The longest wait that keeps the risk of `next_visit` under `threshold` with this probability."""
         self._needs_state3("longest_wait")
-        wait = next_visits.longest_wait(self._result, next_visits.negative_tests(since), threshold, at, probability)
+        tests = next_visits.negative_tests(self._structure, since)
+        wait = next_visits.longest_wait(self._result, tests, threshold, at, probability)
         self._advising(np.array([wait]), "wait")
         return wait
 
@@ -116,7 +117,7 @@ class Advice:
         self._needs_state3("best_schedule")
         period = plans.period_of(self._structure, start, mortality, age)
         times = planning.best_schedule(self._result, visits, horizon, at, min_gap, period)
-        self._advising(plans.Plan(times, horizon, period).gaps, "gap")
+        self._advising(plans.Plan(times, horizon, period).gaps(self._structure), "gap")
         return times.tolist()
 
     def risk(
@@ -132,7 +133,7 @@ class Advice:
             id: a column to copy.
             found: "refuse" or "skip" people who have a finding.
         """
-        people, grid = read(data), requests.numbers("waits", waits)
+        people, grid = personal.histories_in(data), requests.numbers("waits", waits)
         labels = None if id is None else people.covariates[find_column(id, people.covariates.columns)].to_numpy()
         table = personal.table(self._result, people, grid, found, level)
         self._advising(grid, "wait")
@@ -156,6 +157,6 @@ class Advice:
         She gets the shortest interval among the rules that her estimates meet, or else `otherwise`. `shortest` and
         `longest` are what the bounds of her risks would give.
         """
-        thresholds = recall.thresholds_of(rules, personal.outcomes_of(self._structure))
+        thresholds = recall.thresholds_of(rules, self._structure)
         otherwise, waits = plans.one_time("otherwise", otherwise), sorted({rule.wait for rule in thresholds})
         return recall.intervals(self.risk(data, waits, level=level, id=id, found=found), thresholds, otherwise)

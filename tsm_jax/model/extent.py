@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsm_jax.data.cohort import Data, own_history
+from tsm_jax.data.cohort import Data, own_history, wording
 
 
 class Extent(NamedTuple):
@@ -18,11 +18,16 @@ class Extent(NamedTuple):
     """By part, its design's column means in the user's units; kept only where a prior needs them."""
     typical_gap: float | None = None
     """The median of those intervals."""
+    reach: float | None = None
+    """The longest of them, counting also those that began at a baseline age."""
 
 
 def gaps_to_findings(data: Data) -> np.ndarray:
-    """The intervals that ended in a finding. One at baseline has none."""
-    return (data.right - data.left)[(data.state > 1) & (data.right > 0)]
+    """The intervals that ended in a finding. One at baseline has none, nor has a first test on the age scale."""
+    found = (data.state > 1) & (data.right > 0)
+    if wording(data).age is not None and np.any(found & (data.left > 0)):
+        found &= data.left > 0
+    return (data.right - data.left)[found]
 
 
 def extent_of(data: Data, means: dict[str, list[float]]) -> Extent:
@@ -32,4 +37,5 @@ def extent_of(data: Data, means: dict[str, list[float]]) -> Extent:
     if not len(gaps := gaps_to_findings(data)):
         return Extent(None, ranges, means)
     low, middle, high = map(float, np.quantile(gaps, [0.01, 0.5, 0.99]))
-    return Extent((low, high), ranges, means, middle)
+    reach = float(np.quantile((data.right - data.left)[data.state > 1], 0.99))
+    return Extent((low, high), ranges, means, middle, reach)

@@ -28,7 +28,9 @@ def variable(structure: Structure, data: Data, by: str | None) -> str | None:
     if by is None:
         return next((name for name, count in levels.items() if count <= _MOST), None)
     if (name := match_column(str(by), levels)) is None:
-        raise DataError(unknown("covariate for subgroups:", by, levels))
+        raise DataError(
+            f"{unknown('covariate for subgroups:', by, levels)} One that only a sensitivity reads gives no curves."
+        )
     if levels[name] > len(plots.COLOURS) and data.covariates[name].dtype != float:
         raise DataError(f"{name} has {levels[name]} levels, too many for one plot. Choose another covariate.")
     return name

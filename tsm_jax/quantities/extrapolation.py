@@ -6,6 +6,7 @@ import pandas as pd
 from tsm_jax.errors import warn
 from tsm_jax.model.structure import Structure
 
+_OLD, _VERY_OLD = 80, 100
 _GAP_MARGIN = 1.25
 _RANGE_MARGIN = 0.25
 """The share of a covariate's range by which a value may lie outside it."""
@@ -17,6 +18,17 @@ def check_horizon(structure: Structure, times: np.ndarray) -> None:
         warn(
             f"Time {finite.max():g} is far past the last visit ({structure.horizon:g}). Results there are "
             "extrapolation, and rest on the chosen laws."
+        )
+
+
+def check_ages(structure: Structure, times: np.ndarray) -> None:
+    """Where age is the time scale, it is easy to give ages for times."""
+    if not (age := structure.wording.age) or structure.wording.unit != "years":
+        return
+    if (times.min() >= age and age + times.max() >= _OLD) or age + times.max() > _VERY_OLD:
+        warn(
+            f"Times count from the baseline at age {age:g}, so {times.max():g} means age {age + times.max():g}. If you "
+            f"gave ages, subtract {age:g}."
         )
 
 

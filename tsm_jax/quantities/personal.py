@@ -7,7 +7,11 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.data.cohort import Data, as_table, history_of, row_names, select, with_history, wording
-from tsm_jax.errors import DataError, choose
+from tsm_jax.data.history import History
+from tsm_jax.data.reading import read
+from tsm_jax.data.sources import Source
+from tsm_jax.data.table import match_column
+from tsm_jax.errors import DataError, choose, listing, warn
 from tsm_jax.inference import devices
 from tsm_jax.model import admission, visit_columns
 from tsm_jax.model.binding import with_covariates
@@ -22,6 +26,16 @@ from tsm_jax.quantities.screened import Screened
 
 def outcomes_of(structure: Structure) -> list[str]:
     return ["state2", "state3"] if structure.model.progression else ["state2"]
+
+
+AS_VISITS = "For one row per visit, read it with tsm.read_visits (--person, --time, --finding)."
+
+
+def histories_in(source: Data | Source) -> Data:
+    try:
+        return read(source)
+    except DataError as error:
+        raise DataError(*error.problems, AS_VISITS) from None
 
 
 def _unfound(structure: Structure, data: Data, found: str) -> Data:
@@ -46,7 +60,18 @@ def _unfound(structure: Structure, data: Data, found: str) -> Data:
 
 def _in_training_terms(structure: Structure, data: Data) -> Data:
     """With only the model's covariates, read as the fit read its own."""
-    of_tests = structure.variables_of([part for part in structure.parts if part.per_test])
+    history = history_of(data)
+    tested = np.bincount(history.person, visit_columns.is_test(history, structure.model.symptomatic)) > 0
+    of_tests = structure.variables_of([part for part in structure.parts if part.per_test and tested.any()])
+    columns = {name: match_column(name, data.covariates.columns) for name in (*structure.personal_variables, *of_tests)}
+    if absent := [name for name, column in columns.items() if not column and not visit_columns.among(data, [name])]:
+        raise DataError(f"The model needs {listing(absent)}, and these people have no such column. Add it.")
+    # What describes a test is of no use for someone who had none, and may be empty.
+    anyone = np.where(tested, np.arange(len(data)), tested.argmax())
+    unused = [column for name, column in columns.items() if column and name not in structure.personal_variables]
+    data = replace(
+        data, covariates=data.covariates.assign(**{c: data.covariates[c].iloc[anyone].array for c in unused})
+    )
     table, remedy = as_table(data), "Fill it in, or remove these people."
     data, problems = with_covariates(
         data, structure.personal_variables, of_tests, "refuse", structure.model.symptomatic, remedy
@@ -60,6 +85,15 @@ def _in_training_terms(structure: Structure, data: Data) -> Data:
     history = history_of(data)
     visits = replace(table, frame=history.columns, rows=table.rows[history.person])
     return with_history(data, replace(history, columns=matched(structure, visits, visit_columns.names(data))))
+
+
+def _check_unit(structure: Structure, history: History) -> None:
+    gaps = np.diff(history.time)[np.diff(history.person) == 0]
+    if len(gaps) and structure.extent.gaps and np.median(gaps) > 3 * structure.extent.gaps[1]:
+        warn(
+            f"These people's visits are typically {np.median(gaps):.3g} apart, and those of the fit at most about "
+            f"{structure.extent.gaps[1]:.3g}. Check that both have the same unit of time."
+        )
 
 
 def _values(screened: Screened, risks: Risks, people: np.ndarray, waits: np.ndarray) -> np.ndarray:
@@ -89,6 +123,8 @@ def table(result: Result, data: Data, waits: np.ndarray, found: str, level: floa
             f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people or waits."
         )
     screened, risks = Screened.of(structure, people), result.risks.for_work(heavy=len(people) > 1)
+    if admission.has_histories(people):
+        _check_unit(structure, screened.history)
     check_horizon(structure, screened.history.time.max() + waits)
 
     def values(draws: np.ndarray, some: np.ndarray) -> np.ndarray:

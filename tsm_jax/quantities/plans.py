@@ -1,5 +1,7 @@
 """A screening schedule as the user asks about it, checked."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,10 +9,10 @@ import numpy as np
 from tsm_jax.data.life_table import LifeTable, read_life_table
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, warn
-from tsm_jax.model.statement import probabilities
+from tsm_jax.model.statement import extensions, probabilities
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
-from tsm_jax.quantities.extrapolation import check_horizon
+from tsm_jax.quantities.extrapolation import check_ages, check_horizon
 
 _OLDEST = 130
 
@@ -41,17 +43,31 @@ class Plan(NamedTuple):
         """Of its rounds: each visit, and the horizon if that is later."""
         return np.union1d(self.visits, self.horizon)
 
-    @property
-    def gaps(self) -> np.ndarray:
-        """Between visits, and up to the first if people are followed from baseline."""
-        return np.diff(self.visits if self.period.start else np.append(0, self.visits))
+    def gaps(self, structure: Structure) -> np.ndarray:
+        """Between visits, and up to the first if people are screened from baseline on."""
+        later = self.period.start or structure.wording.age is not None
+        return np.diff(self.visits if later else np.append(0, self.visits))
 
 
 def one_time(name: str, value: Any) -> float:
-    times = requests.numbers(name, value)
-    if times.shape != (1,) or not np.isfinite(times[0]):
-        raise DataError(f"{name} must be one finite time, not {value!r}.")
-    return float(times[0])
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise DataError(f"{name} must be one finite number, from 0 up, not {str(value)[:60]}.")
+    return float(value)
+
+
+def _check_life(table: LifeTable, age: float) -> None:
+    life, last = table.seen_from(age), table.times[-1]
+    if life.hazards[0] > 0.1 and age < 80:
+        warn(
+            f"By this life table, {1 - life.alive(1):.0%} of people aged {age:g} die within a year. Check that it "
+            "gives deaths per person, and not per 100 or 1,000, or survival."
+        )
+    outliving = life.alive(max(last - age, 0))
+    if len(table.times) > 1 and outliving > 0.5 and (last < 85 or age > _OLDEST):
+        warn(
+            f"The life table ends at age {last:g}, which {outliving:.0%} of people aged {age:g} outlive. Its last "
+            "hazard then holds for ever, so they live too long and overdiagnosis is too low. Extend it to age 100."
+        )
 
 
 def period_of(structure: Structure, start: float, mortality: Source | None, age: float | None) -> Period:
@@ -64,6 +80,8 @@ def period_of(structure: Structure, start: float, mortality: Source | None, age:
         raise DataError("mortality has no place in a model with loadings. Leave one of the two out.")
     if age is None and on_age_scale is None:
         raise DataError("mortality needs age= (--age): people's age at baseline, which is time 0.")
+    if isinstance(mortality, Real | Mapping):
+        raise DataError("mortality must be a life table, as a file or a data frame. One row gives a constant hazard.")
     age, table = one_time("age", on_age_scale if age is None else age), read_life_table(mortality)
     if on_age_scale not in (None, age):
         raise DataError(
@@ -74,6 +92,8 @@ def period_of(structure: Structure, start: float, mortality: Source | None, age:
         raise DataError(f"The life table begins at age {table.times[0]:g}, but is needed from {age + start:g}.")
     if structure.wording.unit not in ("", "years") or structure.horizon > _OLDEST:
         warn("The fit's times do not seem to be years. The life table's ages and hazards must be in the same unit.")
+    else:
+        _check_life(table, age + start)
     return Period(start, table.seen_from(age + start))
 
 
@@ -82,9 +102,16 @@ def may_start_with_a_visit(structure: Structure, period: Period) -> bool:
     return period.start > 0 or "prevalent" in probabilities(structure.model)
 
 
+def _times(name: str, visits: requests.Numbers, horizon: float | None) -> np.ndarray:
+    if not isinstance(visits, list | tuple | range | np.ndarray) or np.size(visits):
+        return requests.numbers(name, visits)
+    if horizon is None:
+        raise DataError(f"{name} is empty, which means no screening. Say until when, with horizon= (--horizon).")
+    return np.zeros(0)
+
+
 def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | None, period: Period) -> Plan:
-    unscreened = isinstance(visits, list | tuple | range | np.ndarray) and np.size(visits) == 0 and horizon is not None
-    times = np.zeros(0) if unscreened else requests.numbers("visits", visits)
+    times = _times("visits", visits, horizon)
     at_start = may_start_with_a_visit(structure, period)
     too_early = times < period.start if at_start else times <= 0
     if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0) or too_early.any():
@@ -95,9 +122,20 @@ def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | Non
     if end < last:
         raise DataError(f"horizon must not lie before the start or the last visit, at {last:g}. Give a later one.")
     check_horizon(structure, np.array([end]))
-    if (age := structure.wording.age) and len(times) and age <= times[0] and structure.horizon < last:
-        warn(
-            f"Times count from the baseline at age {age:g}, so the last visit is at age {age + last:g}. If these are "
-            f"ages, subtract {age:g}."
-        )
+    check_ages(structure, np.append(times, end))
     return Plan(times, end, period)
+
+
+def side_by_side(structure: Structure, own: Plan, versus: requests.Numbers, horizon: float | None) -> list[Plan]:
+    """Two schedules, followed for equally long. In the paper's setting each ends at its own last visit."""
+    if not len(times := _times("versus", versus, own.horizon)):
+        return [own, own._replace(visits=times)]
+    rival = plan_of(structure, times, horizon, own.period)
+    if extensions(structure.model) or not own.period.is_papers:
+        return [plan._replace(horizon=max(own.horizon, rival.horizon)) for plan in (own, rival)]
+    if own.horizon != rival.horizon:
+        warn(
+            f"One schedule ends at {own.horizon:g} and the other at {rival.horizon:g}, so the longer has more time to "
+            "find disease. To follow both for equally long, give horizon= (--horizon)."
+        )
+    return [own, rival]

@@ -1,12 +1,13 @@
 """Return intervals from thresholds on each person's risks."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import DataError, choose, within
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities.personal import outcomes_of
 from tsm_jax.quantities.plans import one_time
 
 
@@ -19,19 +20,21 @@ class Threshold(NamedTuple):
     interval: float
 
 
-def thresholds_of(rules: Any, outcomes: Sequence[str]) -> list[Threshold]:
+def thresholds_of(rules: Any, structure: Structure) -> list[Threshold]:
     """The most urgent first."""
     if not isinstance(rules, list | tuple) or {np.shape(np.array(rule, object)) for rule in rules} != {(4,)}:
         raise DataError("rules must be a list of (outcome, wait, risk, interval), as in [('state3', 5, 0.0055, 1)].")
     checked = [
         Threshold(
-            choose("outcome", outcome, outcomes),
+            choose("outcome", outcome, outcomes_of(structure)),
             one_time("A rule's wait", wait),
             within("A rule's risk", risk, 0, 1),
             one_time("A rule's interval", interval),
         )
         for outcome, wait, risk, interval in rules
     ]
+    if structure.model.symptomatic and any(rule[:2] == ("state3", 0) for rule in checked):
+        raise DataError("With symptoms, nobody is in state 3 unnoticed, so a rule on that never applies. Use 'state2'.")
     return sorted(checked, key=lambda rule: rule.interval)
 
 

@@ -70,13 +70,13 @@ def table(result: Result, at: requests.At, level: float) -> tuple[pd.DataFrame, 
             f"The mean sojourn time is infinite in {endless:.0%} of the draws: the {result.structure.layout.laws[1]} "
             "law has no mean with so large a sigma. Report the median, or use a law with a lighter tail."
         )
-    elif result.structure.extent.gaps is not None:
-        longest, (points, masses) = result.structure.extent.gaps[1], np.polynomial.legendre.leggauss(16)
+    elif longest := result.structure.extent.reach:
+        points, masses = np.polynomial.legendre.leggauss(16)
         roots = (points + 1) / 2
         seen = sum(m * u * still_in_state2(np.log(u**2 * longest / scale)) for u, m in zip(roots, masses, strict=True))
         if (unseen := np.median(1 - longest * np.ravel(seen) / mean)) > _MOSTLY_UNSEEN:
             doubts.append(
-                f"{unseen:.0%} of the mean sojourn time lies beyond the longest gaps that led to findings "
+                f"{unseen:.0%} of the mean sojourn time lies beyond the longest intervals that led to findings "
                 f"({longest:.3g}). That part is extrapolation, and rests on the progression law. Prefer the median if "
                 "it is below that, and compare laws with tsm.compare."
             )

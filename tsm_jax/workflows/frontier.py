@@ -99,7 +99,7 @@ def frontier(
             even = planning.even_visits(result.structure, len(best), horizon, period)
             for spacing, times in (("best", best), ("even", even)):
                 plan, shown = plans.Plan(times, horizon, period), " ".join(f"{time:.4g}" for time in times)
-                check_gaps(result.structure, plan.gaps, "gap")
+                check_gaps(result.structure, plan.gaps(result.structure), "gap")
                 row = {"group": label, "planned": len(times), "spacing": spacing, "times": shown}
                 rows.append(row | _outcomes(result, plan, at, with_prevented))
     return Frontier(pd.DataFrame(rows))
