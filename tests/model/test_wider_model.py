@@ -73,6 +73,9 @@ def test_draws_and_the_plotted_density_follow_the_beta_prior(x64, stated, law):
     ("build", "message"),
     [
         (lambda: P(link="log"), "Did you mean 'logit'"),
+        (lambda: P(0.8), "the plain number 0.8"),
+        (lambda: tsm.Model(*LAWS, prevalent_state3=0.3), "a share of the prevalent"),
+        (lambda: bind(tsm.Model(tsm.AFT("weibull", "time"), None), read(as_visits(USUAL))), "'time' is the time scale"),
         (lambda: P(mean=0.8), "both mean and sd"),
         (lambda: P(mean=0.9, sd=0.4), "sd must be .* below 0.3"),
         (lambda: P(mean=0.9, sd=0.1, priors={"Intercept": dist.Normal()}), "Keep one"),
@@ -152,3 +155,9 @@ def test_a_cohort_with_no_finding_at_baseline_may_have_been_truncated():
 def test_the_id_is_refused_as_a_covariate():
     with pytest.raises(tsm.DataError, match="'id' is an ID"):
         bind(tsm.Model(tsm.AFT("weibull", "id"), None), read(as_visits(USUAL * 10)))
+
+
+def test_a_symptomatic_cohort_with_no_exits_is_warned_of():
+    for last, expected in (([], 1), ([[(0, 1), (2, "untested")]], 0)):
+        notes = cautions(*bind(tsm.Model(*LAWS, symptomatic=True), read(as_visits(USUAL + last))))
+        assert sum("No history ends with an exit" in note for note in notes) == expected

@@ -86,9 +86,10 @@ def test_the_report_speaks_the_users_language_and_counts_those_at_risk(tmp_path)
     assert page.text.index(f"Median sojourn time in <b>DCIS {median:.3g} years") < page.text.index("The data")
     assert fit.plot(times=[0, 10]).axes[0].lines[0].get_xdata().tolist() == [30, 40]
 
-    texts = [text.get_text() for text in subgroups.figure(fit._result, "z2", fit._structure.wording).axes[0].texts]
-    last = np.where(data.state == 1, data.left, data.right)[data.covariates["z2"] == 1]
-    assert texts[texts.index("z2 1") + 1 :][:3] == [str(np.sum(last >= time)) for time in (0, 10, 20)]
+    texts = subgroups.figure(fit._result, "z2", fit._structure.wording).axes[0].texts
+    counts = texts[[text.get_text() for text in texts].index("z2 1") + 1 :]
+    last = 30 + np.where(data.state == 1, data.left, data.right)[data.covariates["z2"] == 1]
+    assert len(counts) > 1 and all(int(count.get_text()) == np.sum(last >= count.xy[0]) for count in counts)
     for options, message in (({"names": "abc"}, "one name for each"), ({"by": "z3"}, "Unknown covariate")):
         with pytest.raises(tsm.DataError, match=message):
             fit.report(tmp_path / "bad.html", **options)

@@ -7,12 +7,11 @@ import pytest
 from scipy import stats
 
 import tsm_jax as tsm
-from tests.histories import P, fitted_programme, read, true_model
+from tests.histories import P, fitted_programme
 from tests.lives import WORLDS, fit_at
-from tests.support import data_path, fitted_ml
+from tests.support import fitted_ml
 from tests.workflows.test_programmes import TWO_STATES
 from tsm_jax.model.built_in import BUILT_IN
-from tsm_jax.model.statement import PROBABILITIES
 from tsm_jax.quantities import round_check
 from tsm_jax.quantities.screened import Screened
 
@@ -47,17 +46,19 @@ def test_true_models_pass(name):
 @pytest.mark.slow
 def test_its_p_values_are_calibrated():
     model = tsm.Model(tsm.AFT("weibull"), None, test_sensitivity=0.7, prevalent=P())
-    fits = (tsm.fit_ml(model, tsm.simulate(TWO_STATES, n=1000, seed=seed), starts=1) for seed in range(150))
+    fits = (tsm.fit_ml(model, tsm.simulate(TWO_STATES, n=1000, seed=seed), starts=1) for seed in range(300))
     p_values = np.array([fit.check_fit()["p_value"][0] for fit in fits])
     assert stats.kstest(p_values, "uniform").pvalue > 0.01 and np.sum(p_values < 0.05) <= stats.binom.ppf(
-        0.99, 150, 0.05
+        0.99, 300, 0.05
     )
 
 
-def test_the_papers_model_is_told_when_tests_miss():
-    model, visits = replace(true_model("missed"), **dict.fromkeys(PROBABILITIES)), data_path("missed_visits")
+def test_the_papers_model_is_told_of_prevalent_cases_that_had_no_test_at_baseline():
+    scenario = BUILT_IN["colonoscopy"] | {"test_sensitivity": 1, "prevalent": 0.3}
+    visits = tsm.simulate(scenario | {"visits": scenario["visits"] | {"tested_first": 0}}, n=1500)
+    laws = tsm.AFT("exponential", "age_z + male"), tsm.AFT("weibull", "age_z + male")
     with pytest.warns(tsm.FitWarning, match="does not reproduce the state . by round.*A part may be missing"):
-        tsm.fit(model, read(visits, prevalent="exclude"))
+        tsm.fit(tsm.Model(*laws), visits)
 
 
 @pytest.mark.slow

@@ -121,6 +121,7 @@ def test_the_commands(tmp_path):
     data = [data_path("pim_visits"), *reading.split(), "--part", "prevalent ~ z1 + z2", "--part", "test_sensitivity"]
     laws = ["--onset", "weibull", "--progression", "none", "--covariates", "z1,z2"]
     assert "Did you mean 'immune'" in run("check", *data, "--part", "imune", code=2).output
+    assert "given twice" in run("check", *data, "--part", "test_sensitivity=0.8", code=2).output
     assert "cannot hold" in run("check", *data, "--out", tmp_path / "people.csv", code=2).output
     run("fit", *data, *laws, "--out", tmp_path)
     assert 0.6 < pd.read_csv(tmp_path / "probabilities.csv").set_index("part")["estimate"]["test_sensitivity"] < 0.85

@@ -8,7 +8,7 @@ from tsm_jax.data import reading
 from tsm_jax.data.cohort import OUTCOMES, Data
 from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.model.built_in import BUILT_IN
-from tsm_jax.model.config import Document, ModelSection, Section
+from tsm_jax.model.config import NO_LAW, Document, ModelSection, Section
 from tsm_jax.model.statement import PROBABILITIES
 
 _VISIT_COLUMNS = ("person", "time", "finding")
@@ -110,7 +110,11 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
     for section in (data, table["fit"], table):
         section |= {name: given[name] for name in section.keys() & given.keys()}
     table["model"] |= {name: given[name] for name in ("standardize", "prior", "symptomatic") if name in given}
-    for name, value in given.get("parts", ()):
+    if len(dict(parts := given.get("parts", ()))) < len(parts):
+        raise DataError("A part is given twice. State it once, as in --part 'test_sensitivity = 0.8 +- 0.05 ~ kind'.")
+    if given.get("progression") == NO_LAW and "progression_formula" in given:
+        raise DataError("With --progression none there is no progression for --progression-formula. Leave it out.")
+    for name, value in parts:
         in_config = table["model"][choose("part", name, PROBABILITIES)]
         table["model"][name] = in_config | value if isinstance(in_config, dict) and isinstance(value, dict) else value
     for name in TRANSITIONS:

@@ -41,7 +41,7 @@ def _part(text: str) -> tuple[str, float | dict[str, Any]]:
     """A name, and what a config would give it."""
     stated, tilde, formula = text.partition("~")
     name, equals, value = stated.partition("=")
-    mean, plus_minus, sd = value.replace("±", "+-").partition("+-")
+    mean, plus_minus, sd = value.replace("±", "+-").replace("+/-", "+-").partition("+-")
     if equals and not plus_minus:
         if tilde:
             raise ValueError("a fixed part has no formula")
@@ -116,8 +116,8 @@ data = together(
         metavar="PART",
         multiple=True,
         help="Add a probability; repeat it. 'prevalent' estimates it, 'prevalent ~ age' with covariates, "
-        "'test_sensitivity = 0.8 +- 0.05' with a Beta prior, and 'test_sensitivity = 0.8' fixes it. The others are "
-        "state3_sensitivity, prevalent_state3, immune and indolent.",
+        "'test_sensitivity = 0.8 +- 0.05 ~ kind' with a Beta prior too, and 'test_sensitivity = 0.8' fixes it. "
+        "The others are state3_sensitivity, prevalent_state3, immune and indolent.",
     ),
     click.option("--symptomatic", is_flag=True, default=None, help="State 3 shows itself when it starts."),
     click.option("--missing", type=click.Choice(["refuse", "drop"]), help="People with a missing covariate."),

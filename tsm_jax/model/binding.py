@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.data.cohort import Data, facts, row_names, select, wording
-from tsm_jax.data.table import RowNames, find_column
+from tsm_jax.data.table import RowNames, find_column, match_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import admission, design, visit_columns
 from tsm_jax.model.design import Design
@@ -103,6 +103,12 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
         tuple(v for name, each in templates.items() if (name in SENSITIVITIES) == per_test for v in each.variables)
         for per_test in (False, True)
     )
+    for name in visit_columns.among(data, personal):
+        if match_column(name, data.covariates.columns) is None:
+            raise DataError(
+                f"{name!r} is the time scale, so only a sensitivity can use it. For its value at a person's first "
+                "visit, add a column of its own."
+            )
     remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
     data, problems = with_covariates(data, personal, of_tests, missing, model.symptomatic, remedy)
     problems += admission.problems(model, data)

@@ -6,6 +6,7 @@ import pandas as pd
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import cells, outliers
 from tsm_jax.data.cohort import Data, facts, history_of
+from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
 from tsm_jax.model import distributions
@@ -64,9 +65,9 @@ def _of_gaps(structure: Structure, data: Data) -> list[str]:
     if high > _ONE_GAP * low:
         return []
     return [
-        f"Nearly every finding comes after a gap of about {middle:.3g}. Such data say how many reach state 3 within "
-        "that gap, but hardly how that time varies: progression's sigma, its curve at other times and schedules with "
-        "other gaps rest on the law and the prior. Keep to that gap, or compare laws and priors."
+        f"Nearly every finding comes after a gap of about {middle:.3g}. Such data say what share of the findings are "
+        "state 3 after that gap, and little more: progression's sigma, its whole curve and schedules with other gaps "
+        "rest on the law and the prior. Keep to that gap, or compare laws and priors."
     ]
 
 
@@ -144,10 +145,23 @@ def _of_prevalence(structure: Structure, data: Data) -> list[str]:
     ]
 
 
+def _of_exits(structure: Structure, data: Data) -> list[str]:
+    """Counting symptoms after a last test, but not the time that others spent without them, overstates the disease."""
+    history = history_of(data)
+    if not structure.model.symptomatic or np.any(history.finding[history.last] == UNTESTED):
+        return []
+    return [
+        f"No history ends with an exit, so all {np.sum(data.state == 1):,} people without a finding count as followed "
+        "only until their last test. If symptoms were recorded for longer, onset comes out too fast and the sojourn "
+        "time too short, perhaps by half. Add a row for the end of each person's follow-up, and name its finding in "
+        "untested= (--untested), not in ignore=."
+    ]
+
+
 def _said(data: Data, opening: str) -> bool:
     return any(fold(note).startswith(fold(opening)) for note in data.notes)
 
 
 def cautions(structure: Structure, data: Data) -> list[str]:
-    checks = (_of_onset, _of_progression, _of_gaps, _of_prevalence, _of_factors, _of_covariates)
+    checks = (_of_onset, _of_progression, _of_gaps, _of_prevalence, _of_exits, _of_factors, _of_covariates)
     return [*(note for check in checks for note in check(structure, data)), *_of_priors(structure)]

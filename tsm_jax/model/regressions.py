@@ -149,6 +149,10 @@ class Probability(Regression):
 
     def __post_init__(self) -> None:
         choose("link", self.link, LINKS)
+        if isinstance(self.formula, Real):
+            raise DataError(
+                f"To fix a part, give the model the plain number {self.formula}. For a prior, give mean and sd."
+            )
         settled = self._settled()
         if (self.mean is None) != (self.sd is None):
             raise DataError("A Beta prior needs both mean and sd. To fix the part instead, give it a plain number.")

@@ -129,7 +129,9 @@ def _senseless(model: Model) -> list[str]:
             f"With symptomatic=True, state 3 shows itself at once, so there is no place for {listing(of_state3)}. "
             "Leave one of the two out."
         )
-    if "prevalent_state3" in acting and "prevalent" not in acting:
+    if ("prevalent_state3" in acting and "prevalent" not in acting) or (
+        model.prevalent_state3 and model.prevalent is None
+    ):
         problems.append(
             "prevalent_state3 is a share of the prevalent. Add prevalent=tsm.Probability(), or leave it out."
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.data.cohort import Data, history_of, select
 from tsm_jax.data.table import match_column
@@ -59,6 +60,7 @@ def figure(result: Result, by: str, wording: Wording) -> Figure:
     names = [name for name in requests.curves_of(structure) if name in _STYLES]
     drawn, (ax,) = plots.panels(1, height=3.4, left=2.0, legend=4 * (len(members) + 1))
     ax.set(xlim=(origin, origin + structure.horizon), xlabel=plots.plain(plots.time_label("onset", wording)))
+    ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
     ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick - origin <= structure.horizon])
 
     def write(row: int, x: float, text: str, colour: str, in_margin: bool = False) -> None:

@@ -27,7 +27,7 @@ from tsm_jax.model import distributions, packing
 from tsm_jax.model.admission import beyond_the_paper, follow_up
 from tsm_jax.model.priors import make_prior
 from tsm_jax.model.regressions import Regression
-from tsm_jax.model.statement import with_default_priors, with_each
+from tsm_jax.model.statement import regressions, with_default_priors, with_each
 from tsm_jax.quantities import shares, trade_offs
 from tsm_jax.quantities.requests import curves_of
 from tsm_jax.quantities.risks import Queries
@@ -117,6 +117,8 @@ def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
 def main_time(sample: Sample) -> float:
     """A round time near the end of most people's follow-up."""
     last = follow_up(sample.structure.model, sample.data)
+    if (age := sample.structure.wording.age) and (usual := 5 * ((age + np.quantile(last, 0.9)) // 5) - age) > 0:
+        return float(usual)
     reach = 1.25 * np.quantile(last[last > 0], 0.9)
     power = 10.0 ** math.floor(math.log10(reach))
     return max(step * power for step in (1, 2, 5) if step * power <= reach)
@@ -230,10 +232,12 @@ def notes(sample: Sample) -> list[str]:
     remedy = (
         "The paper's prior misleads in small cohorts, so use prior='scaled' (--prior scaled)"
         if sample.structure.model.prior == "paper"
-        else "Report this with the results, or state what you know with median= and time_ratios="
+        else "Report this with the results, or state more of what you know with median= and time_ratios="
     )
     if _estimated_shares(sample):
         remedy += ". For a probability, state what you know with Probability(mean=, sd=)"
+    if any(with_default_priors(stated) != stated for stated in regressions(sample.structure.model).values()):
+        remedy = f"The other prior leaves out what you stated, so check that the data agree with that. {remedy}"
     if trading := trade_offs.pairs(sample, trade_offs.NOTABLE):
         remedy = f"These trade off against each other: {'; '.join(trading)}. {remedy}"
     size = table["shift"].abs().max()

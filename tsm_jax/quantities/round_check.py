@@ -24,7 +24,7 @@ from tsm_jax.quantities.unfound import States, Unfound
 _ROUNDS = 8
 _STATE2, _STATE3, _UNTESTED = 0, _ROUNDS, 2 * _ROUNDS
 """A person's counts: from these places on, each state by round; then symptoms before any test, and by stretch."""
-_DRAWS, _PEOPLE = 64, 800
+_DRAWS, _PEOPLE = 200, 400
 _ENOUGH = 10
 
 
@@ -92,12 +92,13 @@ def _observed(screened: Screened) -> tuple[np.ndarray, np.ndarray, list[str]]:
     return counts, cuts, names
 
 
-def _groups(result: Result, observed: np.ndarray, stretches: list[str]) -> list[_Group]:
-    model, everyone, groups = result.structure.model, np.ones(len(observed), bool), []
+def _groups(result: Result, expected: np.ndarray, stretches: list[str]) -> list[_Group]:
+    """Late rounds are pooled by their expected counts. Pooling by the observed ones would bias the test."""
+    model, everyone, groups = result.structure.model, np.ones(len(expected), bool), []
     by_round = {"state 2 by round": _STATE2} if model.progression else {"findings by round": _STATE2}
     by_round |= {"state 3 by round": _STATE3} if model.progression and not model.symptomatic else {}
     for variable, first in by_round.items():
-        from_here_on = np.cumsum(observed[:, first : first + _ROUNDS].sum(axis=0)[::-1])
+        from_here_on = np.cumsum(expected[:, first : first + _ROUNDS].sum(axis=0)[::-1])
         last = max(int(np.sum(from_here_on >= _ENOUGH)), 1) - 1
         groups += [_Group(variable, str(k + 1), everyone, slice(first + k, first + k + 1)) for k in range(last)]
         groups.append(_Group(variable, f"{last + 1} or later", everyone, slice(first + last, first + _ROUNDS)))
@@ -123,14 +124,15 @@ def _p_values(table: pd.DataFrame, variance: np.ndarray, spread: np.ndarray) -> 
 def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     screened, risks = Screened.of(result.structure, result.data), result.risks.for_work(heavy=True)
     observed, cuts, stretches = _observed(screened)
-    groups, everyone = _groups(result, observed, stretches), np.arange(len(observed))
+    offsets = (risks.draws - result.summarise(risks.draws, [])) / (risks.draws.std(axis=0) + 1e-300)
+    central, everyone = risks.draws[[np.argmin(np.sum(offsets**2, axis=1))]], np.arange(len(observed))
+    moments = _expected(screened, replace(risks, draws=central), everyone, cuts)[:, 0]
+    groups = _groups(result, moments[0], stretches)
 
     def totals(counts: np.ndarray, people: np.ndarray) -> np.ndarray:
         return np.stack([counts[..., each.people[people], each.slots].sum(axis=(-2, -1)) for each in groups], axis=-1)
 
-    offsets = (risks.draws - result.summarise(risks.draws, [])) / (risks.draws.std(axis=0) + 1e-300)
-    central = risks.draws[[np.argmin(np.sum(offsets**2, axis=1))]]
-    (mean,), (variance,) = totals(_expected(screened, replace(risks, draws=central), everyone, cuts), everyone)
+    mean, variance = totals(moments, everyone)
     sample = np.random.default_rng(0).permutation(everyone)[:_PEOPLE]
     draws = np.vstack([central, risks.draws[:: max(1, len(risks.draws) // _DRAWS)]])
     in_sample = totals(_expected(screened, replace(risks, draws=draws), sample, cuts)[0], sample) + 1e-300
