@@ -196,6 +196,14 @@ def test_a_version_2_file_opens_whole():
     np.testing.assert_array_equal(fit.data.left, frame("weibull")["left"][:100])
 
 
+def test_a_version_2_file_of_whole_histories_opens_whole():
+    fit = tsm.load(FIXTURES / "formats" / "fit-v2-histories.nc")
+    expected = json.loads((FIXTURES / "formats" / "fit-v2-histories.json").read_text())
+    np.testing.assert_allclose(fit.probabilities()["estimate"], expected["probabilities"], rtol=1e-9)
+    assert fit.criteria()["dic"] == pytest.approx(expected["dic"], abs=0.01)  # which takes every visit
+    assert fit._structure.wording == (["clear", "CIN2", "CIN3"], "years", 40) and fit.model.indolent == 0.2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "nuts", "gibbs", "gibbs-plain"])
 def test_version_1_chains_continue(name):
