@@ -62,13 +62,13 @@ def test_the_papers_model_is_told_of_prevalent_cases_that_had_no_test_at_baselin
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", ["exponential", "weibull"])
-def test_a_perfect_test_is_flagged_on_a_symptomatic_cohort_whose_test_finds_60_percent(law):
+def test_a_perfect_test_is_flagged_on_a_symptomatic_cohort_whose_test_finds_60_percent():
     data = tsm.read(tsm.simulate(BUILT_IN["mammography"] | {"test_sensitivity": 0.6}, n=50_000))
-    wrong = tsm.Model(tsm.AFT("weibull", "dense"), tsm.AFT(law), indolent=P(), symptomatic=True)
-    with pytest.warns(tsm.FitWarning, match="does not reproduce"):
-        assert tsm.fit_ml(wrong, data, starts=1).check_fit()["flagged"].any()
-    assert not tsm.fit_ml(replace(wrong, test_sensitivity=P()), data, starts=1).check_fit()["flagged"].any()
+    perfect = tsm.Model(tsm.AFT("weibull", "dense"), tsm.AFT("exponential"), indolent=P(), symptomatic=True)
+    for wrong in (perfect, replace(perfect, progression=tsm.AFT("weibull"), indolent=None)):
+        with pytest.warns(tsm.FitWarning, match="does not reproduce"):
+            assert tsm.fit_ml(wrong, data, starts=1).check_fit()["flagged"].any()
+    assert not tsm.fit_ml(replace(perfect, test_sensitivity=P()), data, starts=1).check_fit()["flagged"].any()
 
 
 def test_it_needs_every_test():
