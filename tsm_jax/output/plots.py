@@ -108,7 +108,7 @@ def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = (), wordi
                     alpha=0.2 / len(tables) ** 0.5,
                     linewidth=0,
                 )
-        title(ax, curve_title(name, wording))
+        title(ax, full if len(full := curve_title(name, wording)) <= 44 else CURVE_TITLES[name])
         ax.set(xlabel=plain(time_label(name, wording)), ylim=(0, None), xlim=(origin, None))
     axes[0].set_ylabel("Cumulative incidence")
     add_legend(figure, {label: handles[label] for label in tables if label in handles})

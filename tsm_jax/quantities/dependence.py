@@ -223,7 +223,8 @@ def notes(sample: Sample) -> list[str]:
             else f"{curve} risk {sample.structure.wording.by(row['time'], curve)}"
         )
         what = what if row["quantity"].endswith("_risk") else row["quantity"]
-        moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {found.other}")
+        rival = "the other" if moves and _estimated_shares(sample) else found.other  # its name is long
+        moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {rival}")
     moves += [
         f"{r['quantity']} {r['term']}: {r['estimate']:.3g} against {r['other']:.3g}"
         for r in parameters[:3].to_dict("records")
