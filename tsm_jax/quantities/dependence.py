@@ -214,7 +214,7 @@ def notes(sample: Sample) -> list[str]:
     if not table["matters"].any():
         return []
     risks, parameters = table[table["term"] == ""], table[(table["term"] != "") & table["matters"]]
-    moves = []
+    moves: list[str] = []
     for row in risks[risks["matters"] | (risks["quantity"] == "total_risk")].to_dict("records"):
         curve, own, other = row["quantity"].removesuffix("_risk"), row["estimate"], row["other"]
         what = (
