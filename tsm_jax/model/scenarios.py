@@ -221,7 +221,7 @@ class Scenario(Document):
             raise ValueError(f"Covariates need distinct names, none of them {', '.join(taken)}.")
         for name, truth in self.truths.items():
             columns = self.all_columns if name in SENSITIVITIES else self.columns
-            for term in truth.beta.keys() - {"Intercept", *columns}:
+            for term in (term for term in truth.beta if term not in ("Intercept", *columns)):
                 raise ValueError(unknown("term in beta:", term, columns))
         if self.progression is None and self.loadings[1]:
             raise ValueError("With no progression, the second loading must be 0.")
