@@ -149,14 +149,17 @@ def test_parts_that_the_data_cannot_tell_apart_are_named():
     data = read(exponential_onsets(500, 0.1, [0, 3]))
     with pytest.warns(tsm.FitWarning, match="can hardly tell apart onset and immune"):
         fit = tsm.fit(tsm.Model(tsm.AFT("exponential"), None, immune=P()), data)
+    assert any("depend on the prior" in note and "trade off" in note for note in fit.notes)
 
-    # The other prior is the scaled one, with one more immune person. Time is in units of the one gap.
-    mu, immune = np.meshgrid(np.linspace(-40, 5, 4000), (np.arange(500) + 0.5) / 500)
-    likelihood = stats.binom.pmf(np.sum(data.state > 1), 500, (1 - immune) * -np.expm1(-np.exp(-mu)))
+
+def test_the_other_prior_counts_one_more_immune_person():
+    """Follow-up is so long that all 30 are known not to be immune, and the posterior is a Beta."""
+    fit = tsm.fit(
+        tsm.Model(tsm.AFT("exponential"), None, immune=P()), read(exponential_onsets(30, 1.0, [0, 1, 2, 3, 30]))
+    )
     row = fit.prior_dependence().set_index("quantity").loc["immune"]
-    for column, prior in (("estimate", stats.t.pdf(mu, 4)), ("other", stats.t.pdf(mu, 4, scale=2.5) * immune)):
-        posterior = likelihood * prior
-        assert posterior[immune < row[column]].sum() / posterior.sum() == pytest.approx(0.5, abs=4 * 0.5 / 800**0.5)
+    shares = stats.beta.cdf([row["estimate"], row["other"]], [1, 2], 31)
+    np.testing.assert_allclose(shares, 0.5, atol=4 * 0.5 / 500**0.5)
 
 
 def test_a_second_mode_is_found_and_spoils_the_verdict():
