@@ -21,7 +21,6 @@ from tsm_jax.core.laws import Error, Time
 from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
-from tsm_jax.model.statement import extensions
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import plans, requests, schedules
 from tsm_jax.quantities.plans import Period, Plan
@@ -180,7 +179,7 @@ def best_schedule(
     average = schedules.stand_in(result, [even], at)
     if count == 1 or least.sum() > 1 - 1e-9:
         return even.visits
-    if extensions(structure.model) or not period.is_papers:
+    if not period.is_papers(structure):
         gaps = _for_any_model(average.under(result.central(_OBJECTIVE_DRAWS // 3)), even, least)
     else:
         gaps = _for_the_paper(result, count, horizon, at, least[0])

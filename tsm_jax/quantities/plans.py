@@ -28,9 +28,9 @@ class Period(NamedTuple):
     def life(self) -> LifeTable:
         return self.mortality or LifeTable.without_death()
 
-    @property
-    def is_papers(self) -> bool:
-        return self.start == 0 and self.mortality is None
+    def is_papers(self, structure: Structure) -> bool:
+        """Whether this is the paper's setting: its model, followed from baseline, with no death."""
+        return not extensions(structure.model) and self.start == 0 and self.mortality is None
 
 
 class Plan(NamedTuple):
@@ -131,7 +131,7 @@ def side_by_side(structure: Structure, own: Plan, versus: requests.Numbers, hori
     if not len(times := _times("versus", versus, own.horizon)):
         return [own, own._replace(visits=times)]
     rival = plan_of(structure, times, horizon, own.period)
-    if extensions(structure.model) or not own.period.is_papers:
+    if not own.period.is_papers(structure):
         return [plan._replace(horizon=max(own.horizon, rival.horizon)) for plan in (own, rival)]
     if own.horizon != rival.horizon:
         warn(
