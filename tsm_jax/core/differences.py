@@ -35,19 +35,19 @@ class _Stencil(NamedTuple):
     """(numbers, numbers, points): the same for second derivatives."""
 
 
-def _stencil(numbers: int) -> _Stencil:
-    """One step forwards and one back, along each number and along each pair of them."""
-    eye, pairs = np.eye(numbers), list(combinations(range(numbers), 2))
-    directions = np.vstack([eye, *(eye[i] + eye[j] for i, j in pairs)])
+def _stencil(numbers: int, free: list[int]) -> _Stencil:
+    """One step forwards and one back, along each free number and along each pair of them."""
+    eye, pairs = np.eye(numbers), list(combinations(free, 2))
+    directions = np.vstack([eye[free], *(eye[i] + eye[j] for i, j in pairs)])
     count = len(directions)
     centre, each = np.zeros((count, 1)), np.eye(count)
     slope_along = np.hstack([centre, each / 2, -each / 2])
     bend_along = np.hstack([centre - 2, each, each])
-    second = np.zeros((numbers, numbers, 1 + 2 * count))
-    second[range(numbers), range(numbers)] = bend_along[:numbers]
-    for diagonal, (i, j) in enumerate(pairs, numbers):
-        second[i, j] = second[j, i] = (bend_along[diagonal] - bend_along[i] - bend_along[j]) / 2
-    return _Stencil(np.vstack([np.zeros(numbers), directions, -directions]), slope_along[:numbers], second)
+    first, second = np.zeros((numbers, 1 + 2 * count)), np.zeros((numbers, numbers, 1 + 2 * count))
+    first[free], second[free, free] = slope_along[: len(free)], bend_along[: len(free)]
+    for diagonal, (i, j) in enumerate(pairs, len(free)):
+        second[i, j] = second[j, i] = (bend_along[diagonal] - second[i, i] - second[j, j]) / 2
+    return _Stencil(np.vstack([np.zeros(numbers), directions, -directions]), first, second)
 
 
 class Number(NamedTuple):
@@ -57,6 +57,8 @@ class Number(NamedTuple):
     """(entries, people): how it follows its entries of the full vector."""
     pattern: Any = 1
     """How a step in it moves its part's values."""
+    is_free: bool = True
+    """If not, its derivatives are left at zero."""
 
     @property
     def in_sigmas(self) -> bool:
@@ -69,7 +71,8 @@ def numbers_of(layout: Layout, designs: Sequence[Array]) -> list[Number]:
     numbers = []
     for part, design in zip(layout.parts, designs, strict=True):
         numbers.append(Number(part, "mu", design))
-        numbers += [Number(part, name, jnp.ones_like(design[:1])) for name in part.scalars]
+        for name, place in part.scalar_at.items():
+            numbers.append(Number(part, name, jnp.ones_like(design[:1]), is_free=place in layout.free))
     return numbers
 
 
@@ -92,7 +95,8 @@ def by_differences(
 
     The terms are taken in the precision of `working`, and combined in the dtype `wide`.
     """
-    step, stencil = 0.03 if working.dtype == jnp.float32 else 2e-3, _stencil(len(numbers))
+    step = 0.03 if working.dtype == jnp.float32 else 2e-3
+    stencil = _stencil(len(numbers), [i for i, number in enumerate(numbers) if number.is_free])
     points = jnp.asarray(step * stencil.points, working.dtype)
     values = jax.vmap(lambda steps: terms(_moved(parts, numbers, steps)))(points).astype(wide)  # (points, people)
     changes = values - values[0]
