@@ -40,9 +40,9 @@ from tsm_jax.inference import devices
 
 used, run_batch = set(), devices._run_batch
 
-def recording(function, batch):
+def recording(function, batch, brief):
     used.add((function.__name__, jax.numpy.zeros(1).device.id, len(batch)))
-    return run_batch(function, batch)
+    return run_batch(function, batch, brief)
 
 devices._run_batch, devices.batch_limit = recording, lambda: 16   # stack, as on an accelerator
 fit = tsm.fit(model("weibull"), frame("weibull"), chains=6)

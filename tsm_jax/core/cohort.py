@@ -42,7 +42,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def terms(self, parts: dict[str, Any], rows: Any, rule: Rule, integrals: Integrals = cause) -> Any:
-        """The log-likelihoods (..., people) of some of a group's rows, given each part's values for them."""
+        """The weighted log-likelihoods (..., people) of some of a group's rows, given each part's values for them."""
 
     def real_terms(self, parts: dict[str, Any], rows: Rows, rule: Rule) -> Array:
         """`terms`, with zero for padding."""
@@ -63,9 +63,14 @@ class Likelihood(ABC):
         return replace(self, groups=tuple(map(change, self.groups)))
 
     @property
+    @abstractmethod
     def integrals(self) -> int:
-        """How many terms need quadrature."""
-        return sum(int(rows.people) for rows in self.groups if rows.needs_quadrature)
+        """How many people's terms need quadrature. The error of a rule grows with them."""
+
+    @property
+    def cost(self) -> float:
+        """Of one evaluation, roughly, in plain integrals."""
+        return sum(int(rows.people) * (1 if rows.needs_quadrature else 0.1) for rows in self.groups)
 
     @property
     def first_rule(self) -> Rule:

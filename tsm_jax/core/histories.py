@@ -115,5 +115,9 @@ class Histories(Likelihood):
         return int(self.findings)
 
     @property
+    def cost(self) -> float:
+        return sum(int(g.people) * g.seen.shape[-1] * (0.6 if g.needs_quadrature else 0.1) for g in self.groups)
+
+    @property
     def first_rule(self) -> Rule:
         return QUICK if super().first_rule == LADDER[0] else super().first_rule

@@ -13,6 +13,8 @@ from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.core.rows import Rows
 
+_CAUSE_NODES = 48
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -58,11 +60,22 @@ class LastIntervals(Likelihood):
         onset, progression = self.times(parts, rows)
         loadings = self.loadings.astype(onset.mu.dtype) if self.integrates_cause else None
         if rows.needs_quadrature:
-            return integrals.log_finding(onset, progression, rows.left, rows.width, rows.advanced, loadings, rule)
-        return integrals.log_tail(onset, rows.left, True, cause.loading_on("onset", loadings), rule)
+            values = integrals.log_finding(onset, progression, rows.left, rows.width, rows.advanced, loadings, rule)
+        else:
+            values = integrals.log_tail(onset, rows.left, True, cause.loading_on("onset", loadings), rule)
+        return rows.weight * values
 
     def with_loadings(self, loadings: Any) -> Self:
         return replace(self, loadings=loadings)
+
+    @property
+    def integrals(self) -> int:
+        _, events = self.groups
+        return round(events.weight[: int(events.people)].sum())
+
+    @property
+    def cost(self) -> float:
+        return super().cost * (_CAUSE_NODES if self.integrates_cause else 1)
 
     @property
     def finest_rule(self) -> Rule:

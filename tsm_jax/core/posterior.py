@@ -23,7 +23,7 @@ from tsm_jax.core.quadrature import Rule
 from tsm_jax.core.rows import Rows, cast, sum_blocks
 
 T = TypeVar("T")
-_CHEAPER = 4
+CHEAPER = 4
 """Rows that need no quadrature go in blocks this many times as large."""
 
 
@@ -49,6 +49,10 @@ class Target:
     def trimmed(self) -> "Target":
         return replace(self, likelihood=self.likelihood.each(Rows.trimmed))
 
+    def bare(self) -> "Target":
+        """For programs that only map positions, and so need not be compiled again for other people."""
+        return replace(self, likelihood=None, rule=None, block=0)  # type: ignore[arg-type]
+
     def full(self, position: Array) -> Array:
         """The full vector (parameters,) at a position (free,)."""
         values, _ = parameters.constrain(self.layout, position)
@@ -73,8 +77,7 @@ class Target:
         """`start` plus the sum of `term(block)` over everyone."""
         carry = (start, jax.tree.map(jnp.zeros_like, start))
         for rows in self.likelihood.groups:
-            size = widen * self.block * (1 if rows.needs_quadrature else _CHEAPER)
-            carry = sum_blocks(term, rows, size, carry)
+            carry = sum_blocks(term, rows, widen * self.block * (1 if rows.needs_quadrature else CHEAPER), carry)
         total, error = carry
         return jax.tree.map(jnp.subtract, total, error)
 

@@ -7,6 +7,7 @@ program. Loops stop at the last real block, which makes the padding free and bou
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Any, Self, TypeVar
 
 import jax
@@ -32,6 +33,8 @@ class Rows:
     """One for each part, (columns, people)."""
     person: Any
     """Each row's place in the data."""
+    weight: Any
+    """What each row's term counts for."""
     people: Any
     """How many rows are real."""
     needs_quadrature: bool = field(metadata={"static": True})
@@ -80,6 +83,13 @@ class Rows:
 
     def block(self, start: Array | int, size: int) -> Self:
         return self.each(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size, axis=-1), self.people - start)
+
+    def pieces(self, size: int) -> list[Self]:
+        """The real blocks of padded rows, in NumPy. Their padding has no weight."""
+        size, people = self.block_size(size), int(self.people)
+        weighed = replace(self, weight=np.where(np.arange(self.capacity) < people, self.weight, 0))
+        starts = range(0, people, size)
+        return [weighed.each(itemgetter((..., slice(i, i + size))), np.array(people - i)) for i in starts]
 
     def trimmed(self) -> Self:
         """Without most of the padding, for code that has no blocks to skip. Sizes are 2ᵏ or 1.5 × 2ᵏ."""

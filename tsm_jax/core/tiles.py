@@ -71,7 +71,8 @@ class Tiles(Rows):
     """Its rows are tiles, on the *first* axis of every array. A block is one tile, without that axis.
 
     A sensitivity's design is (columns, steps), and any other part's (columns, cells). Either may be (1, 1).
-    `person` is (steps,).
+    `person` and `weight` are (steps,). The weight is the person's at the end of her history, its negative at the end
+    of what selected her, and else 0.
     """
 
     span: Span
@@ -83,8 +84,6 @@ class Tiles(Rows):
     cell: Any
     """(steps,), as are the rest."""
     move: Any
-    weight: Any
-    """What the step's value counts for: 1 at the end of a history, −1 at the end of what selected it, and else 0."""
     sums: Sums | None
     form: Form = field(metadata={"static": True})
     depth: int = field(metadata={"static": True})
@@ -109,7 +108,7 @@ class Tiles(Rows):
         spare = max(64, 1 << (self.capacity - 1).bit_length()) - self.capacity
         return self.each(lambda array: np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)), self.people)
 
-    def one_by_one(self) -> list[Self]:
+    def pieces(self, size: int) -> list[Self]:
         return [self.each(itemgetter(i), None) for i in range(int(self.people))]
 
     def mapped(self, function: Callable[[Self], Array]) -> Array:

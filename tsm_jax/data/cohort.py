@@ -146,13 +146,14 @@ def as_table(data: Data) -> Table:
 
 
 def select(data: Data, keep: np.ndarray) -> Data:
-    """`keep` is a mask."""
+    """`keep` is a mask, or people's places in a new order."""
+    keep = np.flatnonzero(keep) if keep.dtype == bool else keep
     return replace(
         data,
         left=data.left[keep],
         right=data.right[keep],
         state=data.state[keep],
-        covariates=data.covariates[keep].reset_index(drop=True),
+        covariates=data.covariates.iloc[keep].reset_index(drop=True),
         _rows=data._rows[keep],
         _history=data._history and data._history.of(keep),
     )

@@ -48,15 +48,17 @@ class History:
         return rows
 
     def of(self, people: np.ndarray) -> "History":
-        """Of those people, given as a mask."""
-        rows = people[self.person]
+        """Of the people in these places, in that order."""
+        lengths = (self.last - self.first + 1)[people]
+        person = np.repeat(np.arange(len(people)), lengths)
+        rows = np.arange(len(person)) + (self.first[people] - (np.cumsum(lengths) - lengths))[person]
         return replace(
             self,
-            person=(np.cumsum(people) - 1)[self.person[rows]],
+            person=person,
             time=self.time[rows],
             finding=self.finding[rows],
             truncated=self.truncated[people],
-            columns=self.columns[rows].reset_index(drop=True) if len(self.columns) else self.columns,
+            columns=self.columns.iloc[rows].reset_index(drop=True) if len(self.columns) else self.columns,
         )
 
 

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -22,9 +22,26 @@ from tsm_jax.errors import choose
 
 T = TypeVar("T")
 _ACCELERATOR_BATCH = 16
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+"""Up to 1.7 times the speed, where the processor has them."""
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+"""About half the time to compile, for up to twice the time to run."""
 _LOCK = threading.Lock()
 _COMPILED_AHEAD: set[Hashable] = set()
 _abandoned: list[Future[Any]] = []
+Keeper = Callable[[Any, Callable[..., Any], tuple[Any, ...]], Any]
+"""(what a function was made from, the function, traced arguments): its result, perhaps from an earlier trace."""
+_keeper: Keeper | None = None
+
+
+def keep_traces(keeper: Keeper | None) -> None:
+    global _keeper
+    _keeper = keeper
 
 
 def resolve_precision(name: str) -> str:
@@ -79,15 +96,24 @@ def random_key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence([len(entropy), *entropy]).generate_state(2)
 
 
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """Full-width vector instructions, where this XLA has the option: up to 1.7 times the speed."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _are_offered(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options)()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
+
+
+@cache
+def _offered() -> set[str]:
+    """The options that this version of XLA has."""
+    wanted = _WIDE_VECTORS | _QUICK_TO_COMPILE
+    return set(wanted) if _are_offered(wanted) else {name for name in wanted if _are_offered({name: wanted[name]})}
+
+
+def _compiler_options(brief: bool) -> dict[str, Any] | None:
+    wanted = _WIDE_VECTORS | (_QUICK_TO_COMPILE if brief else {})
+    return {name: value for name, value in wanted.items() if name in _offered()} if on_cpu() else None
 
 
 def as_traced(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -96,9 +122,14 @@ def as_traced(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None) -> Any:
+def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None, brief: bool) -> Any:
     batched = as_traced(function if axes is None else jax.vmap(function, in_axes=axes))
-    return jax.jit(batched, compiler_options=_compiler_options() if on_cpu() else None)
+
+    @wraps(batched)
+    def program(*arguments: Any) -> Any:
+        return batched(*arguments) if _keeper is None else _keeper((function, axes), batched, arguments)
+
+    return jax.jit(program, compiler_options=_compiler_options(brief))
 
 
 @cache
@@ -107,13 +138,13 @@ def _pool(purpose: str, workers: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix=f"tsm-{purpose}")
 
 
-def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]]) -> list[T]:
+def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]], brief: bool) -> list[T]:
     count = len(batch)
     batch = batch + [batch[0]] * ((1 << (count - 1).bit_length()) - count)  # few distinct shapes
     columns = list(zip(*batch, strict=True))
     axes = tuple(None if all(a is column[0] for a in column) else 0 for column in columns)
     with _LOCK:
-        program = _program(function, axes if 0 in axes else None)
+        program = _program(function, axes if 0 in axes else None, brief)
     if 0 not in axes:
         return [jax.device_get(program(*batch[0]))] * count
     stacked = (
@@ -142,17 +173,18 @@ def is_abandoned() -> bool:
     return bool(_abandoned)
 
 
-def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]]) -> list[T]:
+def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]], brief: bool = False) -> list[T]:
     """`[jit(function)(*arguments) for arguments in inputs]`, in parallel, as NumPy arrays.
 
-    Compiled programs are kept by the function's identity, so pass one that is defined once.
+    Compiled programs are kept by the function's identity, so pass one that is defined once. `brief` is for
+    a program that takes longer to compile than it will ever run.
     """
     devices, x64 = jax.local_devices(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     batches = _batches(inputs, len(devices))
 
     def run(number: int) -> list[T]:
         with jax.enable_x64(x64), jax.default_device(devices[number % len(devices)]):
-            return _run_batch(function, [inputs[i] for i in batches[number]])
+            return _run_batch(function, [inputs[i] for i in batches[number]], brief)
 
     pool = _pool("run", max(len(devices), cores() if on_cpu() else 1), os.getpid())
     results: dict[int, T] = {}
@@ -165,7 +197,7 @@ def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]]) -> lis
     return [results[i] for i in range(len(inputs))]
 
 
-def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
+def compile_ahead(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> None:
     """Start compiling for inputs like these on a spare core. JAX makes a later call wait for it."""
     x64, signature = jax.config.jax_enable_x64, (function, jax.tree.structure(arguments))  # type: ignore[attr-defined]
     if batch_limit() > 1 or cores() == 1 or (x64, signature) in _COMPILED_AHEAD:
@@ -175,12 +207,12 @@ def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
     def run() -> None:
         with jax.enable_x64(x64), jax.default_device(jax.local_devices()[0]):
             with _LOCK:
-                program = _program(function, None)
+                program = _program(function, None, brief)
             program.lower(*arguments).compile()
 
     _pool("compile", 1, os.getpid()).submit(run)
 
 
-def call(function: Callable[..., T], *arguments: Any) -> T:
+def call(function: Callable[..., T], *arguments: Any, brief: bool = False) -> T:
     """`spread` for a single input."""
-    return spread(function, [arguments])[0]
+    return spread(function, [arguments], brief)[0]

@@ -114,11 +114,12 @@ def em_step(target: Target, position: Array) -> tuple[Array, Array, Array]:
     value, score = jax.value_and_grad(log_likelihood, argnums=1)(target, working)
     onset, progression = layout.parts
     (onset_found, progression_found), (onset_censored, _) = events.designs, censored.designs
-    everyone = jnp.concatenate([events.real, censored.real])
+    of_events, of_censored = (jnp.where(rows.real, rows.weight, 0) for rows in (events, censored))
+    everyone = jnp.concatenate([of_events, of_censored])
 
-    def update(part: Part, design: Array, real: Array, e_step: Callable[[Target, Array], Expected]) -> Array:
-        """A part's new β and σ, from the design (columns, people) of those whose time counts."""
-        gram = jnp.where(real[None], design, 0) @ design.T
+    def update(part: Part, design: Array, counts: Array, e_step: Callable[[Target, Array], Expected]) -> Array:
+        """A part's new β and σ, from the design (columns, people) and the weights of those whose time counts."""
+        gram = (counts[None] * design) @ design.T
         # The ridge matters only if a level of a factor has no findings, and then leaves its coefficient alone.
         gram += 10 * jnp.finfo(gram.dtype).eps * gram[0, 0] * jnp.eye(len(gram))
         arguments = (gram, working[part.entries], score[part.entries], part.name in layout.free_sigmas)
@@ -126,11 +127,13 @@ def em_step(target: Target, position: Array) -> tuple[Array, Array, Array]:
         if error is NORMAL:
             return _least_squares(*arguments)
         log_time, weights = e_step(target, working)
-        return _numerical(error, design, Expected(log_time, jnp.where(real[None], weights, 0)), *arguments)
+        return _numerical(
+            error, design, Expected(log_time, jnp.where(counts[None] > 0, counts[None] * weights, 0)), *arguments
+        )
 
     blocks = [
         update(onset, jnp.hstack([onset_found, onset_censored]), everyone, _expected_onset),
-        update(progression, progression_found, events.real, _expected_progression),
+        update(progression, progression_found, of_events, _expected_progression),
     ]
     return value, pull_back(score)[0], target.position(jnp.concatenate(blocks))
 

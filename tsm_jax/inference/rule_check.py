@@ -33,7 +33,7 @@ def next_rule(target: Target) -> Rule | None:
 
 
 def compile_ahead(target: Target) -> None:
-    devices.compile_ahead(_densities, _finer(target), np.zeros((_CHECKS, len(target.layout.free))))
+    devices.compile_ahead(_densities, _finer(target), np.zeros((_CHECKS, len(target.layout.free))), brief=True)
 
 
 def _picked(target: Target, chunk: Draws) -> Draws:
@@ -49,5 +49,5 @@ def errors(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[float]:
     """For each target, the spread of its rule's error in the log-likelihood."""
     picks = list(map(_picked, targets, chunks))
     inputs = [(_finer(target), draws["position"]) for target, draws in zip(targets, picks, strict=True)]
-    finer = devices.spread(_densities, inputs)
+    finer = devices.spread(_densities, inputs, brief=True)
     return [float(np.std(draws["log_density"] - fine)) for draws, fine in zip(picks, finer, strict=True)]

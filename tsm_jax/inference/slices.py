@@ -36,7 +36,7 @@ def _walk(target: Target, mode: Mode, pivot: int, direction: int) -> list[Slice]
     for _ in range(_MAX_STEPS):
         width = unit * max(1, np.sqrt(np.logaddexp(0, edge) / first))
         position[pivot], edge = edge + direction * width / 2, edge + direction * width
-        found = call(find_mode, target, position, held)
+        found = call(find_mode, target, position, held, brief=True)
         if not np.isfinite(found.value):
             break
         position, factor = np.array(found.position, float), cholesky(found.covariance)

@@ -96,8 +96,9 @@ def _group(
     kinds: np.ndarray,
     factors: Factors,
     form: Form,
+    like: Tiles | None,
 ) -> Tiles:
-    """People of one kind have the same designs."""
+    """People of one kind have the same designs. The tiles have the shape of `like`, if that is given."""
     visited = np.bincount(history.person, history.time)[factors.person]
     factors = factors.take(
         np.lexsort([visited, factors.negatives, factors.finding, history.time[factors.end], kinds[factors.person]])
@@ -110,6 +111,9 @@ def _group(
     usual = (256 if needs_quadrature else 512) * (1 if on_cpu() else 32)
     most_cells = max(usual, _power_of_two(longest * (1 + has_sums)))
     most_steps = most_cells * min(_STEPS_PER_CELL, _power_of_two(0.9 * count / (cells.code.max() + 1)))
+    depth = max(3, (longest - 1).bit_length())
+    if like is not None:
+        most_cells, most_steps, depth = like.seen.shape[-1], like.cell.shape[-1], like.depth
     tiles = list(_filled(cells, ends, most_cells, most_steps))
 
     # Padding repeats the group's first step and cell, and counts for nothing.
@@ -133,7 +137,7 @@ def _group(
         weight=np.where(real, weight[step], 0),
         sums=Sums(earlier, steps.close[step], opens[step]) if has_sums else None,
         form=form,
-        depth=max(3, (longest - 1).bit_length()),
+        depth=depth,
     )
 
 
@@ -155,14 +159,22 @@ def kinds_of_people(designs: list[np.ndarray]) -> np.ndarray:
     return pd.DataFrame(columns.T).groupby(list(range(len(columns)))).ngroup().to_numpy()
 
 
-def histories(structure: Structure, data: Data, apart: bool = False) -> Histories:
-    """With `apart`, people share no cells, so that each can be given an offset of her own."""
-    history = history_of(data)
+def histories(
+    structure: Structure, data: Data, weights: np.ndarray, apart: bool = False, like: tuple[Tiles, ...] = ()
+) -> Histories:
+    """With `apart`, people share no cells, so that each can be given an offset of her own.
+
+    `like` are the groups of a cohort that holds these people, whose forms and shapes the result then has.
+    """
+    history, shapes = history_of(data), {tiles.form: tiles for tiles in like}
     designs = designs_of(structure, data, history)
     kinds = np.arange(len(data)) if apart else kinds_of_people([designs[part.name] for part in structure.personal])
-    groups = tuple(
-        _group(structure, history, designs, kinds, factors, form)
-        for form, factors in factors_of(structure.model, history).items()
-        if len(factors.person)
-    )
-    return Histories(groups, structure.fixed_chances, np.log(np.array(structure.time_scale)), np.sum(data.state > 1))
+    groups = []
+    for form, factors in factors_of(structure.model, history).items():
+        if len(factors.person):
+            weighed = factors._replace(weight=factors.weight * weights[factors.person])
+            groups.append(_group(structure, history, designs, kinds, weighed, form, shapes.get(form)))
+        elif form in shapes:
+            groups.append(shapes[form].each(lambda array: array[:1], np.array(0)))
+    findings = np.array(weights[data.state > 1].sum())
+    return Histories(tuple(groups), structure.fixed_chances, np.log(np.array(structure.time_scale)), findings)

@@ -29,7 +29,7 @@ from tsm_jax.workflows.fitting import prepare
 
 def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = False) -> Callable[..., Array]:
     """(full vector in model units, loadings, offsets to mu by part) to each person's log-likelihood."""
-    plain, (matrix, shift) = packing.make_likelihood(structure, data, apart), structure.to_working
+    plain, (matrix, shift) = packing.make_likelihood(structure, data, apart=apart), structure.to_working
 
     def by_person(full: Array, loadings: Any, offsets: Mapping[str, ArrayLike]) -> Array:
         working = matrix @ full + shift
