@@ -10,7 +10,6 @@ from tsm_jax.errors import DataError, listing, warn, whole
 from tsm_jax.fits import sampling
 from tsm_jax.fits.estimate import Estimate
 from tsm_jax.fits.notes import announce
-from tsm_jax.inference.run import Run
 from tsm_jax.model import packing
 from tsm_jax.quantities import dependence, influence
 from tsm_jax.quantities.requests import At, Numbers
@@ -114,8 +113,8 @@ class Fit(Estimate):
             old.max_rhat if max_rhat is None else max_rhat,
             whole("max_draws", max_draws, length + 1, limits.DRAWS),
         )
-        target = packing.make_target(basis.structure, self.data, basis.rule)
-        run = Run.continuing(self._result.chains, target, basis.structure.reported, (basis.seed,), goal)
+        run = packing.make_run(basis.structure, self.data, self.method, (basis.seed,), basis.rule)
+        run.take_up(self._result.chains, goal)
         sampling.run_until_done(run, goal, basis.precision, progress)
         longer = Sample.of(run, basis, goal)
         return Fit(longer, announce(longer))

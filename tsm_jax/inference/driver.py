@@ -2,13 +2,15 @@
 
 It advances a list of runs in step, so the chains of many data sets share the devices. A single
 fit is a list of one. A run's random numbers and decisions depend on that run alone.
+
+Two short cuts are checked on the draws, and give way if they fail: a cheap quadrature rule, and a stand-in cohort.
 """
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tsm_jax.inference import diagnostics, rivals, rule_check
+from tsm_jax.inference import diagnostics, pointwise, rivals, rule_check, stand_in
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import compile_ahead, random_key, spread
 from tsm_jax.inference.mode import Mode
@@ -25,8 +27,11 @@ def sample(runs: Sequence[Run], goal: Goal, progress: Callable[[], None] = lambd
     """Advance the runs until each is finished. After an interrupt they hold every whole chunk."""
     for run in runs:  # a continued run may need no more draws, or may fail a stricter goal's checks
         _check(run, goal)
+        if run.stage is Stage.DRAW:
+            _condense(run, goal)
     while active := [run for run in runs if run.stage is not Stage.FINISHED]:
-        _start([run for run in active if run.stage is Stage.START], goal)
+        if starting := [run for run in active if run.stage is Stage.START]:
+            _start(starting, goal)
         drawn = []
         for run, states, chunk in _step(active):
             if run.stage is Stage.WARM_UP:
@@ -44,8 +49,9 @@ def _start(runs: list[Run], goal: Goal) -> None:
     """Disperse each run's chains around its mode, which is found the first time."""
     lost = [run for run in runs if run.mode is None]
     if lost:
-        _compile_ahead(lost[0])
-    for run, modes in zip(lost, rivals.find_modes([run.target for run in lost]), strict=True):
+        _compile_ahead(lost[0], goal)
+    thinned = [None if run.people is None else stand_in.thinned(run.target, run.people) for run in lost]
+    for run, modes in zip(lost, rivals.find_modes([run.target for run in lost], thinned), strict=True):
         if not np.isfinite(modes[0].value):
             raise FloatingPointError(
                 "The posterior density is not finite at the starting values. Check the support of custom "
@@ -56,16 +62,48 @@ def _start(runs: list[Run], goal: Goal) -> None:
         assert run.mode is not None
         target = run.kernel.trim(run.target)
         run.begin(target, run.kernel.start(np.random.default_rng(run.key()), target, run.mode, goal.chains))
+        _condense(run, goal)
 
 
-def _compile_ahead(run: Run) -> None:
+def _wants_stand_in(run: Run, goal: Goal) -> bool:
+    evaluations = run.kernel.evaluations(goal.min_ess)
+    return run.people is not None and stand_in.is_worthwhile(run.target, run.people, evaluations)
+
+
+def _condense(run: Run, goal: Goal) -> None:
+    """Put a few weighted people in the cohort's place, if that pays and some are found."""
+    if run.people is None or not _wants_stand_in(run, goal):
+        return
+    rng = np.random.default_rng(run.key(goal.chains))
+    examples = None if run.mode is None else stand_in.around(rng, run.target, run.mode)
+    if run.failed_on is not None or examples is None:
+        examples = stand_in.among(rng, run.failed_on or run.draws(), examples)
+    run.use(stand_in.find(run.target, run.people, examples, goal.rule_tolerance))
+
+
+def _stand_in_holds(run: Run, goal: Goal) -> bool:
+    """Whether its error on the draws is within the tolerance. If not, the run starts again."""
+    if run.attempt.stand_in is None:
+        return True
+    error = stand_in.error(run.target, run.attempt.stand_in, run.draws())
+    if holds := error <= goal.rule_tolerance:
+        run.note_stand_in_error(error)
+    else:
+        run.drop_stand_in()
+    return holds
+
+
+def _compile_ahead(run: Run, goal: Goal) -> None:
     """Compile the sampler and the check of its rule while the mode finder compiles."""
     kernel, size = run.kernel, len(run.target.layout.free)
     target, anywhere = kernel.trim(run.target), Mode._make((np.zeros(size), np.eye(size), 0))
+    if run.people is not None and _wants_stand_in(run, goal):
+        target = stand_in.of_people(target, run.people, np.arange(1), np.ones(1))
+        pointwise.compile_ahead(run.target.likelihood, target.layout, run.target.rule)
     (state,) = kernel.start(np.random.default_rng(0), target, anywhere, 1)
     compile_ahead(kernel.step, random_key(0), target, state, np.array(True))
     if kernel.uses_quadrature:
-        rule_check.compile_ahead(target)
+        rule_check.compile_ahead(run.target)
 
 
 def _step(runs: Sequence[Run]) -> list[tuple[Run, list[State], Draws]]:
@@ -80,7 +118,7 @@ def _step(runs: Sequence[Run]) -> list[tuple[Run, list[State], Draws]]:
 def _advance(runs: Sequence[Run]) -> list[tuple[list[State], Draws]]:
     """One chunk of every chain of runs that share a sampler, as one batch."""
     inputs = [
-        (run.key(chain), run.target, state, np.array(run.stage is Stage.WARM_UP))
+        (run.key(chain), run.sampled, state, np.array(run.stage is Stage.WARM_UP))
         for run in runs
         for chain, state in enumerate(run.attempt.states)
     ]
@@ -108,6 +146,7 @@ def _draw(run: Run, states: list[State], chunk: Draws, goal: Goal) -> None:
 
 def _check_rules(unchecked: list[tuple[Run, Draws]], goal: Goal) -> None:
     """Start again with a finer quadrature rule where the present one fails on these draws."""
+    unchecked = [(run, chunk) for run, chunk in unchecked if _stand_in_holds(run, goal)]
     runs, chunks = [run for run, _ in unchecked], [chunk for _, chunk in unchecked]
     for run, error in zip(runs, rule_check.errors([run.target for run in runs], chunks), strict=True):
         run.note_rule_error(error)
@@ -127,10 +166,12 @@ def _check(run: Run, goal: Goal) -> None:
     if not _is_due(run, goal):
         return
     doubt = run.kernel.doubt(run.draws())
-    if doubt and _retune(run):
+    if doubt and (not _stand_in_holds(run, goal) or _retune(run)):
         return
     mixing = diagnostics.ess_and_r_hat(run.report(run.draws()["parameters"]))
     capped, ess = run.length >= goal.max_draws, float(mixing.ess.min())
+    if (capped or goal.met(mixing)) and not doubt and not _stand_in_holds(run, goal):
+        return
     if capped and not goal.met(mixing) and run.length * goal.chains >= AMPLE_DRAWS_PER_ESS * goal.min_ess:
         doubt = doubt or f"its chains had not converged after {run.length:,} draws"
     if doubt and run.kernel.fallback and run.may_fall_back:

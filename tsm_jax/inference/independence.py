@@ -180,6 +180,7 @@ SAMPLER = Sampler(
     fallback="nuts",
     doubt=doubt,
     retry=retry,
+    evaluations=lambda min_ess: 1500 + 3 * min_ess,
     burn_in=32,
     transient=("candidate", "density_in_chart", "position"),
 )

@@ -73,4 +73,4 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     return [{**state, **shared} for state in states], done
 
 
-SAMPLER = Sampler("NUTS", start, step, tune)
+SAMPLER = Sampler("NUTS", start, step, tune, evaluations=lambda min_ess: 50 * (1000 + min_ess))

@@ -30,17 +30,17 @@ class Rival(NamedTuple):
     """Its share of the posterior; or, for a maximum, how far its log-likelihood is below the best."""
 
 
-def _searches(target: Target) -> list[Target]:
+def _guesses(target: Target) -> list[np.ndarray]:
     """From the usual guess, in which every probability is mild; with all of them strong; and, if cheap, with each."""
     shares = [part for part in target.layout.parts if isinstance(part, Share)]
     cheap = sum(int(rows.people) for rows in target.likelihood.groups) <= _FEW_TILES
-    searches = [target]
+    guesses = [target.guess]
     for strong in [shares] * bool(shares) + [[part] for part in shares if cheap and len(shares) > 1]:
         guess = np.array(target.guess)
         for part in strong:
             guess[part.start] = LINKS[part.law].from_probability(0.3 if part.per_test else 0.6)
-        searches.append(replace(target, guess=guess))
-    return searches
+        guesses.append(guess)
+    return guesses
 
 
 def _distances(mode: Mode, positions: np.ndarray) -> np.ndarray:
@@ -60,11 +60,25 @@ def _distinct(modes: list[Mode]) -> list[Mode]:
     return sorted(kept, key=_log_mass, reverse=True) or modes[:1]
 
 
-def find_modes(targets: Sequence[Target]) -> list[list[Mode]]:
-    """For each target, its distinct modes, the heaviest first."""
-    searches = [_searches(target) for target in targets]
-    found = iter(spread(find_mode, [(search,) for each in searches for search in each]))
+def _climbed(searches: list[list[Target]]) -> list[list[Mode]]:
+    inputs = [(search,) for each in searches for search in each]
+    found = iter(spread(find_mode, inputs, brief=not any(search.likelihood.is_costly for (search,) in inputs)))
     return [_distinct([next(found) for _ in each]) for each in searches]
+
+
+def find_modes(targets: Sequence[Target], thinned: Sequence[Target | None] = ()) -> list[list[Mode]]:
+    """For each target, its distinct modes, the heaviest first.
+
+    Where it has a `thinned` sample of its people, they are searched, and their modes are starts for everyone's.
+    """
+    samples = thinned or [None] * len(targets)
+    pairs = zip(targets, samples, strict=True)
+    modes = _climbed([[replace(sample or target, guess=g) for g in _guesses(target)] for target, sample in pairs])
+    for i, target in enumerate(targets):
+        if samples[i] is not None:
+            guesses = spread(Target.full, [(target.bare(), mode.position) for mode in modes[i]], brief=True)
+            (modes[i],) = _climbed([[replace(target, guess=np.asarray(guess, float)) for guess in guesses]])
+    return modes
 
 
 def missed(target: Target, modes: list[Mode], parameters: np.ndarray) -> Rival | None:

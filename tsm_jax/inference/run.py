@@ -15,6 +15,7 @@ from tsm_jax.inference.diagnostics import Mixing
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.rivals import Rival
 from tsm_jax.inference.sampler import Draws, Sampler, State
+from tsm_jax.inference.stand_in import People
 
 Report = Callable[[np.ndarray], np.ndarray]
 """Maps full vectors to the quantities that must converge."""
@@ -58,6 +59,8 @@ class Chains:
     notes: list[str]
     rival: Rival | None = None
     """A mode that the draws miss."""
+    stand_in_error: float = 0.0
+    """The same as `rule_error`, for any stand-in that was sampled in the cohort's place."""
 
 
 class Stage(Enum):
@@ -75,6 +78,9 @@ class Attempt:
     states: list[State] = field(default_factory=list)
     chunks: list[Draws] = field(default_factory=list)
     """Those of the present stage: warm-up's, or the kept draws."""
+    stand_in: Target | None = None
+    """What the chains sample, if not the run's own target."""
+    stand_in_error: float = 0.0
     rule_error: float = math.inf
     rule_checked: bool = False
     next_check: int = 0
@@ -88,6 +94,10 @@ class Run:
     report: Report
     seed: tuple[int, ...]
     sampler: str
+    people: People | None = None
+    """None if no stand-in may be used."""
+    failed_on: Draws | None = None
+    """The draws on which a stand-in failed its check."""
     attempt: Attempt = field(default_factory=Attempt)
     modes: list[Mode] = field(default_factory=list)
     """The heaviest first."""
@@ -99,15 +109,17 @@ class Run:
     may_fall_back: bool = True
     """If not, a sampler that stays in doubt finishes with the draws that it has."""
 
-    @classmethod
-    def continuing(cls, chains: Chains, target: Target, report: Report, seed: tuple[int, ...], goal: Goal) -> "Run":
-        """A stricter goal may need the rule to be checked again."""
-        target = get_sampler(chains.sampler).trim(replace(target, offset=np.array(chains.offset)))
-        checked = chains.rule_error <= goal.rule_tolerance
-        attempt = Attempt(Stage.DRAW, list(chains.states), [chains.draws], chains.rule_error, checked)
-        return cls(
-            target, report, seed, chains.sampler, attempt, [], chains.rival, chains.steps, notes=list(chains.notes)
-        )
+    def take_up(self, chains: Chains, goal: Goal) -> None:
+        """A stricter goal may need the rule to be checked again, or a closer stand-in."""
+        self.steps, self.notes, self.rival = chains.steps, list(chains.notes), chains.rival
+        if chains.stand_in_error <= goal.rule_tolerance:
+            self.target = self.kernel.trim(replace(self.target, offset=np.array(chains.offset)))
+            errors = chains.stand_in_error, chains.rule_error, chains.rule_error <= goal.rule_tolerance
+            self.attempt = Attempt(Stage.DRAW, list(chains.states), [chains.draws], None, *errors)
+
+    @property
+    def sampled(self) -> Target:
+        return self.attempt.stand_in or self.target
 
     @property
     def mode(self) -> Mode | None:
@@ -140,9 +152,8 @@ class Run:
 
     def chains(self) -> Chains:
         attempt, offset = self.attempt, float(self.target.offset)
-        return Chains(
-            self.sampler, self.draws(), attempt.states, self.steps, offset, attempt.rule_error, self.notes, self.rival
-        )
+        made = self.sampler, self.draws(), attempt.states, self.steps, offset
+        return Chains(*made, attempt.rule_error, self.notes, self.rival, attempt.stand_in_error)
 
     def centre_on(self, modes: list[Mode]) -> None:
         self.modes, self.target = modes, replace(self.target, offset=np.array(self.target.offset + modes[0].value))
@@ -151,6 +162,18 @@ class Run:
         self.target, self.attempt = target, Attempt(Stage.WARM_UP, states)
         if not self.kernel.uses_quadrature:
             self.note_rule_error(0.0)
+
+    def use(self, stand_in: Target | None) -> None:
+        """Where none was found, no other is looked for."""
+        self.attempt.stand_in, self.people = stand_in, None if stand_in is None else self.people
+
+    def note_stand_in_error(self, error: float) -> None:
+        self.attempt.stand_in_error = max(self.attempt.stand_in_error, error)
+
+    def drop_stand_in(self) -> None:
+        """Start again: the first time with one that is learnt from these draws, and then with everyone."""
+        self.people = self.people if self.failed_on is None else None
+        self.failed_on, self.attempt = self.draws(), Attempt()
 
     def add(self, states: list[State], chunk: Draws) -> None:
         self.attempt.states, self.steps = states, self.steps + 1

@@ -39,6 +39,8 @@ class Sampler(NamedTuple):
     with, or None to give up."""
     trim: Callable[[Target], Target] = lambda target: target
     """The target in the shape that `step` wants."""
+    evaluations: Callable[[int], int] = lambda min_ess: 0
+    """About how many times it evaluates the likelihood to reach this ESS."""
     burn_in: int = 0
     """Draws to discard from the first chunk after warm-up."""
     transient: tuple[str, ...] = ("position",)

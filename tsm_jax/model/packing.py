@@ -1,21 +1,27 @@
-"""Pass a cohort down to the numerical core: as a `Likelihood`, and for a fit as one `Target`."""
+"""Pass a cohort down to the numerical core: as a `Likelihood`, and for a fit as one `Target` or `Run`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from tsm_jax.core.chances import LINKS
 from tsm_jax.core.cohort import Likelihood
+from tsm_jax.core.histories import Histories
 from tsm_jax.core.last_interval import IntervalRows, LastIntervals
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.core.rows import capacity_for
-from tsm_jax.data.cohort import Data, row_names
+from tsm_jax.data.cohort import Data, row_names, select
+from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import on_cpu
+from tsm_jax.inference.run import Run
+from tsm_jax.inference.stand_in import People
 from tsm_jax.model import tiling
 from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.model.distinct import Distinct, distinct
 from tsm_jax.model.priors import make_prior
 from tsm_jax.model.structure import Structure
 
@@ -26,6 +32,7 @@ def interval_rows(structure: Structure, data: Data) -> IntervalRows:
     return IntervalRows(
         designs=structure.encode(data.covariates, row_names(data)),
         person=np.arange(len(data)),
+        weight=np.ones(len(data)),
         people=np.array(len(data)),
         needs_quadrature=True,
         left=data.left / scale,
@@ -39,8 +46,8 @@ def _loadings(structure: Structure) -> np.ndarray | None:
     return None if structure.model.loadings is None else np.array(structure.model.loadings)
 
 
-def last_intervals(structure: Structure, data: Data) -> LastIntervals:
-    everyone, model = interval_rows(structure, data), structure.model
+def last_intervals(structure: Structure, data: Data, weights: np.ndarray) -> LastIntervals:
+    everyone, model = replace(interval_rows(structure, data), weight=weights), structure.model
     censored = everyone.take(np.flatnonzero((data.state == 1) & (data.left > 0)))
     return LastIntervals(
         groups=(replace(censored, needs_quadrature=False), everyone.take(np.flatnonzero(data.state > 1))),
@@ -49,11 +56,22 @@ def last_intervals(structure: Structure, data: Data) -> LastIntervals:
     )
 
 
-def make_likelihood(structure: Structure, data: Data, apart: bool = False) -> Likelihood:
-    """The one place that chooses a model's likelihood. Its rows are not padded. With `apart`, people share no work."""
-    if beyond_the_paper(structure.model, data):
-        return tiling.histories(structure, data, apart)
-    return last_intervals(structure, data)
+def make_likelihood(
+    structure: Structure,
+    data: Data,
+    weights: np.ndarray | None = None,
+    apart: bool = False,
+    like: Likelihood | None = None,
+) -> Likelihood:
+    """The one place that chooses a model's likelihood. Its rows are not padded.
+
+    With no `weights`, each row counts once. With `apart`, people share no work. `like` is that of a cohort that
+    holds these people, whose compiled programs they are to share.
+    """
+    weights = np.ones(len(data)) if weights is None else weights
+    if isinstance(like, Histories) or beyond_the_paper(structure.model, data):
+        return tiling.histories(structure, data, weights, apart, like.groups if isinstance(like, Histories) else ())
+    return last_intervals(structure, data, weights)
 
 
 def _guess(structure: Structure, data: Data) -> np.ndarray:
@@ -72,18 +90,45 @@ def _guess(structure: Structure, data: Data) -> np.ndarray:
     return np.linalg.solve(matrix, working - shift)
 
 
-def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
-    """With no `rule`, the one that a sampler should try first."""
-    likelihood = make_likelihood(structure, data).with_loadings(_loadings(structure))
+def _padded(structure: Structure, data: Data, weights: np.ndarray, like: Likelihood | None) -> dict[str, Any]:
+    """The fields of a target that depend on its people."""
+    likelihood = make_likelihood(structure, data, weights, like=like).with_loadings(_loadings(structure))
     capacity = capacity_for(len(data))
+    return {
+        "likelihood": likelihood.each(lambda rows: rows.padded(len(data))),
+        "block": min(256, capacity // 128) if on_cpu() else min(8192, capacity // 4),
+    }
+
+
+def _target(structure: Structure, data: Data, people: Distinct, rule: Rule | None) -> Target:
+    of_people = _padded(structure, people.data, people.weights, None)
     return Target(
-        likelihood=likelihood.each(lambda rows: rows.padded(len(data))),
         prior=make_prior(structure),
         guess=_guess(structure, data),
         matrix=structure.to_working.matrix,
         shift=structure.to_working.shift,
         offset=np.array(0.0),
         layout=structure.layout,
-        rule=rule or likelihood.first_rule,
-        block=min(256, capacity // 64) if on_cpu() else min(8192, capacity // 4),
+        rule=rule or of_people["likelihood"].first_rule,
+        **of_people,
     )
+
+
+def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
+    """With no `rule`, the one that a sampler should try first."""
+    return _target(structure, data, distinct(structure.model, data), rule)
+
+
+def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ...], rule: Rule | None = None) -> Run:
+    """A sampler that uses no quadrature has latent times for every person, so for it nobody is merged."""
+    if not get_sampler(sampler).uses_quadrature:
+        everyone = Distinct(data, np.ones(len(data)), np.arange(len(data)))
+        return Run(_target(structure, data, everyone, rule), structure.reported, seed, sampler)
+    merged = distinct(structure.model, data)
+    target = _target(structure, data, merged, rule)
+
+    def of_some(who: np.ndarray, weights: np.ndarray) -> Target:
+        return replace(target, **_padded(structure, select(merged.data, who), weights, target.likelihood))
+
+    people = People(merged.weights, merged.data.state > 1, of_some) if structure.model.fixed_draw is None else None
+    return Run(target, structure.reported, seed, sampler, people)

@@ -1,39 +1,19 @@
 """WAIC-1, WAIC-2, DIC and PSIS-LOO, in one pass over blocks of people."""
 
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference import devices, psis
-from tsm_jax.model import packing
 from tsm_jax.model.admission import beyond_the_paper
-from tsm_jax.quantities import elementwise, history_terms
+from tsm_jax.model.distinct import distinct
+from tsm_jax.quantities.pointwise import interpolated_blocks, log_likelihood_blocks
 from tsm_jax.quantities.risks import Risks
 
 CRITERIA = ("waic1", "waic2", "dic", "loo")
-_CELLS = 1 << 20
-
-
-def log_likelihood_blocks(risks: Risks, data: Data) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The indices of some people and their log-likelihoods (draws, people). It skips people with no follow-up."""
-    if beyond_the_paper(risks.structure.model, data):
-        yield from history_terms.blocks(risks, data)
-        return
-    loadings = None if risks.loadings is None else np.array(risks.loadings)
-    likelihood = packing.make_likelihood(risks.structure, data).with_loadings(loadings)
-    step = max(1, _CELLS // len(risks.draws))
-    for group in likelihood.groups:
-        for start in range(0, group.capacity, step):
-            rows = group.take(np.arange(start, min(start + step, group.capacity)))
-            parts = evaluate_draws(risks.structure.parts, risks.draws, rows.designs)
-            with devices.precision(risks.precision):
-                values = np.asarray(likelihood.terms(parts, rows, risks.rule, elementwise))
-            yield rows.person, values
 
 
 def _contributions(values: np.ndarray) -> np.ndarray:
@@ -50,11 +30,14 @@ def _contributions(values: np.ndarray) -> np.ndarray:
 def pointwise_criteria(risks: Risks, data: Data) -> pd.DataFrame:
     """Each person's share of each criterion on the deviance scale, and their `pareto_k`."""
     with_mean = replace(risks, draws=np.vstack([risks.draws, risks.draws.mean(axis=0)]))
-    if not beyond_the_paper(risks.structure.model, data):  # whole histories have too many integrals for a finer rule
-        with_mean = with_mean.for_work(heavy=True)
-    table, workers = np.zeros((len(data), len(CRITERIA) + 1)), devices.cores()
+    wider = beyond_the_paper(risks.structure.model, data)  # whole histories have too many integrals for a finer rule
+    with_mean, blocks = (
+        (with_mean, interpolated_blocks) if wider else (with_mean.for_work(heavy=True), log_likelihood_blocks)
+    )
+    merged = distinct(risks.structure.model, data)
+    table, workers = np.zeros((len(merged.data), len(CRITERIA) + 1)), devices.cores()
     with ThreadPoolExecutor(workers) as pool:
-        for people, values in log_likelihood_blocks(with_mean, data):
+        for people, values in blocks(with_mean, merged.data):
             parts = np.array_split(values, min(workers, len(people)), axis=1)
             table[people] = np.vstack(list(pool.map(_contributions, parts)))
-    return pd.DataFrame(table, columns=[*CRITERIA, "pareto_k"])
+    return pd.DataFrame(table[merged.kind], columns=[*CRITERIA, "pareto_k"])

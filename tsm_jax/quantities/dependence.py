@@ -22,7 +22,7 @@ from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.data.times import IN_YEARS
 from tsm_jax.inference import devices, driver
 from tsm_jax.inference.psis import pareto_k
-from tsm_jax.inference.run import Goal, Run
+from tsm_jax.inference.run import Goal
 from tsm_jax.model import distributions, packing
 from tsm_jax.model.admission import beyond_the_paper, follow_up
 from tsm_jax.model.priors import make_prior
@@ -91,7 +91,7 @@ def _log_prior_kernel(layout: Layout) -> Callable[[Prior, Array], Array]:
 def _weights(layout: Layout, draws: np.ndarray, drawn_under: Prior, wanted: Prior) -> np.ndarray | None:
     """Importance weights for draws (_DRAWS, parameters); None if they cannot be trusted."""
     values = draws[:, list(layout.free)]
-    before, after = devices.spread(_log_prior_kernel(layout), [(drawn_under, values), (wanted, values)])
+    before, after = devices.spread(_log_prior_kernel(layout), [(drawn_under, values), (wanted, values)], brief=True)
     log_weights = np.asarray(after - before, float)
     if not np.all(np.isfinite(log_weights)) or pareto_k(log_weights) > _TRUSTED_K:
         return None
@@ -107,8 +107,8 @@ def _spaced(parameters: np.ndarray) -> np.ndarray:
 
 def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
     """A check must not take many times as long as the fit, so it uses NUTS only if the fit did."""
-    target = replace(packing.make_target(sample.structure, sample.data), prior=prior)
-    run = Run(target, sample.structure.reported, _REFIT_SEED, "independence", may_fall_back=sample.method == "nuts")
+    run = packing.make_run(sample.structure, sample.data, "independence", _REFIT_SEED)
+    run = replace(run, target=replace(run.target, prior=prior), may_fall_back=sample.method == "nuts")
     driver.sample([run], _REFIT)
     trusted = Sample.of(run, sample.basis, _REFIT).converged and not run.kernel.doubt(run.draws())
     return _spaced(run.draws()["parameters"]) if trusted else None

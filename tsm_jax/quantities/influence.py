@@ -22,8 +22,8 @@ from tsm_jax.model.admission import require_papers
 from tsm_jax.model.priors import make_prior
 from tsm_jax.model.statement import regressions
 from tsm_jax.quantities import requests
-from tsm_jax.quantities.criteria import log_likelihood_blocks
 from tsm_jax.quantities.extrapolation import check_horizon
+from tsm_jax.quantities.pointwise import log_likelihood_blocks
 from tsm_jax.quantities.risks import Average, Queries, Risks
 from tsm_jax.quantities.sample import Sample
 

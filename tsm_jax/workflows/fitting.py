@@ -46,7 +46,7 @@ def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure,
 def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]) -> Run:
     if method.startswith("gibbs"):
         require_papers(structure.model, data, "The Gibbs sampler", "Use method='auto' or 'nuts'.")
-    run = Run(packing.make_target(structure, data), structure.reported, seed, sampling.METHODS[method])
+    run = packing.make_run(structure, data, sampling.METHODS[method], seed)
     if refusal := run.kernel.refusal(run.target):
         raise DataError(refusal)
     return run
