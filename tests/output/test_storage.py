@@ -122,11 +122,11 @@ def test_nothing_is_overwritten_unasked_and_a_failed_write_leaves_the_old_file(t
     with pytest.raises(tsm.DataError, match="already exists"):
         fitted_ml().save(path)
 
-    def disk_full(self, target, **_):
+    def disk_full(target, *_, **__):
         target.write_text("half")
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", disk_full)
+    monkeypatch.setattr(netcdf, "netcdf_file", disk_full)
     with pytest.raises(OSError, match="No space"):
         fitted_ml().save(path, overwrite=True)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]

@@ -1,5 +1,6 @@
 """What the commands that read or make a cohort do."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from tsm_jax.model.cautions import cautions
 from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files
 from tsm_jax.output.cohorts import write_cohort
+from tsm_jax.output.style import style_of
 from tsm_jax.quantities import requests
 
 
@@ -42,23 +44,26 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
 
 
 def fit(flags: Flags) -> bool:
-    from tsm_jax.output import report
-
     outputs = ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"]
     wider = probabilities(make_job(flags).model.build())
     job, model, data, options = _start(flags, outputs + ["probabilities.csv"] * bool(wider))
     bound = bind(model, data, job.fit.missing or "refuse")
-    style = report.style_of(*bound, flags["names"], flags["unit"], flags["by"])
+    style = style_of(*bound, flags["names"], flags["unit"], flags["by"])
     result = tsm.fit_ml(model, data, **options) if job.fit.method in ML_METHODS else tsm.fit(model, data, **options)
     out, overwrite = flags["out"], flags["overwrite"]
     result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
-    summary, cif = result.summary(), result.cif(job.times)
-    files.write_csv(out / "summary.csv", summary, overwrite)
+    with ThreadPoolExecutor(1) as pool:  # the device computes while Python draws
+        computing = pool.submit(result.cif, job.times), pool.submit(result.criteria)
+        from tsm_jax.output import report
+
+        summary = result.summary()
+        files.write_csv(out / "summary.csv", summary, overwrite)
+        drawn = report.of_parameters(result_of(result), summary)
+        cif, criteria = computing[0].result(), computing[1].result()
     files.write_csv(out / "cif.csv", cif, overwrite)
-    files.write_json(out / "criteria.json", result.criteria(), overwrite)
-    files.write_text(
-        out / "report.html", report.render(result_of(result), result.notes, summary, cif, style), overwrite
-    )
+    files.write_json(out / "criteria.json", criteria, overwrite)
+    page = report.render(result_of(result), result.notes, summary, cif, style, drawn)
+    files.write_text(out / "report.html", page, overwrite)
     show(summary)
     if wider:
         files.write_csv(out / "probabilities.csv", shares := result.probabilities(), overwrite)

@@ -16,6 +16,7 @@ from tsm_jax.errors import DataError, choose, within
 from tsm_jax.fits.advice import Advice
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.statement import Model
+from tsm_jax.output.style import style_of
 from tsm_jax.quantities import goodness, onset_check, requests, round_check, shares
 from tsm_jax.quantities.curves import default_times, of_group, of_people
 from tsm_jax.quantities.extrapolation import check_horizon
@@ -189,7 +190,7 @@ class Estimate(Advice, ABC):
         """
         from tsm_jax.output import files, report
 
-        style = report.style_of(self._structure, self.data, names, unit, by)
+        style = style_of(self._structure, self.data, names, unit, by)
         page = report.render(self._result, self.notes, self._result.summary(), self.cif(times), style)
         files.write_text(path, page, overwrite)
 

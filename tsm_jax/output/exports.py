@@ -18,25 +18,12 @@ from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
 from tsm_jax.model import packing
 from tsm_jax.model.admission import require_papers
-from tsm_jax.model.structure import Structure
-from tsm_jax.quantities.criteria import log_likelihood_blocks
+from tsm_jax.output.storage import posterior
+from tsm_jax.quantities.pointwise import log_likelihood_blocks
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
 
 _SAMPLE_STATS = {"acceptance": "acceptance_rate", "diverging": "diverging", "n_steps": "n_steps", "log_density": "lp"}
-
-
-def posterior(structure: Structure, parameters: np.ndarray) -> xr.Dataset:
-    """Draws (chains, draws, full vector) in the user's units, by name. A fixed sigma is left out."""
-    dataset = xr.Dataset()
-    for site, values in structure.by_site(structure.to_user(parameters)).items():
-        if site.endswith("_beta"):
-            part = site.removesuffix("_beta")
-            dataset[site] = (("chain", "draw", f"{part}_term"), values)
-            dataset[f"{part}_term"] = list(structure.design(part).terms)
-        else:
-            dataset[site] = (("chain", "draw"), values)
-    return dataset
 
 
 def _check_cells(draws: int, people: int) -> None:
@@ -62,7 +49,8 @@ def to_arviz(sample: Sample, log_likelihood: bool) -> Any:
     if "log_density" in draws:
         draws["log_density"] = draws["log_density"].astype(float) + sample.chains.offset
     stats = {new: (("chain", "draw"), draws[old]) for old, new in _SAMPLE_STATS.items() if old in draws}
-    groups: dict[str, Any] = {"posterior": posterior(sample.structure, parameters), "sample_stats": xr.Dataset(stats)}
+    named = {name: variable[:2] for name, variable in posterior(sample.structure, parameters).items()}
+    groups: dict[str, Any] = {"posterior": xr.Dataset(named), "sample_stats": xr.Dataset(stats)}
     if log_likelihood:
         risks = replace(sample.risks, draws=sample.structure.to_working(np.concatenate(parameters))).for_work(
             heavy=True
@@ -98,7 +86,11 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     _check_cells(count, len(data))
     parameters = np.concatenate(sample.parameters)
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
-    likelihood, rows, inputs = packing.last_intervals(structure, data), packing.interval_rows(structure, data), []
+    likelihood, rows, inputs = (
+        packing.last_intervals(structure, data, np.ones(len(data))),
+        packing.interval_rows(structure, data),
+        [],
+    )
     for i, point in enumerate(working):
         one_draw = likelihood.times(evaluate_draws(structure.parts, point[None], rows.designs), rows)
         inputs.append((devices.random_key(seed, i), *jax.tree.map(np.ravel, one_draw), rows, data.state > 1))

@@ -1,18 +1,29 @@
 """Named arrays and a JSON record as one classic netCDF file, with a checksum.
 
-Classic netCDF is read in pure Python, so a damaged file cannot crash or hang a C library.
+Classic netCDF is read in pure Python, so a damaged file cannot crash or hang a C library. SciPy writes it, since
+importing xarray takes longer than a small fit; the encodings of text and truth values are xarray's.
 """
 
 import hashlib
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
+from scipy.io import netcdf_file
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Arrays = dict[str, np.ndarray]
 VARIABLE_BYTES = 2**31 - 2**10
 """The format holds a variable's size in 32 bits."""
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    values: np.ndarray
+    attributes: dict[str, Any] = {}
 
 
 def _checksum(record: str, arrays: Arrays) -> str:
@@ -23,21 +34,31 @@ def _checksum(record: str, arrays: Arrays) -> str:
     return digest.hexdigest()
 
 
-def _in_pieces(dataset: xr.Dataset) -> xr.Dataset:
+def _in_pieces(name: str, variable: Variable) -> dict[str, Variable]:
     """A variable that is too large becomes `name.0`, `name.1` and so on, cut along its longest dimension."""
-    for name, variable in list(dataset.data_vars.items()):
-        if variable.nbytes <= VARIABLE_BYTES:
-            continue
-        axis = int(np.argmax(variable.shape))
-        length = VARIABLE_BYTES // math.ceil(variable.nbytes / variable.shape[axis])
-        dataset = dataset.drop_vars([name])
-        for i, values in enumerate(np.split(variable.to_numpy(), range(length, variable.shape[axis], length), axis)):
-            dimensions = [f"{name}.{i}_along" if k == axis else each for k, each in enumerate(variable.dims)]
-            dataset[f"{name}.{i}"] = (dimensions, values, {"axis": axis})
-    return dataset
+    dimensions, whole, attributes = variable
+    if whole.nbytes <= VARIABLE_BYTES:
+        return {name: variable}
+    axis, pieces = int(np.argmax(whole.shape)), {}
+    length = VARIABLE_BYTES // math.ceil(whole.nbytes / whole.shape[axis])
+    for i, values in enumerate(np.split(whole, range(length, whole.shape[axis], length), axis)):
+        own = tuple(f"{name}.{i}_along" if k == axis else each for k, each in enumerate(dimensions))
+        pieces[f"{name}.{i}"] = Variable(own, values, attributes | {"axis": axis})
+    return pieces
 
 
-def _whole(dataset: xr.Dataset, name: str) -> np.ndarray:
+def _encoded(variable: Variable) -> Variable:
+    """In one of the format's own types."""
+    dimensions, values, _ = variable
+    if values.dtype.kind == "U":
+        letters = np.char.encode(values, "utf-8")[..., None].view("S1")
+        return Variable((*dimensions, f"string{letters.shape[-1]}"), letters, {"_Encoding": "utf-8"})
+    if values.dtype == bool:
+        return Variable(dimensions, values.astype(np.int8), {"dtype": "bool"})
+    return Variable(dimensions, values.astype(np.int32)) if values.dtype == np.int64 else variable
+
+
+def _whole(dataset: "xr.Dataset", name: str) -> np.ndarray:
     if name in dataset:
         values = dataset[name].to_numpy()
     else:
@@ -47,14 +68,24 @@ def _whole(dataset: xr.Dataset, name: str) -> np.ndarray:
     return values.astype(values.dtype.newbyteorder("="))
 
 
-def write(path: Path, dataset: xr.Dataset, names: list[str], record: str) -> None:
+def write(path: Path, variables: dict[str, Variable], names: list[str], record: str, stamp: dict[str, Any]) -> None:
     """`names` are the variables that `contents` gives back. The others are there for other software."""
-    checksum = _checksum(record, {name: dataset[name].to_numpy() for name in names})
-    stamped = _in_pieces(dataset).assign_attrs(arrays=" ".join(names), record=record, checksum=checksum)
-    stamped.to_netcdf(path, engine="scipy")
+    checksum = _checksum(record, {name: variables[name].values for name in names})
+    pieces = (piece for name, variable in variables.items() for piece in _in_pieces(name, _encoded(variable)).items())
+    with netcdf_file(path, "w", version=2) as file:
+        for key, value in (stamp | {"arrays": " ".join(names), "record": record, "checksum": checksum}).items():
+            setattr(file, key, value)
+        for name, (dimensions, values, attributes) in pieces:
+            for dimension, length in zip(dimensions, values.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, length)
+            stored = file.createVariable(name, values.dtype, dimensions)
+            stored[...] = values
+            for key, value in attributes.items():
+                setattr(stored, key, value)
 
 
-def contents(dataset: xr.Dataset) -> tuple[Arrays, str]:
+def contents(dataset: "xr.Dataset") -> tuple[Arrays, str]:
     arrays = {name: _whole(dataset, name) for name in dataset.attrs["arrays"].split()}
     if _checksum(dataset.attrs["record"], arrays) != dataset.attrs["checksum"]:
         raise ValueError("its checksum does not match")

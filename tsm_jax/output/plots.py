@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.data.wording import Wording
+from tsm_jax.output.style import COLOURS
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31", "#555555")
 CURVE_TITLES = {
     "onset": "Onset (state 1 to 2)",
     "progression": "Progression (state 2 to 3)",

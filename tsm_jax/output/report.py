@@ -4,10 +4,9 @@ import base64
 import io
 import platform
 import warnings
-from collections.abc import Sequence
 from contextlib import suppress
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -26,6 +25,7 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.output import plots, sample_plots, subgroups
 from tsm_jax.output.formatting import as_text, number, percent, percentages
 from tsm_jax.output.headline import headline, state_names
+from tsm_jax.output.style import Style
 from tsm_jax.quantities import goodness, onset_check, requests, round_check
 from tsm_jax.quantities.dependence import Dependence, dependence
 from tsm_jax.quantities.npmle import npmle
@@ -46,24 +46,6 @@ _HEADINGS = {
     "p_value": "p",
 }
 _CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
-
-
-class Style(NamedTuple):
-    wording: Wording
-    by: str | None
-    """The covariate whose subgroups get curves."""
-
-
-def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
-    wording, count = structure.wording, 3 if structure.model.progression else 2
-    if names is not None:
-        if isinstance(names, str) or not count <= len(names) <= 3:
-            raise DataError(f"names needs one name for each of the {count} states, as in ['normal', 'CIN2', 'CIN3+'].")
-        wording = wording._replace(states=[*map(str, names), ""][:3])
-    elif count == 2:
-        wording = wording._replace(states=[wording.states[0], " / ".join(filter(None, wording.states[1:])), ""])
-    wording = wording if unit is None else wording._replace(unit=str(unit))
-    return Style(wording, subgroups.variable(structure, data, by))
 
 
 def _image(figure: Figure) -> str:
@@ -158,7 +140,23 @@ def _dependence_table(moved: Dependence, wording: Wording) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["quantity", "with this prior", f"with {moved.other}", "shift in SD", "matters"])
 
 
-def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.DataFrame, style: Style) -> str:
+def of_parameters(result: Result, summary: pd.DataFrame) -> dict[str, str]:
+    """The images that need nothing computed."""
+    figures = {"forest": plots.forest({"Model": summary})}
+    if isinstance(result, Sample):
+        figures |= {"trace": sample_plots.trace(result), "prior": sample_plots.prior_and_posterior(result)}
+    return {name: _image(figure) for name, figure in figures.items()}
+
+
+def render(
+    result: Result,
+    notes: list[str],
+    summary: pd.DataFrame,
+    cif: pd.DataFrame,
+    style: Style,
+    drawn: dict[str, str] | None = None,
+) -> str:
+    """`drawn` are the images `of_parameters`, if they are at hand."""
     data, curves, wording = result.data, {"Model": cif}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria()
     key_figures, short, doubts = headline(result, wording)
@@ -176,7 +174,7 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
             "upper": "upper",
         }
         tables["ratios"] = ratios.filter(items=columns).rename(columns=columns)
-    figures = {"forest": plots.forest({"Model": summary})}
+    figures = {}
     tables["cohort"] = _cohort_table(data, wording)
     tables |= {} if data.flow is None else {"flow": data.flow}
     if style.by is not None:
@@ -196,8 +194,6 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
     if moved is not None:
         tables["dependence"] = _dependence_table(moved, wording)
     figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
-    if isinstance(result, Sample):
-        figures |= {"trace": sample_plots.trace(result), "prior": sample_plots.prior_and_posterior(result)}
     return (
         jinja2.Environment(loader=jinja2.PackageLoader("tsm_jax", "output"), autoescape=True, trim_blocks=True)
         .get_template("report.html")
@@ -215,7 +211,7 @@ def render(result: Result, notes: list[str], summary: pd.DataFrame, cif: pd.Data
             by=style.by,
             notes=notes,
             tables={name: _table(table) for name, table in tables.items()},
-            figures={name: _image(figure) for name, figure in figures.items()},
+            figures=(drawn or of_parameters(result, summary)) | {name: _image(each) for name, each in figures.items()},
             criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
             settings=_settings(result),
             truncated=len(summary) > sample_plots.MAX_PANELS,

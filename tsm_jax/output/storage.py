@@ -3,11 +3,10 @@
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from tsm_jax.core.quadrature import LADDER, QUICK
 from tsm_jax.data.cohort import OUTCOMES, remarks
@@ -23,13 +22,16 @@ from tsm_jax.model.design import Design
 from tsm_jax.model.extent import Extent, extent_of
 from tsm_jax.model.formula import Template
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import exports, files, netcdf, stored_people
-from tsm_jax.output.netcdf import Arrays
+from tsm_jax.output import files, netcdf, stored_people
+from tsm_jax.output.netcdf import Arrays, Variable
 from tsm_jax.quantities.dependence import Dependence
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis, Result
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = "tsm_jax fit"
 FORMAT_VERSION = 2
@@ -91,7 +93,7 @@ def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Array
     arrays = {f"draws_{name}": values for name, values in chains.draws.items()}
     if not shareable and chains.states:  # a Gibbs state holds people's latent times
         arrays |= {f"state_{name}": np.stack([state[name] for state in chains.states]) for name in chains.states[0]}
-    record = {name: getattr(chains, name) for name in ("sampler", "steps", "offset", "rule_error", "notes", "rival")}
+    record = {name: value for name, value in vars(chains).items() if name not in ("draws", "states")}
     return {"kind": "bayes", "goal": asdict(result.goal), "chains": record}, arrays
 
 
@@ -114,13 +116,26 @@ def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Samp
     return Sample(basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **_with_rival(record["chains"])))
 
 
-def _dimensions(name: str, array: np.ndarray) -> list[str]:
+def posterior(structure: Structure, parameters: np.ndarray) -> dict[str, Variable]:
+    """Draws (chains, draws, full vector) in the user's units, by name. A fixed sigma is left out."""
+    variables = {}
+    for site, values in structure.by_site(structure.to_user(parameters)).items():
+        if site.endswith("_beta"):
+            part = site.removesuffix("_beta")
+            variables[site] = Variable(("chain", "draw", f"{part}_term"), values)
+            variables[f"{part}_term"] = Variable((f"{part}_term",), np.array(structure.design(part).terms))
+        else:
+            variables[site] = Variable(("chain", "draw"), values)
+    return variables
+
+
+def _dimensions(name: str, array: np.ndarray) -> tuple[str, ...]:
     shared = {"draws": ["chain", "draw"], "state": ["chain"]}.get(name.partition("_")[0], []) if "_" in name else []
     if name in (*OUTCOMES, "row", "truncated") or name.startswith("covariate_"):
         shared = ["person"]
     if name.startswith("visit_"):
         shared = ["visit"]
-    return [*shared, *(f"{name}_{axis}" for axis in range(len(shared), array.ndim))]
+    return (*shared, *(f"{name}_{axis}" for axis in range(len(shared), array.ndim)))
 
 
 def _remarks(result: Result) -> list[str]:
@@ -159,11 +174,11 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
     record = json.dumps(
         {"structure": _pack_structure(basis.structure), "data": data, "result": found, "notes": notes, **settings}
     )
-    dataset = exports.posterior(basis.structure, result.parameters) if isinstance(result, Sample) else xr.Dataset()
-    dataset = dataset.assign({name: (_dimensions(name, array), array) for name, array in arrays.items()})
-    dataset.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "tsm_jax_version": __version__}
+    variables = posterior(basis.structure, result.parameters) if isinstance(result, Sample) else {}
+    variables |= {name: Variable(_dimensions(name, array), array) for name, array in arrays.items()}
+    stamp = {"format": FORMAT, "format_version": FORMAT_VERSION, "tsm_jax_version": __version__}
     with files.replacing(path, overwrite) as temporary:
-        netcdf.write(temporary, dataset, list(arrays), record)
+        netcdf.write(temporary, variables, list(arrays), record, stamp)
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
@@ -180,7 +195,7 @@ def _states_from_version_1(arrays: Arrays) -> Arrays:
     return arrays | {"state_ratios": np.zeros(len(positions), bool), "state_origin": np.zeros(positions.shape)}
 
 
-def _restore(dataset: xr.Dataset, name: str) -> Stored:
+def _restore(dataset: "xr.Dataset", name: str) -> Stored:
     attributes = dataset.attrs
     if attributes.get("format") != FORMAT:
         raise DataError(
@@ -213,6 +228,8 @@ def _restore(dataset: xr.Dataset, name: str) -> Stored:
 
 
 def read(path: files.PathLike) -> Stored:
+    import xarray as xr
+
     try:
         content = Path(path).read_bytes()
     except (OSError, TypeError) as error:

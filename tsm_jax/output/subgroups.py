@@ -10,31 +10,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.data.cohort import Data, history_of, select
-from tsm_jax.data.table import match_column
 from tsm_jax.data.wording import Wording
-from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.admission import follow_up
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import plots
 from tsm_jax.quantities import curves, goodness, requests
 from tsm_jax.quantities.result import Result
 
-_MOST = 6
 _STYLES: dict[str, Any] = {"onset": "-", "total": "--"}
-
-
-def variable(structure: Structure, data: Data, by: str | None) -> str | None:
-    """The covariate asked for; or else the model's first with a few levels, if it has one."""
-    levels = {name: data.covariates[name].nunique() for name in structure.personal_variables}
-    if by is None:
-        return next((name for name, count in levels.items() if count <= _MOST), None)
-    if (name := match_column(str(by), levels)) is None:
-        raise DataError(
-            f"{unknown('covariate for subgroups:', by, levels)} One that only a sensitivity reads gives no curves."
-        )
-    if levels[name] > len(plots.COLOURS) and data.covariates[name].dtype != float:
-        raise DataError(f"{name} has {levels[name]} levels, too many for one plot. Choose another covariate.")
-    return name
 
 
 def at_risk(structure: Structure, data: Data, times: np.ndarray) -> np.ndarray:

@@ -1,0 +1,45 @@
+"""How a report is worded and subdivided. It is checked before the fit, and needs no Matplotlib."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.table import match_column
+from tsm_jax.data.wording import Wording
+from tsm_jax.errors import DataError, unknown
+from tsm_jax.model.structure import Structure
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31", "#555555")
+_FEW_LEVELS = 6
+
+
+def _subgroups(structure: Structure, data: Data, by: str | None) -> str | None:
+    """The covariate asked for; or else the model's first with a few levels, if it has one."""
+    levels = {name: data.covariates[name].nunique() for name in structure.personal_variables}
+    if by is None:
+        return next((name for name, count in levels.items() if count <= _FEW_LEVELS), None)
+    if (name := match_column(str(by), levels)) is None:
+        raise DataError(
+            f"{unknown('covariate for subgroups:', by, levels)} One that only a sensitivity reads gives no curves."
+        )
+    if levels[name] > len(COLOURS) and data.covariates[name].dtype != float:
+        raise DataError(f"{name} has {levels[name]} levels, too many for one plot. Choose another covariate.")
+    return name
+
+
+class Style(NamedTuple):
+    wording: Wording
+    by: str | None
+    """The covariate whose subgroups get curves."""
+
+
+def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
+    wording, count = structure.wording, 3 if structure.model.progression else 2
+    if names is not None:
+        if isinstance(names, str) or not count <= len(names) <= 3:
+            raise DataError(f"names needs one name for each of the {count} states, as in ['normal', 'CIN2', 'CIN3+'].")
+        wording = wording._replace(states=[*map(str, names), ""][:3])
+    elif count == 2:
+        wording = wording._replace(states=[wording.states[0], " / ".join(filter(None, wording.states[1:])), ""])
+    wording = wording if unit is None else wording._replace(unit=str(unit))
+    return Style(wording, _subgroups(structure, data, by))
