@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from tsm_jax.model.statement import Model
     from tsm_jax.quantities.npmle import npmle
     from tsm_jax.workflows.baselines import baselines
+    from tsm_jax.workflows.caching import cache_programs
     from tsm_jax.workflows.comparison import compare
     from tsm_jax.workflows.differentiable import log_posterior, numpyro_model, pointwise_log_likelihood
     from tsm_jax.workflows.fitting import fit, fit_markov, fit_ml
@@ -45,6 +46,7 @@ _MODULES = {
     "quantities.npmle": ["npmle"],
     "fits.loading": ["load"],
     "workflows.baselines": ["baselines"],
+    "workflows.caching": ["cache_programs"],
     "workflows.comparison": ["compare"],
     "workflows.differentiable": ["log_posterior", "numpyro_model", "pointwise_log_likelihood"],
     "workflows.fitting": ["fit", "fit_markov", "fit_ml"],
@@ -57,9 +59,9 @@ _MODULES = {
 
 __all__ = [
     "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "Probability", "__version__", "baselines",
-    "compare", "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml", "frontier", "grid",
-    "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model", "pointwise_log_likelihood",
-    "prior_predictive", "prior_sensitivity", "read", "read_visits", "simulate",
+    "cache_programs", "compare", "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml",
+    "frontier", "grid", "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model",
+    "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "read", "read_visits", "simulate",
 ]  # fmt: skip
 
 

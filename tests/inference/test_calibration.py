@@ -130,6 +130,7 @@ def test_auto_is_calibrated_on_whole_histories(symptomatic):
 
 def break_sampler(monkeypatch, module, owner, name, fault):
     """Swap one function, and give the sampler's step a new identity so that it is traced again."""
+    monkeypatch.setattr(devices, "_keeper", None)
     monkeypatch.setattr(owner, name, partial(fault, getattr(owner, name)))
     monkeypatch.setattr(
         module, "SAMPLER", module.SAMPLER._replace(step=partial(module.SAMPLER.step), doubt=lambda _: None)

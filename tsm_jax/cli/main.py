@@ -34,7 +34,6 @@ def _leave(code: int) -> None:
 
 def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:
     """Call an action, which returns False if it wrote results that have not converged."""
-    cache.switch_on()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a redirected stream on Windows cannot spell every level
         sys.stdout.reconfigure(errors="backslashreplace")
     # Importing and tracing make millions of objects that all stay alive, so collecting often is wasted.
@@ -50,6 +49,7 @@ def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
         try:
+            cache.switch_on()
             done = getattr(importlib.import_module(f"tsm_jax.cli.{module}"), action)(flags)
         except BrokenPipeError:
             raise

@@ -1,0 +1,116 @@
+"""Traced programs in a folder, so that a later process need not trace them again.
+
+JAX's own cache holds compiled code, but finds it only by tracing first, which takes a third as long as compiling.
+An entry here is named by all that its trace depends on. What that cannot be known for, such as a user's own law or
+prior, is traced every time.
+"""
+
+import dataclasses
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+
+from tsm_jax.core.laws import LAWS
+
+_SUFFIX = "-trace"
+
+
+class _Foreign(Exception):
+    """Code from outside the package, which may have changed since the entry was made."""
+
+
+def _name_of(code: Any) -> str:
+    if code.__module__.partition(".")[0] not in ("tsm_jax", "builtins"):
+        raise _Foreign
+    return f"{code.__module__}.{code.__qualname__}"
+
+
+def _described(value: Any) -> Any:
+    """As plain data that is the same in every process."""
+    if value is None or isinstance(value, int | float | str | np.ufunc):
+        return repr(value)
+    if isinstance(value, tuple | list):
+        return [_described(item) for item in value]
+    if isinstance(value, dict):
+        return _described(list(value.items()))
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _described((value.node_data(), value.children()))
+    if isinstance(value, partial):
+        return _described((value.func, value.args, value.keywords))
+    if isinstance(value, FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return _name_of(value), value.__code__.co_firstlineno, _described(cells)
+    if isinstance(value, type | jax.custom_jvp):
+        return _name_of(value)
+    if dataclasses.is_dataclass(value):
+        return _name_of(type(value)), _described(vars(value))
+    raise _Foreign
+
+
+@cache
+def _source() -> str:
+    """Of the package and the libraries that it traces through."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    libraries = ("jax", "jaxlib", "blackjax", "optax", "numpy", "scipy")
+    return repr([digest.hexdigest(), sys.version, *map(metadata.version, libraries)])
+
+
+def _surroundings() -> Any:
+    settings = {name: repr(value) for name, value in jax.config.values.items() if "cache" not in name}
+    return _source(), jax.default_backend(), jax.dtypes.canonicalize_dtype(float), settings, _described(LAWS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Programs:
+    folder: Path
+
+    def _read(self, path: Path) -> tuple[Any, Any] | None:
+        """The folder is as trusted as JAX's own cache, which holds machine code."""
+        with suppress(Exception):  # absent or damaged
+            content = path.read_bytes()
+            if hashlib.sha256(content[32:]).digest() == content[:32]:
+                serialised, outputs = pickle.loads(content[32:])
+                return jax.export.deserialize(serialised), outputs
+        return None
+
+    def _write(self, path: Path, serialised: bytearray, outputs: Any) -> None:
+        """One that is cut short fails its checksum, and is written again."""
+        content = pickle.dumps((serialised, outputs))
+        with suppress(OSError):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(hashlib.sha256(content).digest() + content)
+
+    def call(self, known_by: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """`function(*arguments)` under `jit`, from the folder if it is there. `known_by` is what it was made from."""
+        leaves, inputs = jax.tree.flatten(arguments)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=leaf.weak_type) for leaf in leaves]
+        try:
+            identity = repr([_described((known_by, inputs)), shapes, _surroundings()])
+        except _Foreign:
+            return function(*arguments)
+        path = self.folder / f"{hashlib.sha256(identity.encode()).hexdigest()}{_SUFFIX}"
+        if (entry := self._read(path)) is None:
+            structures = []
+
+            def flat(*leaves: Any) -> list[Any]:
+                results, outputs = jax.tree.flatten(function(*jax.tree.unflatten(inputs, leaves)))
+                structures.append(outputs)
+                return results
+
+            serialised = jax.export.export(jax.jit(flat))(*shapes).serialize()
+            self._write(path, serialised, structures[0])
+            entry = jax.export.deserialize(serialised), structures[0]
+        exported, outputs = entry
+        return jax.tree.unflatten(outputs, exported.call(*leaves))
