@@ -49,7 +49,7 @@ def _series(function: Callable[[np.ndarray], np.ndarray], x: Array, degrees: tup
     return terms[0]
 
 
-def _mills(a: Array) -> Array:
+def mills(a: Array) -> Array:
     """Φ(−a) exp(a²/2) for a ≥ 0."""
     t = _KNEE / (_KNEE + a)
     return t * _series(_scaled_tail, t, (9, 21))
@@ -62,8 +62,8 @@ def log_pdf(z: Array) -> Array:
 def _cdf_parts(z: Array) -> tuple[Array, Array]:
     """Φ(z) as a factor and an exponent, neither of which underflows."""
     low = z < 0
-    mills, exponent = _mills(jnp.where(low, -z, z)), -0.5 * z * z
-    return jnp.where(low, mills, 1 - mills * jnp.exp(exponent)), jnp.where(low, exponent, 0)
+    ratio, exponent = mills(jnp.where(low, -z, z)), -0.5 * z * z
+    return jnp.where(low, ratio, 1 - ratio * jnp.exp(exponent)), jnp.where(low, exponent, 0)
 
 
 @jax.custom_jvp
@@ -91,4 +91,4 @@ def lower_quantile(log_p: Array) -> Array:
 @lower_quantile.defjvp
 def _lower_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     z = lower_quantile(*primals)
-    return z, math.sqrt(2 * math.pi) * _mills(-z) * tangents[0]
+    return z, math.sqrt(2 * math.pi) * mills(-z) * tangents[0]
