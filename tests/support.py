@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -78,17 +79,31 @@ def assert_matches_posterior(draws, name, table="posterior"):
         np.testing.assert_allclose(draws.std(axis=(0, 1)), expected["sd"], rtol=0.1)
 
 
-def cdf(time, law, mu, sigma):
+def log_gamma_error(shape):
+    """Prentice's error, from SciPy's logarithm of a gamma variable."""
+    law, sign = stats.loggamma(shape**-2, np.log(shape**2) / abs(shape), 1 / abs(shape)), np.sign(shape)
+    below, inverse = (law.cdf, law.ppf) if shape > 0 else (law.sf, law.isf)
+    return SimpleNamespace(
+        logpdf=lambda z: law.logpdf(sign * z), cdf=lambda z: below(sign * z), ppf=lambda u: sign * inverse(u)
+    )
+
+
+def error_of(law, sigma, shape=None):
+    return ERRORS[law] if law in ERRORS else log_gamma_error(sigma if law == "gamma" else shape)
+
+
+def cdf(time, law, mu, sigma, shape=None):
     with np.errstate(divide="ignore", over="ignore"):
-        return ERRORS[law].cdf((np.log(time) - mu) / sigma)
+        return error_of(law, sigma, shape).cdf((np.log(time) - mu) / sigma)
 
 
 def finding(left, right, state, onset, progression):
     """P(state 2 or 3 in (left, right]) by adaptive quadrature over onset's own CDF."""
-    law, mu, sigma = onset
+    law, mu, sigma, *shape = onset
+    error = error_of(law, sigma, *shape)
 
     def integrand(u):
-        progressed = cdf(max(right - np.exp(mu + sigma * ERRORS[law].ppf(u)), 0), *progression)
+        progressed = cdf(max(right - np.exp(mu + sigma * error.ppf(u)), 0), *progression)
         return progressed if state == 3 else 1 - progressed
 
     return integrate.quad(integrand, cdf(left, *onset), cdf(right, *onset), epsabs=1e-12, epsrel=1e-9, limit=200)[0]

@@ -24,7 +24,7 @@ def test_normal_functions_match_scipy_far_into_the_tails(dtype, tolerance):
     )
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", [name for name, law in LAWS.items() if not law.is_shaped])
 def test_every_law_matches_scipy_and_inverts(law):
     error, expected, z = LAWS[law].error, ERRORS[law], jnp.linspace(-30, 5, 141)
     np.testing.assert_allclose(jax.jit(error.log_pdf)(z), expected.logpdf(z), rtol=1e-12, atol=1e-12)

@@ -8,7 +8,7 @@ from numpyro.infer.util import log_density
 import tsm_jax as tsm
 from tests.histories import CASES, case_model, case_visits, read
 from tests.support import frame, model, run_python
-from tsm_jax.core.laws import NORMAL
+from tsm_jax.core.laws import NORMAL, Time
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices, driver, maximum
@@ -114,7 +114,7 @@ def rough_products(text):
 
 def test_the_pure_functions_and_the_schedule_search_multiply_in_full_precision():
     def lowered(function, *arguments):
-        text = jax.export.export(jax.jit(function), platforms=["tpu"])(*arguments).mlir_module()
+        text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
         assert "stablehlo.dot" in text
         return text
 
@@ -127,11 +127,12 @@ def test_the_pure_functions_and_the_schedule_search_multiply_in_full_precision()
     }
     sites = {f"{name}:{term}": 0.5 for name in ("onset", "progression") for term in ("Intercept", "z1", "z2", "sigma")}
     three_state = tsm.numpyro_model(standardised, people)
-    search = devices.as_traced(planning._kernel(NORMAL, NORMAL, LADDER[0]))
+    search = devices.as_traced(planning._kernel(LADDER[0]))
+    time = Time(NORMAL, *np.ones((2, 8), np.float32))
     for text in (
         lowered(jax.grad(tsm.log_posterior(standardised, people)), point),
         lowered(jax.grad(lambda sites: log_density(three_state, (), {}, sites)[0]), sites),
-        lowered(search, np.ones(2, np.float32), np.ones((5, 8), np.float32), None),
+        lowered(search, np.ones(2, np.float32), planning._Cases(time, time, time.mu), None),
     ):
         assert rough_products(text) == []
 

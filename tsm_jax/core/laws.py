@@ -1,11 +1,12 @@
 """The laws of a transition time: log(time) = mu + sigma * error.
 
 A law is the distribution of the standardised error z. To add one, define its `Error` and list it
-in `LAWS`; every sampler, curve and criterion then accepts it.
+in `LAWS`; every sampler, curve and criterion then accepts it. An error may have a parameter of its own.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,19 +16,25 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from tsm_jax.core import normal
+from tsm_jax.core import log_gamma, normal
 
 
 class Error(NamedTuple):
     """An error distribution whose median is near zero. All its functions work elementwise."""
 
-    log_pdf: Callable[[Array], Array]
-    log_tail: Callable[[Array, ArrayLike], Array]
+    log_pdf: Callable[..., Array]
+    log_tail: Callable[..., Array]
     """(z, upper) -> log P(Z > z) where `upper`, else log P(Z ≤ z)."""
-    tail_quantile: Callable[[Array, ArrayLike], Array]
+    tail_quantile: Callable[..., Array]
     """(log p, upper) -> the inverse of `log_tail`, needed for p ≤ ½ only."""
-    log_mean: Callable[[Any], Any]
+    log_mean: Callable[..., Any]
     """sigma -> log E[exp(sigma × Z)], which may be infinite. In NumPy."""
+    shaped_by: str | None = None
+    """The field "shape" or "sigma" of a `Time`, if the four functions take that as their argument `shape`."""
+
+    @property
+    def functions(self) -> tuple[Any, Any, Any, Any]:
+        return self.log_pdf, self.log_tail, self.tail_quantile, self.log_mean
 
 
 def _symmetric(
@@ -86,6 +93,7 @@ LOGISTIC = _symmetric(
     lambda sigma: _extreme_log_mean(sigma) + _extreme_log_mean(-sigma),
 )
 EXTREME = Error(lambda z: z - _cumulative_hazard(z), _extreme_log_tail, _extreme_tail_quantile, _extreme_log_mean)
+LOG_GAMMA = Error(log_gamma.log_pdf, log_gamma.log_tail, log_gamma.tail_quantile, log_gamma.log_mean, "shape")
 
 
 class Law(NamedTuple):
@@ -93,22 +101,46 @@ class Law(NamedTuple):
     sigma: float | None = None
     """The value at which the law itself fixes sigma, if it does."""
 
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        return ("sigma", "shape") if self.error.shaped_by == "shape" else ("sigma",)
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether its error changes with a parameter. Otherwise only mu and sigma move it, as in the paper."""
+        return self.error.shaped_by is not None
+
 
 LAWS = {
     "exponential": Law(EXTREME, sigma=1.0),
     "weibull": Law(EXTREME),
     "loglogistic": Law(LOGISTIC),
     "lognormal": Law(NORMAL),
+    "gamma": Law(LOG_GAMMA._replace(shaped_by="sigma")),
+    "gengamma": Law(LOG_GAMMA),
 }
 
 
 @jax.tree_util.register_pytree_node_class
 class Time(NamedTuple):
-    """The distribution of one transition time; `mu` and `sigma` broadcast over people."""
+    """The distribution of one transition time; its arrays broadcast over people."""
 
-    error: Error
+    family: Error
     mu: Array
     sigma: Array
+    shape: Any = None
+
+    @property
+    def error_shape(self) -> Any:
+        """Zero if its error has no parameter."""
+        return 0 if self.family.shaped_by is None else getattr(self, self.family.shaped_by)
+
+    @property
+    def error(self) -> Error:
+        """With its own parameter filled in."""
+        if self.family.shaped_by is None:
+            return self.family
+        return Error._make([*(partial(each, shape=self.error_shape) for each in self.family.functions), None])
 
     def standardise(self, log_time: Array) -> Array:
         return (log_time - self.mu) / self.sigma
@@ -130,22 +162,24 @@ class Time(NamedTuple):
         at_zero = jnp.where(upper, 0, -jnp.inf).astype(z.dtype)
         return jnp.where(positive, self.error.log_tail(z, upper), at_zero)
 
-    def tree_flatten(self) -> tuple[tuple[Array, Array], Error]:
-        return (self.mu, self.sigma), self.error
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Error]:
+        return self[1:], self.family
 
     @classmethod
-    def tree_unflatten(cls, error: Error, leaves: tuple[Array, Array]) -> "Time":
-        return cls(error, *leaves)
+    def tree_unflatten(cls, family: Error, leaves: tuple[Any, ...]) -> "Time":
+        return cls(family, *leaves)
 
 
 def either(condition: Array, first: Time, second: Time) -> Time:
     """Elementwise `first` where `condition` holds and `second` elsewhere."""
+    if first.family == second.family:
+        return jax.tree.map(partial(jnp.where, condition), first, second)
 
     def choose(f: Any, g: Any) -> Callable[..., Array]:
-        return f if f is g else lambda *args: jnp.where(condition, f(*args), g(*args))
+        return lambda *args: jnp.where(condition, f(*args), g(*args))
 
     return Time(
-        Error(*map(choose, first.error, second.error)),
+        Error._make([*map(choose, first.error.functions, second.error.functions), None]),
         jnp.where(condition, first.mu, second.mu),
         jnp.where(condition, first.sigma, second.sigma),
     )

@@ -10,19 +10,21 @@ from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.quadrature import PRECISE
 from tsm_jax.errors import DataError, choose
 
-TimeSpec = tuple[str, ArrayLike, ArrayLike]
+TimeSpec = tuple[str, ArrayLike, ArrayLike] | tuple[str, ArrayLike, ArrayLike, ArrayLike]
 
 
 def as_times(onset: TimeSpec, progression: TimeSpec, *others: ArrayLike) -> tuple[Time, Time]:
-    """Two (law, mu, sigma) triples as distributions, in the dtype and shape shared with `others`."""
+    """Two laws with their numbers as distributions, in the dtype and shape shared with `others`."""
     values = (*onset[1:], *progression[1:], *others)
     dtype = jnp.result_type(float, *values)
     shape = jnp.broadcast_shapes(*map(jnp.shape, values))
 
-    def build(name: str, mu: ArrayLike, sigma: ArrayLike) -> Time:
+    def build(name: str, mu: ArrayLike, sigma: ArrayLike, *others: ArrayLike) -> Time:
         law = LAWS[choose("law", name, LAWS)]
-        scale = sigma if law.sigma is None else law.sigma
-        return Time(law.error, *(jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v in (mu, scale)))
+        if 1 + len(others) != len(law.scalars):
+            raise DataError(f"The {name} law is given as ({name!r}, mu, {', '.join(law.scalars)}).")
+        numbers = mu, sigma if law.sigma is None else law.sigma, *others
+        return Time(law.error, *(jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v in numbers))
 
     return build(*onset), build(*progression)
 
@@ -51,7 +53,7 @@ def log_likelihood(
         left, right, state: the last screening interval (l, r] and the state δ found at its end.
             `right` is ignored in state 1.
         onset, progression: (law, mu, sigma), where log(time) = mu + sigma * error. The
-            exponential law ignores `sigma`.
+            exponential law ignores `sigma`, and "gengamma" takes its shape as a fourth item.
         loadings: (β_xw, β_tw) of a standard normal common cause, which is integrated out.
 
     Arguments broadcast. The result has their dtype, so float64 needs JAX's x64 mode. Values cannot

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part
 
 
@@ -41,6 +42,16 @@ class Layout:
     def sigmas(self) -> tuple[int, ...]:
         """Where every sigma is in the full vector, fixed or not."""
         return tuple(part.scalar_at["sigma"] for part in self.parts if "sigma" in part.scalars)
+
+    @property
+    def shapes(self) -> tuple[int, ...]:
+        """The same for the laws that have a shape."""
+        return tuple(part.scalar_at["shape"] for part in self.parts if "shape" in part.scalars)
+
+    @property
+    def shaped_laws(self) -> list[str]:
+        """Those whose error changes with a parameter."""
+        return [law for law in self.laws if LAWS[law].is_shaped]
 
     @property
     def free_sigmas(self) -> dict[str, int]:

@@ -24,13 +24,16 @@ class Part(ABC):
     start: int
     """Where its intercept is in the full vector."""
 
-    scalars: ClassVar[tuple[str, ...]] = ()
     is_time: ClassVar[bool] = False
     """Whether mu is a log time, so that the intercept moves with the unit of time."""
 
     @abstractmethod
     def given(self, mu: Any, **scalars: Any) -> Any:
         """What the likelihood is handed: a named tuple with `mu` and each scalar among its fields."""
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        return ()
 
     @property
     def per_test(self) -> bool:
@@ -54,8 +57,11 @@ class Part(ABC):
 class Transition(Part):
     """log(time) = mu + sigma * error."""
 
-    scalars = ("sigma",)
     is_time = True
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        return LAWS[self.law].scalars
 
     def given(self, mu: Any, **scalars: Any) -> Time:
         return Time(LAWS[self.law].error, mu, **scalars)

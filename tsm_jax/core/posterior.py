@@ -25,6 +25,7 @@ from tsm_jax.core.rows import Rows, cast, sum_blocks
 T = TypeVar("T")
 CHEAPER = 4
 """Rows that need no quadrature go in blocks this many times as large."""
+_SHAPED = 8
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +49,11 @@ class Target:
 
     def trimmed(self) -> "Target":
         return replace(self, likelihood=self.likelihood.each(Rows.trimmed))
+
+    @property
+    def cost(self) -> float:
+        """Of one evaluation, roughly, in integrals of the paper's laws."""
+        return self.likelihood.cost * (_SHAPED if self.layout.shaped_laws else 1)
 
     def bare(self) -> "Target":
         """For programs that only map positions, and so need not be compiled again for other people."""

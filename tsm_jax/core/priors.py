@@ -3,6 +3,7 @@
 The paper's is Student-t on each coefficient and half-normal on sigma. The *scaled* one measures each
 coefficient from its centre in units of its part's sigma, and is normal on log sigma. The data fix such ratios
 far better than they fix sigma, so a prior that is flat in the coefficients themselves favours a large sigma.
+A shape has one normal prior in both.
 """
 
 import math
@@ -21,6 +22,8 @@ FAMILIES = ("paper", "scaled")
 SETTINGS = ("tau", "lam", "beta_scale")
 DEFAULT_LAM = math.sqrt(10)
 """In the scaled family, sigma's prior median is `lam` over this."""
+SHAPE_PRIOR = (0.5, 1.0)
+"""The mean and SD of a shape: halfway between the lognormal and the Weibull law, with room beyond both."""
 
 
 class Linear(NamedTuple):
@@ -92,6 +95,9 @@ def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: boo
     half_normal = -0.5 * (values / lam) ** 2 - jnp.log(lam * math.sqrt(math.pi / 2))
     lognormal = log_pdf(jnp.log(sigma * DEFAULT_LAM / lam) / width) - jnp.log(width * sigma)
     terms = jnp.where(np.isin(free, layout.sigmas), jnp.where(prior.scaled, lognormal, half_normal), student)
+    if layout.shapes:
+        mean, sd = SHAPE_PRIOR
+        terms = jnp.where(np.isin(free, layout.shapes), log_pdf((values - mean) / sd) - math.log(sd), terms)
 
     for index, distribution in prior.custom.items():
         slot = layout.free.index(index)

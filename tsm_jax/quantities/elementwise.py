@@ -10,13 +10,14 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tsm_jax.core import cause
 from tsm_jax.core.ahead import ahead
-from tsm_jax.core.laws import Error, Time
+from tsm_jax.core.laws import Time
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.inference import devices
 
@@ -25,10 +26,10 @@ _WAVE = 1 << 21
 
 
 def _blockwise(
-    function: Callable[..., Array], arrays: list[Any], shared: Any, single: bool, block: int, each: tuple[int, ...] = ()
+    function: Callable[..., Array], arguments: Any, shared: Any, single: bool, block: int, each: tuple[int, ...] = ()
 ) -> np.ndarray:
-    """`function(shared, *blocks)` gives a value of the shape `each` for every element."""
-    dtype = np.float32 if single else np.float64
+    """`function(shared, *arguments)`, on blocks of their arrays, gives a value of the shape `each` per element."""
+    dtype, (arrays, structure) = np.float32 if single else np.float64, jax.tree.flatten(arguments)
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     views = [np.broadcast_to(array, shape) for array in arrays]
     block *= 1 if devices.on_cpu() else 16
@@ -41,64 +42,55 @@ def _blockwise(
         flat = np.ones((len(views), -(-size // block) * block), dtype)
         for row, part in zip(flat, parts, strict=True):
             row[:size].reshape(part.shape)[...] = part
-        inputs = [(common, *flat[:, i : i + block]) for i in range(0, flat.shape[1], block)]
-        if inputs:
+        blocks = (flat[:, i : i + block] for i in range(0, flat.shape[1], block))
+        if inputs := [(common, *jax.tree.unflatten(structure, rows)) for rows in blocks]:
             values = np.concatenate(devices.spread(function, inputs))
             result[start : start + step] = values[:size].reshape(parts[0].shape + each)
     return result
 
 
 @cache
-def _finding_kernel(onset: Error, progression: Error, rule: Rule) -> Callable[..., Array]:
-    def findings(
-        loadings: Array | None, mu_x: Array, sigma_x: Array, mu_t: Array, sigma_t: Array, left: Array, advanced: Array
-    ) -> Array:
-        x, t = Time(onset, mu_x, sigma_x), Time(progression, mu_t, sigma_t)
-        return cause.log_finding(x, t, left, jnp.ones_like(left), advanced > 0, loadings, rule)
+def _finding_kernel(rule: Rule) -> Callable[..., Array]:
+    def findings(loadings: Array | None, onset: Time, progression: Time, left: Array, advanced: Array) -> Array:
+        return cause.log_finding(onset, progression, left, jnp.ones_like(left), advanced > 0, loadings, rule)
 
     return findings
 
 
 @cache
-def _tail_kernel(error: Error, rule: Rule) -> Callable[..., Array]:
-    def tails(loading: Array | None, mu: Array, sigma: Array, upper: Array) -> Array:
-        return cause.log_tail(Time(error, mu, sigma), jnp.ones_like(mu), upper > 0, loading, rule)
+def _tail_kernel(latent_nodes: int) -> Callable[..., Array]:
+    def tails(loading: Array | None, time: Time, upper: Array) -> Array:
+        return cause.log_tail(time, jnp.ones_like(time.mu), upper > 0, loading, Rule(0, 0, latent_nodes))
 
     return tails
 
 
-@cache
-def _ahead_kernel(onset: Error, progression: Error) -> Callable[..., Array]:
-    def futures(
-        hazards: Array, mu_x: Array, sigma_x: Array, mu_t: Array, sigma_t: Array, left: Array, span: Array, mean: Array
-    ) -> Array:
-        x, t = Time(onset, mu_x, sigma_x), Time(progression, mu_t, sigma_t)
-        return jnp.stack(ahead(x, t, left, hazards, span, mean), axis=-1)
+def _futures(hazards: Array, onset: Time, progression: Time, left: Array, span: Array, mean: Array) -> Array:
+    return jnp.stack(ahead(onset, progression, left, hazards, span, mean), axis=-1)
 
-    return futures
+
+def _in_units_of(width: Any, *times: Time) -> list[Time]:
+    log_width = np.log(width)
+    return [time.shifted(-log_width) for time in times]
 
 
 def log_finding(
     onset: Time, progression: Time, left: Any, width: Any, advanced: Any, loadings: Any, rule: Rule
 ) -> np.ndarray:
     """Each interval's width is taken as its unit of time, so that any width fits float32."""
-    log_width = np.log(width)
-    arrays = [onset.mu - log_width, onset.sigma, progression.mu - log_width, progression.sigma, left / width, advanced]
-    kernel = _finding_kernel(onset.error, progression.error, rule)
-    return _blockwise(kernel, arrays, loadings, rule.single, 8192 if rule.single else 1024)
+    arguments = *_in_units_of(width, onset, progression), left / width, advanced
+    return _blockwise(_finding_kernel(rule), arguments, loadings, rule.single, 8192 if rule.single else 1024)
 
 
 def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.ndarray:
     """Log survival where `upper`, else the log CDF, at times > 0."""
-    kernel = _tail_kernel(time.error, Rule(0, 0, rule.latent_nodes))
-    return _blockwise(kernel, [time.mu - np.log(at), time.sigma, upper], loading, False, 32768)
+    kernel = _tail_kernel(0 if loading is None else rule.latent_nodes)
+    return _blockwise(kernel, (*_in_units_of(at, time), upper), loading, False, 32768)
 
 
 def futures(onset: Time, progression: Time, left: Any, width: Any, hazards: Any, span: float, mean: Any) -> np.ndarray:
     """The fields of `Ahead`, on a new first axis."""
-    log_width = np.log(width)
-    arrays = [onset.mu - log_width, onset.sigma, progression.mu - log_width, progression.sigma]
-    arrays += [left / width, span / width, np.minimum(mean / width, 1e30)]
-    values = _blockwise(_ahead_kernel(onset.error, progression.error), arrays, hazards, True, 1024, (3,))
+    arguments = *_in_units_of(width, onset, progression), left / width, span / width, np.minimum(mean / width, 1e30)
+    values = _blockwise(_futures, arguments, hazards, True, 1024, (3,))
     values[..., -1] *= width
     return np.moveaxis(values, -1, 0)

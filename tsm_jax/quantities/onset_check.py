@@ -96,8 +96,8 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
         return own.score(_Hazards(up.left - down.left, up.right - down.right))
 
     own = hazards(onset)
-    of_sigma = [score_in("sigma")] if "onset" in structure.layout.free_sigmas else []
-    fitted = np.column_stack([*(designs["onset"] * score_in("mu")), *of_sigma])
+    scalars = [name for name, at in structure.parts[0].scalar_at.items() if at not in structure.fixed]
+    fitted = np.column_stack([*(designs["onset"] * score_in("mu")), *map(score_in, scalars)])
 
     stretches, cuts = goodness.binned(data.right[found], data.right[found], 5)
     edges = [np.zeros(len(data)), *(hazard(onset, cut) for cut in cuts), np.full(len(data), np.inf)]

@@ -8,6 +8,7 @@ search starts from even spacing alone.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jax import Array
 from scipy import optimize
 
 from tsm_jax.core import cause
-from tsm_jax.core.laws import Error, Time
+from tsm_jax.core.laws import Time
 from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
@@ -55,31 +56,28 @@ def _best_on_grid(cost: np.ndarray, visits: int) -> np.ndarray | None:
 class _Cases(NamedTuple):
     """Pairs of a draw and a person, in arrays (pairs,), with the horizon as the unit of time."""
 
-    onset_mu: Any
-    onset_sigma: Any
-    progression_mu: Any
-    progression_sigma: Any
+    onset: Time
+    progression: Time
     weight: Any
 
 
 @cache
-def _kernel(onset: Error, progression: Error, rule: Rule) -> Callable[..., tuple[Array, Array]]:
-    def state3(interval: Array, block: Array, loadings: Array | None) -> Array:
-        (left, width), cases = interval, _Cases(*block)
-        x = Time(onset, cases.onset_mu, cases.onset_sigma)
-        t = Time(progression, cases.progression_mu, cases.progression_sigma)
-        return cases.weight @ jnp.exp(cause.log_finding(x, t, left, width, True, loadings, rule))
+def _kernel(rule: Rule) -> Callable[..., tuple[Array, Array]]:
+    def state3(interval: Array, cases: _Cases, loadings: Array | None) -> Array:
+        left, width = interval
+        log_risks = cause.log_finding(cases.onset, cases.progression, left, width, True, loadings, rule)
+        return cases.weight @ jnp.exp(log_risks)
 
     return jax.value_and_grad(state3)
 
 
-def _blocks(cases: _Cases) -> list[np.ndarray]:
-    """Stacked, and cut into blocks of one size. The padding has no weight."""
-    flat = _Cases(*(array.ravel() for array in np.broadcast_arrays(*cases)))
+def _blocks(cases: _Cases) -> list[_Cases]:
+    """Cut into blocks of one size. The padding has no weight."""
+    flat = jax.tree.map(lambda array: np.broadcast_to(array, cases.onset.mu.shape).ravel(), cases)
     padding = (0, -len(flat.weight) % _BLOCK)
-    padded = _Cases(*(np.pad(array, padding, mode="edge") for array in flat))
-    stacked = np.array(padded._replace(weight=np.pad(flat.weight, padding)))
-    return [block.copy() for block in np.split(stacked, stacked.shape[1] // _BLOCK, axis=1)]
+    padded = jax.tree.map(lambda array: np.pad(array, padding, mode="edge"), flat)
+    padded = padded._replace(weight=np.pad(flat.weight, padding))
+    return [jax.tree.map(itemgetter(slice(i, i + _BLOCK)), padded) for i in range(0, len(padded.weight), _BLOCK)]
 
 
 def _objective(average: Average, horizon: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
@@ -87,8 +85,8 @@ def _objective(average: Average, horizon: float) -> Callable[[np.ndarray], tuple
     risks, people = average
     x, t = risks.times(risks.draws, people.designs)
     unit = np.log(horizon / risks.structure.time_scale)
-    blocks = _blocks(_Cases(x.mu - unit, x.sigma, t.mu - unit, t.sigma, people.weights / len(risks.draws)))
-    kernel = _kernel(x.error, t.error, risks.rule._replace(single=False))
+    blocks = _blocks(_Cases(x.shifted(-unit), t.shifted(-unit), people.weights / len(risks.draws)))
+    kernel = _kernel(risks.rule._replace(single=False))
     pair = None if risks.loadings is None else np.array(risks.loadings)
 
     def evaluate(gaps: np.ndarray) -> tuple[float, np.ndarray]:

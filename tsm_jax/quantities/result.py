@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.data.cohort import Data
 from tsm_jax.errors import DataError
-from tsm_jax.model.design import RESERVED
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.risks import Group, Risks
@@ -111,7 +109,8 @@ class Result(ABC):
 
     def summary(self, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame:
         table = self.estimates(requests.tails(level), exponentiate=time_ratios)
-        effects = ~table["term"].isin(RESERVED) & table["transition"].isin(TRANSITIONS)
+        slopes = [i for part in self.structure.parts if part.is_time for i in range(part.start + 1, part.beta.stop)]
+        effects = np.isin(self.structure.layout.free, slopes)
         return table[effects].reset_index(drop=True) if time_ratios else table
 
     def table(self, keys: Mapping[str, Iterable[Any]], values: np.ndarray, level: float) -> pd.DataFrame:

@@ -90,7 +90,7 @@ def tallied(average: Average, plan: Plan, by_round: bool = False, searching: boo
     values["lead_time"] = values.pop("lead") / np.where(others > 0, others, np.nan)
     progression = risks.course(risks.draws, average.people.take([0]).designs).progression
     if progression is not None and plan.period.life.spares_some:
-        endless = np.isinf(progression.error.log_mean(np.asarray(progression.sigma)[:, 0]))
+        endless = np.isinf(progression.error.log_mean(progression.sigma))[:, 0]
         values["lead_time"][endless] += np.inf
     return values
 

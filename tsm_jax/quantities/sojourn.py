@@ -40,9 +40,10 @@ def _progressing(result: Result, at: requests.At) -> tuple[Time, np.ndarray]:
         values: dict[str, Any] = evaluate_draws(parts, some, group.designs) | fixed | {"onset": None}
         time = values["progression"]
         weights = np.broadcast_to(sum(may_progress(Course(**values))) * group.weights + 1e-300, time.mu.shape)
-        pieces.append((time.sigma, *_on_grid(time.mu, weights / weights.sum(axis=1, keepdims=True))))
-    sigma, mu, weights = map(np.concatenate, zip(*pieces, strict=True))
-    return time._replace(mu=mu, sigma=sigma), weights
+        pieces.append(_on_grid(time.mu, weights / weights.sum(axis=1, keepdims=True)))
+    mu, weights = map(np.concatenate, zip(*pieces, strict=True))
+    (time,) = evaluate_draws(parts[:1], draws, [group.designs[0][:, :1]]).values()
+    return time._replace(mu=mu), weights
 
 
 def table(result: Result, at: requests.At, level: float) -> tuple[pd.DataFrame, list[str]]:
@@ -55,11 +56,12 @@ def table(result: Result, at: requests.At, level: float) -> tuple[pd.DataFrame, 
             tails = elementwise.log_tail(time._replace(mu=mu - log_time), 1.0, True, loading, risks.rule)
         return np.sum(weights * np.exp(tails), axis=1, keepdims=True)
 
-    low, high = mu.min(axis=1, keepdims=True) - sigma, mu.max(axis=1, keepdims=True) + sigma
+    reach = sigma * (1 + np.abs(time.error_shape))  # the median error is within that
+    low, high = mu.min(axis=1, keepdims=True) - reach, mu.max(axis=1, keepdims=True) + reach
     for _ in range(30):
         later = still_in_state2(middle := (low + high) / 2) > 0.5
         low, high = np.where(later, middle, low), np.where(later, high, middle)
-    log_factor = time.error.log_mean(sigma[:, 0]) + (loading or 0) ** 2 / 2
+    log_factor = time.error.log_mean(sigma)[:, 0] + (loading or 0) ** 2 / 2
     with np.errstate(over="ignore"):
         mean = scale * np.sum(weights * np.exp(mu), axis=1) * np.exp(log_factor)
         values = np.column_stack([mean, scale * np.exp(middle)])
@@ -68,7 +70,7 @@ def table(result: Result, at: requests.At, level: float) -> tuple[pd.DataFrame, 
     if (endless := np.mean(np.isinf(log_factor))) > 0.025:
         doubts.append(
             f"The mean sojourn time is infinite in {endless:.0%} of the draws: the {result.structure.layout.laws[1]} "
-            "law has no mean with so large a sigma. Report the median, or use a law with a lighter tail."
+            "law has no mean with such parameters. Report the median, or use a law with a lighter tail."
         )
     elif longest := result.structure.extent.reach:
         points, masses = np.polynomial.legendre.leggauss(16)
