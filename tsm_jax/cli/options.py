@@ -124,7 +124,7 @@ data = together(
 )
 
 laws = together(
-    click.option("--onset", metavar="LAW", help="exponential, weibull, loglogistic or lognormal."),
+    click.option("--onset", metavar="LAW", help="exponential, weibull, loglogistic, lognormal, gamma or gengamma."),
     click.option("--progression", metavar="LAW", help="The same choices, or none for two states."),
 )
 

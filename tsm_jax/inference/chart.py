@@ -51,7 +51,7 @@ class Chart(NamedTuple):
     pivot: int
     straightened: list[int]
     coefficients: dict[int, list[int]]
-    """For each free sigma, the other entries of its part."""
+    """For each free sigma, the coefficients of its part."""
     logits: dict[int, int]
     """The intercepts of probabilities, with −1 for one that is straightened towards 1, and else 1."""
     ratios: Any = False
@@ -65,7 +65,7 @@ class Chart(NamedTuple):
         sigmas, places = target.layout.free_sigmas, range(len(target.layout.free))
         pivot = max(sigmas.values(), default=places[-1])
         vanishing = [place for name, place in sigmas.items() if name in target.likelihood.vanishing_sigmas]
-        coefficients = {at: [i for i in places[target.layout.blocks[name]] if i != at] for name, at in sigmas.items()}
+        coefficients = {at: list(range(target.layout.blocks[name].start, at)) for name, at in sigmas.items()}
         origin = np.zeros(len(places)) if origin is None else origin
         shares = [part for part in target.layout.parts if part.law == "logit"]
         logits = {target.layout.free.index(part.start): -1 if part.per_test else 1 for part in shares}

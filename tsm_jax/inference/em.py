@@ -198,6 +198,8 @@ def _trim(target: Target) -> Target:
 def _refusal(target: Target) -> str | None:
     if not isinstance(target.likelihood, LastIntervals):
         return "EM fits the paper's model only. Use method='lbfgs'."
+    if laws := target.layout.shaped_laws:
+        return f"EM does not fit the {laws[0]} law. Use method='lbfgs'."
     if target.likelihood.loadings is not None:
         return "EM does not handle a common cause. Use method='lbfgs' with loadings."
     return None

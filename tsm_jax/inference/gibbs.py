@@ -157,6 +157,8 @@ def _trim_plain(target: Target) -> Target:
 def _refusal(target: Target) -> str | None:
     if not isinstance(target.likelihood, LastIntervals):
         return "The Gibbs sampler fits the paper's model only. Use method='auto' or 'nuts'."
+    if laws := target.layout.shaped_laws:
+        return f"The Gibbs sampler does not fit the {laws[0]} law. Use method='auto' or 'nuts'."
     if target.likelihood.integrates_cause:
         return "The Gibbs sampler cannot integrate out a common cause. Use method='auto' or 'nuts' with loadings."
     return None

@@ -6,7 +6,7 @@ It can also miss a tail without showing it, so the importance weights are checke
 falls back to NUTS when they cannot be trusted.
 
 A state is `position` (free,), its `log_density` and `log_weight`, its `Chart`'s `ratios` and `origin`, and the
-fields of the `Proposal`; and where the likelihood is costly, those of a `Sieve`.
+fields of the `Proposal`; and where the likelihood is costly or has a shape, those of a `Sieve`.
 """
 
 from functools import partial
@@ -43,15 +43,12 @@ def _chart(target: Target, state: State) -> Chart:
 
 def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int, ratios: bool = False) -> list[State]:
     """The scaled prior is stated in ratios, and a sieve wants wide proposals, so both always get that chart."""
-    chart = (
-        Chart.of(target).around(mode)
-        if ratios or target.prior.scaled or target.likelihood.is_costly
-        else Chart.of(target)
-    )
+    sifts = target.likelihood.is_costly or bool(target.layout.shapes)  # a shape bends the posterior
+    chart = Chart.of(target).around(mode) if ratios or target.prior.scaled or sifts else Chart.of(target)
     centre, covariance = chart.laplace(mode, widen=1.3 if chart.ratios else 1.1)
     first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, bool(chart.ratios))
     shared = {"ratios": np.array(chart.ratios), "origin": chart.origin, **first._asdict()}
-    if target.likelihood.is_costly and len(centre) <= sieves.MAX_PARAMETERS:
+    if sifts and len(centre) <= sieves.MAX_PARAMETERS:
         shared |= Sieve.open(len(centre))._asdict()
     unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
     return [{"position": position, **unweighed, **shared} for position in dispersed(rng, mode, chains)]
@@ -114,11 +111,12 @@ def _normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _refitted_sieve(chart: Chart, history: list[Draws], weights: np.ndarray) -> Sieve:
-    """The curved directions are those of the probabilities and the sigmas. Rough draws have no densities."""
+def _refitted_sieve(target: Target, chart: Chart, history: list[Draws], weights: np.ndarray) -> Sieve:
+    """The curved directions are those of the probabilities, shapes and sigmas. Rough draws have no densities."""
     positions = np.concatenate([chunk["candidate"].reshape(-1, len(chart.origin)) for chunk in history])
     densities = [chunk.get("density_in_chart", np.nan * chunk["log_weight"]).ravel() for chunk in history]
-    first = [*chart.logits, *reversed(chart.coefficients)]
+    shapes = [target.layout.free.index(place) for place in target.layout.shapes if place in target.layout.free]
+    first = [*chart.logits, *reversed(shapes), *reversed(chart.coefficients)]
     return sieves.fit(chart.points(positions), np.concatenate(densities).astype(float), weights / weights.sum(), first)
 
 
@@ -141,7 +139,7 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
     fresh = {"log_weight": np.array(-np.inf), **fitted._asdict()}
     if _has_sieve(states[0]):
-        fresh |= _refitted_sieve(chart, history, weights)._asdict()
+        fresh |= _refitted_sieve(target, chart, history, weights)._asdict()
     return [{**state, **fresh} for state in states], enough or len(weights) >= _MAX_WARM_UP_DRAWS
 
 

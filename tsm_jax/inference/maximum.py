@@ -116,7 +116,7 @@ def _judge(target: Target, best: Ascent, information: np.ndarray) -> tuple[str, 
     # At a true maximum, two standard errors either way in the vaguest coefficient cost about 2.
     weakest = int(np.argmax(errors * ~is_sigma))
     step = 2 * covariance[weakest] * ~is_sigma / errors[weakest]
-    peak, *sides = spread(_value, [(target, position + sign * step) for sign in (0, 1, -1)])
+    peak, *sides = spread(_value, [(target, position + sign * step) for sign in (0, 1, -1)], brief=True)
     if peak - max(sides) < 0.05:
         return "boundary" if extreme[weakest] else "flat", [weakest], np.nan * covariance
     return "converged", [], covariance
@@ -128,13 +128,14 @@ def _climb(
     """Optimise with one rule, and again with a finer one for each target that needs it."""
     ruled = [_definition(method).trim(replace(target, rule=_RULES[rung])) for target in targets]
     width = min(_STARTS_PER_BATCH, len(starts[0]))
+    brief = not any(target.likelihood.is_costly for target in targets)
     batches = -(-len(starts[0]) // width)
     inputs = [
         (target, batch, factor)
         for target, points, factor in zip(ruled, starts, factors, strict=True)
         for batch in np.resize(points, (batches, width, points.shape[1]))
     ]
-    outputs, bests, all_ends = spread(optimiser(method), inputs), [], []
+    outputs, bests, all_ends = spread(optimiser(method), inputs, brief), [], []
     for i in range(len(targets)):
         ends = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs[i * batches : (i + 1) * batches])
         # Among ends that are equally high, take the one with the smallest gradient.
@@ -146,10 +147,9 @@ def _climb(
     def at_best(rule: int) -> list[tuple[Target, Array]]:
         return [(replace(t, rule=_RULES[rule]), best.position) for t, best in zip(targets, bests, strict=True)]
 
+    curvatures, finer_values = spread(_inspect, at_best(rung), brief), spread(_value, at_best(rung + 1), brief=True)
     results: list[Maximum] = []
-    for target, ends, best, local, fine in zip(
-        targets, all_ends, bests, spread(_inspect, at_best(rung)), spread(_value, at_best(rung + 1)), strict=True
-    ):
+    for target, ends, best, local, fine in zip(targets, all_ends, bests, curvatures, finer_values, strict=True):
         verdict, culprits, covariance = _judge(
             replace(target, rule=_RULES[rung + 1]), best, np.asarray(local.information, float)
         )

@@ -50,7 +50,7 @@ class People(NamedTuple):
 def is_worthwhile(target: Target, people: People, evaluations: int) -> bool:
     """An accelerator evaluates everyone faster than the host could choose among them."""
     suitable = len(people.weights) >= _FEW_PEOPLE and len(target.layout.free) <= _MAX_PARAMETERS
-    return suitable and devices.on_cpu() and evaluations * target.likelihood.cost >= _WORTHWHILE
+    return suitable and devices.on_cpu() and evaluations * target.cost >= _WORTHWHILE
 
 
 def of_people(target: Target, people: People, who: np.ndarray, weights: np.ndarray) -> Target:
@@ -61,7 +61,7 @@ def of_people(target: Target, people: People, who: np.ndarray, weights: np.ndarr
 
 def thinned(target: Target, people: People) -> Target | None:
     """A sample on which to find the modes roughly, in the target's own shape; or None, if that would save little."""
-    if target.likelihood.cost < _SLOW_TO_SEARCH:
+    if target.cost < _SLOW_TO_SEARCH:
         return None
     size, weights = max(_SMALLEST_SAMPLE, _SAMPLE_PER_PARAMETER * len(target.layout.free)), 0 * people.weights
     for group in (np.flatnonzero((people.found == found) & (people.weights > 0)) for found in (False, True)):

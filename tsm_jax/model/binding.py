@@ -42,12 +42,15 @@ def pick_covariates(
 def _prior_problems(structure: Structure) -> list[str]:
     estimated = [name for index, name in enumerate(structure.names) if index not in structure.fixed]
     problems = []
-    for name, stated in regressions(structure.model).items():
-        terms = [term for part, term in estimated if part == name]
+    for part in structure.parts:
+        name, stated = part.name, regressions(structure.model)[part.name]
+        terms = [term for owner, term in estimated if owner == name]
         problems += [
             unknown(f"estimated {name} term in priors:", term, terms) for term in stated.priors if term not in terms
         ]
-        effects = [term for term in terms if term not in design.RESERVED]
+        effects = structure.design(name).terms[1:]
+        if clashes := set(effects) & set(part.scalars):
+            problems.append(f"The {part.law} law has a term {clashes.pop()!r} of its own. Rename that covariate.")
         ratios = getattr(stated, "time_ratios", {})
         problems += [unknown(f"{name} term in time_ratios:", term, effects) for term in ratios if term not in effects]
     return problems

@@ -84,6 +84,7 @@ class TransitionSection(PartSection):
     law: str | None = None
     formula: str | list[str] | None = None
     sigma: float | None = None
+    shape: float | None = None
     tau: float | None = None
     lam: float | None = None
     beta_scale: float | None = None

@@ -12,6 +12,7 @@ from tsm_jax.core.histories import Histories
 from tsm_jax.core.last_interval import IntervalRows, LastIntervals
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
+from tsm_jax.core.priors import SHAPE_PRIOR
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.core.rows import capacity_for
 from tsm_jax.data.cohort import Data, row_names, select
@@ -84,6 +85,7 @@ def _guess(structure: Structure, data: Data) -> np.ndarray:
         rough["progression", "Intercept"] = np.log(np.median(width) / 2)
     for part in (part for part in structure.parts if isinstance(part, Share)):
         rough[part.name, "Intercept"] = LINKS[part.law].from_probability(0.8 if part.per_test else 0.1)
+    rough |= {structure.names[place]: SHAPE_PRIOR[0] for place in structure.layout.shapes}
     working = np.array([rough.get((part, term), float(term == "sigma")) for part, term in structure.names])
     working[list(structure.fixed)] = list(structure.fixed.values())
     matrix, shift = structure.to_working

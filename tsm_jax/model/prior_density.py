@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from tsm_jax.core.priors import DEFAULT_LAM, Prior, log_beta_on_link
+from tsm_jax.core.priors import DEFAULT_LAM, SHAPE_PRIOR, Prior, log_beta_on_link
 from tsm_jax.errors import DataError
 from tsm_jax.model import distributions, prior_draws
 from tsm_jax.model.priors import make_prior
@@ -42,6 +42,9 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
         return np.mean(_normal((full @ weights - mean) / sd), axis=0) * abs(weights[index]) / sd
     if index in prior.beta:
         return np.exp(log_beta_on_link(structure.parts[owner].law, prior.beta[index], jnp.asarray(values)))
+    if index in structure.layout.shapes:
+        mean, sd = SHAPE_PRIOR
+        return _normal((values - mean) / sd) / sd
     tau, lam, width = prior.tau[owner], prior.lam[owner], prior.widths[index]
     if index in structure.layout.sigmas:
         if prior.scaled:

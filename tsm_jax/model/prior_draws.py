@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tsm_jax.core.priors import DEFAULT_LAM, Prior
+from tsm_jax.core.priors import DEFAULT_LAM, SHAPE_PRIOR, Prior
 from tsm_jax.errors import DataError
 from tsm_jax.inference import devices
 from tsm_jax.model import distributions
@@ -41,6 +41,8 @@ def _given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
         from tsm_jax.model.beta_on_link import BetaOnLink
 
         return BetaOnLink(structure.parts[owner].law, tuple(prior.beta[index].tolist()))
+    if index in structure.layout.shapes:
+        return dist.Normal(*SHAPE_PRIOR)
     tau, lam, scale = (float(setting[owner]) for setting in (prior.tau, prior.lam, prior.beta_scale))
     if index in structure.layout.sigmas:
         return dist.LogNormal(np.log(lam / DEFAULT_LAM), width) if prior.scaled else dist.HalfNormal(lam)

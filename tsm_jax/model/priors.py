@@ -8,7 +8,7 @@ from scipy import special
 
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part
-from tsm_jax.core.priors import DEFAULT_LAM, SETTINGS, Linear, Prior
+from tsm_jax.core.priors import DEFAULT_LAM, SETTINGS, SHAPE_PRIOR, Linear, Prior
 from tsm_jax.errors import DataError
 from tsm_jax.model import distributions
 from tsm_jax.model.distributions import Unsaved
@@ -93,6 +93,8 @@ def _transition_in_words(structure: Structure, stated: AFT, part: Part) -> list[
     words = [f"Student-t prior on coefficients ({stated.tau:g} degrees of freedom, scale {scale})"]
     if name in structure.layout.free_sigmas and "sigma" not in stated.priors:
         words.append(of_sigma)
+    if part.scalar_at.get("shape") in structure.layout.free and "shape" not in stated.priors:
+        words.append("normal prior on the shape (mean {:g}, SD {:g})".format(*SHAPE_PRIOR))
     return words
 
 

@@ -14,6 +14,7 @@ from tsm_jax.errors import DataError, choose, within
 from tsm_jax.model import distributions
 
 _SPELLINGS = {"loglog": "loglogistic", "exp": "exponential"}
+_MOST_SHAPE = 10
 
 
 def law_name(name: object) -> str:
@@ -67,10 +68,11 @@ class AFT(Regression):
     """One transition: log(time) = design @ β + σ × error.
 
     Args:
-        law: "exponential", "weibull", "loglogistic" or "lognormal".
+        law: "exponential", "weibull", "loglogistic", "lognormal", "gamma" or "gengamma".
         formula: covariates, as in "age + C(site) + bs(bmi, df=4)", or a list of column names.
             There is always an intercept.
         sigma: fix σ at this value instead of estimating it.
+        shape: fix the shape of "gengamma", which is lognormal at 0 and Weibull at 1.
         tau: degrees of freedom (τ) of the Student-t prior on each coefficient.
         lam: scale (λ) of the prior on σ.
         beta_scale: multiplies the scale of the Student-t prior.
@@ -85,6 +87,7 @@ class AFT(Regression):
     formula: str | Sequence[str] | None = None
     _: KW_ONLY
     sigma: float | None = None
+    shape: float | None = None
     tau: float = 4.0
     lam: float = DEFAULT_LAM
     beta_scale: float = 1.0
@@ -99,6 +102,15 @@ class AFT(Regression):
             settled["sigma"] = within("sigma", self.sigma)
             if LAWS[law].sigma not in (None, self.sigma):
                 raise DataError(f"The {law} law fixes sigma at {LAWS[law].sigma:g}. For another value, use 'weibull'.")
+        if self.shape is not None:
+            settled["shape"] = within("shape", self.shape, -_MOST_SHAPE, _MOST_SHAPE)
+            if "shape" not in LAWS[law].scalars:
+                raise DataError(f"The {law} law has no term shape. Leave it out, or use 'gengamma'.")
+        if self.median is not None and LAWS[law].is_shaped:
+            raise DataError(
+                f"The median of the {law} law also moves with its shape, so median= cannot state a prior for it. "
+                "Give priors={'Intercept': ...} instead."
+            )
         for name, value in (settled | self._in_own_units()).items():
             object.__setattr__(self, name, value)
 
@@ -121,8 +133,8 @@ class AFT(Regression):
         return Transition(name, self.law, columns, start)
 
     def _fixed(self) -> dict[str, float]:
-        sigma = LAWS[self.law].sigma or self.sigma
-        return {} if sigma is None else {"sigma": sigma}
+        values = {"sigma": LAWS[self.law].sigma or self.sigma, "shape": self.shape}
+        return {name: value for name, value in values.items() if value is not None}
 
 
 @dataclass(frozen=True)

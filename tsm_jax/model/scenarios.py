@@ -42,19 +42,23 @@ class Truth(Section):
     law: Annotated[str, AfterValidator(law_name)]
     beta: _Beta
     sigma: PositiveFloat = 1.0
+    shape: float | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if LAWS[self.law].sigma not in (None, self.sigma):
             raise ValueError(f"The {self.law} law fixes sigma. Leave sigma out, or use 'weibull'.")
+        if (self.shape is None) == ("shape" in self.scalars) or ("shape" in self.scalars and "shape" in self.beta):
+            raise ValueError("The gengamma law needs a shape, and no covariate of that name. No other law takes one.")
         return self
 
     @property
     def scalars(self) -> dict[str, float]:
-        return {"sigma": self.sigma}
+        return {name: getattr(self, name) for name in LAWS[self.law].scalars}
 
     def given(self, covariates: pd.DataFrame) -> Time:
-        return Time._make((LAWS[self.law].error, _predictor(self.beta, covariates), np.array(self.sigma)))
+        numbers: list[Any] = [_predictor(self.beta, covariates), *map(np.array, self.scalars.values())]
+        return Time(LAWS[self.law].error, *numbers)
 
     def stated(self) -> AFT:
         return AFT(self.law)

@@ -54,9 +54,10 @@ class Comparison:
 
 
 def _with_law(aft: AFT, law: str) -> AFT:
-    if LAWS[law].sigma is None:
-        return replace(aft, law=law)
-    return replace(aft, law=law, sigma=None, priors={term: p for term, p in aft.priors.items() if term != "sigma"})
+    """What was stated of a scalar that the other law does not estimate is left out."""
+    gone = set(LAWS[aft.law].scalars) - set(LAWS[law].scalars) | ({"sigma"} if LAWS[law].sigma else set())
+    unfixed: dict[str, Any] = dict.fromkeys(gone)
+    return replace(aft, law=law, priors={term: p for term, p in aft.priors.items() if term not in gone}, **unfixed)
 
 
 def _pair(pair: Sequence[str] | str) -> tuple[str, str]:
@@ -90,14 +91,15 @@ def _ranked(fits: dict[str, Fit], by: str) -> Comparison:
 def with_other_laws(model: Model, pairs: Pairs) -> dict[str, Model]:
     """With two states, each of `pairs` is one law."""
     given = [pairs] if isinstance(pairs, str) else pairs
+    usual = [name for name, law in LAWS.items() if not law.is_shaped]
     if check_model(model).progression is None:
-        laws = LAWS if given is None else [law_name(str(each).removesuffix(f"-{NO_LAW}")) for each in given]
+        laws = usual if given is None else [law_name(str(each).removesuffix(f"-{NO_LAW}")) for each in given]
         models = [replace(model, onset=_with_law(model.onset, law)) for law in laws]
     else:
         assert model.progression is not None
         models = [
             replace(model, onset=_with_law(model.onset, x), progression=_with_law(model.progression, t))
-            for x, t in (product(LAWS, LAWS) if given is None else map(_pair, given))
+            for x, t in (product(usual, usual) if given is None else map(_pair, given))
         ]
     if not models:
         raise DataError("pairs is empty. Name at least one pair of laws, or leave it out for all 16.")
@@ -148,7 +150,7 @@ def compare(
     by: str = "waic1",
     **options: Any,
 ) -> Comparison:
-    """Fit the model's formulas and priors with each pair of laws, all 16 by default.
+    """Fit the model's formulas and priors with each pair of laws; by default, the 16 of the paper's four.
 
     To compare parts or formulas instead, give models by label, as in {"perfect": one, "misses": other}.
     `by` is the criterion to sort on: "waic1", "waic2", "dic" or "loo". `options` go to `fit`.

@@ -129,14 +129,15 @@ def fit_ml(
 ) -> MLFit:
     """Maximise the likelihood by accelerated "em" or by "lbfgs", from several starts.
 
-    EM fits only the paper's model, so for a wider one the default is "lbfgs". Priors and `standardize`
+    EM fits only the paper's model and laws, so otherwise the default is "lbfgs". Priors and `standardize`
     play no part. If the likelihood is flat or unbounded, a sigma runs to zero, or a probability to 0
     or 1, the fit warns and `converged` is false. The other arguments are as for `fit`.
     """
     choose("maximum likelihood method", method, maximum.METHODS)
     seed, starts = whole("seed", seed, 0, limits.SEED), whole("starts", starts, 1, 1000)
     bound = prepare(without_priors(model), data, missing)
-    method = "lbfgs" if method is _USUAL and beyond_the_paper(model, bound[1]) else str(method)
+    beyond_em = beyond_the_paper(model, bound[1]) or bound[0].layout.shaped_laws
+    method = "lbfgs" if method is _USUAL and beyond_em else str(method)
     (optimum,) = maximise_many([bound], [(seed,)], method, starts, devices.resolve_precision(precision))
     return MLFit(optimum, announce(optimum))
 

@@ -11,6 +11,7 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
 from tsm_jax.core.course import SENSITIVITIES
+from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.errors import choose, listing
 from tsm_jax.fits import sampling
@@ -156,6 +157,8 @@ class Plan(Document):
                 for variable in to_template(stated.formula or "", columns).variables:
                     choose(f"covariate for scenario {name!r}:", variable, columns)
             beyond = extensions(model) + ["delayed entry"] * self.scenarios[name].visits.truncated
+            laws = [part.law for part in regressions(model).values() if isinstance(part, AFT)]
+            beyond += [f"the {law} law" for law in laws if LAWS[law].is_shaped]
             if beyond and analysis.estimator in ("em", "gibbs", "gibbs-plain"):
                 raise ValueError(
                     f"{analysis.estimator} has no place for {listing(beyond)}, in scenario {name!r}. Use auto, nuts or "
