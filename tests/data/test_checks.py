@@ -43,7 +43,7 @@ def test_columns_that_repeat_for_good_reasons_are_no_ids():
 def test_a_column_of_counts():
     table = pd.read_csv(CASES / "count_column.csv")
     for source in (CASES / "count_column.csv", table.rename(columns={"count": "N"})):
-        with pytest.warns(tsm.FitWarning, match=rf"39 rows {table['count'].sum()} people.*index\.repeat"):
+        with pytest.warns(tsm.FitWarning, match=rf"39 rows {table['count'].sum()} people.*give count="):
             tsm.read(source)
     with pytest.warns(tsm.FitWarning, match="'freq' looks like a count"):
         read_visits(visits().assign(freq=lambda v: 1 + v["id"] % 4))

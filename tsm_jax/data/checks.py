@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import outliers
-from tsm_jax.data.cohort import Data, last_visits, row_names
+from tsm_jax.data import outliers, survey_columns
+from tsm_jax.data.cohort import Data, last_visits, row_names, survey_of
 from tsm_jax.data.text import fold
 
 _WHO = r"patient|pat|pt|person|subject|subj|usubj|participant|woman|individual|record|study|case"
@@ -77,10 +77,10 @@ def of_people(data: Data) -> list[str]:
 def _of_counts(data: Data) -> list[str]:
     return [
         f"Column {name!r} looks like a count, which makes these {len(data):,} rows {data.covariates[name].sum():,.0f} "
-        f"people. Each row is fitted as one person. If it is a count, repeat the rows, as in "
-        f"frame.loc[frame.index.repeat(frame[{name!r}])]."
+        f"people. Each row is fitted as one person. If it is a count, give count={name!r} (--count). If it is a "
+        "sampling weight, give it as weights= (--weights)."
         for name in data.covariates.columns
-        if _is_count(data, name)
+        if not survey_columns.not_covariates(survey_of(data).columns) and _is_count(data, name)
     ]
 
 

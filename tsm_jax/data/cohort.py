@@ -7,7 +7,9 @@ import pandas as pd
 
 from tsm_jax.data.column_types import ColumnType
 from tsm_jax.data.covariates import Facts
+from tsm_jax.data.description import cohort_table
 from tsm_jax.data.history import History, implied
+from tsm_jax.data.survey import Survey
 from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.data.wording import Wording
 
@@ -35,56 +37,35 @@ class Data:
     """Those of the notes that need no warning."""
     _history: History | None = None
     _wording: Wording = field(default_factory=Wording)
+    _survey: Survey | None = None
 
     def __len__(self) -> int:
+        """The number of rows. With `count=`, they stand for more people."""
         return len(self.state)
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{np.sum(self.state == k):,}" for k in (1, 2, 3))
-        return f"<Data: {len(self):,} {'synthetic ' * self.synthetic}people; {counts} in states 1, 2, 3>"
+        counts = ", ".join(f"{people_in(self, self.state == k):,}" for k in (1, 2, 3))
+        return f"<Data: {people_in(self):,} {'synthetic ' * self.synthetic}people; {counts} in states 1, 2, 3>"
 
     def to_frame(self) -> pd.DataFrame:
-        """`left`, `right`, `state`, any `entry` that `read` was given, and the covariates."""
+        """`left`, `right`, `state`, any `entry`, counts and weights that reading was given, and the covariates."""
         outcomes = pd.DataFrame({name: getattr(self, name) for name in OUTCOMES})
         if self._history is not None and not self._history.complete:
             outcomes["entry"] = self._history.time[self._history.first]
+        for role, (name, *_) in survey_of(self).columns.items():
+            if role in ("count", "weights"):
+                outcomes[name] = getattr(self._survey, role)
         others = self.covariates.rename(columns={name: f"{name} (covariate)" for name in outcomes.columns})
         frame = pd.concat([outcomes, others], axis=1)
         frame.attrs["synthetic"] = self.synthetic
         return frame
 
     def describe(self) -> pd.DataFrame:
-        """The paper's cohort table: variable, statistic, total, state1, state2, state3."""
-        groups = [np.ones(len(self), bool), *(self.state == k for k in (1, 2, 3))]
-        last = pd.Series(last_visits(self))
-        rows = []
+        """The paper's cohort table: variable, statistic, total, state1, state2, state3.
 
-        def add(variable: str, statistic: str, values: pd.Series, how: str) -> None:
-            rows.append([variable, statistic, *(float(values[group].agg(how)) for group in groups)])
-
-        add("people", "count", last, "size")
-        add("people", "% of total", pd.Series(100 / len(self), last.index), "sum")
-        add("people", "without follow-up", last == 0, "sum")
-        for how in ("mean", "std", "max"):
-            add("time of last visit", how.replace("std", "sd"), last, how)
-        for name, column in self.covariates.items():
-            present = column.dropna()
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                levels = list(column.cat.categories)
-                if len(levels) > min(30, max(len(self) / 2, 5)):  # listing them would list people
-                    add(str(name), "distinct values", column, "nunique")
-                    levels = []
-                for level in levels:
-                    add(str(name), f"% {level}", 100 * (present == level).reindex(column.index).astype(float), "mean")
-            elif column.dtype == float and present.isin([0, 1]).all():
-                add(str(name), "%", 100 * column, "mean")
-            elif column.dtype == float:
-                finite = column.where(np.isfinite(column))
-                add(str(name), "mean", finite, "mean")
-                add(str(name), "sd", finite, "std")
-            if len(present) < len(column):
-                add(str(name), "missing", column.isna(), "sum")
-        return pd.DataFrame(rows, columns=["variable", "statistic", "total", "state1", "state2", "state3"])
+        Numbers of people are those in the sample. Shares, means and standard deviations use any sampling weights.
+        """
+        return cohort_table(self.state, last_visits(self), self.covariates, survey_of(self))
 
 
 # The package's own ways into a cohort are functions, so that `Data` shows users nothing but its public names.
@@ -105,6 +86,32 @@ def own_history(data: Data) -> History | None:
 
 def with_history(data: Data, history: History | None) -> Data:
     return replace(data, _history=history)
+
+
+def survey_of(data: Data) -> Survey:
+    return data._survey or Survey(np.ones(len(data), int))
+
+
+def with_survey(data: Data, survey: Survey | None) -> Data:
+    return replace(data, _survey=survey)
+
+
+def people_in(data: Data, rows: np.ndarray | slice = slice(None)) -> int:
+    """How many people these rows stand for."""
+    return int(survey_of(data).count[rows].sum())
+
+
+def one_row_each(data: Data) -> Data:
+    """With each row repeated for its count."""
+    if "count" not in survey_of(data).columns:
+        return data
+    repeated = select(data, np.repeat(np.arange(len(data)), survey_of(data).count))
+    return with_survey(repeated, replace(survey_of(repeated), count=np.ones(len(repeated), int)))
+
+
+def weighed(data: Data) -> Data:
+    """Without those whose weight is zero."""
+    return data if (weights := survey_of(data).total).all() else select(data, weights > 0)
 
 
 def is_truncated(data: Data) -> bool:
@@ -156,4 +163,5 @@ def select(data: Data, keep: np.ndarray) -> Data:
         covariates=data.covariates.iloc[keep].reset_index(drop=True),
         _rows=data._rows[keep],
         _history=data._history and data._history.of(keep),
+        _survey=data._survey and data._survey.take(keep),
     )

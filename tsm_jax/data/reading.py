@@ -1,14 +1,14 @@
 """Read a table with one row per person."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsm_jax import limits
-from tsm_jax.data import checks, findings, times
-from tsm_jax.data.cohort import OUTCOMES, Data, doubts
+from tsm_jax.data import checks, findings, survey_columns, times
+from tsm_jax.data.cohort import OUTCOMES, Data, doubts, with_survey
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.history import implied
 from tsm_jax.data.sources import Source, is_synthetic, open_table
@@ -138,12 +138,17 @@ def inspect(
     states: Mapping[Any, int] | None = None,
     baseline: str | float | None = None,
     entry: str | None = None,
+    count: str | None = None,
+    weights: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     date_format: str | None = None,
     **file_options: str | None,
 ) -> tuple[Data, list[str]]:
     """The data with faulty rows left in, and every problem. `usable` picks the sound rows."""
+    sampling = {"count": count, "weights": weights, "cluster": cluster, "strata": strata}
     if AS_VISITS in getattr(source, "attrs", {}):
-        return visits_in(source, **getattr(source, "attrs", {})[AS_VISITS]), []
+        return visits_in(source, **getattr(source, "attrs", {})[AS_VISITS] | sampling), []
     given = dict(zip(OUTCOMES, (left, right, state), strict=True))
     expected = [name for role in OUTCOMES for name in ([given[role]] if given[role] else [role, _BAYESTSM_NAMES[role]])]
     table = open_table(source, [str(name) for name in expected], **file_options)
@@ -156,7 +161,8 @@ def inspect(
         entry = find_column(str(entry), table.frame.columns, "Check entry= (--entry).")
     found, problems = findings.states(table, names[2], states)
     bounds = _intervals(table, names, found, baseline, date_format)
-    covariates = other_columns(table, [*names, baseline])
+    of_survey = survey_columns.find(table, sampling, [*names, baseline, entry])
+    covariates = other_columns(table, [*names, baseline, *survey_columns.not_covariates(of_survey)])
     notes = (*table.notes, *bounds.notes, *label_notes(table, covariates.select_dtypes(float)))
     remarks = table.remarks + ((times.IN_YEARS,) if bounds.dated else ())
     open_ended = (found == 1) & bounds.readable & (np.isnan(bounds.right) | (bounds.right == bounds.left))
@@ -177,9 +183,12 @@ def inspect(
         joined, of_entry = _entry(table, entry, names[0], baseline, date_format, bounds)
         data = replace(data, _history=implied(data.left, data.right, data.state, joined))
         problems += of_entry
-    if problems:
-        return data, problems
-    return replace(data, notes=(*notes, *checks.of_people(data), *checks.of_any(data), *remarks)), []
+    survey, faults = survey_columns.read(table, of_survey)
+    if problems := problems + faults:
+        return data if faults else with_survey(data, survey), problems
+    data, more = survey_columns.attach(data, survey)
+    remarks += tuple(more)
+    return replace(data, notes=(*notes, *checks.of_people(data), *checks.of_any(data), *remarks), _remarks=remarks), []
 
 
 def usable(data: Data) -> np.ndarray:
@@ -197,12 +206,16 @@ def read(
     states: Mapping[Any, int] | None = None,
     baseline: str | float | None = None,
     entry: str | None = None,
+    count: str | None = None,
+    weights: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     date_format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Data:
-    """Read and validate one row per person. No row is dropped.
+    """Read and validate one row per person. No row is dropped, unless its count is 0.
 
     Args:
         source: a pandas, polars or Arrow table, or a delimited text, Excel, Parquet, SPSS, Stata, SAS or RDS file.
@@ -210,6 +223,9 @@ def read(
         states: findings to states, such as {"HPV+": 1, "CIN2": 2, "CIN3+": 3}.
         baseline: a column or a number to count `left` and `right` from. Dates need one, and become years.
         entry: a column with the time at which each person joined, known to be healthy, if that is after baseline.
+        count: a column with the number of alike people that each row stands for.
+        weights: a column of sampling weights, such as the inverse of the chance of being sampled.
+        cluster, strata: the columns of the sampling design; several may name one together.
         date_format: such as "%d/%m/%Y", where the dates leave it open.
         encoding, decimal, sheet: needed only where the file leaves them open.
 
@@ -217,6 +233,8 @@ def read(
         DataError: listing every problem, with its rows and a remedy.
     """
     if isinstance(source, Data):
+        if any(each is not None for each in (count, weights, cluster, strata)):
+            raise DataError("These data have been read. Give count, weights, cluster and strata when first reading.")
         return source
     data, problems = inspect(
         source,
@@ -226,6 +244,10 @@ def read(
         states=states,
         baseline=baseline,
         entry=entry,
+        count=count,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
         date_format=date_format,
         encoding=encoding,
         decimal=decimal,

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, changes, checks, identity, times, wide
+from tsm_jax.data import cells, changes, checks, identity, survey_columns, times, wide
 from tsm_jax.data.cohort import Data, doubts
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.history import History
 from tsm_jax.data.sources import Source, is_synthetic, open_table
+from tsm_jax.data.survey import Survey
 from tsm_jax.data.table import RowNames, Table, find_column
 from tsm_jax.data.visit_table import Columns, Meanings, Visits, read_visit_table
 from tsm_jax.data.wording import wording_of
@@ -48,8 +49,8 @@ def _check_prevalent(visits: Visits, found_at: pd.Series, prevalent: str) -> Non
         )
 
 
-def _fates(visits: Visits, prevalent: str) -> tuple[np.ndarray, int]:
-    """What becomes of each visit, and how many people are excluded as prevalent."""
+def _fates(visits: Visits, prevalent: str) -> tuple[np.ndarray, np.ndarray]:
+    """What becomes of each visit, and who is excluded as prevalent."""
     frame = visits.frame
     found_at = frame["time"].where(frame["state"] > 1).groupby(frame["person"]).transform("min")
     _check_prevalent(visits, found_at, prevalent)
@@ -61,15 +62,17 @@ def _fates(visits: Visits, prevalent: str) -> tuple[np.ndarray, int]:
     fate = np.select(reasons, (*_VISIT_FATES, "untested"), "used")
     if not np.isin(fate, ("used", "untested")).any():
         raise DataError("No visit is left to use. Check states=, ignore= and baseline=.")
-    return fate, frame["person"][excluded].nunique()
+    return fate, frame["person"][excluded].unique()
 
 
-def _flow(visits: Visits, fate: np.ndarray, state: np.ndarray, prevalent: int) -> pd.DataFrame:
-    counts = [("people", f"state {k}", int(np.sum(state == k))) for k in (1, 2, 3)]
-    counts += [("people", "excluded: prevalent", prevalent)]
-    counts += [("people", "excluded: no usable visit", len(visits.ids) - len(state) - prevalent)]
+def _flow(visits: Visits, fate: np.ndarray, state: pd.Series, prevalent: np.ndarray, each: np.ndarray) -> pd.DataFrame:
+    """`state` is by person, and `each` is how many people every history stands for."""
+    people = {f"state {k}": each[state.index[state == k]].sum() for k in (1, 2, 3)}
+    people["excluded: prevalent"] = each[prevalent].sum()
+    people["excluded: no usable visit"] = each.sum() - sum(people.values())
     fates = ["used", *["untested"] * bool(np.any(fate == "untested")), *_VISIT_FATES]
-    counts += [("visits", name, int(np.sum(fate == name))) for name in fates]
+    counts = [("people", name, int(count)) for name, count in people.items()]
+    counts += [("visits", name, int(each[visits.frame["person"][fate == name]].sum())) for name in fates]
     return pd.DataFrame(counts, columns=["unit", "outcome", "count"])
 
 
@@ -127,7 +130,9 @@ def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str
     return selected
 
 
-def _people(table: Table, names: Columns, visits: Visits, prevalent: str, truncated: bool) -> Data:
+def _people(
+    table: Table, names: Columns, visits: Visits, prevalent: str, truncated: bool, survey: Survey | None
+) -> Data:
     fate, excluded = _fates(visits, prevalent)
     is_used = np.isin(fate, ("used", "untested"))
     used = visits.frame[is_used]
@@ -135,10 +140,12 @@ def _people(table: Table, names: Columns, visits: Visits, prevalent: str, trunca
     state = by_person["state"].last().clip(lower=1)
     left = used["time"].where(used["state"] == 1, 0).groupby(used["person"]).max().to_numpy()
     right = np.where(state > 1, by_person["time"].last(), np.inf)
-    ids, flow = visits.ids[state.index], _flow(visits, fate, state.to_numpy(), excluded)
+    sampled = survey or Survey(np.ones(len(visits.ids), int))
+    ids, flow = visits.ids[state.index], _flow(visits, fate, state, excluded, sampled.count)
 
     # A single ID is kept as text. The columns of a compound one are ordinary covariates.
     own = [names.time, names.finding, names.baseline, *(names.person if len(names.person) == 1 else ())]
+    own += survey_columns.not_covariates(sampled.columns)
     others = [name for name in table.frame.columns if name not in own]
     first = _first_visits(table, names, visits, used, others)
     covariates = other_columns(first, own)
@@ -154,8 +161,10 @@ def _people(table: Table, names: Columns, visits: Visits, prevalent: str, trunca
     history = _history(table, used, [*changed, *([] if visits.dated else [names.time])])
     history = replace(history, truncated=_selected(history, visits, state.index, prevalent, truncated))
     rows = RowNames(np.arange(1, len(state) + 1), ids, "person")
-    data = Data(left, right, state.to_numpy(), covariates, rows, (), flow, _facts=facts, _remarks=tuple(remarks))
-    return replace(data, notes=(*notes, *checks.of_any(data), *remarks), _history=history)
+    data = Data(left, right, state.to_numpy(), covariates, rows, (), flow, _facts=facts, _history=history)
+    data, of_survey = survey_columns.attach(data, survey and survey.take(state.index.to_numpy()))
+    remarks += of_survey
+    return replace(data, notes=(*notes, *checks.of_any(data), *remarks), _remarks=tuple(remarks))
 
 
 def _as_list(findings: Any) -> list[Any]:
@@ -174,6 +183,10 @@ def read_visits(
     baseline: str | float | None = None,
     prevalent: str = "refuse",
     truncated: bool = False,
+    count: str | None = None,
+    weights: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     date_format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -195,6 +208,9 @@ def read_visits(
             `prevalent` part, the model takes everyone to be healthy then.
         prevalent: "refuse", "exclude" or "keep" people who are already abnormal at baseline.
         truncated: only people whose first test was negative were enrolled. The fit allows for that.
+        count: a column with the number of alike people that each history stands for.
+        weights: a column of sampling weights, such as the inverse of the chance of being sampled.
+        cluster, strata: the columns of the sampling design; several may name one together.
         date_format: such as "%d/%m/%Y", where the dates leave it open.
         encoding, decimal, sheet: as for `read`.
     """
@@ -216,6 +232,10 @@ def visits_in(
     baseline: str | float | None = None,
     prevalent: str = "refuse",
     truncated: bool = False,
+    count: str | None = None,
+    weights: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     date_format: str | None = None,
     **file_options: str | None,
 ) -> Data:
@@ -235,5 +255,10 @@ def visits_in(
     table, time, finding = wide.as_visits(table, rounds, keep=baseline)
     names = Columns(ids, time, finding, baseline)
     visits = read_visit_table(table, names, meanings, date_format)
-    data = _people(table, names, visits, prevalent, truncated)
+    sampling = {"count": count, "weights": weights, "cluster": cluster, "strata": strata}
+    of_survey = survey_columns.find(table, sampling, [*ids, time, finding, baseline])
+    survey, problems = survey_columns.read(table, of_survey, visits.frame["person"].sort_index().to_numpy())
+    if problems:
+        raise DataError(*problems)
+    data = _people(table, names, visits, prevalent, truncated, survey)
     return replace(data, synthetic=is_synthetic(source), _wording=wording_of(states, time, visits.dated, baseline))
