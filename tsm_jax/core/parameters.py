@@ -82,7 +82,7 @@ class Layout:
         return parts
 
 
-def _support(layout: Layout, like: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def support(layout: Layout, like: Array | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Which entries have one bound and which two; where each starts; and its signed extent."""
     low, high = np.array(layout.bounds).T
     has_low, has_high = low > -math.inf, high < math.inf
@@ -97,7 +97,7 @@ def constrain(layout: Layout, position: Array) -> tuple[Array, Array]:
     One bound is a softplus, not an exponential: it is linear for large sigma, which keeps the
     ridge between sigma and the coefficients straight.
     """
-    one, two, origin, extent = _support(layout, position)
+    one, two, origin, extent = support(layout, position)
     unit = jnp.where(one, jax.nn.softplus(position), position)
     log_slope = jnp.where(one | two, jax.nn.log_sigmoid(position), 0)
     if two.any():
@@ -108,7 +108,7 @@ def constrain(layout: Layout, position: Array) -> tuple[Array, Array]:
 
 def unconstrain(layout: Layout, values: Array) -> Array:
     """The inverse of `constrain`; values outside their support move just inside it."""
-    one, two, origin, extent = _support(layout, values)
+    one, two, origin, extent = support(layout, values)
     unit = (values - origin) / extent
     positive, share = jnp.where(unit > 0, unit, 0.1), jnp.clip(unit, 0.05, 0.95)
     inverse_softplus = positive + jnp.log(-jnp.expm1(-positive))

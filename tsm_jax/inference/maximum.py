@@ -56,6 +56,8 @@ class Maximum(NamedTuple):
     """The entries of the position that the verdict is about."""
     rival: Rival | None = None
     """Another maximum that is nearly as high."""
+    design_parameters: float | None = None
+    """Under a sampling design: what stands for the number of parameters in the AIC; NaN unless converged."""
 
 
 def _inspect(target: Target, position: Array) -> Curvature:

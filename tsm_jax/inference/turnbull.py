@@ -33,17 +33,20 @@ class Estimate(NamedTuple):
         return np.clip(np.interp(times, knots, np.column_stack([total - self.mass[finite], total]).ravel()), 0, 1)
 
 
-def estimate(left: np.ndarray, right: np.ndarray) -> Estimate:
+def estimate(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> Estimate:
     """From the intervals (left, right], where `right` may be infinite."""
+    weights = np.ones(len(left)) if weights is None else weights
+    left, right, weights = (column[weights > 0] for column in (left, right, weights))
     starts, ends = np.unique(left), np.unique(right)
     following = ends[np.searchsorted(ends, starts, side="right")]
     innermost = np.append(following[:-1] != following[1:], True)
     low, high = starts[innermost], following[innermost]
     size = len(low) + 1
     # With F the cumulative mass, a person's probability is F[last] − F[first].
-    pairs, counts = np.unique(
-        np.searchsorted(low, left) * size + np.searchsorted(high, right, side="right"), return_counts=True
+    pairs, same = np.unique(
+        np.searchsorted(low, left) * size + np.searchsorted(high, right, side="right"), return_inverse=True
     )
+    counts = np.bincount(same, weights)
     first, last = np.divmod(pairs, size)
 
     def loglik(cdf: np.ndarray) -> float:
@@ -56,7 +59,7 @@ def estimate(left: np.ndarray, right: np.ndarray) -> Estimate:
     cdf = np.linspace(0, 1, size)
     for _ in range(_MAX_ITERATIONS):
         opening, closing = at_ends(counts / (cdf[last] - cdf[first]))
-        derivatives = np.cumsum(opening - closing)[:-1] / len(left)
+        derivatives = np.cumsum(opening - closing)[:-1] / counts.sum()
         gap = float(derivatives.max() - 1)
         if gap <= TOLERANCE:
             break
@@ -64,8 +67,8 @@ def estimate(left: np.ndarray, right: np.ndarray) -> Estimate:
         cdf /= cdf[-1]
         chances = cdf[last] - cdf[first]
         opening, closing = at_ends(counts / chances)
-        weights = np.add(*at_ends(counts / chances**2))[1:-1]
-        goal = isotonic_regression(cdf[1:-1] + (closing - opening)[1:-1] / weights, weights=weights).x
+        bends = np.add(*at_ends(counts / chances**2))[1:-1]
+        goal = isotonic_regression(cdf[1:-1] + (closing - opening)[1:-1] / bends, weights=bends).x
         direction, current = np.r_[0, np.clip(goal, 0, 1), 1] - cdf, loglik(cdf)
         cdf = next((trial for k in range(20) if loglik(trial := cdf + direction / 2**k) >= current), cdf)
     return Estimate(low, high, np.diff(cdf), loglik(cdf), gap)

@@ -4,7 +4,7 @@ import numpy as np
 
 from tsm_jax import limits
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, history_of, is_truncated, last_visits, own_history, row_names
+from tsm_jax.data.cohort import Data, history_of, is_truncated, last_visits, own_history, row_names, survey_of
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.errors import DataError, listing
 from tsm_jax.model.statement import Model, extensions, probabilities
@@ -90,8 +90,25 @@ def _impossible(model: Model, data: Data) -> list[str]:
     ]
 
 
+def _of_survey(model: Model, data: Data) -> list[str]:
+    survey, found = survey_of(data), []
+    if survey.columns and model.fixed_draw is not None:
+        found.append("fixed_draw gives each row one draw, and has no place for counts or a design. Leave it out.")
+    if (
+        survey.has_design
+        and (lonely := (survey.units.per_stratum == 1)[survey.units.stratum[survey.units.of_row]]).any()
+    ):
+        unit = "person" if survey.cluster is None else "cluster"
+        found.append(
+            f"There is only one {unit}, so the design gives no variance. Leave out cluster= (--cluster)."
+            if survey.strata is None
+            else f"A stratum has only one {unit}, and so no variance: {row_names(data)(lonely)}. Merge it with another."
+        )
+    return found
+
+
 def problems(model: Model, data: Data) -> list[str]:
-    if not np.any(data.state > 1):
+    if not np.any(survey_of(data).total[data.state > 1]):
         return [
             "There are no events: nobody is in state 2 or 3, so there is nothing to fit. Check the coding of the "
             "states."
@@ -99,7 +116,7 @@ def problems(model: Model, data: Data) -> list[str]:
     if not np.any(follow_up(model, data) > 0):
         return ["Nobody is seen after baseline, so the data say nothing of onset. Check time= and baseline=."]
     history = own_history(data)
-    found = lacking_histories(model, data)
+    found = lacking_histories(model, data) + _of_survey(model, data)
     if model.loadings and is_truncated(data):
         found.append("Only the paper's model takes loadings, not one with delayed entry. Leave them out.")
     return found + ([] if history is None else _impossible(model, data))

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, facts, row_names, select, wording
+from tsm_jax.data.cohort import Data, facts, people_in, row_names, select, survey_of, wording
+from tsm_jax.data.survey import quantile
 from tsm_jax.data.table import RowNames, find_column, match_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import admission, design, visit_columns
@@ -15,6 +16,8 @@ from tsm_jax.model.extent import extent_of
 from tsm_jax.model.formula import Template, to_template
 from tsm_jax.model.statement import Model, own_ranges, regressions
 from tsm_jax.model.structure import Structure
+
+_LEARNT_FROM = 1_000_000
 
 
 def pick_covariates(
@@ -75,9 +78,15 @@ def with_covariates(
             problems.append(f"Covariate {name!r} is missing at a test, in {row_names(data)(lacking)}. {remedy}")
     problems += words if missing == "refuse" else []
     if not complete.all():
-        note = f"{np.sum(~complete):,} of {len(data):,} people were dropped for a missing covariate."
+        note = f"{people_in(data, ~complete):,} of {people_in(data):,} people were dropped for a missing covariate."
         data = replace(select(data, complete), notes=(*data.notes, " ".join([note, *words])))
     return data, problems
+
+
+def _repeated(counts: np.ndarray) -> np.ndarray:
+    """The rows from which to learn knots and scales: one for each person, or in proportion if they are very many."""
+    scaled = np.maximum(np.round(counts * min(1, _LEARNT_FROM / counts.sum())).astype(int), 1)
+    return np.append(np.arange(len(counts)), np.repeat(np.arange(len(counts)), scaled - 1))
 
 
 def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> tuple[dict[str, Design], list[str]]:
@@ -89,7 +98,9 @@ def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> t
         table, rows = visit_columns.of_tests(data, symptomatic) if key[1] else (data.covariates, row_names(data))
         try:
             if key not in learnt and len(table) and set(template.variables) <= set(table.columns):
-                learnt[key] = design.learn(template, table, rows)
+                counts = survey_of(data).count[visit_columns.testees(data, symptomatic) if key[1] else slice(None)]
+                each = _repeated(counts if template.variables else np.ones(1, int))
+                learnt[key] = design.learn(template, table.iloc[each].reset_index(drop=True), rows[each])
         except DataError as error:
             problems += error.problems
         if key in learnt:
@@ -118,14 +129,14 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
     designs, of_designs = _designs(templates, data, model.symptomatic)
     if problems or of_designs:
         raise DataError(*dict.fromkeys([*problems, *of_designs]))
-    last = admission.follow_up(model, data)
+    last, survey = admission.follow_up(model, data), survey_of(data)
     labels = {name: dict(facts(data, name).labels) for name in (*personal, *of_tests) if facts(data, name).labels}
     means = {
-        name: made.matrix(data.covariates, row_names(data)).mean(axis=0).tolist()
+        name: np.average(made.matrix(data.covariates, row_names(data)), 0, survey.total).tolist()
         for name, made in designs.items()
         if (name, "Intercept") in own_ranges(model)
     }
-    typical = float(np.median(last[last > 0]))
+    typical = float(quantile(last[last > 0], survey.count[last > 0], 0.5))
     structure = Structure(
         model, tuple(designs.values()), typical, float(last.max()), labels, extent_of(data, means), wording(data)
     )

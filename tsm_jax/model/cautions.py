@@ -5,11 +5,12 @@ import pandas as pd
 
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import cells, outliers
-from tsm_jax.data.cohort import Data, facts, history_of
+from tsm_jax.data.cohort import Data, facts, history_of, people_in, survey_of, weighed
 from tsm_jax.data.history import UNTESTED
+from tsm_jax.data.survey import quantile
 from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
-from tsm_jax.model import distributions
+from tsm_jax.model import distributions, survey_cautions
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.extent import gaps_to_findings
 from tsm_jax.model.statement import probabilities, regressions
@@ -21,19 +22,24 @@ _FAR_APART = 5
 _UNKNOWN = {"na", "n/a", "n.a.", "nan", "missing", "unknown", "not known", "-", "--", "?", "-9", "-99", "999", "9999"}
 
 
+def _by_level(data: Data, values: pd.Series, which: np.ndarray) -> pd.Series:
+    """How many of these people have each value."""
+    return pd.Series(which * survey_of(data).count).groupby(cells.labels(values), observed=True).sum()
+
+
 def _of_progression(structure: Structure, data: Data) -> list[str]:
     if structure.model.progression is None:
         return []
     notes = []
     for state in (3, 2):
-        count = int(np.sum(data.state == state))
+        count = people_in(data, data.state == state)
         if count < _FEW:
             notes.append(f"{count or 'No'} people are in state {state}, so progression rests on the prior.")
     factors = factor_levels(structure.designs)
     for name in structure.design("progression").template.variables if not notes else ():
         values = data.covariates[name]
         if name in factors or values.nunique() == 2:
-            counts = pd.Series(data.state == 3).groupby(cells.labels(values), observed=True).sum()
+            counts = _by_level(data, values, data.state == 3)
             if len(few := counts[counts < _FEW]):
                 levels = listing(f"{level} ({count})" for level, count in few.items())
                 notes.append(
@@ -47,8 +53,8 @@ def _of_onset(structure: Structure, data: Data) -> list[str]:
     for name in structure.design("onset").template.variables:
         values = data.covariates[name]
         if name in factors or values.nunique() == 2:
-            groups = pd.Series(data.state > 1).groupby(cells.labels(values), observed=True).agg(["sum", "size"])
-            if len(empty := groups["size"][groups["sum"] == 0]):
+            sizes = _by_level(data, values, data.state > 0)
+            if len(empty := sizes[_by_level(data, values, data.state > 1) == 0]):
                 levels = listing(f"{level} ({size:,} people)" for level, size in empty.items())
                 notes.append(
                     f"Nobody has a finding where {name} is {levels}. The data say only that onset is slow there, and "
@@ -58,10 +64,10 @@ def _of_onset(structure: Structure, data: Data) -> list[str]:
 
 
 def _of_gaps(structure: Structure, data: Data) -> list[str]:
-    gaps = gaps_to_findings(data)
-    if "progression" not in structure.layout.free_sigmas or structure.model.symptomatic or len(gaps) < _FEW:
+    gaps, counts = gaps_to_findings(data)
+    if "progression" not in structure.layout.free_sigmas or structure.model.symptomatic or counts.sum() < _FEW:
         return []
-    low, middle, high = np.quantile(gaps, [0.05, 0.5, 0.95])
+    low, middle, high = quantile(gaps, counts, [0.05, 0.5, 0.95])
     if high > _ONE_GAP * low:
         return []
     return [
@@ -102,7 +108,7 @@ def _of_factors(structure: Structure, data: Data) -> list[str]:
                 f"{listing(map(repr, codes))}. If they differ, put a letter before each code."
             )
         for level in (level for level in names if fold(level) in _UNKNOWN):
-            count = np.sum(cells.labels(data.covariates[name]) == level)
+            count = people_in(data, np.asarray(cells.labels(data.covariates[name]) == level))
             notes.append(
                 f"The level {level!r} of {name} is fitted as a group of its own, with {count:,} people. If it means "
                 "missing and that is not what you want, blank it."
@@ -136,7 +142,7 @@ def _of_prevalence(structure: Structure, data: Data) -> list[str]:
         return []
     history = history_of(data)
     at_baseline = (history.time[history.first] == 0) & (history.finding[history.first] == 1)
-    if (tested := np.sum(at_baseline & ~history.truncated)) < 10 * _FEW:
+    if (tested := people_in(data, at_baseline & ~history.truncated)) < 10 * _FEW:
         return []
     return [
         f"All {tested:,} tests at baseline are negative, which the fit takes to mean that few are prevalent or that "
@@ -151,10 +157,10 @@ def _of_exits(structure: Structure, data: Data) -> list[str]:
     if not structure.model.symptomatic or np.any(history.finding[history.last] == UNTESTED):
         return []
     return [
-        f"No history ends with an exit, so all {np.sum(data.state == 1):,} people without a finding count as followed "
-        "only until their last test. If symptoms were recorded for longer, onset comes out too fast and the sojourn "
-        "time too short, perhaps by half. Add a row for the end of each person's follow-up, and name its finding in "
-        "untested= (--untested), not in ignore=."
+        f"No history ends with an exit, so all {people_in(data, data.state == 1):,} people without a finding count as "
+        "followed only until their last test. If symptoms were recorded for longer, onset comes out too fast and the "
+        "sojourn time too short, perhaps by half. Add a row for the end of each person's follow-up, and name its "
+        "finding in untested= (--untested), not in ignore=."
     ]
 
 
@@ -164,4 +170,5 @@ def _said(data: Data, opening: str) -> bool:
 
 def cautions(structure: Structure, data: Data) -> list[str]:
     checks = (_of_onset, _of_progression, _of_gaps, _of_prevalence, _of_exits, _of_factors, _of_covariates)
-    return [*(note for check in checks for note in check(structure, data)), *_of_priors(structure)]
+    of_people = [note for check in checks for note in check(structure, weighed(data))]
+    return [*of_people, *_of_priors(structure), *survey_cautions.cautions(data)]

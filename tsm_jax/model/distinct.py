@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.cohort import OUTCOMES, Data, history_of, own_history, select, with_history
+from tsm_jax.data.cohort import OUTCOMES, Data, history_of, own_history, select, survey_of, with_history, with_survey
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.statement import Model
 
@@ -18,6 +18,13 @@ class Distinct(NamedTuple):
     kind: np.ndarray
     """For each row of the cohort, its place in `data`."""
 
+    @property
+    def rows(self) -> np.ndarray:
+        """A row of the cohort for each kind."""
+        rows = np.empty(len(self.weights), int)
+        rows[self.kind] = np.arange(len(self.kind))
+        return rows
+
 
 def _hashes(columns: list) -> np.ndarray:
     """64 bits for each row. Among a million different rows, two agree once in 37 million cohorts."""
@@ -27,12 +34,13 @@ def _hashes(columns: list) -> np.ndarray:
     return pd.util.hash_array(hashes)
 
 
-def distinct(model: Model, data: Data) -> Distinct:
-    weights = np.ones(len(data))
+def distinct(model: Model, data: Data, by_history: bool = False) -> Distinct:
+    """With `by_history`, whole histories count even where the model reads only their last intervals."""
+    weights, data = survey_of(data).total, with_survey(data, None)
     if model.fixed_draw is not None:  # each row has a draw of its own
         return Distinct(data, weights, np.arange(len(data)))
     columns = [*(getattr(data, name) for name in OUTCOMES), *(column for _, column in data.covariates.items())]
-    if not beyond_the_paper(model, data):
+    if not by_history and not beyond_the_paper(model, data):
         data = with_history(data, None)
     elif own_history(data) is not None:
         history = history_of(data)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsm_jax.data.cohort import Data, own_history, wording
+from tsm_jax.data.cohort import Data, own_history, survey_of, wording
+from tsm_jax.data.survey import quantile
 
 
 class Extent(NamedTuple):
@@ -22,20 +23,24 @@ class Extent(NamedTuple):
     """The longest of them, counting also those that began at a baseline age."""
 
 
-def gaps_to_findings(data: Data) -> np.ndarray:
-    """The intervals that ended in a finding. One at baseline has none, nor has a first test on the age scale."""
+def gaps_to_findings(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The intervals that ended in a finding, and their counts.
+
+    One at baseline has none, nor has a first test on the age scale.
+    """
     found = (data.state > 1) & (data.right > 0)
     if wording(data).age is not None and np.any(found & (data.left > 0)):
         found &= data.left > 0
-    return (data.right - data.left)[found]
+    return (data.right - data.left)[found], survey_of(data).count[found]
 
 
 def extent_of(data: Data, means: dict[str, list[float]]) -> Extent:
     tables = [data.covariates, *([history.columns] if (history := own_history(data)) else [])]
     numeric = [(str(name), column) for table in tables for name, column in table.select_dtypes(float).items()]
     ranges = {name: (float(column.min()), float(column.max())) for name, column in numeric}
-    if not len(gaps := gaps_to_findings(data)):
+    gaps, counts = gaps_to_findings(data)
+    if not len(gaps):
         return Extent(None, ranges, means)
-    low, middle, high = map(float, np.quantile(gaps, [0.01, 0.5, 0.99]))
-    reach = float(np.quantile((data.right - data.left)[data.state > 1], 0.99))
+    low, middle, high = map(float, quantile(gaps, counts, [0.01, 0.5, 0.99]))
+    reach = float(quantile((data.right - data.left)[data.state > 1], survey_of(data).count[data.state > 1], 0.99))
     return Extent((low, high), ranges, means, middle, reach)

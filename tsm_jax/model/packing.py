@@ -15,7 +15,8 @@ from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import SHAPE_PRIOR
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.core.rows import capacity_for
-from tsm_jax.data.cohort import Data, row_names, select
+from tsm_jax.data.cohort import Data, one_row_each, row_names, select, survey_of
+from tsm_jax.data.survey import quantile
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import on_cpu
 from tsm_jax.inference.run import Run
@@ -81,8 +82,10 @@ def _guess(structure: Structure, data: Data) -> np.ndarray:
     rough = {}
     if found.any():
         left, width = data.left[found] / scale, (data.right - data.left)[found] / scale
-        rough["onset", "Intercept"] = np.log(np.median(left + width / 2) / found.mean() ** 0.5)
-        rough["progression", "Intercept"] = np.log(np.median(width) / 2)
+        survey = survey_of(data)
+        middle, gap = (quantile(times, survey.count[found], 0.5) for times in (left + width / 2, width))
+        rough["onset", "Intercept"] = np.log(middle / max(np.average(found, weights=survey.total), 1e-9) ** 0.5)
+        rough["progression", "Intercept"] = np.log(gap / 2)
     for part in (part for part in structure.parts if isinstance(part, Share)):
         rough[part.name, "Intercept"] = LINKS[part.law].from_probability(0.8 if part.per_test else 0.1)
     rough |= {structure.names[place]: SHAPE_PRIOR[0] for place in structure.layout.shapes}
@@ -124,6 +127,7 @@ def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> T
 def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ...], rule: Rule | None = None) -> Run:
     """A sampler that uses no quadrature has latent times for every person, so for it nobody is merged."""
     if not get_sampler(sampler).uses_quadrature:
+        data = one_row_each(data)
         everyone = Distinct(data, np.ones(len(data)), np.arange(len(data)))
         return Run(_target(structure, data, everyone, rule), structure.reported, seed, sampler)
     merged = distinct(structure.model, data)

@@ -46,6 +46,12 @@ def gaps(data: Data, symptomatic: bool) -> dict[str, np.ndarray]:
     return found
 
 
+def testees(data: Data, symptomatic: bool) -> np.ndarray:
+    """Whose each test is."""
+    history = history_of(data)
+    return history.person[is_test(history, symptomatic)]
+
+
 def of_tests(data: Data, symptomatic: bool) -> tuple[pd.DataFrame, RowNames]:
     """One row for each test, named as its person is."""
     history = history_of(data)
