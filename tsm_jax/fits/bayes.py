@@ -82,7 +82,7 @@ class Fit(Estimate):
         return table
 
     def criteria(self) -> dict[str, float]:
-        """`waic1`, `waic2`, `dic` and `loo`, on the deviance scale: smaller is better."""
+        """`waic1`, `waic2`, `dic` and `loo`, on the deviance scale: smaller is better. A design has none."""
         for note in self._result.criteria_notes():
             warn(note)
         return self._result.criteria()

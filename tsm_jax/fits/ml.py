@@ -20,7 +20,7 @@ class MLFit(Estimate):
         self.loglik = result.maximum.loglik
 
     def summary(self, *, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame:
-        """transition, term, estimate, se, lower, upper, from the observed information.
+        """transition, term, estimate, se, lower, upper, from the observed information, or a design's sandwich.
 
         Sigma's interval is symmetric on the log scale. With `time_ratios`, the table has exp(β) for
         the covariates instead. A fixed sigma has no row.
@@ -28,5 +28,9 @@ class MLFit(Estimate):
         return self._summary(level, time_ratios)
 
     def criteria(self) -> dict[str, float]:
-        """`loglik`, `aic` and `bic`, which counts the people with follow-up."""
+        """`loglik`, `aic` and `bic`, which counts the people with follow-up.
+
+        Under a sampling design, `loglik` has weights with a mean of one, `aic` allows for the design, and there is
+        no `bic`.
+        """
         return self._result.criteria()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.cohort import Data
+from tsm_jax.errors import DataError
 from tsm_jax.inference import devices, psis
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.distinct import distinct
@@ -14,6 +15,15 @@ from tsm_jax.quantities.pointwise import interpolated_blocks, log_likelihood_blo
 from tsm_jax.quantities.risks import Risks
 
 CRITERIA = ("waic1", "waic2", "dic", "loo")
+
+
+def refuse_design(has_design: bool) -> None:
+    if has_design:
+        raise DataError(
+            "WAIC, DIC and LOO take people to be independent and of equal weight, so they do not hold with weights, "
+            "clusters or strata. Compare models by the AIC of tsm.fit_ml (tsm fit --method lbfgs), which allows for "
+            "the design."
+        )
 
 
 def _contributions(values: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ from scipy import special
 
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import Prior, log_prior_terms
+from tsm_jax.data.cohort import survey_of
+from tsm_jax.data.survey import quantile
 from tsm_jax.data.times import IN_YEARS
 from tsm_jax.inference import devices, driver
 from tsm_jax.inference.psis import pareto_k
@@ -116,10 +118,10 @@ def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
 
 def main_time(sample: Sample) -> float:
     """A round time near the end of most people's follow-up."""
-    last = follow_up(sample.structure.model, sample.data)
-    if (age := sample.structure.wording.age) and (usual := 5 * ((age + np.quantile(last, 0.9)) // 5) - age) > 0:
+    last, counts = follow_up(sample.structure.model, sample.data), survey_of(sample.data).count
+    if (age := sample.structure.wording.age) and (usual := 5 * ((age + quantile(last, counts, 0.9)) // 5) - age) > 0:
         return float(usual)
-    reach = 1.25 * np.quantile(last[last > 0], 0.9)
+    reach = 1.25 * quantile(last[last > 0], counts[last > 0], 0.9)
     power = 10.0 ** math.floor(math.log10(reach))
     return max(step * power for step in (1, 2, 5) if step * power <= reach)
 
@@ -155,9 +157,9 @@ def _table(sample: Sample, time: float, own: np.ndarray, other: np.ndarray) -> p
     return kept.assign(matters=kept["shift"].abs() > MATTERS)
 
 
-def _is_clear(sample: Sample, table: pd.DataFrame) -> bool:
+def _is_clear(sample: Sample, found: Dependence) -> bool:
     low, high = _CLEAR_IF_COSTLY if beyond_the_paper(sample.structure.model, sample.data) else _CLEAR
-    return not low < table["shift"].abs().max() < high
+    return not low < found.table["shift"].abs().max() < high
 
 
 def _work_out(sample: Sample) -> Dependence | None:
@@ -171,23 +173,30 @@ def _work_out(sample: Sample) -> Dependence | None:
         probabilities = [of_parts[name] for name in _estimated_shares(sample)]
         return np.column_stack([risks.averaged(queries, people), *probabilities, structure.reported(draws)])
 
-    own = _spaced(sample.parameters)
+    own = _spaced(sample.unadjusted.parameters)
+    reported = None if sample.stretch is None else _bands(quantities(_spaced(sample.parameters)), None)
+
+    def compared(ours: np.ndarray, theirs: np.ndarray) -> Dependence:
+        """Under a design, the move of the weighted posterior is set against the adjusted interval."""
+        if reported is not None:
+            ours, theirs = reported, theirs + reported - ours
+        return Dependence(_table(sample, time, ours, theirs), name)
+
     if (weights := _weights(structure.layout, own, own_prior, other_prior)) is not None:
         values = quantities(own)
-        table = _table(sample, time, _bands(values, None), _bands(values, weights))
-        if _is_clear(sample, table):
-            return Dependence(table, name)
+        if _is_clear(sample, found := compared(_bands(values, None), _bands(values, weights))):
+            return found
 
     if (other := _refit(sample, other_prior)) is None:
         return None
     values = quantities(other)
     if (weights := _weights(structure.layout, other, other_prior, own_prior)) is not None:
-        return Dependence(_table(sample, time, _bands(values, weights), _bands(values, None)), name)
-    if _is_clear(sample, table := _table(sample, time, _bands(quantities(own), None), _bands(values, None))):
-        return Dependence(table, name)
+        return compared(_bands(values, weights), _bands(values, None))
+    if _is_clear(sample, found := compared(_bands(quantities(own), None), _bands(values, None))):
+        return found
     if (again := _refit(sample, own_prior)) is None:
         return None
-    return Dependence(_table(sample, time, _bands(quantities(again), None), _bands(values, None)), name)
+    return compared(_bands(quantities(again), None), _bands(values, None))
 
 
 def dependence(sample: Sample) -> Dependence | None:

@@ -19,6 +19,7 @@ from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.inference import devices, diagnostics
 from tsm_jax.model.admission import require_papers
+from tsm_jax.model.distinct import distinct
 from tsm_jax.model.priors import make_prior
 from tsm_jax.model.statement import regressions
 from tsm_jax.quantities import requests
@@ -69,6 +70,7 @@ def _loading_series(
 ) -> dict[str, np.ndarray]:
     """For each derivative in the loadings, a series over draws whose mean is that derivative."""
     base = replace(sample.risks.for_work(heavy=False), precision="float64")
+    merged = distinct(sample.structure.model, sample.data)
     origin = np.array(base.loadings or (0.0, 0.0))
     at_zero = base.loadings is None and sample.structure.model.fixed_draw is None
     base = replace(base, rule=base.rule._replace(latent_nodes=AT_ZERO)) if at_zero else base
@@ -80,7 +82,8 @@ def _loading_series(
         if at_zero and (a, b) < (0, 0):  # the common cause is symmetric
             return moved(-a, -b)
         risks: Risks = replace(base, loadings=tuple(origin + steps * (a, b)))
-        loglik = np.sum([values.sum(axis=1) for _, values in log_likelihood_blocks(risks, sample.data)], axis=0)
+        blocks = log_likelihood_blocks(risks, merged.data)
+        loglik = np.sum([values @ merged.weights[people] for people, values in blocks], axis=0)
         if queries is None or average is None:
             return loglik, parameters
         return loglik, np.hstack([parameters, average.computed_as(risks).means(queries)])
@@ -102,6 +105,7 @@ def _loading_series(
 
 
 def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At, loadings: bool) -> pd.DataFrame:
+    sample = sample.unadjusted
     structure, used = sample.structure, sample.used()
     if loadings:
         require_papers(structure.model, sample.basis.data, "A derivative in the loadings", "Leave out loadings.")

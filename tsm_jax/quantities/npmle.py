@@ -1,10 +1,12 @@
 """The Turnbull estimate of a curve, as a table."""
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data.cohort import Data, is_truncated, last_visits
+from tsm_jax.data.cohort import Data, is_truncated, last_visits, survey_of
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, warn, whole
@@ -38,15 +40,15 @@ def npmle(
     version, which treats state 2 as censored at the finding. That censoring is informative, so
     the curve is **biased**; it is here for comparison only.
 
-    The bands come from `bootstrap` resamples of people, and are NaN if that is 0. The table's `attrs`
-    hold `loglik`, and `converged`, which says that the optimality condition was met.
+    The bands come from `bootstrap` resamples of people or clusters, and are NaN if that is 0. The table's
+    `attrs` hold `loglik`, and `converged`, which says that the optimality condition was met.
     """
     cohort, tails = read(data), requests.tails(level)
     left, right = intervals(cohort, choose("curve", curve, ("onset", "total")))
     grid = np.linspace(0, last_visits(cohort).max(), 201) if times is None else requests.numbers("times", times)
-    rng, n = np.random.default_rng(whole("seed", seed, 0, limits.SEED)), len(left)
-    resamples = (rng.integers(n, size=n) for _ in range(whole("bootstrap", bootstrap, 0, 100_000)))
-    best, *others = [turnbull.estimate(left, right), *(turnbull.estimate(left[i], right[i]) for i in resamples)]
+    rng, survey = np.random.default_rng(whole("seed", seed, 0, limits.SEED)), survey_of(cohort)
+    resamples = (survey.resampled(rng) for _ in range(whole("bootstrap", bootstrap, 0, 100_000)))
+    best, *others = (turnbull.estimate(left, right, weights) for weights in chain([survey.total], resamples))
     if short := sum(fit.gap > turnbull.TOLERANCE for fit in (best, *others)):
         warn(f"{short} of {1 + len(others)} NPMLE fits stopped short of the optimum. Treat the curve as approximate.")
     bands = np.quantile([fit.cdf(grid) for fit in others], tails, axis=0) if others else [np.nan] * 2

@@ -13,7 +13,8 @@ from scipy import special
 
 from tsm_jax.core import cause
 from tsm_jax.core.laws import Time
-from tsm_jax.data.cohort import last_visits, row_names, select
+from tsm_jax.data.cohort import last_visits, row_names, select, survey_of, weighed
+from tsm_jax.data.survey import Survey
 from tsm_jax.inference import devices
 from tsm_jax.quantities import elementwise, goodness, requests
 from tsm_jax.quantities.result import Result
@@ -47,35 +48,49 @@ class _Hazards(NamedTuple):
         return np.expm1(-np.clip(hazard - self.left, 0, rise)) / np.expm1(-rise)
 
 
+def _p_value(statistic: float, tested: int, survey: Survey) -> float:
+    """Hotelling's, where the variance comes from a design."""
+    if not tested or (survey.has_design and tested > survey.freedom):
+        return 1.0
+    if not survey.has_design:
+        return special.chdtrc(tested, statistic)
+    spare = survey.freedom - tested + 1
+    return special.fdtrc(tested, spare, statistic * spare / (survey.freedom * tested))
+
+
 def _rows(
-    variable: str, groups: pd.Index, observed: np.ndarray, scores: np.ndarray, fitted: np.ndarray, tails: list[float]
+    groups: pd.Index, onsets: np.ndarray, scores: np.ndarray, fitted: np.ndarray, survey: Survey, tails: list[float]
 ) -> pd.DataFrame:
-    """From counts (groups,), and from scores (people, groups) and (people, parameters)."""
-    left_over = scores - fitted @ np.linalg.lstsq(fitted, scores, rcond=None)[0]
-    tested = left_over[:, observed >= _ENOUGH_FINDINGS] / np.linalg.norm(
-        scores[:, observed >= _ENOUGH_FINDINGS], axis=0
-    )
-    variances, directions = np.linalg.eigh(tested.T @ tested)
+    """From each person's share of an onset and her score, (people, groups), and her scores in the parameters."""
+    findings, observed, root = survey.count @ onsets, survey.total @ onsets, np.sqrt(survey.total)[:, None]
+    spread, enough = np.sqrt(np.diag(survey.covariance(scores))), findings >= _ENOUGH_FINDINGS
+    left_over = scores - fitted @ np.linalg.lstsq(root * fitted, root * scores, rcond=None)[0]
+    tested = left_over[:, enough] / spread[enough]
+    variances, directions = np.linalg.eigh(survey.covariance(tested))
     free = variances > _EXPLAINED
-    statistic = np.sum((tested.sum(axis=0) @ directions[:, free]) ** 2 / variances[free])
-    p_value = special.chdtrc(free.sum(), statistic) if free.any() else 1.0
-    expected = observed - scores.sum(axis=0)
-    lower, upper = np.maximum(expected + special.ndtri(tails)[:, None] * np.linalg.norm(scores, axis=0), 0)
+    p_value = _p_value(np.sum((survey.total @ tested @ directions[:, free]) ** 2 / variances[free]), free.sum(), survey)
+    expected = observed - survey.total @ scores
+    lower, upper = np.maximum(expected + special.ndtri(tails)[:, None] * spread, 0)
     columns = {
-        "findings": observed.round().astype(int),
+        "findings": findings.round().astype(int),
         "observed": observed,
         "expected": expected,
         "lower": lower,
         "upper": upper,
     }
-    return pd.DataFrame(
-        {"variable": variable, "group": groups, **columns, "p_value": p_value, "flagged": p_value < goodness.FLAG_BELOW}
-    )
+    return pd.DataFrame({"group": groups, **columns, "p_value": p_value, "flagged": p_value < goodness.FLAG_BELOW})
 
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
     """The columns of `goodness.check`, with numbers of onsets in place of shares."""
-    structure, risks, data = result.structure, result.risks, select(result.data, last_visits(result.data) > 0)
+    if (key := f"onset check {tails}") not in result.memo:
+        result.memo[key] = _work_out(result, tails)
+    return result.memo[key].copy()
+
+
+def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
+    structure, risks, data = result.structure, result.risks, weighed(select(result.data, last_visits(result.data) > 0))
+    survey = survey_of(data)
     designs = dict(zip(structure.layout.blocks, structure.encode(data.covariates, row_names(data)), strict=True))
     onset = risks.times(result.summarise(risks.draws, []), list(designs.values())).onset
     found, loading = data.state > 1, cause.loading_on("onset", risks.loadings)
@@ -99,16 +114,18 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
     scalars = [name for name, at in structure.parts[0].scalar_at.items() if at not in structure.fixed]
     fitted = np.column_stack([*(designs["onset"] * score_in("mu")), *map(score_in, scalars)])
 
-    stretches, cuts = goodness.binned(data.right[found], data.right[found], 5)
+    stretches, cuts = goodness.binned(data.right[found], data.right[found], survey.count[found], 5)
     edges = [np.zeros(len(data)), *(hazard(onset, cut) for cut in cuts), np.full(len(data), np.inf)]
-    observed = np.diff([own.share_by(edge)[found].sum() for edge in edges])
+    onsets = found[:, None] * np.diff([own.share_by(edge) for edge in edges], axis=0).T
     scores = np.column_stack([own.score(own.within(start, end)) for start, end in pairwise(edges)])
-    tables = [_rows("time", stretches.categories, observed, scores, fitted, tails)]
-    for name, grouping in goodness.by_covariate(structure, data):
+    tables = [_rows(stretches.categories, onsets, scores, fitted, survey, tails)]
+    groupings = goodness.by_covariate(structure, data)
+    for _, grouping in groupings:
         members = grouping.codes[:, None] == np.arange(len(grouping.categories))
-        counts = members[found].sum(axis=0).astype(float)
-        tables.append(_rows(name, grouping.categories, counts, members * own.score(own)[:, None], fitted, tails))
-    return pd.concat(tables, ignore_index=True)
+        onsets, scores = members & found[:, None], members * own.score(own)[:, None]
+        tables.append(_rows(grouping.categories, onsets, scores, fitted, survey, tails))
+    table = pd.concat(tables, keys=["time", *(name for name, _ in groupings)], names=["variable"])
+    return table.reset_index(level=0).reset_index(drop=True)
 
 
 def notes(result: Result) -> list[str]:

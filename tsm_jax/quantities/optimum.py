@@ -113,4 +113,6 @@ class Optimum(Result):
 
     def criteria(self) -> dict[str, float]:
         loglik, count = self.maximum.loglik, len(self.maximum.position)
+        if (effective := self.maximum.design_parameters) is not None:
+            return {"loglik": loglik} | ({"aic": -2 * loglik + 2 * effective} if self.converged else {})
         return {"loglik": loglik, "aic": -2 * loglik + 2 * count, "bic": -2 * loglik + count * math.log(self.people)}

@@ -9,7 +9,7 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parts import Part
-from tsm_jax.data.cohort import Data, as_table, row_names
+from tsm_jax.data.cohort import Data, as_table, row_names, survey_of
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table
 from tsm_jax.errors import DataError, choose, listing, within
@@ -73,13 +73,12 @@ def group(structure: Structure, data: Data | None, at: At, parts: Sequence[Part]
             "This fit was saved without its data, so it cannot average over people. Give at= a value for "
             f"{listing(others)}."
         )
-    table, rows = (
-        visit_columns.of_tests(data, structure.model.symptomatic)
-        if parts[0].per_test
-        else (data.covariates, row_names(data))
-    )
-    everyone = fixed.loc[np.zeros(len(table), int)].reset_index(drop=True)
-    return Group.of(structure.encode(pd.concat([everyone, table[others]], axis=1), RowNames(rows.numbers), parts))
+    table, rows, weights = data.covariates, row_names(data), survey_of(data).total
+    if parts[0].per_test:
+        table, rows = visit_columns.of_tests(data, structure.model.symptomatic)
+        weights = weights[visit_columns.testees(data, structure.model.symptomatic)]
+    everyone = pd.concat([fixed.loc[np.zeros(len(table), int)].reset_index(drop=True), table[others]], axis=1)
+    return Group.of(structure.encode(everyone, RowNames(rows.numbers), parts), weights)
 
 
 def tested_group(structure: Structure, data: Data | None, at: At) -> Group:

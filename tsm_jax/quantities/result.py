@@ -77,6 +77,10 @@ class Result(ABC):
     @abstractmethod
     def criteria(self) -> dict[str, float]: ...
 
+    @property
+    def has_criteria(self) -> bool:
+        return True
+
     def criteria_notes(self) -> list[str]:
         """Reasons to doubt the criteria."""
         return []

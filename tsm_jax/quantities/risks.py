@@ -28,14 +28,16 @@ class Group(NamedTuple):
     """(people,), summing to one. A lattice has other weights under each draw, (draws, people)."""
 
     @classmethod
-    def of(cls, designs: tuple[np.ndarray, ...]) -> "Group":
-        """With people who have the same covariates merged."""
+    def of(cls, designs: tuple[np.ndarray, ...], weights: np.ndarray | None = None) -> "Group":
+        """With people who have the same covariates merged, and without those of no weight."""
+        weights = np.ones(designs[0].shape[1]) if weights is None else weights
         stacked = np.vstack(designs)
         order = np.lexsort(stacked)
+        order = order[weights[order] > 0]
         stacked = stacked[:, order]
         first = np.flatnonzero(np.r_[True, np.any(stacked[:, 1:] != stacked[:, :-1], axis=0)])
-        weights = np.diff(first, append=len(order)) / len(order)
-        return cls(tuple(design[:, order[first]] for design in designs), weights)
+        shares = np.add.reduceat(weights[order], first) / weights.sum()
+        return cls(tuple(design[:, order[first]] for design in designs), shares)
 
     @property
     def size(self) -> int:

@@ -12,9 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tsm_jax.data.cohort import Data, survey_of, weighed
 from tsm_jax.errors import DataError
 from tsm_jax.inference import devices
 from tsm_jax.model.admission import has_histories
+from tsm_jax.model.distinct import distinct
+from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import goodness, requests
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.risks import Risks
@@ -75,8 +78,11 @@ def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: np.n
     return moments
 
 
-def _observed(screened: Screened) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The counts (people, slots), and the cut points and names of the stretches since the last test."""
+def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The counts (people, slots), and the cut points and names of the stretches since the last test.
+
+    `people` is how many each history stands for.
+    """
     history, model, everyone = screened.history, screened.structure.model, np.arange(len(screened.tests))
     finding = np.minimum(history.finding[history.last], 3 if model.progression else 2)
     slot = np.where(finding == 3, _STATE3, _STATE2) + np.minimum(history.negatives, _ROUNDS - 1)
@@ -85,16 +91,16 @@ def _observed(screened: Screened) -> tuple[np.ndarray, np.ndarray, list[str]]:
         slot[finding == 3], after_test = _UNTESTED, (finding == 3) & (history.negatives > 0)
         since = (history.time[history.last] - _at_risk_from(screened, everyone, history.negatives))[after_test]
         if len(since):
-            stretch, cuts = goodness.binned(since, since, 4)
+            stretch, cuts = goodness.binned(since, since, people[after_test], 4)
             slot[after_test], names = _UNTESTED + 1 + stretch.codes, list(stretch.categories)
     counts = np.zeros((len(everyone), _UNTESTED + len(cuts) + 2))
     counts[everyone[finding > 1], slot[finding > 1]] = 1
     return counts, cuts, names
 
 
-def _groups(result: Result, expected: np.ndarray, stretches: list[str]) -> list[_Group]:
+def _groups(structure: Structure, data: Data, expected: np.ndarray, stretches: list[str]) -> list[_Group]:
     """Late rounds are pooled by their expected counts. Pooling by the observed ones would bias the test."""
-    model, everyone, groups = result.structure.model, np.ones(len(expected), bool), []
+    model, everyone, groups = structure.model, np.ones(len(expected), bool), []
     by_round = {"state 2 by round": _STATE2} if model.progression else {"findings by round": _STATE2}
     by_round |= {"state 3 by round": _STATE3} if model.progression and not model.symptomatic else {}
     for variable, first in by_round.items():
@@ -104,7 +110,7 @@ def _groups(result: Result, expected: np.ndarray, stretches: list[str]) -> list[
         groups.append(_Group(variable, f"{last + 1} or later", everyone, slice(first + last, first + _ROUNDS)))
     for slot, name in enumerate(["no test yet", *stretches] if model.symptomatic else [], _UNTESTED):
         groups.append(_Group("symptoms by time since a test", name, everyone, slice(slot, slot + 1)))
-    for name, grouping in goodness.by_covariate(result.structure, result.data):
+    for name, grouping in goodness.by_covariate(structure, data):
         groups += [
             _Group(f"findings by {name}", g, np.asarray(grouping == g), slice(None)) for g in grouping.categories
         ]
@@ -122,29 +128,36 @@ def _p_values(table: pd.DataFrame, variance: np.ndarray, spread: np.ndarray) -> 
 
 @devices.single_threaded_blas()
 def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
-    screened, risks = Screened.of(result.structure, result.data), result.risks.for_work(heavy=True)
-    observed, cuts, stretches = _observed(screened)
+    structure, data, risks = result.structure, weighed(result.data), result.risks.for_work(heavy=True)
+    survey, merged = survey_of(data), distinct(structure.model, data, by_history=True)
+    screened, everyone = Screened.of(structure, merged.data), np.arange(len(merged.data))
+    people = np.bincount(merged.kind, survey.count).round().astype(int)
+    observed, cuts, stretches = _observed(screened, people)
     offsets = (risks.draws - result.summarise(risks.draws, [])) / (risks.draws.std(axis=0) + 1e-300)
-    central, everyone = risks.draws[[np.argmin(np.sum(offsets**2, axis=1))]], np.arange(len(observed))
+    central = risks.draws[[np.argmin(np.sum(offsets**2, axis=1))]]
     moments = _expected(screened, replace(risks, draws=central), everyone, cuts)[:, 0]
-    groups = _groups(result, moments[0], stretches)
+    groups = _groups(structure, data, survey.total[:, None] * moments[0, merged.kind], stretches)
 
-    def totals(counts: np.ndarray, people: np.ndarray) -> np.ndarray:
-        return np.stack([counts[..., each.people[people], each.slots].sum(axis=(-2, -1)) for each in groups], axis=-1)
+    def by_group(counts: np.ndarray) -> np.ndarray:
+        """From slots to groups, for the first so many of the distinct people."""
+        rows = merged.rows[: counts.shape[-2]]
+        return np.stack([counts[..., each.slots].sum(axis=-1) * each.people[rows] for each in groups], axis=-1)
 
-    mean, variance = totals(moments, everyone)
-    sample = np.random.default_rng(0).permutation(everyone)[:_PEOPLE]
-    draws = np.vstack([central, risks.draws[:: max(1, len(risks.draws) // _DRAWS)]])
-    in_sample = totals(_expected(screened, replace(risks, draws=draws), sample, cuts)[0], sample) + 1e-300
+    observed, moments = by_group(observed), by_group(moments)
+    mean, variance = merged.weights @ moments
+    draws = replace(risks, draws=np.vstack([central, risks.draws[:: max(1, len(risks.draws) // _DRAWS)]]))
+    in_sample = merged.weights[:_PEOPLE] @ by_group(_expected(screened, draws, everyone[:_PEOPLE], cuts)[0]) + 1e-300
     expected = mean * in_sample[1:] / in_sample[0]
+    unit = survey.inflation((observed - moments[0])[merged.kind], variance, data.state > 1)
 
     table = pd.DataFrame([group[:2] for group in groups], columns=["variable", "group"])
-    table["findings"] = totals(observed, everyone).astype(int)
-    table["observed"], table["expected"] = table["findings"].astype(float), result.summarise(expected, [])[0]
+    table["findings"] = (people @ observed).round().astype(int)
+    table["observed"], table["expected"] = merged.weights @ observed, result.summarise(expected, [])[0]
     spread = result.uncertain(expected).var(axis=0)
-    margins = special.ndtri(tails) * np.sqrt(variance + spread)[:, None]
+    margins = special.ndtri(tails) * np.sqrt(unit * variance + spread)[:, None]
     table[["lower", "upper"]] = np.maximum(table[["expected"]].to_numpy() + margins, 0)
-    table["p_value"] = _p_values(table, variance, spread)
+    as_if_independent = table.assign(observed=table["observed"] / unit, expected=table["expected"] / unit)
+    table["p_value"] = _p_values(as_if_independent, variance / unit, spread / unit**2)
     table["flagged"] = table["p_value"] < goodness.FLAG_BELOW
     return table[(table["findings"] > 0) | (table["expected"] > 1e-6)].reset_index(drop=True)
 

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from tsm_jax.data.cohort import people_in, survey_of
 from tsm_jax.errors import listing
 from tsm_jax.inference import diagnostics
 from tsm_jax.inference.psis import UNRELIABLE_K
 from tsm_jax.inference.run import Chains, Goal, Run, Stage
 from tsm_jax.model.admission import beyond_the_paper
-from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria
+from tsm_jax.quantities import sandwich
+from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria, refuse_design
 from tsm_jax.quantities.result import Basis, Result
 
 _MIN_DRAWS_USED = 1000
@@ -24,6 +26,8 @@ class Sample(Result):
     goal: Goal
     chains: Chains
     interrupted: bool = False
+    adjusts: bool = True
+    """Whether the draws are adjusted to a sampling design, if there is one."""
 
     @classmethod
     def of(cls, run: Run, basis: Basis, goal: Goal) -> "Sample":
@@ -37,9 +41,25 @@ class Sample(Result):
         return self.chains.sampler
 
     @property
+    def has_design(self) -> bool:
+        return "stretch" in self.memo if self.basis.data is None else survey_of(self.basis.data).has_design
+
+    @property
+    def unadjusted(self) -> "Sample":
+        """The weighted posterior as it was sampled, which is what priors act on."""
+        return replace(self, adjusts=False) if self.adjusts and self.has_design else self
+
+    @property
+    def stretch(self) -> sandwich.Stretch | None:
+        if self.adjusts and self.has_design and "stretch" not in self.memo:
+            self.memo["stretch"] = sandwich.of_posterior(self.basis, np.concatenate(self.unadjusted.parameters))
+        return self.memo.get("stretch")
+
+    @property
     def parameters(self) -> np.ndarray:
         """Full vectors in model units, (chains, draws, parameters)."""
-        return self.chains.draws["parameters"].astype(float)
+        drawn = self.chains.draws["parameters"].astype(float)
+        return drawn if self.stretch is None else self.stretch(self.basis, drawn)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -48,11 +68,11 @@ class Sample(Result):
 
     @cached_property
     def mixing(self) -> diagnostics.Mixing:
-        return diagnostics.ess_and_r_hat(self.values)
+        return diagnostics.ess_and_r_hat(self.unadjusted.values)
 
     @cached_property
     def ess_tail(self) -> np.ndarray:
-        return diagnostics.ess_tail(self.values)
+        return diagnostics.ess_tail(self.unadjusted.values)
 
     @property
     def _rule_holds(self) -> bool:
@@ -133,21 +153,27 @@ class Sample(Result):
 
     @cached_property
     def pointwise(self) -> pd.DataFrame:
-        """Each person's share of each criterion, and their `pareto_k`."""
+        """For one person of each row, her share of each criterion, and her `pareto_k`."""
+        refuse_design(self.has_design)
         return pointwise_criteria(self.risks, self.data)
 
     @property
     def swaying(self) -> int:
         """How many people sway the fit so much that LOO cannot leave them out reliably."""
-        return int(np.sum(self.pointwise["pareto_k"] > UNRELIABLE_K))
+        return people_in(self.data, self.pointwise["pareto_k"].to_numpy() > UNRELIABLE_K)
 
     def criteria(self) -> dict[str, float]:
+        refuse_design(self.has_design)
         if self.basis.data is None:
             return dict(self.basis.kept["criteria"])
-        return {name: float(self.pointwise[name].sum()) for name in CRITERIA}
+        return {name: float((survey_of(self.data).count * self.pointwise[name]).sum()) for name in CRITERIA}
+
+    @property
+    def has_criteria(self) -> bool:
+        return not self.has_design
 
     def criteria_notes(self) -> list[str]:
-        if self.basis.data is None or not self.swaying:
+        if self.basis.data is None or self.has_design or not self.swaying:
             return []
         return [
             f"LOO may be unreliable: {self.swaying:,} people have Pareto k above {UNRELIABLE_K}, so each sways the "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.laws import LAWS
-from tsm_jax.data.cohort import Data, row_names
+from tsm_jax.data.cohort import Data, row_names, survey_of
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose
@@ -18,7 +18,7 @@ from tsm_jax.model.binding import bind
 from tsm_jax.model.config import NO_LAW
 from tsm_jax.model.regressions import AFT, law_name
 from tsm_jax.model.statement import Model, check_model, probabilities
-from tsm_jax.quantities.criteria import CRITERIA
+from tsm_jax.quantities.criteria import CRITERIA, refuse_design
 from tsm_jax.workflows.series import fit_each
 
 if TYPE_CHECKING:
@@ -73,17 +73,18 @@ def _laws(model: Model) -> tuple[str, str]:
 
 def _ranked(fits: dict[str, Fit], by: str) -> Comparison:
     samples = [sample_of(fit) for fit in fits.values()]
+    counts = survey_of(samples[0].data).count
     table = pd.DataFrame([_laws(fit.model) for fit in fits.values()], columns=["onset", "progression"])
     if any(label != "-".join(_laws(fit.model)) for label, fit in fits.items()):
         table.insert(0, "model", list(fits))
     table["converged"] = [fit.converged for fit in fits.values()]
     for name in CRITERIA:
         shares = np.array([sample.pointwise[name] for sample in samples])
-        table[name] = shares.sum(axis=1)
+        table[name] = (counts * shares).sum(axis=1)
         differences = shares - shares[table[name].argmin()]
         table[f"{name}_rank"] = table[name].rank(method="first").astype(int)
-        table[f"{name}_diff"] = differences.sum(axis=1)
-        table[f"{name}_se"] = np.sqrt(shares.shape[1]) * differences.std(axis=1, ddof=1)
+        table[f"{name}_diff"] = (counts * differences).sum(axis=1)
+        table[f"{name}_se"] = [np.sqrt(counts.sum() * np.cov(each, fweights=counts)) for each in differences]
     table["high_pareto_k"] = [sample.swaying for sample in samples]
     return Comparison(table.sort_values(by, ignore_index=True), dict(fits))
 
@@ -139,6 +140,7 @@ def run(
 ) -> Comparison:
     """`keep` is given the comparison so far after each model."""
     choose("criterion", by, CRITERIA)
+    refuse_design(survey_of(data := read(data)).has_design)
     return _ranked(fit_each(models, data, options, lambda fits: keep(_ranked(fits, by))), by)
 
 

@@ -17,9 +17,9 @@ from tsm_jax.core.priors import SETTINGS, log_prior_terms
 from tsm_jax.core.quadrature import PRECISE, STANDARD, Rule
 from tsm_jax.core.rows import Rows
 from tsm_jax.core.settings import in_full_precision
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, survey_of
 from tsm_jax.data.sources import Source
-from tsm_jax.errors import DataError, unknown
+from tsm_jax.errors import DataError, unknown, warn
 from tsm_jax.model import packing, priors
 from tsm_jax.model.prior_draws import numpyro_prior
 from tsm_jax.model.statement import Model
@@ -50,6 +50,15 @@ def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = Fals
     return by_person
 
 
+def _weights(data: Data) -> np.ndarray:
+    if survey_of(data).has_design:
+        warn(
+            "This density has the sampling weights, with a mean of one, but its spread does not allow for the design, "
+            "so intervals from it may be far too narrow. tsm.fit adjusts them."
+        )
+    return survey_of(data).total
+
+
 def _full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Array:
     """From the form of `Structure.by_site` in the user's units, to model units."""
     if not isinstance(parameters, Mapping):
@@ -72,7 +81,8 @@ def pointwise_log_likelihood(model: Model, data: Data | Source, *, missing: str 
     """A pure function, `f(parameters)`, that gives one log-likelihood per person, in the data's order.
 
     `parameters` is as for `log_posterior`. With `symptomatic=True`, state 3 contributes a density per
-    unit of your time. It works under `jit`, `vmap` and `grad`.
+    unit of your time. A row's value is that of one person, with no count or weight. It works under
+    `jit`, `vmap` and `grad`.
     """
     structure, used = prepare(model, data, missing)
     likelihood = jax.jit(in_full_precision(_likelihood(structure, used, PRECISE)))
@@ -94,6 +104,7 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     """
     structure, used = prepare(model, data, missing)
     likelihood, default, layout = _likelihood(structure, used, STANDARD), priors.make_prior(structure), structure.layout
+    weights = _weights(used)
 
     @in_full_precision
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
@@ -104,7 +115,7 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
         by_part: dict[str, Any] = {name: jnp.broadcast_to(values, len(layout.parts)) for name, values in given.items()}
         prior = default._replace(**by_part)
         terms = log_prior_terms(layout, prior, full[np.array(layout.free)], normalised=True)
-        return jnp.sum(likelihood(full, loadings, {})) + jnp.sum(terms)
+        return jnp.sum(weights * likelihood(full, loadings, {})) + jnp.sum(terms)
 
     return density
 
@@ -120,7 +131,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
 
     structure, used = prepare(model, data, missing)
     likelihood, (matrix, shift) = _likelihood(structure, used, STANDARD, apart=True), structure.to_user
-    sample_prior = numpyro_prior(structure)
+    sample_prior, weights = numpyro_prior(structure), _weights(used)
 
     @in_full_precision
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
@@ -135,6 +146,6 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
         full = sample_prior()
         for site, values in structure.by_site(matrix @ full + shift).items():
             numpyro.deterministic(site, values)
-        numpyro.factor("screening", jnp.sum(likelihood(full, model.loadings, offsets)))
+        numpyro.factor("screening", jnp.sum(weights * likelihood(full, model.loadings, offsets)))
 
     return three_state

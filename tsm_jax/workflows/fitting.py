@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from tsm_jax import limits
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, people_in, survey_of
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, warn, whole
@@ -23,6 +21,7 @@ from tsm_jax.model.binding import bind
 from tsm_jax.model.regressions import AFT
 from tsm_jax.model.statement import Model, check_model, with_each, without_priors
 from tsm_jax.model.structure import Structure
+from tsm_jax.quantities import sandwich
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis
 from tsm_jax.quantities.sample import Sample
@@ -46,6 +45,8 @@ def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure,
 def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]) -> Run:
     if method.startswith("gibbs"):
         require_papers(structure.model, data, "The Gibbs sampler", "Use method='auto' or 'nuts'.")
+        if survey_of(data).weights is not None:
+            raise DataError("The Gibbs sampler has no place for sampling weights. Use method='auto' or 'nuts'.")
     run = packing.make_run(structure, data, sampling.METHODS[method], seed)
     if refusal := run.kernel.refusal(run.target):
         raise DataError(refusal)
@@ -106,15 +107,12 @@ def maximise_many(
         require_papers(structure.model, data, "EM", "Use method='lbfgs'.")
     with devices.precision(precision):
         maxima = maximum.maximise([packing.make_target(*pair) for pair in bound], seeds, method, starts)
-    return [
-        Optimum(
-            Basis(structure, data, LADDER[best.rung], precision, seed[0], {}),
-            method,
-            best,
-            int(np.sum(informative(structure.model, data))),
-        )
-        for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True)
-    ]
+    optima = []
+    for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True):
+        basis = Basis(structure, data, LADDER[best.rung], precision, seed[0], {})
+        people = people_in(data, informative(structure.model, data))
+        optima.append(Optimum(basis, method, sandwich.of_maximum(basis, best), people))
+    return optima
 
 
 def fit_ml(
