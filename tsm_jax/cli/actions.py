@@ -53,7 +53,10 @@ def fit(flags: Flags) -> bool:
     out, overwrite = flags["out"], flags["overwrite"]
     result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
     with ThreadPoolExecutor(1) as pool:  # the device computes while Python draws
-        computing = pool.submit(result.cif, job.times), pool.submit(result.criteria)
+        computing = (
+            pool.submit(result.cif, job.times),
+            pool.submit(result.criteria if result_of(result).has_criteria else dict),
+        )
         from tsm_jax.output import report
 
         summary = result.summary()

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import pandas as pd
 
 from tsm_jax.cli.job import DataSection
-from tsm_jax.data.cohort import Data, doubts
+from tsm_jax.data.cohort import Data, doubts, people_in
 from tsm_jax.errors import DataError, listing, printable, warn
 from tsm_jax.output import files
 from tsm_jax.output.formatting import as_text
@@ -58,7 +57,7 @@ def load(section: DataSection) -> Data:
         say(as_text(data.flow[data.flow["count"] > 0]).to_string(index=False))
     say(
         "{:,} {}people: {:,}, {:,} and {:,} in states 1, 2 and 3.".format(
-            len(data), "synthetic " * data.synthetic, *(np.sum(data.state == k) for k in (1, 2, 3))
+            people_in(data), "synthetic " * data.synthetic, *(people_in(data, data.state == k) for k in (1, 2, 3))
         )
     )
     return data

@@ -6,6 +6,7 @@ from typing import Any
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import reading
 from tsm_jax.data.cohort import OUTCOMES, Data
+from tsm_jax.data.survey import ARRAYS
 from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import NO_LAW, Document, ModelSection, Section
@@ -37,6 +38,10 @@ class DataSection(Section):
     entry: str | None = None
     prevalent: str | None = None
     truncated: bool | None = None
+    count: str | None = None
+    weights: str | None = None
+    cluster: str | list[str] | None = None
+    strata: str | list[str] | None = None
     date_format: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -50,7 +55,8 @@ class DataSection(Section):
                 raise DataError("There are no data. Give DATA, or path or simulate under [data] in the config.")
             from tsm_jax.workflows.simulating import simulate
 
-            return reading.inspect(simulate(**self.simulate.model_dump()))
+            design = {name: getattr(self, name) for name in ARRAYS}
+            return reading.inspect(simulate(**self.simulate.model_dump()), **design)
         if not given.keys() & {*_VISIT_COLUMNS, *_VISIT_OPTIONS}:
             return reading.inspect(self.path, **given)
         if absent := [f"--{name}" for name in _VISIT_COLUMNS if name not in given]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsm_jax.data.cohort import Data, as_table, is_truncated, own_history
+from tsm_jax.data.cohort import Data, as_table, is_truncated, own_history, survey_of
 from tsm_jax.data.column_types import ColumnType
 from tsm_jax.data.formats import companion
 from tsm_jax.data.sources import is_read_as_text
@@ -52,6 +52,9 @@ def _of_history(data: Data) -> list[str]:
 def write_cohort(path: Path, data: Data, overwrite: bool) -> list[str]:
     """Returns what the user must know to read it back."""
     lost, beside, notes = _lost_types(data), companion.path_beside(path), _of_history(data)
+    if given := survey_of(data).columns:
+        flags = " ".join(f"--{role} {','.join(names)}" for role, names in given.items())
+        notes.append(f"Read it with {flags}, or the arguments of those names.")
     needs_companion = bool(lost) or beside.exists()  # an old one must not describe the new file
     files.prepare(path.parent, [path.name, beside.name] if needs_companion else [path.name], overwrite)
     files.write_csv(path, data.to_frame(), overwrite)

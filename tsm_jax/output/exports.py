@@ -13,12 +13,13 @@ from tsm_jax.core import latent
 from tsm_jax.core.last_interval import IntervalRows
 from tsm_jax.core.laws import Time
 from tsm_jax.core.parts import TRANSITIONS, evaluate_draws
-from tsm_jax.data.cohort import row_names
+from tsm_jax.data.cohort import one_row_each, people_in, row_names, survey_of
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
 from tsm_jax.model import packing
 from tsm_jax.model.admission import require_papers
 from tsm_jax.output.storage import posterior
+from tsm_jax.quantities.criteria import refuse_design
 from tsm_jax.quantities.pointwise import log_likelihood_blocks
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
@@ -52,13 +53,15 @@ def to_arviz(sample: Sample, log_likelihood: bool) -> Any:
     named = {name: variable[:2] for name, variable in posterior(sample.structure, parameters).items()}
     groups: dict[str, Any] = {"posterior": xr.Dataset(named), "sample_stats": xr.Dataset(stats)}
     if log_likelihood:
+        refuse_design(sample.has_design)
         risks = replace(sample.risks, draws=sample.structure.to_working(np.concatenate(parameters))).for_work(
             heavy=True
         )
-        _check_cells(len(risks.draws), len(sample.data))
+        _check_cells(len(risks.draws), people_in(sample.data))
         values = np.zeros((len(risks.draws), len(sample.data)))
         for people, block in log_likelihood_blocks(risks, sample.data):
             values[:, people] = block
+        values = np.repeat(values, survey_of(sample.data).count, axis=1)
         _break_ties(values)
         groups["log_likelihood"] = xr.Dataset(
             {"state": (("chain", "draw", "person"), values.reshape(*parameters.shape[:2], -1))}
@@ -83,7 +86,8 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     if structure.model.loadings and structure.model.fixed_draw is None:
         raise DataError("Latent times are not available for a model with loadings. Fit it without them.")
     count, seed = whole("draws", draws, 1, limits.DRAWS), whole("seed", seed, 0, limits.SEED)
-    _check_cells(count, len(data))
+    _check_cells(count, people_in(data))
+    data = one_row_each(data)
     parameters = np.concatenate(sample.parameters)
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
     likelihood, rows, inputs = (

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.data.wording import Wording
 from tsm_jax.output.style import COLOURS
+from tsm_jax.quantities.goodness import BY_LENGTH
 
 CURVE_TITLES = {
     "onset": "Onset (state 1 to 2)",
@@ -160,6 +161,6 @@ def fit_check(table: pd.DataFrame) -> Figure:
         expected = intervals(ax, list(part["group"]), part["expected"], part["lower"], part["upper"])
         (observed,) = ax.plot(part["observed"], np.arange(len(part)), "x", color=colour(1))
         title(ax, name)
-    what = "number" if (table["observed"] == table["findings"]).all() else "share in state 3"
+    what = "share in state 3" if table["variable"].iloc[0] == BY_LENGTH else "number"
     add_legend(figure, {f"Observed {what}": observed, "Expected, with predictive band": expected})
     return figure

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tsm_jax.core.parts import Part
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, people_in, survey_of
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError
 from tsm_jax.inference.catalogue import get_sampler
@@ -158,7 +158,7 @@ def render(
 ) -> str:
     """`drawn` are the images `of_parameters`, if they are at hand."""
     data, curves, wording = result.data, {"Model": cif}, style.wording
-    ratios, criteria = result.summary(time_ratios=True), result.criteria()
+    ratios, criteria = result.summary(time_ratios=True), result.criteria() if result.has_criteria else {}
     key_figures, short, doubts = headline(result, wording)
     notes = [*notes, *result.criteria_notes(), *doubts]
     if cif["time"].max() > 2 * result.structure.horizon:
@@ -203,7 +203,8 @@ def render(
             verdict=_verdict(result),
             model=result.structure.model,
             parts=probabilities(result.structure.model),
-            people=len(data),
+            people=people_in(data),
+            weighted=survey_of(data).weights is not None,
             synthetic=data.synthetic,
             wording=wording,
             states=state_names(wording),

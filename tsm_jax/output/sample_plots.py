@@ -35,7 +35,7 @@ def trace(sample: Sample) -> Figure:
 def prior_and_posterior(sample: Sample) -> Figure:
     """Posterior histograms under their priors, on the scale that the priors apply to."""
     figure, panels = _parameter_panels(sample)
-    draws = np.concatenate(sample.chains.draws["parameters"])[:, list(sample.structure.layout.free)]
+    draws = np.concatenate(sample.parameters)[:, list(sample.structure.layout.free)]
     for ax, j, _, term in panels:
         low, high = np.quantile(draws[:, j], [0.001, 0.999])
         heights, edges = np.histogram(draws[:, j], 30, (low, high), density=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.quadrature import LADDER, QUICK
-from tsm_jax.data.cohort import OUTCOMES, remarks
+from tsm_jax.data.cohort import OUTCOMES, people_in, remarks
 from tsm_jax.data.times import IN_YEARS
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, warn
@@ -28,6 +28,7 @@ from tsm_jax.quantities.dependence import Dependence
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis, Result
 from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.sandwich import Stretch
 from tsm_jax.version import __version__
 
 if TYPE_CHECKING:
@@ -131,7 +132,7 @@ def posterior(structure: Structure, parameters: np.ndarray) -> dict[str, Variabl
 
 def _dimensions(name: str, array: np.ndarray) -> tuple[str, ...]:
     shared = {"draws": ["chain", "draw"], "state": ["chain"]}.get(name.partition("_")[0], []) if "_" in name else []
-    if name in (*OUTCOMES, "row", "truncated") or name.startswith("covariate_"):
+    if name in (*OUTCOMES, "row", "truncated") or name.startswith(("covariate_", "survey_")):
         shared = ["person"]
     if name.startswith("visit_"):
         shared = ["visit"]
@@ -149,8 +150,8 @@ def _without_people(result: Result) -> Basis:
     for note in result.criteria_notes():
         warn(note)
     kept = {
-        "criteria": result.criteria(),
-        "people": len(data),
+        "criteria": result.criteria() if result.has_criteria else {},
+        "people": people_in(data),
         "synthetic": data.synthetic,
         "remarks": _remarks(result),
     }
@@ -170,6 +171,7 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
     }
     moved = result.memo.get("dependence")
     settings["dependence"] = moved and {"table": moved.table.to_dict("list"), "other": moved.other}
+    settings["stretch"] = result.stretch if isinstance(result, Sample) else None
     settings["remarks"] = _remarks(result)
     record = json.dumps(
         {"structure": _pack_structure(basis.structure), "data": data, "result": found, "notes": notes, **settings}
@@ -220,6 +222,8 @@ def _restore(dataset: "xr.Dataset", name: str) -> Stored:
     rule = QUICK if record["rule"].get("quick") else rule
     basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"])
     result = _unpack_result(basis, record["result"], arrays)
+    if record.get("stretch"):
+        result.memo["stretch"] = Stretch(*record["stretch"])
     if record["dependence"] is not None:
         result.memo["dependence"] = Dependence(
             pd.DataFrame(record["dependence"]["table"]), record["dependence"]["other"]

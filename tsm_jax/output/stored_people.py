@@ -4,9 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from tsm_jax.data.cohort import OUTCOMES, Data, own_history, row_names, with_history
+from tsm_jax.data.cohort import OUTCOMES, Data, own_history, row_names, survey_of, with_history, with_survey
 from tsm_jax.data.covariates import Facts
 from tsm_jax.data.history import History
+from tsm_jax.data.survey import Survey
 from tsm_jax.data.table import RowNames
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.netcdf import Arrays
@@ -38,7 +39,10 @@ def pack(data: Data) -> tuple[dict[str, Any], Arrays]:
     columns, of_covariates = _pack_table(data.covariates, "covariate")
     arrays = {name: getattr(data, name) for name in OUTCOMES} | {"row": row_names(data).numbers} | of_covariates
     flow = None if data.flow is None else data.flow.to_dict("list")
-    record = {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}
+    record: dict[str, Any] = {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}
+    if (survey := survey_of(data)).columns:
+        record["survey"] = survey.columns
+        arrays |= {f"survey_{name}": getattr(survey, name) for name in ("count", *survey.columns)}
     if (history := own_history(data)) is None:
         return record, arrays
     per_visit, of_visits = _pack_table(history.columns, "visit_covariate")
@@ -68,4 +72,7 @@ def unpack(record: dict[str, Any], arrays: Arrays, structure: Structure, remarks
         tuple(remarks),
         _wording=structure.wording,
     )
+    if "survey" in record:
+        given = {name: arrays[f"survey_{name}"] for name in ("count", *record["survey"])}
+        data = with_survey(data, Survey(**given | {"count": given["count"].astype(int)}, columns=record["survey"]))
     return with_history(data, _unpack_history(record["history"], arrays)) if "history" in record else data

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from tsm_jax.data.cohort import Data, history_of, select
+from tsm_jax.data.cohort import Data, history_of, select, survey_of, weighed
 from tsm_jax.data.wording import Wording
 from tsm_jax.model.admission import follow_up
 from tsm_jax.model.structure import Structure
@@ -22,9 +22,9 @@ _STYLES: dict[str, Any] = {"onset": "-", "total": "--"}
 
 def at_risk(structure: Structure, data: Data, times: np.ndarray) -> np.ndarray:
     """How many had joined by each time, and were still followed with no earlier finding."""
-    history = history_of(data)
-    joined, left = np.sort(history.time[history.first]), np.sort(follow_up(structure.model, data))
-    return np.searchsorted(joined, times, "right") - np.searchsorted(left, times, "left")
+    history, counts = history_of(data), survey_of(data).count
+    joined, left = history.time[history.first], follow_up(structure.model, data)
+    return np.array([counts[(joined <= time) & (time <= left)].sum() for time in times])
 
 
 def _curves(result: Result, members: Mapping[str, Data], names: list[str]) -> dict[str, pd.DataFrame]:
@@ -38,8 +38,8 @@ def _curves(result: Result, members: Mapping[str, Data], names: list[str]) -> di
 
 def figure(result: Result, by: str, wording: Wording) -> Figure:
     structure, origin = result.structure, wording.age or 0
-    grouping = dict(goodness.by_covariate(structure, result.data))[by]
-    members = {f"{by} {level}": select(result.data, np.asarray(grouping == level)) for level in grouping.categories}
+    grouping = dict(goodness.by_covariate(structure, data := weighed(result.data)))[by]
+    members = {f"{by} {level}": select(data, np.asarray(grouping == level)) for level in grouping.categories}
     names = [name for name in requests.curves_of(structure) if name in _STYLES]
     drawn, (ax,) = plots.panels(1, height=3.4, left=2.0, legend=4 * (len(members) + 1))
     ax.set(xlim=(origin, origin + structure.horizon), xlabel=plots.plain(plots.time_label("onset", wording)))
