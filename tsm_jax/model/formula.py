@@ -25,8 +25,8 @@ _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MAX_SIZE = 30
 _FROM_R = {"factor": "C", "as.factor": "C", "relevel": "C", "ns": "cr"}
 _FROM_SURVIVAL = {
-    "strata": "for an effect of each stratum write C(site), or fit each stratum by itself",
-    "cluster": "people are taken to be independent; for an effect of each cluster write C(clinic)",
+    "strata": "for an effect of each stratum write C(site); for stratified sampling, read the data with strata=",
+    "cluster": "read the data with cluster= (--cluster); for an effect of each cluster write C(clinic)",
     "offset": "there are no offsets, except in tsm.numpyro_model",
     "pspline": "write bs(age, df=4) or cr(age, df=3)",
     "rcs": "write cr(age, df=3)",

@@ -103,7 +103,7 @@ def with_other_laws(model: Model, pairs: Pairs) -> dict[str, Model]:
             for x, t in (product(usual, usual) if given is None else map(_pair, given))
         ]
     if not models:
-        raise DataError("pairs is empty. Name at least one pair of laws, or leave it out for all 16.")
+        raise DataError("pairs is empty. Name at least one pair of laws, or leave it out for the paper's 16.")
     return {"-".join(_laws(each)): each for each in models}
 
 
