@@ -50,7 +50,7 @@ def _described(value: Any) -> Any:
     if isinstance(value, FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return _name_of(value), value.__code__.co_firstlineno, _described(cells)
-    if isinstance(value, type | jax.custom_jvp):
+    if isinstance(value, type | jax.custom_jvp | jax.stages.Wrapped):
         return _name_of(value)
     if dataclasses.is_dataclass(value):
         return _name_of(type(value)), _described(vars(value))

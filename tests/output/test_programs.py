@@ -1,0 +1,61 @@
+"""Traces that are kept between processes."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tsm_jax.core import normal
+from tsm_jax.core.laws import LAWS, NORMAL, Law
+from tsm_jax.output.programs import Programs
+
+SCRIPT = """
+import sys
+import jax
+import tsm_jax as tsm
+
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+export = jax.export.export
+jax.export.export = lambda function: events.append("traced") or export(function)
+tsm.cache_programs(sys.argv[1])
+people = tsm.simulate("p0-medium", n=50)
+print(events.count("traced"), sum(event.endswith("cache_misses") for event in events), people["left"].sum())
+"""
+
+
+def test_the_second_run_of_a_script_traces_and_compiles_nothing(tmp_path):
+    first, second = (
+        subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], capture_output=True, check=True).stdout.split()
+        for _ in range(2)
+    )
+    assert int(first[0]) > 0 and int(first[1]) > 0 and second == [b"0", b"0", first[2]]
+
+
+def traces(folder, known_by=normal.log_pdf, size=3):
+    """How often one call traces its function."""
+    seen = []
+
+    def function(x):
+        seen.append(x)
+        return {"twice": 2 * x}
+
+    result = jax.jit(lambda x: Programs(folder).call(known_by, function, (x,)))(jnp.arange(size))
+    np.testing.assert_array_equal(result["twice"], 2 * np.arange(size))
+    return len(seen)
+
+
+def test_an_entry_serves_one_function_and_shape_and_is_replaced_if_damaged(tmp_path):
+    assert [traces(tmp_path), traces(tmp_path)] == [1, 0]
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:-9])
+    assert [traces(tmp_path), traces(tmp_path)] == [1, 0]
+    assert [traces(tmp_path, size=4), traces(tmp_path, normal.lower_quantile)] == [1, 1]
+
+
+def test_code_from_outside_the_package_is_never_kept(tmp_path, monkeypatch):
+    assert [traces(tmp_path, lambda: 0), traces(tmp_path, lambda: 0)] == [1, 1]
+    monkeypatch.setitem(LAWS, "own", Law(NORMAL._replace(log_pdf=jax.jit(lambda z: -z))))
+    assert traces(tmp_path) == 1 and not list(tmp_path.iterdir())
