@@ -3,7 +3,8 @@
 A standard normal w adds `loadings * w` to the two mu. Large loadings leave little for the sigmas,
 and the integrand in w then has steps and kinks that no fixed rule resolves. They lie where a
 median time crosses an end of the person's interval, so each person gets Gauss-Legendre panels
-that break there. With `loadings=None`, both functions are the plain probabilities.
+that break there. Small loadings leave it smooth, and for those a quick rule has a few Gauss-Hermite
+nodes. With `loadings=None`, both functions are the plain probabilities.
 
 Both work elementwise on arrays of one shape; `loadings` is a pair, for onset and progression.
 """
@@ -26,6 +27,7 @@ from tsm_jax.core.quadrature import Rule, log_sum
 
 AT_ZERO = 0
 """As `latent_nodes`: use w = ±1 alone, which is exact to third order around zero loadings."""
+_QUICK_NODES = 8
 _REACH = 6.0
 _LOG_NEGLIGIBLE = math.log(1e-8)
 _NO_LIMIT = 1e9
@@ -59,8 +61,10 @@ def _average(
     log_probability: Callable[[Array], Array], window: tuple[Array, Array], breaks: list[Array], rule: Rule
 ) -> Array:
     low, high = window
-    if rule.latent_nodes == AT_ZERO:
-        return log_sum(jax.lax.map(log_probability, jnp.array([-1, 1], low.dtype))) - math.log(2)
+    if rule.quick or rule.latent_nodes == AT_ZERO:
+        points, weights = np.polynomial.hermite_e.hermegauss(2 if rule.latent_nodes == AT_ZERO else _QUICK_NODES)
+        nodes = points.astype(low.dtype), np.log(weights / weights.sum()).astype(low.dtype)
+        return log_sum(jax.lax.map(lambda node: log_probability(node[0]) + node[1], nodes))
     thirds = [low + (high - low) * k / 3 for k in range(4)]
     edges = jnp.sort(jnp.stack(jnp.broadcast_arrays(*thirds, *(jnp.clip(w, low, high) for w in breaks))), axis=0)
     edges = jax.lax.stop_gradient(edges)

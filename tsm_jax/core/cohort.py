@@ -78,6 +78,11 @@ class Likelihood(ABC):
         return LADDER[1 if self.integrals > 20_000 else 0]
 
     @property
+    def scouted_rules(self) -> tuple[Rule, ...]:
+        """Rules to try around the mode, cheapest first, where a warm-up with the wrong one would take long."""
+        return ()
+
+    @property
     def finest_rule(self) -> Rule:
         """The last that a sampler may try. The ladder's own last rule only checks the one before."""
         return LADDER[-2]

@@ -10,7 +10,7 @@ from tsm_jax.core import cause
 from tsm_jax.core.cohort import Integrals, Likelihood
 from tsm_jax.core.parts import TRANSITIONS, Times
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
+from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD, Rule
 from tsm_jax.core.rows import Rows
 
 _CAUSE_NODES = 48
@@ -76,6 +76,10 @@ class LastIntervals(Likelihood):
     @property
     def cost(self) -> float:
         return super().cost * (_CAUSE_NODES if self.integrates_cause else 1)
+
+    @property
+    def scouted_rules(self) -> tuple[Rule, ...]:
+        return (QUICK, *LADDER[: LADDER.index(self.finest_rule) + 1]) if self.integrates_cause else ()
 
     @property
     def finest_rule(self) -> Rule:

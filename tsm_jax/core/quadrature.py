@@ -23,7 +23,7 @@ class Rule(NamedTuple):
     single: bool = False
     """Take each person's integral in float32, which CPUs vectorise far better."""
     quick: bool = False
-    """Let whole histories, which have many integrals, use `quick_finding`."""
+    """Take integrands to be smooth: whole histories use `quick_finding`, and a common cause needs no panels."""
 
 
 STANDARD = Rule(32, 2.5, 20)
@@ -40,7 +40,7 @@ LADDER = (
 """Rules from cheap to fine. A fit uses the cheapest that agrees with a finer one on its data."""
 
 QUICK = LADDER[0]._replace(quick=True)
-"""Below the ladder: what a sampler tries first on whole histories."""
+"""Below the ladder: what a sampler tries first on whole histories, and with a common cause."""
 
 _NEGLIGIBLE = 25.0
 

@@ -58,6 +58,7 @@ def _start(runs: list[Run], goal: Goal) -> None:
                 "priors, and any fixed sigma."
             )
         run.centre_on(modes)
+        run.refine(rule_check.scouted(np.random.default_rng(run.key()), run.target, modes[0], goal.rule_tolerance))
     for run in runs:
         assert run.mode is not None
         target = run.kernel.trim(run.target)
@@ -95,6 +96,13 @@ def _stand_in_holds(run: Run, goal: Goal) -> bool:
 
 def _compile_ahead(run: Run, goal: Goal) -> None:
     """Compile the sampler and the check of its rule while the mode finder compiles."""
+    if not run.target.likelihood.scouted_rules:  # else its rule is not known yet
+        _compile_step_ahead(run, goal)
+    if run.kernel.uses_quadrature:
+        rule_check.compile_ahead(run.target)
+
+
+def _compile_step_ahead(run: Run, goal: Goal) -> None:
     kernel, size = run.kernel, len(run.target.layout.free)
     target, anywhere = kernel.trim(run.target), Mode._make((np.zeros(size), np.eye(size), 0))
     if run.people is not None and _wants_stand_in(run, goal):
@@ -102,8 +110,6 @@ def _compile_ahead(run: Run, goal: Goal) -> None:
         pointwise.compile_ahead(run.target.likelihood, target.layout, run.target.rule)
     (state,) = kernel.start(np.random.default_rng(0), target, anywhere, 1)
     compile_ahead(kernel.step, random_key(0), target, state, np.array(True))
-    if kernel.uses_quadrature:
-        rule_check.compile_ahead(run.target)
 
 
 def _step(runs: Sequence[Run]) -> list[tuple[Run, list[State], Draws]]:

@@ -11,7 +11,8 @@ from jax import Array
 from tsm_jax.core.posterior import Target, log_density
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.inference import devices
-from tsm_jax.inference.sampler import Draws
+from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.sampler import Draws, cholesky
 
 _CHECKS = 16
 _LATEST = 32
@@ -34,6 +35,19 @@ def next_rule(target: Target) -> Rule | None:
 
 def compile_ahead(target: Target) -> None:
     devices.compile_ahead(_densities, _finer(target), np.zeros((_CHECKS, len(target.layout.free))), brief=True)
+
+
+def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: float) -> Rule:
+    """The cheapest rule that holds on the Laplace approximation. It is checked again on the real draws."""
+    *cheaper, finest = target.likelihood.scouted_rules or (target.rule,)
+    if not cheaper:
+        return finest
+    positions = mode.position + rng.standard_normal((_CHECKS, len(mode.position))) @ cholesky(mode.covariance).T
+    fine = devices.call(_densities, _finer(target), positions, brief=True)
+    for rule in cheaper:
+        if np.std(devices.call(_densities, replace(target, rule=rule), positions, brief=True) - fine) <= tolerance:
+            return rule
+    return finest
 
 
 def _picked(target: Target, chunk: Draws) -> Draws:

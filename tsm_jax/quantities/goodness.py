@@ -110,7 +110,9 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     table = pd.DataFrame(labels, columns=["variable", "group"])
     members = np.hstack([g.codes[merged.rows, None] == np.arange(len(g.categories)) for _, g in groupings])
 
-    risks, rng = result.risks.for_work(heavy=True), np.random.default_rng(result.basis.seed)
+    # With a common cause, a finer rule than the fit's own would take longer than the fit.
+    risks = result.risks if result.risks.loadings else result.risks.for_work(heavy=True)
+    rng = np.random.default_rng(result.basis.seed)
     risks = replace(risks, draws=risks.draws[:: max(1, len(risks.draws) // _DRAWS)])
     if survey.has_design or len(members) > 2 * _SAMPLE:
         expected, variance, replicated = _by_group(risks, found, merged, members, rng)

@@ -21,7 +21,7 @@ from tsm_jax.model.binding import bind
 from tsm_jax.model.regressions import AFT
 from tsm_jax.model.statement import Model, check_model, with_each, without_priors
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import sandwich
+from tsm_jax.quantities import room, sandwich
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis
 from tsm_jax.quantities.sample import Sample
@@ -89,9 +89,11 @@ def fit(
     seed, precision = whole("seed", seed, 0, limits.SEED), devices.resolve_precision(precision)
     structure, used = prepare(model, data, missing)
     run = new_run(structure, used, method, (seed,))
+    for verdict in (verdicts := room.notes(structure, used)):  # before the wait that they foretell
+        warn(verdict)
     sampling.run_until_done(run, goal, precision, progress)
     sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}), goal)
-    return Fit(sample, announce(sample))
+    return Fit(sample, [*announce(sample), *verdicts])
 
 
 def as_markov(model: Model) -> Model:

@@ -11,11 +11,12 @@ import pandas as pd
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
-from tsm_jax.errors import DataError, choose, quietly
+from tsm_jax.errors import DataError, choose, quietly, warn
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.model.binding import bind
 from tsm_jax.model.statement import Model, check_model, with_settings
-from tsm_jax.quantities import requests
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities import requests, room
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.workflows.series import fit_each
 
@@ -52,6 +53,13 @@ class Variant(NamedTuple):
     model: Model
 
 
+def _warn_of_no_room(all_loadings: list[tuple[float, float]], structure: Structure, data: Data) -> None:
+    """Before any fit, since each fit's own warnings wait for the last."""
+    limits = room.spreads(structure, data) if all_loadings else {}
+    for verdict in dict.fromkeys(each for loadings in all_loadings for each in room.verdicts(loadings, limits)):
+        warn(verdict)
+
+
 def run(
     variants: dict[str, Variant],
     data: Data | Source,
@@ -65,7 +73,8 @@ def run(
         raise DataError("There are no settings to try. Give at least one, or leave them out for the paper's.")
     grid, data = None if times is None else requests.numbers("times", times), read(data)
     first = next(iter(variants.values())).model
-    requests.group(*bind(first, data, options.get("missing", "refuse")), at)  # refuse a bad `at` before any fit
+    requests.group(*(bound := bind(first, data, options.get("missing", "refuse"))), at)  # refuse a bad `at` early
+    _warn_of_no_room([each.model.loadings for each in variants.values() if each.model.loadings], *bound)
     curves: dict[str, pd.DataFrame] = {}
 
     def so_far(fits: dict[str, Fit]) -> Sensitivity:

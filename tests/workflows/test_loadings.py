@@ -1,0 +1,56 @@
+"""The short cut for small loadings, and the verdict on large ones."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import tsm_jax as tsm
+from tests.support import fitted, frame, model
+from tsm_jax.core import cause
+from tsm_jax.core.laws import NORMAL, Time
+from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD
+from tsm_jax.fits import sampling
+from tsm_jax.inference import rule_check
+from tsm_jax.inference.mode import Mode
+from tsm_jax.model.binding import bind
+from tsm_jax.model.packing import make_target
+from tsm_jax.quantities import room
+
+PEOPLE = tsm.read(frame("weibull"))
+
+
+def test_the_quick_rule_matches_the_closed_form_for_a_small_loading(x64):
+    time, at = Time(NORMAL, np.full(3, 1.0), np.full(3, 0.8)), np.array([0.5, 3, 12])
+    widened = time._replace(sigma=np.hypot(time.sigma, 0.4))
+    np.testing.assert_allclose(cause.log_tail(time, at, True, 0.4, QUICK), widened.log_tail(at, True), atol=1e-5)
+
+
+@pytest.mark.parametrize(("sigma", "is_quick"), [(0.6, True), (0.05, False)])
+def test_the_quick_rule_is_chosen_only_where_it_holds(x64, sigma, is_quick):
+    target = make_target(*bind(replace(model("weibull"), loadings=(0.3, 0.3)), tsm.read(frame("weibull")[:100])))
+    centre = np.asarray(target.position(np.array([2, 0.5, -0.4, sigma, 1, 0.3, 0.5, 0.8])))
+    rule = rule_check.scouted(np.random.default_rng(0), target, Mode(centre, 0.003 * np.eye(8), 0), 0.016)
+    assert (rule == QUICK) == is_quick and rule in (QUICK, *LADDER[: LADDER.index(STANDARD)])
+
+
+def test_the_spread_is_that_of_the_log_time():
+    usual, most = room.spreads(*bind(model("weibull"), PEOPLE))["onset"]
+    sigma = fitted("weibull").summary().iloc[3]
+    assert usual == pytest.approx(sigma["median"] * np.pi / 6**0.5, rel=0.02)
+    assert most == pytest.approx(sigma["upper"] * np.pi / 6**0.5, rel=0.02)
+    assert not room.verdicts((-usual, 0.1), {"onset": (usual, most)})
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda: tsm.fit(replace(model("weibull"), loadings=(-2, 0.1)), PEOPLE),
+        lambda: tsm.confounder_sensitivity(model("weibull"), PEOPLE, loadings=[(0, 0), (2, 0.1)]),
+    ],
+)
+def test_a_loading_that_leaves_no_room_is_named_before_any_sampling(monkeypatch, attempt):
+    monkeypatch.setattr(sampling, "run_until_done", lambda *_: 1 / 0)
+    expected = "loading of 2 on onset leaves no room.*SD of only 0.7"
+    with pytest.warns(tsm.FitWarning, match=expected), pytest.raises(ZeroDivisionError):
+        attempt()
