@@ -46,19 +46,28 @@ def test_marginal_and_partly_conditional_bands_match_the_average_over_everyone(a
 
 
 @pytest.mark.parametrize("name", ["sim_strong", "hpv_like"])
-def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(name):
+def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(monkeypatch, name):
     fit = fitted(name)
     risks, everyone = fit._result.risks.for_work(heavy=True), fit._result.group(None)
+    risks = replace(risks, draws=risks.draws[::4])
     queries = Queries.of(("onset", [3, 20]), ("progression", [1, 3, 10, 20]), ("total", [20]))
-    few = risks.representatives(queries, everyone)
-    assert len(few.weights) < 150 and few.weights.min() > 0
-    ours, exact = (replace(risks, draws=risks.draws[::8]).means(queries, group) for group in (few, everyone))
+    exact, means, used = risks.means(queries, everyone), Risks.means, []
+
+    def recording(self, queries, group):
+        used.append(len(self.draws) * group.size)
+        assert group.weights.min() > 0
+        return means(self, queries, group)
+
+    monkeypatch.setattr(Risks, "means", recording)
+    ours = risks.averaged(queries, everyone)
+    assert sum(used) < len(risks.draws) * everyone.size / 4
     error = np.quantile(ours, [0.025, 0.5, 0.975], axis=0) - np.quantile(exact, [0.025, 0.5, 0.975], axis=0)
     # From 1,000 draws, the Monte Carlo error of a median is 0.04 standard deviations, and of a bound 0.085.
     assert np.all(np.abs(error) < 0.04 * exact.std(axis=0))
 
 
 @pytest.mark.parametrize("progression", ["z1 + z2", None])
+@pytest.mark.heavy
 def test_without_representatives_a_lattice_gives_the_average_over_everyone(monkeypatch, progression):
     people = frame("weibull")
     fit = tsm.fit_ml(tsm.Model(tsm.AFT("weibull", "z1 + z2"), tsm.AFT("weibull", progression)), people, method="lbfgs")
@@ -72,11 +81,15 @@ def test_without_representatives_a_lattice_gives_the_average_over_everyone(monke
     assert risks._lattice_size(queries, everyone) is not None
     assert np.abs(cubature.scaled(risks.averaged(queries, everyone) - exact, exact)).max() < cubature.TOLERANCE
 
-    # One draw whose onset is nearly a step function of the covariates rules every lattice out.
+    # One draw whose onset is nearly a step function of the covariates rules every lattice out, but only for itself.
     risks.draws[7, fit._structure.layout.sigmas[0]] = 0.01
-    np.testing.assert_array_equal(risks.averaged(queries, everyone), risks.means(queries, everyone))
+    ours, exact = risks.averaged(queries, everyone), risks.means(queries, everyone)
+    assert risks._lattice_size(queries, everyone) is None and (ours != exact).any()
+    np.testing.assert_allclose(ours[7], exact[7], atol=1e-12)
+    assert np.abs(cubature.scaled(ours - exact, exact)).max() < cubature.TOLERANCE
 
 
+@pytest.mark.heavy
 def test_quantiles_waits_searches_and_derivatives_all_use_the_lattice(monkeypatch):
     """Against everyone, which is what each of them uses when neither short cut is to be had."""
     fit = tsm.fit(model("weibull"), frame("weibull"), chains=2, max_draws=24)

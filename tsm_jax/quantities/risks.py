@@ -211,8 +211,23 @@ class Risks:
 
     @devices.single_threaded_blas()
     def averaged(self, queries: Queries, group: Group) -> np.ndarray:
-        """`means`, over a stand-in for the group and with a rule that suits the work."""
-        return self.for_work(heavy=group.size > 1).condensed(queries, group).means(queries)
+        """`means`, over a stand-in for the group and with a rule that suits the work.
+
+        A few sharp draws can rule out every stand-in. They then get everyone, and the others a stand-in.
+        """
+        risks = self.for_work(heavy=group.size > 1)
+        average, sharp = risks.condensed(queries, group), self._sharp_draws()
+        if average.people is not group or group.size <= _EXACT_PEOPLE or not sharp.any():
+            return average.means(queries)
+        means = np.empty((len(sharp), len(queries.kind)))
+        means[sharp] = average.under(sharp).means(queries)
+        means[~sharp] = average.under(~sharp).risks.condensed(queries, group).means(queries)
+        return means
+
+    def _sharp_draws(self) -> np.ndarray:
+        """Those with a sigma far below its usual size, under which risks are nearly steps in the covariates."""
+        sigmas = self.draws[:, list(self.structure.layout.sigmas)]
+        return np.any(sigmas < np.median(sigmas, axis=0) / 3, axis=1)
 
 
 class Average(NamedTuple):
@@ -234,7 +249,7 @@ class Average(NamedTuple):
         starts = range(0, self.people.size, step)
         return np.sum([total(self.people.take(slice(start, start + step))) for start in starts], axis=0)
 
-    def under(self, draws: slice) -> "Average":
+    def under(self, draws: slice | np.ndarray) -> "Average":
         """Under only some of the draws."""
         weights = self.people.weights
         people = self.people if weights.ndim == 1 else self.people._replace(weights=weights[draws])
