@@ -18,6 +18,7 @@ PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if "```python" in
 @pytest.mark.parametrize(
     "page", [pytest.param(p, id=p.name, marks=() if p.stem == "tutorial" else pytest.mark.slow) for p in PAGES]
 )
+@pytest.mark.heavy
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     """Every Python block of a page, in order, and every line of a shell block that starts with `tsm`."""
     for folder in ("docs", "configs"):

@@ -60,6 +60,7 @@ def test_fit_works_out_its_diagnostics_once(tmp_path, monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.heavy
 def test_ml_and_an_unconverged_fit(tmp_path):
     run("fit", *WEIBULL, "--method", "lbfgs", "--out", tmp_path / "ml")
     assert json.loads((tmp_path / "ml" / "criteria.json").read_text())["loglik"] == pytest.approx(-1114.52765, abs=1e-3)
@@ -70,6 +71,7 @@ def test_ml_and_an_unconverged_fit(tmp_path):
     assert not tsm.load(tmp_path / "short" / "fit.nc").converged
 
 
+@pytest.mark.heavy
 def test_the_readmes_example_is_labelled_synthetic(tmp_path):
     assert "1,454 synthetic people" in run("fit", "--config", ROOT / "configs" / "hpv.toml", "--out", tmp_path).stderr
     assert "synthetic" in (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -159,6 +161,7 @@ def test_schedule(saved, tmp_path):
     assert "needs --horizon" in run("schedule", saved, "--best", 2, code=2).stderr
 
 
+@pytest.mark.heavy
 def test_compare_and_sensitivity(tmp_path):
     run(
         "compare", *WEIBULL[:1], *WEIBULL[5:], "--pairs", "lognormal-lognormal,weibull-weibull", "--out", tmp_path / "a"

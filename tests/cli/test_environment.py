@@ -4,6 +4,7 @@ import os
 import subprocess
 
 import pandas as pd
+import pytest
 
 from tests.data.cases import markov, people
 from tests.support import command
@@ -15,6 +16,7 @@ def run(*arguments, **environment):
     return done
 
 
+@pytest.mark.heavy
 def test_a_stream_that_cannot_spell_a_level_loses_nothing(tmp_path):
     table = people().assign(town=lambda p: p["site"].map({1: "Łódź", 2: "Köln", 3: "Gent"}))
     table.to_csv(tmp_path / "a.csv")

@@ -43,11 +43,11 @@ from tsm_jax.cli.main import main
 from tsm_jax.inference import devices
 run_batch, folder = devices._run_batch, pathlib.Path({str(tmp_path)!r})
 
-def endless(function, batch):
+def endless(*arguments):
     if (folder / "cif.csv").exists():
         (folder / "stuck").touch()
         threading.Event().wait()
-    return run_batch(function, batch)
+    return run_batch(*arguments)
 
 devices._run_batch = endless
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -43,6 +43,7 @@ def test_each_person_matches_the_reference(case):
 
 
 @pytest.mark.parametrize("case", cases((10, 11, 17)))
+@pytest.mark.heavy
 def test_gradients_are_finite_and_agree_with_differences(case):
     pointwise = tsm.pointwise_log_likelihood(case_model(case), case_data(case))
     point, unravel = ravel_pytree(jax.tree.map(jnp.asarray, case["parameters"], is_leaf=lambda x: isinstance(x, list)))
@@ -55,6 +56,7 @@ def test_gradients_are_finite_and_agree_with_differences(case):
     np.testing.assert_allclose(jax.grad(total)(point), differences, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.heavy
 def test_a_fit_sees_the_same_likelihood_with_the_right_curvature_and_the_short_cut_is_close():
     case = CASES[8]
     structure, data = bind(case_model(case, prevalent_state3=P()), case_data(case))

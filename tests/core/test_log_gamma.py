@@ -46,6 +46,7 @@ def test_it_is_lognormal_at_zero_and_weibull_at_one(shape, error):
     assert log_gamma.log_mean(np.array(0.7), np.array(shape)) == pytest.approx(error.log_mean(np.array(0.7)))
 
 
+@pytest.mark.heavy
 def test_gradients_match_differences_through_zero_and_stay_finite_far_out():
     @jax.jit
     def both(x, shape):

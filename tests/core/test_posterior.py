@@ -54,6 +54,7 @@ def test_curvature_by_differences_matches_automatic_gradients():
     np.testing.assert_allclose(local.information, -hessian, rtol=1e-3, atol=0.02)
 
 
+@pytest.mark.heavy
 def test_a_float32_total_over_a_million_people_keeps_its_decimals():
     """The people are all distinct. Identical people share their rounding errors, which no way of summing mends."""
     people = frame("weibull").loc[np.tile(np.arange(800), 1250)]

@@ -13,6 +13,7 @@ WIDE = {"time": "date_*", "finding": "result_*"}
 
 
 @pytest.mark.parametrize("baseline", [None, "enrol_date"])
+@pytest.mark.heavy
 def test_covariates_and_baseline_come_from_the_enrolment_row(baseline):
     with no_warning():
         data = read_visits("redcap_repeat.csv", **REDCAP, baseline=baseline)

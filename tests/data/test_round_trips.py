@@ -27,6 +27,7 @@ def check(source, out, *flags):
     return result.stderr
 
 
+@pytest.mark.heavy
 def test_what_check_writes_reads_back_as_the_same_data(tmp_path):
     assert "site, smoke, hpv, so they are in rt.csv.types.json" in check(
         CASES / "factor_roundtrip.rds", tmp_path / "rt.csv"
@@ -137,6 +138,7 @@ def design_of(formula, data):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.heavy
 def test_every_format_gives_one_design_and_one_set_of_predictions(tmp_path, seed):
     rng = np.random.default_rng(seed)
     table = random_visits(rng)

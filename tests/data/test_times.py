@@ -21,6 +21,7 @@ def dated_people(shown_as=lambda dates: dates):
     return table.assign(**{name: shown_as(dates) for name, dates in (bounds | {"entry": entry}).items()})
 
 
+@pytest.mark.heavy
 def test_the_clean_cohort_has_its_stated_answers():
     for data in (tsm.read(CASES / "clean_people.csv"), read_visits("clean_visits.csv")):
         fit = markov(data)

@@ -79,12 +79,14 @@ def slow(*values):
     ("method", "replicates", "draws"),
     [("gibbs", 60, 1000), slow("auto", 300, 2000), slow("nuts", 100, 400)],
 )
+@pytest.mark.heavy
 def test_the_sampler_is_calibrated(method, replicates, draws):
     assert smallest_p_value(method, replicates, draws) > 0.01
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "replicates", "draws"), [("auto", 300, 2000), ("gibbs", 60, 1000)])
+@pytest.mark.heavy
 def test_the_sampler_is_calibrated_under_the_scaled_prior(method, replicates, draws):
     assert smallest_p_value(method, replicates, draws, "scaled") > 0.01
 
@@ -137,6 +139,7 @@ def break_sampler(monkeypatch, module, owner, name, fault):
     )
 
 
+@pytest.mark.heavy
 def test_it_fails_for_gibbs_with_onset_drawn_without_regard_to_progression(monkeypatch):
     def whole_interval(_, onset, rows, log_progression):
         return latent.intervals.between(onset, rows.left, rows.width)

@@ -57,6 +57,7 @@ print("sharded")
 """
 
 
+@pytest.mark.heavy
 def test_chains_and_data_sets_are_stacked_and_sharded_over_several_devices():
     assert "sharded" in run_python(SHARDED, JAX_NUM_CPU_DEVICES="3")
 

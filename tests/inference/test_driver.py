@@ -8,7 +8,7 @@ import tsm_jax as tsm
 from tests.support import assert_matches_posterior, draws_of, fitted, frame, model
 from tsm_jax.core import cohort, quadrature
 from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
-from tsm_jax.inference import driver, rule_check
+from tsm_jax.inference import driver, rule_check, stand_in
 
 
 def fit(people=None, the_model=None, **options):
@@ -23,7 +23,9 @@ def test_one_seed_gives_one_result_whatever_the_order_of_the_rows():
 
 
 @pytest.mark.parametrize(("unit", "shift", "stretch"), [(365.25, 0, 1), (1e-3, 0, 1), (1, 20_000, 10)])
-def test_standardised_curves_do_not_depend_on_units_or_location(unit, shift, stretch):
+def test_standardised_curves_do_not_depend_on_units_or_location(monkeypatch, unit, shift, stretch):
+    """Draw for draw. Rounding can change which people a stand-in holds, so everyone is used."""
+    monkeypatch.setattr(stand_in, "is_worthwhile", lambda *_: False)
     people, standardised = frame("weibull"), model("weibull", standardize=True)
     changed = people.assign(left=unit * people["left"], right=unit * people["right"], z1=shift + stretch * people["z1"])
     # With an unreachable goal both fits stop at the cap, after the same number of draws.
@@ -35,6 +37,7 @@ def test_standardised_curves_do_not_depend_on_units_or_location(unit, shift, str
     assert after.summary()["mean"][1] == pytest.approx(before.summary()["mean"][1] / stretch, rel=1e-4)
 
 
+@pytest.mark.heavy
 def test_an_unstandardised_covariate_near_twenty_thousand_converges():
     people = frame("weibull")
     vague = model("weibull", priors={"Intercept": dist.Normal(0, 1e5)})
@@ -101,6 +104,7 @@ def test_other_data_priors_and_seeds_trace_nothing_again():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.heavy
 def test_custom_priors_and_a_fixed_sigma_match_a_grid_posterior(x64):
     people = frame("weibull")[:120]
     onset = tsm.AFT("weibull", sigma=0.7, priors={"Intercept": dist.Uniform(1.0, 1.75)})

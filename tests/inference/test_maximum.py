@@ -55,6 +55,7 @@ QUICK_PAIRS = {("lognormal", "lognormal"), ("loglogistic", "exponential"), ("wei
 @pytest.mark.parametrize(
     "laws", [pytest.param(p, marks=() if p in QUICK_PAIRS else slow, id="-".join(p)) for p in product(LAWS, LAWS)]
 )
+@pytest.mark.heavy
 def test_plain_em_never_lowers_the_likelihood(laws, x64):
     """The bare EM map, without the accelerator's safeguard, on diffuse and on sharp data."""
     step = jax.jit(em.em_step)
@@ -70,6 +71,7 @@ def test_plain_em_never_lowers_the_likelihood(laws, x64):
         assert np.diff(values).min() > -1e-9 and values[-1] > values[0] + 10
 
 
+@pytest.mark.heavy
 def test_the_lognormal_step_is_the_papers_least_squares(x64):
     """Against the E-step by brute force: simulate from the current parameters and keep what fits the data."""
     people = frame("weibull")[:12]

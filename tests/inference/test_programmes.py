@@ -116,6 +116,7 @@ def test_a_useless_sieve_only_costs_draws(monkeypatch):
     assert misled._draws["acceptance"].mean() < fitted_programme("pim")._draws["acceptance"].mean() - 0.05
 
 
+@pytest.mark.heavy
 def test_the_short_cut_gives_way_when_progression_is_sharp():
     scenario = {
         "n": 500,
@@ -135,6 +136,7 @@ def exponential_onsets(n, rate, visits, seed=0):
     return as_visits([[(t, 1 + (t >= x)) for k, t in enumerate(visits) if k == 0 or visits[k - 1] < x] for x in onsets])
 
 
+@pytest.mark.heavy
 def test_a_probability_at_its_boundary_is_named_with_the_value_to_fix():
     data = read(exponential_onsets(300, 1.0, [0, 1, 2, 3, 30]))
     model = tsm.Model(tsm.AFT("exponential"), None, immune=P())
@@ -144,6 +146,7 @@ def test_a_probability_at_its_boundary_is_named_with_the_value_to_fix():
     assert fit.loglik == pytest.approx(tsm.fit_ml(replace(model, immune=0), data).loglik, abs=1e-3)
 
 
+@pytest.mark.heavy
 def test_parts_that_the_data_cannot_tell_apart_are_named():
     """With one test each, only the product of being at risk and of onset by then is known."""
     data = read(exponential_onsets(500, 0.1, [0, 3]))
@@ -162,6 +165,7 @@ def test_the_other_prior_counts_one_more_immune_person():
     np.testing.assert_allclose(shares, 0.5, atol=4 * 0.5 / 500**0.5)
 
 
+@pytest.mark.heavy
 def test_a_second_mode_is_found_and_spoils_the_verdict():
     """The prior has two narrow peaks, and the data hardly mind which."""
     peaks = dist.MixtureSameFamily(dist.Categorical(jnp.array([0.5, 0.5])), dist.Normal(jnp.array([-2.2, 0.4]), 0.02))

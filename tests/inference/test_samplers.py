@@ -58,6 +58,7 @@ def test_the_other_samplers_match_the_reference_posterior(method, name, min_ess)
         pytest.param("gibbs", "weibull", marks=slow),
     ],
 )
+@pytest.mark.heavy
 def test_float32_matches_the_reference_posterior(method, name):
     fit = tsm.fit(model(name), data_path(name), method=method, precision="float32", min_ess=2000)
     assert fit.converged and fit._draws["parameters"].dtype == np.float32
@@ -65,6 +66,7 @@ def test_float32_matches_the_reference_posterior(method, name):
     assert fit.criteria()["waic2"] == pytest.approx(fitted(name).criteria()["waic2"], abs=1.5)
 
 
+@pytest.mark.heavy
 def test_a_poor_proposal_falls_back_to_nuts_and_says_so(monkeypatch):
     def too_narrow(previous, *_):
         return previous._replace(factor=previous.factor / 2)
@@ -77,6 +79,7 @@ def test_a_poor_proposal_falls_back_to_nuts_and_says_so(monkeypatch):
     assert_matches_posterior(draws_of(fit), "weibull")
 
 
+@pytest.mark.heavy
 def test_chains_that_stick_despite_good_weights_fall_back_to_nuts(monkeypatch):
     advance = driver._advance
 
@@ -109,6 +112,7 @@ def test_the_proposals_density_is_that_of_its_draws(x64, rest, ratios):
         assert np.all(np.abs(weights @ values) < 4 * np.sqrt(weights**2 @ values**2))
 
 
+@pytest.mark.heavy
 def test_slices_find_the_bulk_of_a_funnel_whose_mode_is_in_its_neck(x64):
     structure, data = bind(model("hpv_like"), tsm.read(frame("hpv_like")))
     target, expected = make_target(structure, data), reference("posterior", "hpv_like")
@@ -170,6 +174,7 @@ def test_a_doubted_proposal_tries_the_ratio_chart_before_nuts(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["gibbs", pytest.param("nuts", marks=slow)])
+@pytest.mark.heavy
 def test_the_other_samplers_agree_with_auto_under_the_scaled_prior(method):
     scaled, people = replace(model("weibull"), prior="scaled"), frame("weibull")[:700]
     ours, theirs = (draws_of(tsm.fit(scaled, people, method=m, min_ess=n)) for m, n in (("auto", 2000), (method, 400)))

@@ -8,6 +8,8 @@ import pytest
 import tsm_jax as tsm
 from tests.data.cases import CASES, markov, no_warning, people, risks_by_site
 
+pytestmark = pytest.mark.heavy
+
 
 def onset(fit, source):
     return list(fit.predict(source, 5, curves="onset")["estimate"])

@@ -48,6 +48,7 @@ def test_the_support_is_found_and_survives_saving(name):
     assert tuple(map(float, traced_bounds())) == bounds
 
 
+@pytest.mark.heavy
 def test_a_coefficient_that_must_be_positive_stays_so_against_the_data(tmp_path):
     """Onset's z2 is -0.4 in truth."""
     onset = tsm.AFT("weibull", "z2", priors={"z2": PRIORS["improper"][0]()})

@@ -62,6 +62,7 @@ def test_on_standardised_units_progression_is_centred_on_the_typical_gap(x64):
     assert jax.jit(tsm.log_posterior(own, PEOPLE))(point) == pytest.approx(float(expected), abs=1e-4)
 
 
+@pytest.mark.heavy
 def test_the_posterior_under_it_matches_a_grid(x64):
     """With onset all but fixed, so that the grid has only progression's intercept and sigma."""
     people = frame("weibull")[:120]
@@ -80,6 +81,7 @@ def test_the_posterior_under_it_matches_a_grid(x64):
 
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize("prior", ["paper", "scaled"])
+@pytest.mark.heavy
 def test_priors_in_the_users_units_mean_what_they_say(x64, standardize, prior):
     people = PEOPLE.assign(z1=60 + 10 * PEOPLE["z1"], left=365 * PEOPLE["left"], right=365 * PEOPLE["right"])
     progression = tsm.AFT("weibull", "z1 * z2", median=3650, time_ratios={"z1": (0.9, 1.05), "z2": (0.2, 3)})

@@ -87,6 +87,7 @@ def test_it_is_quiet_where_the_priors_agree_and_then_needs_no_refit(monkeypatch)
     ],
     ids=["diffuse", "under 1% events"],
 )
+@pytest.mark.heavy
 def test_a_large_effect_on_a_rare_onset_is_named_and_the_scaled_prior_shrinks_it_less(n, onset):
     cohorts = [tsm.simulate(SMALL | {"onset": onset}, n=n, seed=seed) for seed in range(4)]
     paper = [tsm.fit(LOGNORMAL, people) for people in cohorts]
@@ -97,6 +98,7 @@ def test_a_large_effect_on_a_rare_onset_is_named_and_the_scaled_prior_shrinks_it
     assert abs(errors[1]) < errors[0]
 
 
+@pytest.mark.heavy
 def test_a_prior_of_the_users_own_is_set_beside_the_default():
     stubborn = replace(model("weibull"), progression=tsm.AFT("weibull", ["z1", "z2"], median=(19, 21)), prior="scaled")
     (note,) = spoken(tsm.fit(stubborn, frame("weibull")))

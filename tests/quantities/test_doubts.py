@@ -27,6 +27,7 @@ def scenario(onset, progression, gaps, **more):
 
 
 @pytest.mark.filterwarnings("always::tsm_jax.errors.FitWarning")
+@pytest.mark.heavy
 def test_a_failed_check_of_progression_is_said_by_the_fit_and_again_with_every_wait(tmp_path):
     people = tsm.simulate(scenario(("weibull", 2.0, 0.8), ("lognormal", 1.0, 2.5), (0.5, 6)), n=3000)
     people.to_csv(tmp_path / "a.csv", index=False)
@@ -64,6 +65,7 @@ def test_the_check_of_onset_counts_as_scipy_does():
     assert first["expected"] == pytest.approx(hazard.mean(axis=0).sum(), rel=1e-3)
 
 
+@pytest.mark.heavy
 def test_the_check_of_onset_is_calibrated_and_finds_a_wrong_law_and_a_missing_curve():
     truth = scenario(("weibull", 2.3, 0.5), ("exponential", 1.0, 1.0), (1, 5), covariates={"z": {"kind": "normal"}})
 
@@ -116,6 +118,7 @@ FIXED = scenario(("weibull", 2.3, 0.7), ("lognormal", 1.0, 0.8), (3, 3), n=1000)
 
 
 @pytest.mark.parametrize("prior", ["paper", "scaled"])
+@pytest.mark.heavy
 def test_a_programme_with_one_gap_stays_on_the_fast_sampler_and_says_what_it_cannot_tell(monkeypatch, prior):
     monkeypatch.setattr(driver, "_fall_back", lambda run, sampler, doubt: pytest.fail(doubt))
     own = tsm.Model(tsm.AFT("weibull"), tsm.AFT("lognormal"), prior=prior)
@@ -141,6 +144,7 @@ def test_values_outside_the_data_are_named():
         fit.predict(new[:1], 5)
 
 
+@pytest.mark.heavy
 def test_a_time_ratio_has_no_mean_where_a_few_draws_would_decide_it():
     people = frame("weibull")
     # Nobody in this group has a finding, so its effect on progression follows the wide prior.

@@ -30,6 +30,7 @@ def assert_agrees(table, setting, refits, weights, at, sharp=8):
 @pytest.mark.parametrize(
     ("setting", "step"), [("progression_lam", 0.5), ("onset_tau", 1.0), ("progression_beta_scale", 0.2)]
 )
+@pytest.mark.heavy
 def test_prior_derivatives_agree_with_refits(setting, step):
     base, (transition, name) = model("hpv_like"), setting.split("_", 1)
     aft = getattr(base, transition)
@@ -40,6 +41,7 @@ def test_prior_derivatives_agree_with_refits(setting, step):
     assert_agrees(fitted("hpv_like").sensitivity(20, at=AT), setting, refits, np.array([1, -1]) / (2 * step), AT)
 
 
+@pytest.mark.heavy
 def test_second_derivatives_in_the_loadings_match_the_lognormal_identity():
     """A loading a on a lognormal time only turns σ² into σ² + a², so with much data d²σ/da² = −1/σ."""
     fit = tsm.fit(model("sim_strong"), frame("sim_strong"))

@@ -54,6 +54,7 @@ def test_constant_hazards_give_the_closed_form_of_overdiagnosis_and_lead_time():
         assert table["overdiagnosed"] / table["state2"] == pytest.approx(hazard / (hazard + 1 / 3), abs=1e-4)
 
 
+@pytest.mark.heavy
 def test_the_shares_sum_to_one_in_every_draw_and_the_rounds_add_up():
     fit, at = fitted(), {"z": 0.5, "digital": 1}
     period = plans.period_of(fit._structure, 0, LIFE_TABLE, 60)
@@ -96,6 +97,7 @@ def test_the_longest_wait_is_zero_if_state_3_may_have_been_missed():
 
 
 @pytest.mark.parametrize("name", ["tests", "symptoms"])
+@pytest.mark.heavy
 def test_the_best_schedule_beats_a_grid_and_the_frontier_counts_what_is_prevented(name):
     world, at, setting = WORLDS[name], {"z": 1}, {"start": 4, "mortality": LIFE_TABLE, "age": 60}
     fit, period = fit_at(world), plans.period_of(fit_at(world)._structure, **setting)

@@ -27,7 +27,7 @@ def test_at_the_truth_every_count_is_as_expected(name, truncated):
     scenario |= {"covariates": {"z": {"kind": "normal"}}, "visits": visits | {"truncated": truncated}}
     data, truth = tsm.read(tsm.simulate(scenario | {"symptomatic": world.symptomatic}, n=20_000)), fit_at(world)._result
     screened = Screened.of(truth.structure, data)
-    observed, cuts, _ = round_check._observed(screened)
+    observed, cuts, _ = round_check._observed(screened, np.ones(20_000))
     mean, variance = round_check._expected(screened, truth.risks.for_work(True), np.arange(20_000), cuts).sum(
         axis=(1, 2)
     )
@@ -53,6 +53,7 @@ def test_its_p_values_are_calibrated():
     )
 
 
+@pytest.mark.heavy
 def test_the_papers_model_is_told_of_prevalent_cases_that_had_no_test_at_baseline():
     scenario = BUILT_IN["colonoscopy"] | {"test_sensitivity": 1, "prevalent": 0.3}
     visits = tsm.simulate(scenario | {"visits": scenario["visits"] | {"tested_first": 0}}, n=1500)

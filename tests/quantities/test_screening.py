@@ -113,6 +113,7 @@ def test_the_fit_check_passes_on_well_specified_data():
         assert list(table.groupby("variable")["findings"].sum()) == [np.sum(frame(name)["state"] > 1)] * 3
 
 
+@pytest.mark.heavy
 def test_the_fit_check_flags_an_exponential_fitted_to_a_diffuse_loglogistic():
     scenario = {
         "onset": {"law": "weibull", "beta": {"Intercept": 2.0}, "sigma": 0.8},

@@ -123,6 +123,7 @@ def test_a_saved_fit_does_all_that_the_fresh_one_did(tmp_path):
         assert "immune_beta" in saved and not {"person", "visit"} & set(saved.dims)
 
 
+@pytest.mark.heavy
 def test_derivatives_plots_and_the_report_follow(tmp_path):
     fit = fitted()
     settings = set(fit.sensitivity([5])["setting"])
@@ -149,6 +150,7 @@ def test_two_states_have_one_curve(tmp_path):
     assert "Two-state screening model" in Page(tmp_path / "report.html").text
 
 
+@pytest.mark.heavy
 def test_compare_finds_the_missing_part_and_refuses_unlike_models():
     right, data = true_model("pim"), programme("pim")
     result = tsm.compare({"perfect": replace(right, test_sensitivity=None), "misses": right}, data, min_ess=400)

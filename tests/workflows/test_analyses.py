@@ -35,6 +35,7 @@ def test_prior_sensitivity_refits_each_setting():
     assert len(result.cif) == 6 and [len(result.plot(kind).axes) for kind in ("curves", "forest")] == [3, 2]
 
 
+@pytest.mark.heavy
 def test_prior_sensitivity_also_varies_the_family_and_the_coefficients_scale():
     options = {"tau": [4], "lam": [3], "beta_scale": [1, 0.01], "prior": ["paper", "scaled"], "times": [5]}
     result = tsm.prior_sensitivity(model("weibull"), frame("weibull"), **options)
@@ -64,6 +65,7 @@ def test_the_integrated_confounder_recovers_the_truth_where_independence_does_no
     assert dependent.lower < 0.5 < dependent.upper and independent.lower > 0.5
 
 
+@pytest.mark.heavy
 def test_a_fixed_draw_acts_as_noise_and_is_reproducible():
     noisy = replace(model("weibull"), loadings=(0.5, 0.5), fixed_draw=3)
     first, second = (tsm.fit(noisy, frame("weibull")) for _ in range(2))
@@ -80,6 +82,7 @@ def test_methods_that_cannot_take_loadings_say_so():
         tsm.fit_ml(dependent, frame("weibull"))
 
 
+@pytest.mark.heavy
 def test_baselines_show_the_markov_bias_and_the_npmles_agreement():
     result = tsm.baselines(fitted("sim_strong"), [10, 20, 30], bootstrap=20)
     onset = result.table.query("curve == 'onset'").pivot(index="time", columns="estimator", values="estimate")

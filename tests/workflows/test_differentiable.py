@@ -31,6 +31,7 @@ def by_hand(offset=0.0, tau=4, lam=10**0.5, loadings=None):
     return float(tsm.log_likelihood(*PEOPLE.to_numpy().T[:3], onset=x, progression=t, loadings=loadings).sum()) + prior
 
 
+@pytest.mark.heavy
 def test_the_log_posterior_is_differentiable_in_parameters_priors_and_loadings():
     density, point = (
         tsm.log_posterior(model("weibull"), PEOPLE),

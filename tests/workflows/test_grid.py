@@ -50,6 +50,7 @@ def chunks(folder):
     return sorted((folder / "chunks").glob("*.json"))
 
 
+@pytest.mark.heavy
 def test_killed_and_run_again_it_gives_the_same_results(unbroken, tmp_path):
     config, expected = unbroken
     with subprocess.Popen(command("grid", config, "--out", tmp_path)) as process:
@@ -77,6 +78,7 @@ def test_other_chunks_and_added_replicates_give_the_same_results(unbroken, tmp_p
     assert (tmp_path / "results.csv").read_bytes() == expected
 
 
+@pytest.mark.heavy
 def test_dask_with_a_worker_killed_part_way_gives_the_same_results(unbroken, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -183,6 +185,7 @@ def test_priors_and_models_are_crossed_where_they_apply():
     assert Plan.load(CONFIG | {"chunk": 500, "memory_gb": 0.05}).chunk_size(plan.cells()[0]) < 10
 
 
+@pytest.mark.heavy
 def test_a_grid_crosses_prior_families_and_gives_the_coverage_of_curves(tmp_path):
     config = CONFIG | {"replicates": 4, "estimators": ["auto"], "priors": {"paper": {}, "new": {"prior": "scaled"}}}
     result = tsm.grid(config | {"fit": {"bands": True, "prior_dependence": True}}, tmp_path)

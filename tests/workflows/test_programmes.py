@@ -35,6 +35,7 @@ SCENARIOS = {
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.heavy
 def test_the_likelihoods_score_has_mean_zero_at_the_simulators_truth(x64, name):
     """The two share no code but the laws, and a wrong part in either would show as a drift."""
     scenario, data = load_scenario(SCENARIOS[name]), tsm.read(tsm.simulate(SCENARIOS[name], n=12_000))
@@ -80,6 +81,7 @@ def test_bad_scenarios_are_refused(change, message):
         tsm.simulate(TWO_STATES | change)
 
 
+@pytest.mark.heavy
 def test_a_grid_fits_the_true_model_or_others_and_resumes(tmp_path):
     config = {"replicates": 2, "estimators": ["auto"], "times": [5], "scenarios": {"two": TWO_STATES}}
     config["models"] = {"true": {}}
@@ -114,6 +116,7 @@ def test_flags_and_configs_state_the_same_model(tmp_path):
 
 
 @pytest.mark.filterwarnings("always::tsm_jax.errors.FitWarning")
+@pytest.mark.heavy
 def test_the_commands(tmp_path):
     reading = (
         "--person id --time time --finding finding --states negative=1,positive=2 --untested untested --prevalent keep"

@@ -31,6 +31,7 @@ def fitted(method="auto"):
 
 
 @pytest.mark.parametrize("laws", [("gengamma", "gamma"), pytest.param(("gamma", "gengamma"), marks=slow)])
+@pytest.mark.heavy
 def test_the_likelihood_matches_adaptive_quadrature(x64, laws):
     rng, count = np.random.default_rng(0), 8
     left, state = rng.choice([0, 2.5], count), rng.choice([2, 3], count)
@@ -48,6 +49,7 @@ def test_the_simulator_draws_from_scipys_laws():
     assert stats.kstest(people["progression"], stats.gamma(0.6**-2, scale=np.e * 0.6**2).cdf).pvalue > 0.01
 
 
+@pytest.mark.heavy
 def test_auto_recovers_the_truth_and_its_quantities_follow_the_shape(tmp_path):
     fit, summary = fitted(), fitted().summary()
     assert fit.converged and fit.method == "independence" and summary["term"][3] == "shape"

@@ -67,6 +67,7 @@ def test_counts_and_repeats_cost_only_the_distinct_rows_but_gibbs_has_everyone()
 
 
 @pytest.mark.parametrize("method", ["em", "lbfgs"])
+@pytest.mark.heavy
 def test_the_maximum_of_counts_is_that_of_a_sum_over_everyone(method, x64):
     counted, expanded = counted_and_expanded()
     fit = tsm.fit_ml(THREE_STATES, counted, method=method)
