@@ -1,6 +1,6 @@
-"""Measure tsm_jax, beside BayesTSM where R has it installed, on whichever device JAX finds.
+"""Measure tsm_jax on whichever device JAX finds, beside BayesTSM, BayesPIM and baclava where R has them installed.
 
-    python experiments/benchmark.py [samplers] [numpyro] [process] [results] [growth]
+    python experiments/benchmark.py [samplers] [programmes] [numpyro] [process] [results] [variants] [growth]
 
 With no names, it runs every part. Run nothing else meanwhile. `docs/performance.md` gives the method.
 """
@@ -10,20 +10,20 @@ import json
 import os
 import platform
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+import peers
 
 import tsm_jax as tsm
 from tsm_jax.inference import devices, diagnostics, gibbs
@@ -33,6 +33,17 @@ from tsm_jax.output.formatting import as_text
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 SPEEDS = pd.read_csv(FIXTURES / "reference" / "bayestsm_speed.csv", index_col="data")
+VISITS = {"person": "id", "time": "time", "finding": "finding", "untested": "untested", "prevalent": "keep"}
+IMPORTS = "import jax.numpy, pandas, matplotlib.figure"
+SCRIPT = """
+import sys, tsm_jax as tsm
+tsm.cache_programs()
+data = tsm.read(sys.argv[1])
+laws = (tsm.AFT(law, list(data.covariates)) for law in ("lognormal", "loglogistic"))
+fit = tsm.fit(tsm.Model(*laws, standardize=False), data)
+fit.save("script.nc", overwrite=True)
+fit.report("script.html", overwrite=True)
+"""
 Row = dict[str, Any]
 
 
@@ -56,23 +67,9 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return time.perf_counter() - start, result
 
 
-@cache
-def has_bayestsm() -> bool:
-    probe = ["Rscript", "-e", "library(BayesTSM)"]
-    return shutil.which("Rscript") is not None and subprocess.run(probe, capture_output=True).returncode == 0
-
-
-@cache
 def bayestsm_iterations_per_second(name: str, sampler: str) -> float:
-    """Of two chains side by side, from the difference between a long and a short run."""
-    if not has_bayestsm():
-        return np.nan
-    short, long = 200, 4200 if sampler == "slice" else 20_200
-    arguments = [path_of(name), *SPEEDS.loc[name, ["onset", "progression"]], sampler, short, long]
-    script = Path(__file__).with_name("time_bayestsm.R")
-    output = subprocess.run(["Rscript", script, *map(str, arguments)], capture_output=True, text=True, check=True)
-    first, second = map(float, output.stdout.rpartition("seconds")[2].split())
-    return (long - short) / (second - first)
+    arguments = [path_of(name), *SPEEDS.loc[name, ["onset", "progression"]], sampler]
+    return peers.iterations_per_second("BayesTSM", 200, 4200 if sampler == "slice" else 20_200, *arguments)
 
 
 def bayestsm_ess_per_second(name: str) -> float:
@@ -104,6 +101,27 @@ def samplers() -> list[Row]:
     return [*rows, {"data": "geometric mean", **np.exp(np.log(pd.DataFrame(rows).iloc[:, 1:]).mean())}]
 
 
+def programmes() -> list[Row]:
+    """Each peer's own model, on the cohort that its ESS per iteration was measured on."""
+    from numpyro.distributions import Normal
+
+    unknown, normal = tsm.Probability(), dict.fromkeys(("Intercept", "z1", "z2"), Normal(0, 1))
+    prevalent = tsm.Probability("z1 + z2", link="probit", priors=normal)
+    of_pim = tsm.Model(tsm.AFT("weibull", "z1 + z2"), None, False, test_sensitivity=unknown, prevalent=prevalent)
+    laws = tsm.AFT("weibull", sigma=0.5, beta_scale=10), tsm.AFT("exponential")
+    of_breast = tsm.Model(*laws, test_sensitivity=unknown, indolent=unknown, symptomatic=True)
+    rows = []
+    for package, name, model, options, lengths in (
+        ("BayesPIM", "pim_visits", of_pim, {"states": {"negative": 1, "positive": 2}}, (200, 3200)),
+        ("baclava", "breast_visits", of_breast, {"time": "age", "baseline": 30}, (20, 420)),
+    ):
+        iterations = peers.CHAINS * peers.iterations_per_second(package, *lengths, path_of(name))
+        theirs = peers.ESS_PER_ITERATION[package] * iterations
+        ours = ess_per_second(model, tsm.read_visits(path_of(name), **VISITS | options), "auto", 4000, 3)
+        rows.append({"data": name, "peer": package, "its ESS/s": theirs, "auto ESS/s": ours, "ratio": ours / theirs})
+    return rows
+
+
 def stock_nuts(model: tsm.Model, data: tsm.Data, draws: int = 150) -> float:
     """ESS per second of two compiled chains of NumPyro's default NUTS, with as much warm-up as draws."""
     from numpyro.infer import NUTS
@@ -132,24 +150,49 @@ def numpyro() -> list[Row]:
     ]
 
 
-def process() -> list[Row]:
-    theirs = 400 / bayestsm_ess_per_second("hpv_like")
-    fit = ["fit", path_of("hpv_like"), "--onset", "lognormal", "--progression", "loglogistic", "--no-standardize"]
-    fit += ["--covariates", "age_z,hpv16,hpv18,hpv31", "--overwrite", "--out"]
-    seconds: dict[str, list[float]] = {"tsm fit, cold cache": [], "tsm fit, warm cache": [], "tsm --help": []}
-    for _ in range(3):
+def commands() -> dict[str, list[Any]]:
+    """Python's arguments. Those called cold start from an empty cache, and the others from the cache before them."""
+    hpv = [path_of("hpv_like"), "--covariates", "age_z,hpv16,hpv18,hpv31", "--no-standardize"]
+    tsm_, out = ["-m", "tsm_jax"], ["--overwrite", "--out", "out"]
+    fit = [*tsm_, "fit", *hpv, "--onset", "lognormal", "--progression", "loglogistic", *out]
+    visits = [*out, "--person", "id", "--finding", "finding", "--untested", "untested", "--onset", "weibull"]
+    visits += ["--part", "test_sensitivity ~ 1"]
+    missed = [path_of("missed_visits"), *visits, "--time", "time", "--prevalent", "keep", "--covariates", "z"]
+    missed += ["--progression", "lognormal", "--part", "state3_sensitivity ~ 1", "--part", "prevalent ~ z"]
+    breast = [path_of("breast_visits"), *visits, "--time", "age", "--baseline", 30, "--symptomatic"]
+    breast += ["--progression", "exponential", "--part", "indolent ~ 1"]
+    return {
+        "imports": ["-c", IMPORTS],
+        "tsm --help": [*tsm_, "--help"],
+        "tsm fit, cold": fit,
+        "tsm fit, warm": fit,
+        "a script, cold": ["-c", SCRIPT, path_of("hpv_like")],
+        "a script, warm": ["-c", SCRIPT, path_of("hpv_like")],
+        "tsm compare, cold": [*tsm_, "compare", *hpv, *out],
+        "missed_visits, cold": [*tsm_, "fit", *missed, "--prior", "scaled"],
+        "breast_visits, cold": [*tsm_, "fit", *breast],
+    }
+
+
+def process(repeats: int = 3) -> list[Row]:
+    seconds: dict[str, list[float]] = {label: [] for label in commands()}
+    for _ in range(repeats):
         with tempfile.TemporaryDirectory() as folder:
-            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder) / "cache")}
-            for label, arguments in zip(seconds, ([*fit, folder], [*fit, folder], ["--help"]), strict=True):
-                command = [sys.executable, "-m", "tsm_jax", *arguments]
-                seconds[label].append(
-                    timed(subprocess.run, command, env=environment, capture_output=True, check=True)[0]
-                )
-    rows = [
-        {"command": label, "seconds": np.median(s), "BayesTSM / ours": theirs / np.median(s)}
-        for label, s in seconds.items()
+            options = {"cwd": folder, "capture_output": True, "check": True}
+            for label, arguments in commands().items():
+                if not label.endswith("warm"):
+                    options["env"] = os.environ | {"JAX_COMPILATION_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+                seconds[label].append(timed(subprocess.run, [sys.executable, *map(str, arguments)], **options)[0])
+    medians = {label: np.median(each) for label, each in seconds.items()}
+    return [
+        {
+            "command": label,
+            "seconds": s,
+            "/ imports": s / medians["imports"],
+            "/ cold fit": s / medians["tsm fit, cold"],
+        }
+        for label, s in medians.items()
     ]
-    return [{"command": "BayesTSM to ESS 400", "seconds": theirs, "BayesTSM / ours": 1.0}, *rows]
 
 
 def stages(model: tsm.Model, data: tsm.Data, seed: int) -> Row:
@@ -168,6 +211,32 @@ def results() -> list[Row]:
             tsm.fit_ml(model, data, method=method)
             row[f"{method} s"] = timed(tsm.fit_ml, model, data, method=method, seed=1)[0]
         rows.append({"data": name, **row})
+    return rows
+
+
+def compiled_seconds(model: tsm.Model, data: tsm.Data) -> float:
+    tsm.fit(model, data)
+    return float(np.mean([timed(tsm.fit, model, data, seed=seed)[0] for seed in (1, 2)]))
+
+
+def variants() -> list[Row]:
+    """Other models of the same people, in multiples of the plain fit."""
+    rows = []
+    for name, model, data in problems():
+        plain = compiled_seconds(model, data)
+        others = {"loadings (1, 1)": replace(model, loadings=(1, 1))}
+        row = {label: compiled_seconds(other, data) / plain for label, other in others.items()}
+        onset, progression = model.onset, model.progression
+        weibull = replace(model, onset=replace(onset, law="weibull"), progression=replace(progression, law="weibull"))
+        shaped = {
+            "gengamma onset": replace(weibull, onset=replace(onset, law="gengamma")),
+            "gamma progression": replace(weibull, progression=replace(progression, law="gamma")),
+        }
+        unit = compiled_seconds(weibull, data)
+        row |= {f"{label} / Weibull": compiled_seconds(other, data) / unit for label, other in shaped.items()}
+        if name == "cav":
+            row["all seven loadings"] = timed(tsm.confounder_sensitivity, model, data)[0] / plain
+        rows.append({"data": name, "plain s": plain, **row})
     return rows
 
 
@@ -202,7 +271,7 @@ def growth() -> list[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (samplers, numpyro, process, results, growth)}
+    parts = {part.__name__: part for part in (samplers, programmes, numpyro, process, results, variants, growth)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--size", nargs=2, type=int, help=argparse.SUPPRESS)
@@ -214,8 +283,9 @@ def main() -> None:
         print(json.dumps(one_size(*arguments.size)))
         return
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()}, {devices.cores()} cores")
-    if not has_bayestsm():
-        print("BayesTSM is not installed, so these are our figures alone.")
+    for package, version in peers.VERSIONS.items():
+        if not peers.is_installed(package):
+            print(f"{package} {version} is not installed, so its figures are NaN.")
     for name in arguments.parts or parts:
         print(f"\n{name}\n{as_text(pd.DataFrame(parts[name]())).to_string(index=False)}", flush=True)
 
