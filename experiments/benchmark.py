@@ -27,8 +27,11 @@ import peers
 
 import tsm_jax as tsm
 from tsm_jax.inference import devices, diagnostics, gibbs
+from tsm_jax.model.binding import bind
 from tsm_jax.model.scenarios import BUILT_IN
 from tsm_jax.output.formatting import as_text
+from tsm_jax.quantities import room
+from tsm_jax.workflows.comparison import with_other_laws
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -184,15 +187,8 @@ def process(repeats: int = 3) -> list[Row]:
                     options["env"] = os.environ | {"JAX_COMPILATION_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
                 seconds[label].append(timed(subprocess.run, [sys.executable, *map(str, arguments)], **options)[0])
     medians = {label: np.median(each) for label, each in seconds.items()}
-    return [
-        {
-            "command": label,
-            "seconds": s,
-            "/ imports": s / medians["imports"],
-            "/ cold fit": s / medians["tsm fit, cold"],
-        }
-        for label, s in medians.items()
-    ]
+    imports, cold = medians["imports"], medians["tsm fit, cold"]
+    return [{"command": c, "seconds": s, "/ imports": s / imports, "/ cold fit": s / cold} for c, s in medians.items()]
 
 
 def stages(model: tsm.Model, data: tsm.Data, seed: int) -> Row:
@@ -215,28 +211,21 @@ def results() -> list[Row]:
 
 
 def compiled_seconds(model: tsm.Model, data: tsm.Data) -> float:
+    """The same fit twice, since another seed may need a program that the first did not."""
     tsm.fit(model, data)
-    return float(np.mean([timed(tsm.fit, model, data, seed=seed)[0] for seed in (1, 2)]))
+    return timed(tsm.fit, model, data)[0]
 
 
 def variants() -> list[Row]:
-    """Other models of the same people, in multiples of the plain fit."""
+    """Each costlier model's fit, over that of the plain one. Its loadings take a ninth of each variance."""
     rows = []
-    for name, model, data in problems():
-        plain = compiled_seconds(model, data)
-        others = {"loadings (1, 1)": replace(model, loadings=(1, 1))}
-        row = {label: compiled_seconds(other, data) / plain for label, other in others.items()}
-        onset, progression = model.onset, model.progression
-        weibull = replace(model, onset=replace(onset, law="weibull"), progression=replace(progression, law="weibull"))
-        shaped = {
-            "gengamma onset": replace(weibull, onset=replace(onset, law="gengamma")),
-            "gamma progression": replace(weibull, progression=replace(progression, law="gamma")),
-        }
-        unit = compiled_seconds(weibull, data)
-        row |= {f"{label} / Weibull": compiled_seconds(other, data) / unit for label, other in shaped.items()}
-        if name == "cav":
-            row["all seven loadings"] = timed(tsm.confounder_sensitivity, model, data)[0] / plain
-        rows.append({"data": name, "plain s": plain, **row})
+    for name, model, data in (problem for problem in problems() if problem[0] in ("hpv_like", "weibull")):
+        loadings = tuple(usual / 3 for usual, _ in room.spreads(*bind(model, data)).values())
+        row = {"data": name, "plain s": (plain := compiled_seconds(model, data))}
+        row["loadings / plain"] = compiled_seconds(replace(model, loadings=loadings), data) / plain
+        pairs = ["weibull-weibull", "gengamma-weibull", "weibull-gamma"]
+        seconds = {pair: compiled_seconds(each, data) for pair, each in with_other_laws(model, pairs).items()}
+        rows.append(row | {f"{pair} / Weibull": seconds[pair] / seconds[pairs[0]] for pair in pairs[1:]})
     return rows
 
 
