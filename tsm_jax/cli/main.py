@@ -106,7 +106,7 @@ def check(**flags: Any) -> None:
 @main.command()
 @options.laws
 @options.data
-@click.option("--pairs", type=options.NAMES, help="Such as lognormal-weibull,weibull-weibull.  [default: the paper's 16]")
+@click.option("--pairs", type=options.NAMES, help="Such as lognormal-weibull,gamma-gamma.  [default: the paper's 16]")
 @click.option("--without", type=options.NAMES, help="Instead of laws: the model, and it without each of these parts.")
 @click.option(
     "--by", type=click.Choice(["waic1", "waic2", "dic", "loo"]), default="waic1", help="Criterion to sort on."
