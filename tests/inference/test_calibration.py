@@ -17,7 +17,7 @@ import tsm_jax as tsm
 from tests.histories import P, as_visits, read
 from tests.support import ERRORS
 from tsm_jax.core import latent
-from tsm_jax.inference import devices, driver, gibbs, independence, proposal
+from tsm_jax.inference import devices, driver, gibbs, independence, proposal, stand_in
 from tsm_jax.model.binding import bind
 from tsm_jax.workflows.fitting import new_run
 
@@ -27,23 +27,23 @@ LAWS = ("weibull", "lognormal")
 MODEL = tsm.Model(*(tsm.AFT(law, "z", tau=TAU, beta_scale=SCALE, lam=LAM) for law in LAWS), standardize=False)
 
 
-def simulated(rng, prior):
+def simulated(rng, prior, people):
     """Redrawn until someone has a finding. Selecting on the data alone leaves calibration intact."""
     while True:
         beta, sigma = SCALE * rng.standard_t(TAU, (2, 2)), LAM * np.abs(rng.normal(size=2))
         if prior == "scaled":
             sigma = LAM / 10**0.5 * np.exp(rng.normal(0, 1.25, size=2))
             beta *= sigma[:, None] * WIDTHS
-        z, visits = rng.normal(size=PEOPLE), np.cumsum(rng.uniform(0.3, 2, (PEOPLE, 2)), axis=1)
+        z, visits = rng.normal(size=people), np.cumsum(rng.uniform(0.3, 2, (people, 2)), axis=1)
         x, t = (
-            np.exp(b[0] + b[1] * z + s * ERRORS[law].rvs(size=PEOPLE, random_state=rng))
+            np.exp(b[0] + b[1] * z + s * ERRORS[law].rvs(size=people, random_state=rng))
             for law, b, s in zip(LAWS, beta, sigma, strict=True)
         )
         edges, passed = (
-            np.column_stack([np.zeros(PEOPLE), visits, np.full(PEOPLE, np.inf)]),
+            np.column_stack([np.zeros(people), visits, np.full(people, np.inf)]),
             (x[:, None] > visits).sum(axis=1),
         )
-        left, right = edges[np.arange(PEOPLE), passed], edges[np.arange(PEOPLE), passed + 1]
+        left, right = edges[np.arange(people), passed], edges[np.arange(people), passed + 1]
         state = np.where(np.isinf(right), 1, np.where(x + t <= right, 3, 2))
         if np.any(state > 1):
             return np.column_stack([beta, sigma]).ravel(), pd.DataFrame(
@@ -51,9 +51,9 @@ def simulated(rng, prior):
             )
 
 
-def smallest_p_value(method, replicates, draws, prior="paper"):
+def smallest_p_value(method, replicates, draws, prior="paper", people=PEOPLE):
     rng = np.random.default_rng(0)
-    truths, cohorts = zip(*(simulated(rng, prior) for _ in range(replicates)), strict=True)
+    truths, cohorts = zip(*(simulated(rng, prior, people) for _ in range(replicates)), strict=True)
     return p_value_of_ranks(replace(MODEL, prior=prior), truths, map(tsm.read, cohorts), method, draws)
 
 
@@ -86,7 +86,6 @@ def test_the_sampler_is_calibrated(method, replicates, draws):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "replicates", "draws"), [("auto", 300, 2000), ("gibbs", 60, 1000)])
-@pytest.mark.heavy
 def test_the_sampler_is_calibrated_under_the_scaled_prior(method, replicates, draws):
     assert smallest_p_value(method, replicates, draws, "scaled") > 0.01
 
@@ -156,3 +155,13 @@ def test_it_fails_for_the_fast_path_without_its_hastings_correction(monkeypatch)
 
     break_sampler(monkeypatch, independence, proposal, "sample", uncorrected)
     assert smallest_p_value("auto", 60, 400) < 1e-3
+
+
+@pytest.mark.slow
+def test_auto_is_calibrated_through_a_stand_in(monkeypatch):
+    """These cohorts are too small to be worth one, so it is forced on them."""
+    found, find = [], stand_in.find
+    monkeypatch.setattr(stand_in, "is_worthwhile", lambda *_: True)
+    monkeypatch.setattr(stand_in, "find", lambda *arguments: found.append(find(*arguments)) or found[-1])
+    assert smallest_p_value("auto", 100, 2000, people=600) > 0.01
+    assert sum(each is not None for each in found) > 50

@@ -25,7 +25,7 @@ from tsm_jax.quantities.risks import Risks
 FLAG_BELOW = 0.01
 BY_LENGTH = "interval length"
 _DRAWS = 500
-_SAMPLE = 1024
+_EVERYONE, _SAMPLE = 2048, 256
 _CELLS = 1 << 21
 
 
@@ -114,7 +114,7 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     risks = result.risks if result.risks.loadings else result.risks.for_work(heavy=True)
     rng = np.random.default_rng(result.basis.seed)
     risks = replace(risks, draws=risks.draws[:: max(1, len(risks.draws) // _DRAWS)])
-    if survey.has_design or len(members) > 2 * _SAMPLE:
+    if survey.has_design or len(members) > _EVERYONE:
         expected, variance, replicated = _by_group(risks, found, merged, members, rng)
     else:
         expected, variance, replicated = _by_person(risks, merged, members, rng)
