@@ -131,3 +131,32 @@ def test_the_designs_variance_is_that_of_its_bootstrap_and_of_the_expanded_rows(
     np.testing.assert_allclose(survey.covariance(values), each.covariance(values[rows]))
     totals = np.array([survey.resampled(rng) @ values for _ in range(3000)])
     np.testing.assert_allclose(totals.var(axis=0), np.diag(survey.covariance(values)), rtol=0.1)
+
+
+def test_a_subgroup_by_zero_weights_counts_as_its_own_people():
+    people = frame("weighted")
+    inside = people.index % 10 == 0
+    whole = tsm.read(people.assign(weight=people["weight"] * inside), weights="weight")
+    part = tsm.read(people[inside], weights="weight")
+    np.testing.assert_allclose(survey_of(whole).total[inside], survey_of(part).total)
+    ours, theirs = (data.describe().set_index(["variable", "statistic"]) for data in (whole, part))
+    assert ours.loc["people", "total"]["with a weight above 0"] == inside.sum()
+    pd.testing.assert_frame_equal(ours.loc["z"], theirs.loc["z"])
+    assert cautions(*bind(TWO_STATES, whole)) == []
+
+
+def test_a_term_that_rests_on_few_clusters_or_on_nobody_is_named():
+    people = frame("weighted")
+    rare = people.assign(z=1 * people["clinic"].isin(people["clinic"].unique()[:2]))
+    (note,) = cautions(*bind(TWO_STATES, tsm.read(rare, cluster="clinic")))
+    assert "few clusters decide z (about 2)" in note
+    (note,) = cautions(*bind(TWO_STATES, tsm.read(rare.eval("weight = 1 - z"), weights="weight")))
+    assert "a term of onset is constant" in note
+
+
+def test_the_npmles_bands_have_the_designs_guards():
+    people = frame("weighted")[::10]
+    with pytest.raises(tsm.DataError, match="only one cluster"):
+        tsm.npmle(tsm.read(people.assign(clinic=1), cluster="clinic"), [5], bootstrap=2)
+    with pytest.warns(tsm.FitWarning, match="only 3 degrees of freedom"):
+        tsm.npmle(tsm.read(people, cluster="region"), [5], bootstrap=2)

@@ -21,7 +21,7 @@ def cohort_table(state: np.ndarray, last_visit: np.ndarray, covariates: pd.DataF
         return np.average(values[known], weights=weights[known]) if weights[known].any() else np.nan
 
     def sd(values: np.ndarray, group: np.ndarray) -> float:
-        people = counts[group & np.isfinite(values)].sum()
+        people = counts[group & np.isfinite(values) & (weights > 0)].sum()
         return (
             (mean((values - mean(values, group)) ** 2, group) * people / (people - 1)) ** 0.5 if people > 1 else np.nan
         )
@@ -50,6 +50,8 @@ def cohort_table(state: np.ndarray, last_visit: np.ndarray, covariates: pd.DataF
             add(name, "missing", lambda group: counts[group & ~known].sum())
 
     add("people", "count", lambda group: counts[group].sum())
+    if not weights.all():
+        add("people", "with a weight above 0", lambda group: counts[group & (weights > 0)].sum())
     add("people", "% of total", lambda group: 100 * weights[group].sum() / weights.sum())
     add("people", "without follow-up", lambda group: counts[group & (last_visit == 0)].sum())
     add_spread("time of last visit", last_visit)

@@ -44,11 +44,11 @@ class Survey:
 
     @cached_property
     def relative(self) -> np.ndarray:
-        """The weights, with a mean of one over people. In float32's digits, so that their scale leaves no trace."""
+        """The weights, with a mean of one over those who have any. In float32, so that their scale leaves no trace."""
         if self.weights is None or not self.weights.any():
             return np.ones(len(self.count))
         scaled = (self.weights / self.weights.max()).astype(np.float32).astype(float)
-        return scaled / np.average(scaled, weights=self.count)
+        return scaled / np.average(scaled, weights=self.count * (scaled > 0))
 
     @cached_property
     def total(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Wide tables, with a row for each person and a pair of columns for each round, as one row per visit."""
 
 import re
+import reprlib
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -31,7 +32,7 @@ def find_columns(role: str, given: Names, columns: Sequence[str]) -> list[str]:
     """One column, or several as a list, with commas, or by a pattern with a *."""
     names = as_list(given) if isinstance(given, str | list | tuple) else []
     if not names or not all(isinstance(name, str) for name in names):
-        raise DataError(f"{role} must name one or more columns, not {given!r}.")
+        raise DataError(f"{role} must name a column of the table, not {reprlib.repr(given)}.")
     if len(names) == 1 and match_column(names[0], columns) is None:
         if "*" in names[0] and (found := _starred(names[0], columns)):
             return list(found.values())

@@ -90,20 +90,23 @@ def _impossible(model: Model, data: Data) -> list[str]:
     ]
 
 
+def without_variance(data: Data) -> list[str]:
+    """Why a sampling design gives no variance, if it does not."""
+    if not (survey := survey_of(data)).has_design:
+        return []
+    lonely = (survey.units.per_stratum == 1)[survey.units.stratum[survey.units.of_row]]
+    unit = "person" if survey.cluster is None else "cluster"
+    if not lonely.any():
+        return []
+    if survey.strata is None:
+        return [f"There is only one {unit}, so the design gives no variance. Leave out cluster= (--cluster)."]
+    return [f"A stratum has only one {unit}, and so no variance: {row_names(data)(lonely)}. Merge it with another."]
+
+
 def _of_survey(model: Model, data: Data) -> list[str]:
-    survey, found = survey_of(data), []
-    if survey.columns and model.fixed_draw is not None:
+    found = without_variance(data)
+    if survey_of(data).columns and model.fixed_draw is not None:
         found.append("fixed_draw gives each row one draw, and has no place for counts or a design. Leave it out.")
-    if (
-        survey.has_design
-        and (lonely := (survey.units.per_stratum == 1)[survey.units.stratum[survey.units.of_row]]).any()
-    ):
-        unit = "person" if survey.cluster is None else "cluster"
-        found.append(
-            f"There is only one {unit}, so the design gives no variance. Leave out cluster= (--cluster)."
-            if survey.strata is None
-            else f"A stratum has only one {unit}, and so no variance: {row_names(data)(lonely)}. Merge it with another."
-        )
     return found
 
 

@@ -171,4 +171,5 @@ def _said(data: Data, opening: str) -> bool:
 def cautions(structure: Structure, data: Data) -> list[str]:
     checks = (_of_onset, _of_progression, _of_gaps, _of_prevalence, _of_exits, _of_factors, _of_covariates)
     of_people = [note for check in checks for note in check(structure, weighed(data))]
-    return [*of_people, *_of_priors(structure), *survey_cautions.cautions(data)]
+    of_survey = [*survey_cautions.of_design(data), *survey_cautions.of_terms(structure, data)]
+    return [*of_people, *_of_priors(structure), *of_survey]

@@ -3,13 +3,19 @@
 import numpy as np
 from scipy import special
 
-from tsm_jax.data.cohort import Data, people_in, row_names, survey_of
+from tsm_jax.data.cohort import Data, people_in, row_names, survey_of, weighed
 from tsm_jax.data.survey import Survey, effective_number
+from tsm_jax.errors import listing
+from tsm_jax.model.structure import Structure
 
-_ENOUGH_FREEDOM = 25
+_ENOUGH_FREEDOM, _ENOUGH_FOR_A_TERM = 25, 7
 _UNEVEN = 5
 """The number of people over their effective number."""
 _HEAVY, _HEAVY_SHARE = 10, 0.02
+
+
+def _coverage(freedom: float) -> str:
+    return f"{2 * special.stdtr(freedom, 1.96) - 1:.0%}"
 
 
 def _of_clusters(survey: Survey) -> list[str]:
@@ -20,8 +26,8 @@ def _of_clusters(survey: Survey) -> list[str]:
     if (freedom := max(1, min(survey.freedom, round(effective_number(sizes)) - 1))) >= _ENOUGH_FREEDOM:
         return []
     return [
-        f"The {len(sizes):,} clusters{f' in {strata:,} strata' * (strata > 1)} are worth only {freedom} degrees of "
-        f"freedom, so a 95% interval may cover as little as {2 * special.stdtr(freedom, 1.96) - 1:.0%}. Widen "
+        f"The {len(sizes):,} clusters{f' in {strata:,} strata' * (strata > 1)} are worth only {freedom} "
+        f"degree{'s' * (freedom > 1)} of freedom, so a 95% interval may cover as little as {_coverage(freedom)}. Widen "
         f"intervals {special.stdtrit(freedom, 0.975) / 1.96:.2f} times, or make the clusters a covariate, as in "
         "C(clinic), in place of cluster=."
     ]
@@ -40,5 +46,35 @@ def _of_weights(data: Data) -> list[str]:
     ]
 
 
-def cautions(data: Data) -> list[str]:
-    return [*_of_clusters(survey_of(data)), *_of_weights(data)]
+def of_design(data: Data) -> list[str]:
+    return [*_of_clusters(survey_of(weighed(data))), *_of_weights(weighed(data))]
+
+
+def _clusters_behind(design: np.ndarray, survey: Survey) -> np.ndarray:
+    """For each column of a design, the effective number of clusters (Carter, Schnepel and Steigerwald, 2017)."""
+    pulls = np.linalg.solve((survey.total * design) @ design.T, design) * survey.relative
+    return np.array([effective_number(np.bincount(survey.units.of_row, survey.count * pull**2)) for pull in pulls])
+
+
+def of_terms(structure: Structure, data: Data) -> list[str]:
+    """An effect can rest on far fewer people or clusters than the design has."""
+    if not survey_of(data).has_design:
+        return []
+    data, notes = weighed(data), []
+    for part, design in zip(structure.personal, structure.encode(data.covariates, row_names(data)), strict=True):
+        if np.linalg.matrix_rank(design) < len(design):
+            notes.append(
+                f"Among the {people_in(data):,} people with a weight above 0, a term of {part.name} is constant or "
+                "follows from the others, so only the prior gives its effect. Take it out of the formula."
+            )
+        elif survey_of(data).cluster is not None:
+            behind = dict(
+                zip(structure.design(part.name).terms, _clusters_behind(design, survey_of(data)), strict=True)
+            )
+            if few := {term: n for term, n in behind.items() if n < _ENOUGH_FOR_A_TERM and term != "Intercept"}:
+                notes.append(
+                    f"In {part.name}, few clusters decide {listing(f'{t} (about {n:.0f})' for t, n in few.items())}. "
+                    f"Such an interval may cover {_coverage(max(1, min(few.values()) - 1))} or less, and the effect "
+                    "may be those clusters' own. Merge levels, or do not rely on that interval."
+                )
+    return notes

@@ -15,7 +15,7 @@ def number(value: float) -> str:
     if size >= 1e9 or 0 < size < 1e-3:
         return f"{value:.3g}"
     decimals = 0 if value % 1 == 0 else 1 if size >= 100 else 2 if size >= 10 else 3 if size >= 0.1 else 4
-    return f"{value:,.{decimals}f}"
+    return f"{value:z,.{decimals}f}"
 
 
 def percent(value: float) -> str:

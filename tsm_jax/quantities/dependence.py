@@ -147,6 +147,7 @@ def _table(sample: Sample, time: float, own: np.ndarray, other: np.ndarray) -> p
     table = pd.concat([risks, parameters], ignore_index=True)
     of_share = table["quantity"].isin(_estimated_shares(sample))
     (estimate, lower, upper), (moved, _, _) = own, other
+    moved = np.where(table["term"] == "", moved.clip(0, 1), moved)  # a design's adjustment can overshoot
     # However narrow its interval, a risk must move by half a point, or by a tenth of itself if that is less.
     # For a probability that is five points, or a quarter. Its row stands for its intercept, which is dropped.
     least = np.where(table["term"] == "", np.minimum(0.005, 0.1 * estimate), 0)

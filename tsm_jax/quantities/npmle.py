@@ -11,6 +11,7 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.inference import turnbull
+from tsm_jax.model import admission, survey_cautions
 from tsm_jax.quantities import requests
 
 
@@ -23,6 +24,13 @@ def intervals(data: Data, curve: str) -> tuple[np.ndarray, np.ndarray]:
         )
     censored = (data.state == 2) & (curve == "total")
     return np.where(censored, data.right, data.left), np.where(censored, np.inf, data.right)
+
+
+def _check_design(data: Data) -> None:
+    if problems := admission.without_variance(data):
+        raise DataError(*problems)
+    for note in survey_cautions.of_design(data):
+        warn(note)
 
 
 def npmle(
@@ -47,7 +55,9 @@ def npmle(
     left, right = intervals(cohort, choose("curve", curve, ("onset", "total")))
     grid = np.linspace(0, last_visits(cohort).max(), 201) if times is None else requests.numbers("times", times)
     rng, survey = np.random.default_rng(whole("seed", seed, 0, limits.SEED)), survey_of(cohort)
-    resamples = (survey.resampled(rng) for _ in range(whole("bootstrap", bootstrap, 0, 100_000)))
+    if bootstrap := whole("bootstrap", bootstrap, 0, 100_000):
+        _check_design(cohort)
+    resamples = (survey.resampled(rng) for _ in range(bootstrap))
     best, *others = (turnbull.estimate(left, right, weights) for weights in chain([survey.total], resamples))
     if short := sum(fit.gap > turnbull.TOLERANCE for fit in (best, *others)):
         warn(f"{short} of {1 + len(others)} NPMLE fits stopped short of the optimum. Treat the curve as approximate.")

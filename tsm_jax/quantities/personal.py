@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data.cohort import Data, as_table, history_of, row_names, select, with_history, wording
+from tsm_jax.data.cohort import Data, as_table, history_of, people_in, row_names, select, with_history, wording
 from tsm_jax.data.history import History
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
@@ -43,7 +43,7 @@ def _unfound(structure: Structure, data: Data, found: str) -> Data:
     problems, has_finding = admission.lacking_histories(structure.model, data), data.state > 1
     if choose("found option", found, ("refuse", "skip")) == "refuse" and has_finding.any():
         problems.append(
-            f"{has_finding.sum():,} people have a finding already, and so no risk to give: "
+            f"{people_in(data, has_finding):,} people have a finding already, and so no risk to give: "
             f"{row_names(data)(has_finding)}. Leave them out with found='skip' (--found skip)."
         )
     elif has_finding.all():
