@@ -1,6 +1,7 @@
 """Measure tsm_jax on whichever device JAX finds, beside BayesTSM, BayesPIM and baclava where R has them installed.
 
-    python experiments/benchmark.py [samplers] [programmes] [numpyro] [process] [results] [variants] [growth]
+    python experiments/benchmark.py [samplers] [programmes] [process] [waits] [variants] [growth] [results]
+                                    [augmentation] [numpyro]
 
 With no names, it runs every part. Run nothing else meanwhile. `docs/performance.md` gives the method.
 """
@@ -19,6 +20,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -26,11 +28,13 @@ import pandas as pd
 import peers
 
 import tsm_jax as tsm
+from tsm_jax.fits import notes
 from tsm_jax.inference import devices, diagnostics, gibbs
 from tsm_jax.model.binding import bind
 from tsm_jax.model.scenarios import BUILT_IN
 from tsm_jax.output.formatting import as_text
 from tsm_jax.quantities import room
+from tsm_jax.workflows import fitting
 from tsm_jax.workflows.comparison import with_other_laws
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -79,11 +83,25 @@ def bayestsm_ess_per_second(name: str) -> float:
     return SPEEDS.loc[name, "ess_per_iteration"] * bayestsm_iterations_per_second(name, "slice")
 
 
-def ess_per_second(model: tsm.Model, data: tsm.Data, method: str, min_ess: int, seeds: int) -> float:
-    """Compiled, warm-up included; all seeds' ESS over all their time, so that no slow fit is hidden."""
-    tsm.fit(model, data, method=method, max_draws=20)
-    runs = [timed(tsm.fit, model, data, method=method, min_ess=min_ess, seed=seed) for seed in range(1, seeds + 1)]
-    return sum(fit.summary()["ess_bulk"].min() for _, fit in runs) / sum(seconds for seconds, _ in runs)
+def timed_fit(model: tsm.Model, data: tsm.Data, **options: Any) -> tuple[float, float, tsm.Fit]:
+    """Seconds in all, and of those in the checks of fit and of the prior that follow sampling."""
+    checks = []
+
+    def announce(result: Any) -> list[str]:
+        checks.append(timed(notes.announce, result))
+        return checks[0][1]
+
+    with mock.patch.object(fitting, "announce", announce):
+        seconds, fit = timed(tsm.fit, model, data, **options)
+    return seconds, checks[0][0], fit
+
+
+def ess_per_second(model: tsm.Model, data: tsm.Data, method: str, min_ess: int, seeds: int) -> tuple[float, float]:
+    """With the checks, and of sampling alone. Compiled, warm-up included; all seeds' ESS over all their time."""
+    tsm.fit(model, data, method=method, min_ess=min_ess)
+    runs = [timed_fit(model, data, method=method, min_ess=min_ess, seed=seed) for seed in range(1, seeds + 1)]
+    seconds, checks, ess = np.sum([(*times, fit.summary()["ess_bulk"].min()) for *times, fit in runs], axis=0)
+    return ess / seconds, ess / (seconds - checks)
 
 
 def plain_sweeps_per_second(model: tsm.Model, data: tsm.Data) -> float:
@@ -91,17 +109,29 @@ def plain_sweeps_per_second(model: tsm.Model, data: tsm.Data) -> float:
     return 512 * gibbs.PLAIN_THINNING / timed(first.resume, max_draws=128 + 512)[0]
 
 
-def samplers() -> list[Row]:
+def against_bayestsm(*runs: tuple[str, int, int]) -> list[Row]:
+    """Each run is a method, its `min_ess` and a number of seeds."""
     rows = []
     for name, model, data in problems():
         theirs = bayestsm_ess_per_second(name)
         row = {"data": name, "BayesTSM ESS/s": theirs}
-        for method, min_ess, seeds in (("auto", 4000, 5), ("gibbs", 400, 1), ("nuts", 400, 1)):
-            ours = ess_per_second(model, data, method, min_ess, seeds)
-            row |= {f"{method} ESS/s": ours, f"{method} ratio": ours / theirs}
-        theirs, ours = bayestsm_iterations_per_second(name, "metropolis"), plain_sweeps_per_second(model, data)
-        rows.append(row | {"Metropolis sweeps/s": theirs, "plain sweeps/s": ours, "plain ratio": ours / theirs})
+        for method, min_ess, seeds in runs:
+            ours, unchecked = ess_per_second(model, data, method, min_ess, seeds)
+            row |= {f"{method} ESS/s": ours, f"{method} ratio": ours / theirs, f"{method} alone": unchecked / theirs}
+        rows.append(row)
     return [*rows, {"data": "geometric mean", **np.exp(np.log(pd.DataFrame(rows).iloc[:, 1:]).mean())}]
+
+
+def samplers() -> list[Row]:
+    return against_bayestsm(("auto", 4000, 3), ("nuts", 400, 1))
+
+
+def augmentation() -> list[Row]:
+    rows = against_bayestsm(("gibbs", 400, 1))
+    for row, (name, model, data) in zip(rows, problems(), strict=False):
+        theirs, ours = bayestsm_iterations_per_second(name, "metropolis"), plain_sweeps_per_second(model, data)
+        row |= {"Metropolis sweeps/s": theirs, "plain sweeps/s": ours, "plain ratio": ours / theirs}
+    return rows
 
 
 def programmes() -> list[Row]:
@@ -120,8 +150,8 @@ def programmes() -> list[Row]:
     ):
         iterations = peers.CHAINS * peers.iterations_per_second(package, *lengths, path_of(name))
         theirs = peers.ESS_PER_ITERATION[package] * iterations
-        ours = ess_per_second(model, tsm.read_visits(path_of(name), **VISITS | options), "auto", 4000, 3)
-        rows.append({"data": name, "peer": package, "its ESS/s": theirs, "auto ESS/s": ours, "ratio": ours / theirs})
+        ours, alone = ess_per_second(model, tsm.read_visits(path_of(name), **VISITS | options), "auto", 4000, 2)
+        rows.append({"peer": package, "ESS/s": theirs, "ours": ours, "ratio": ours / theirs, "alone": alone / theirs})
     return rows
 
 
@@ -177,18 +207,28 @@ def commands() -> dict[str, list[Any]]:
     }
 
 
-def process(repeats: int = 3) -> list[Row]:
-    seconds: dict[str, list[float]] = {label: [] for label in commands()}
+def timed_commands(labels: list[str], repeats: int) -> list[Row]:
+    seconds: dict[str, list[float]] = {label: [] for label in ["imports", "tsm fit, cold", *labels]}
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as folder:
             options = {"cwd": folder, "capture_output": True, "check": True}
-            for label, arguments in commands().items():
+            for label in seconds:
                 if not label.endswith("warm"):
                     options["env"] = os.environ | {"JAX_COMPILATION_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
-                seconds[label].append(timed(subprocess.run, [sys.executable, *map(str, arguments)], **options)[0])
+                seconds[label].append(
+                    timed(subprocess.run, [sys.executable, *map(str, commands()[label])], **options)[0]
+                )
     medians = {label: np.median(each) for label, each in seconds.items()}
     imports, cold = medians["imports"], medians["tsm fit, cold"]
     return [{"command": c, "seconds": s, "/ imports": s / imports, "/ cold fit": s / cold} for c, s in medians.items()]
+
+
+def process() -> list[Row]:
+    return timed_commands(["tsm fit, warm", "a script, cold", "a script, warm", "tsm --help"], repeats=3)
+
+
+def waits() -> list[Row]:
+    return timed_commands(["tsm compare, cold", "missed_visits, cold", "breast_visits, cold"], repeats=1)
 
 
 def stages(model: tsm.Model, data: tsm.Data, seed: int) -> Row:
@@ -244,8 +284,7 @@ def one_size(people: int, extra: int) -> Row:
     }
     data = tsm.read(tsm.simulate(scenario, n=people))
     model = tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in ("lognormal", "loglogistic")))
-    if people < 10**6:  # at a million, compiling is a few per cent of the time and stays in it
-        stages(model, data, 0)
+    stages(model, data, 0)  # compiles
     row = {"people": people, "covariates": 4 + extra, **stages(model, data, 1)}
     return row | {"all s": row["fit s"] + row["criteria s"] + row["curves s"], "peak GB": peak_bytes() / 1e9}
 
@@ -253,14 +292,15 @@ def one_size(people: int, extra: int) -> Row:
 def growth() -> list[Row]:
     """Each size runs in a process of its own, to measure its memory."""
     rows = []
-    for people, extra in ((10**3, 0), (10**4, 0), (10**5, 0), (10**6, 0), (10**4, 26)):
+    for people, extra in ((10**4, 0), (10**6, 0), (10**4, 26)):
         command = [sys.executable, __file__, "--size", str(people), str(extra)]
         rows.append(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
     return rows
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (samplers, programmes, numpyro, process, results, variants, growth)}
+    every = samplers, programmes, process, waits, variants, growth, results, augmentation, numpyro
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--size", nargs=2, type=int, help=argparse.SUPPRESS)

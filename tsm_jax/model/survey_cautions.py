@@ -68,10 +68,8 @@ def of_terms(structure: Structure, data: Data) -> list[str]:
                 "follows from the others, so only the prior gives its effect. Take it out of the formula."
             )
         elif survey_of(data).cluster is not None:
-            behind = dict(
-                zip(structure.design(part.name).terms, _clusters_behind(design, survey_of(data)), strict=True)
-            )
-            if few := {term: n for term, n in behind.items() if n < _ENOUGH_FOR_A_TERM and term != "Intercept"}:
+            behind = zip(structure.design(part.name).terms, _clusters_behind(design, survey_of(data)), strict=True)
+            if few := {term: n for term, n in behind if n < _ENOUGH_FOR_A_TERM and term != "Intercept"}:
                 notes.append(
                     f"In {part.name}, few clusters decide {listing(f'{t} (about {n:.0f})' for t, n in few.items())}. "
                     f"Such an interval may cover {_coverage(max(1, min(few.values()) - 1))} or less, and the effect "
