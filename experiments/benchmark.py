@@ -284,7 +284,7 @@ def one_size(people: int, extra: int) -> Row:
     }
     data = tsm.read(tsm.simulate(scenario, n=people))
     model = tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in ("lognormal", "loglogistic")))
-    stages(model, data, 0)  # compiles
+    (stages if people < 10**6 else tsm.fit)(model, data, seed=0)  # compiles
     row = {"people": people, "covariates": 4 + extra, **stages(model, data, 1)}
     return row | {"all s": row["fit s"] + row["criteria s"] + row["curves s"], "peak GB": peak_bytes() / 1e9}
 
@@ -308,6 +308,7 @@ def main() -> None:
     if unknown := set(arguments.parts) - parts.keys():
         parser.error(f"unknown parts {sorted(unknown)}; choose from {list(parts)}")
     warnings.simplefilter("ignore", tsm.FitWarning)
+    tsm.cache_programs()
     if arguments.size:
         print(json.dumps(one_size(*arguments.size)))
         return
