@@ -28,6 +28,7 @@ _WORTHWHILE = 2.5e6
 _FEW_PEOPLE, _MAX_PARAMETERS = 400, 30
 _MANY_PEOPLE = 30_000
 """From here on, the weights are so large that they would magnify float32's rounding."""
+_HUGE = 200_000
 _EXAMPLES = (192, 384, 768)
 _RANKS = (48, 72, 108, 140, 200, 280, 400)
 _POOL_PER_EXAMPLE = 4
@@ -151,6 +152,8 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
 def find(target: Target, people: People, examples: np.ndarray, tolerance: float) -> Target | None:
     """A stand-in that is right on held-out `examples`, which are full vectors; or None."""
     draws, sizes, totals = _working(target, examples), np.zeros(len(people.weights)), np.zeros(0)
+    # The margin is for the check on the real draws. In a huge cohort, float32's rounding of the totals uses it up.
+    wanted = tolerance * (0.8 if people.weights.sum() > _HUGE else 1 / 3)
     for count in (count for count in _EXAMPLES if count <= len(draws)):
         totals = np.append(totals, _totals(target, draws[len(totals) : count], sizes))
         pool = _pool(sizes, _POOL_PER_EXAMPLE * count)
@@ -158,7 +161,7 @@ def find(target: Target, people: People, examples: np.ndarray, tolerance: float)
         values = pointwise.by_person(some.likelihood, some.layout, some.rule, draws[:count], len(pool))
         if (finite := np.isfinite(totals + values.sum(axis=1))).mean() < 0.9:
             break
-        weights, least = _weights(values[finite], totals[finite], len(target.layout.free), tolerance / 3)
+        weights, least = _weights(values[finite], totals[finite], len(target.layout.free), wanted)
         if weights is not None:
             found = of_people(target, people, pool[weights > 0], weights[weights > 0])
             offset = np.array(target.offset + np.median((values @ weights - totals)[finite]))
