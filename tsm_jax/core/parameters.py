@@ -49,6 +49,11 @@ class Layout:
         return tuple(part.scalar_at["shape"] for part in self.parts if "shape" in part.scalars)
 
     @property
+    def free_shapes(self) -> list[int]:
+        """Their places in a position."""
+        return [self.free.index(place) for place in self.shapes if place in self.free]
+
+    @property
     def shaped_laws(self) -> list[str]:
         """Those whose error changes with a parameter."""
         return [law for law in self.laws if LAWS[law].is_shaped]

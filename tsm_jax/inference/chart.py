@@ -63,7 +63,7 @@ class Chart(NamedTuple):
     def of(cls, target: Target, ratios: Any = False, origin: Any = None) -> "Chart":
         """The pivot is a free shape, which bends its part's other terms; else the last free sigma, or coefficient."""
         sigmas, places = target.layout.free_sigmas, range(len(target.layout.free))
-        shapes = [target.layout.free.index(place) for place in target.layout.shapes if place in target.layout.free]
+        shapes = target.layout.free_shapes
         pivot = shapes[0] if shapes else max(sigmas.values(), default=places[-1])
         vanishing = [place for name, place in sigmas.items() if name in target.likelihood.vanishing_sigmas]
         coefficients = {at: list(range(target.layout.blocks[name].start, at)) for name, at in sigmas.items()}

@@ -115,8 +115,7 @@ def _refitted_sieve(target: Target, chart: Chart, history: list[Draws], weights:
     """The curved directions are those of the probabilities, shapes and sigmas. Rough draws have no densities."""
     positions = np.concatenate([chunk["candidate"].reshape(-1, len(chart.origin)) for chunk in history])
     densities = [chunk.get("density_in_chart", np.nan * chunk["log_weight"]).ravel() for chunk in history]
-    shapes = [target.layout.free.index(place) for place in target.layout.shapes if place in target.layout.free]
-    first = [*chart.logits, *reversed(shapes), *reversed(chart.coefficients)]
+    first = [*chart.logits, *reversed(target.layout.free_shapes), *reversed(chart.coefficients)]
     return sieves.fit(chart.points(positions), np.concatenate(densities).astype(float), weights / weights.sum(), first)
 
 
