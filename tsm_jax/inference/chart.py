@@ -8,9 +8,11 @@ The *ratio* chart suits a sigma that the data leave open over orders of magnitud
 gaps are alike. It has log sigma, and that part's coefficients as multiples of sigma from an `origin`,
 which makes their ridge straight and its width constant.
 
-In both, the logit of a probability is straightened too, towards the end at which its part does nothing.
+In both, the logit of a probability is straightened too, towards the end at which its part does nothing. Both are
+drawn over the *sheared* position, which differs only where a law has a free shape.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from jax import Array
 
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.shear import Shear
 
 _KNEE = 0.02
 """Below about this sigma, a straightened coordinate turns logarithmic, and so covers the whole line."""
@@ -45,6 +48,13 @@ def _bent(points: Array, signs: dict[int, int]) -> tuple[Array, Array]:
     return points, log_jacobian
 
 
+def _carried(change: Callable[[np.ndarray], np.ndarray], mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the covariance of the Laplace approximation after a change of coordinates."""
+    centre, steps = np.asarray(mode.position, float), 1e-4 * np.eye(len(mode.position))
+    jacobian = (change(centre + steps) - change(centre - steps)).T / 2e-4
+    return change(centre), jacobian @ np.asarray(mode.covariance, float) @ jacobian.T
+
+
 class Chart(NamedTuple):
     """A *point* is a position in these coordinates. The first four fields hold places in a position."""
 
@@ -58,23 +68,24 @@ class Chart(NamedTuple):
     """Which chart; a value, so that both share their compiled programs."""
     origin: Any = 0.0
     """(free,): where each coefficient's ridge would meet sigma = 0."""
+    shear: Shear = Shear([], None)
 
     @classmethod
-    def of(cls, target: Target, ratios: Any = False, origin: Any = None) -> "Chart":
-        """The pivot is a free shape, which bends its part's other terms; else the last free sigma, or coefficient."""
+    def of(cls, target: Target, ratios: Any = False, origin: Any = None, shear: Any = None) -> "Chart":
+        """The pivot is the last free sigma, or else the last entry. `shear` is a `Shear`'s tables."""
         sigmas, places = target.layout.free_sigmas, range(len(target.layout.free))
-        shapes = target.layout.free_shapes
-        pivot = shapes[0] if shapes else max(sigmas.values(), default=places[-1])
+        pivot = max(sigmas.values(), default=places[-1])
         vanishing = [place for name, place in sigmas.items() if name in target.likelihood.vanishing_sigmas]
         coefficients = {at: list(range(target.layout.blocks[name].start, at)) for name, at in sigmas.items()}
         origin = np.zeros(len(places)) if origin is None else origin
         shares = [part for part in target.layout.parts if part.law == "logit"]
         logits = {target.layout.free.index(part.start): -1 if part.per_test else 1 for part in shares}
-        return cls(pivot, [place for place in vanishing if place != pivot], coefficients, logits, ratios, origin)
+        straightened = [place for place in vanishing if place != pivot]
+        return cls(pivot, straightened, coefficients, logits, ratios, origin, Shear.of(target.layout, shear))
 
     def around(self, mode: Mode) -> "Chart":
         """The ratio chart, with its origin from the Laplace approximation."""
-        origin, covariance = np.array(mode.position, float), np.asarray(mode.covariance, float)
+        origin, covariance = _carried(self.shear.applied, mode)
         for place, others in self.coefficients.items():
             sigma = np.logaddexp(0, origin[place])
             by_sigma = covariance[others, place] / covariance[place, place] / -np.expm1(-sigma)
@@ -83,7 +94,7 @@ class Chart(NamedTuple):
 
     def points(self, positions: np.ndarray) -> np.ndarray:
         """Both are (..., free)."""
-        points = np.array(positions, float)
+        points = self.shear.applied(positions)
         for place, sign in self.logits.items():
             points[..., place] = sign * _straightened(sign * points[..., place])
         if not self.ratios:
@@ -111,15 +122,15 @@ class Chart(NamedTuple):
         points, of_logits = _bent(points, self.logits)
         both = self._from_ratios(points), _bent(points, dict.fromkeys(self.straightened, 1))
         positions, log_jacobian = jax.tree.map(lambda of_ratios, plain: jnp.where(self.ratios, of_ratios, plain), *both)
-        return positions, log_jacobian + of_logits
+        positions, of_shear = self.shear.undone(positions)
+        return positions, log_jacobian + of_logits + of_shear
 
     def laplace(self, mode: Mode, widen: float) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the covariance, times `widen`, of the Laplace approximation in these coordinates."""
+        if self.ratios or self.shear.places:
+            centre, covariance = _carried(self.points, mode)
+            return centre, widen * covariance
         centre, covariance = np.asarray(mode.position, float), widen * np.asarray(mode.covariance, float)
-        if self.ratios:
-            steps = 1e-4 * np.eye(len(centre))
-            jacobian = (self.points(centre + steps) - self.points(centre - steps)).T / 2e-4
-            return self.points(centre), jacobian @ covariance @ jacobian.T
         slopes = np.ones(len(centre))
         bent = [*self.straightened, *self.logits]
         slopes[bent] = (self.points(centre + 0.5) - self.points(centre - 0.5))[bent]

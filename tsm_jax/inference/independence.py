@@ -6,7 +6,8 @@ It can also miss a tail without showing it, so the importance weights are checke
 falls back to NUTS when they cannot be trusted.
 
 A state is `position` (free,), its `log_density` and `log_weight`, its `Chart`'s `ratios` and `origin`, and the
-fields of the `Proposal`; and where the likelihood is costly or has a shape, those of a `Sieve`.
+fields of the `Proposal`; and where the likelihood is costly or has a shape, those of a `Sieve`. A free shape adds its
+`shear`.
 """
 
 from functools import partial
@@ -25,6 +26,7 @@ from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.proposal import Proposal
 from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
 from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
+from tsm_jax.inference.shear import Shear
 from tsm_jax.inference.sieve import Sieve
 
 _CHUNK = 128
@@ -38,16 +40,19 @@ def _proposal(state: State) -> Proposal:
 
 
 def _chart(target: Target, state: State) -> Chart:
-    return Chart.of(target, state["ratios"], state["origin"])
+    return Chart.of(target, state["ratios"], state["origin"], state.get("shear"))
 
 
 def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int, ratios: bool = False) -> list[State]:
     """The scaled prior is stated in ratios, and a sieve wants wide proposals, so both always get that chart."""
     sifts = target.likelihood.is_costly or bool(target.layout.shapes)  # a shape bends the posterior
-    chart = Chart.of(target).around(mode) if ratios or target.prior.scaled or sifts else Chart.of(target)
+    chart = Chart.of(target)._replace(shear=Shear.around(target, mode))
+    chart = chart.around(mode) if ratios or target.prior.scaled or sifts else chart
     centre, covariance = chart.laplace(mode, widen=1.3 if chart.ratios else 1.1)
     first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, bool(chart.ratios))
     shared = {"ratios": np.array(chart.ratios), "origin": chart.origin, **first._asdict()}
+    if chart.shear.places:
+        shared["shear"] = chart.shear.tables
     if sifts and len(centre) <= sieves.MAX_PARAMETERS:
         shared |= Sieve.open(len(centre))._asdict()
     unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}

@@ -3,7 +3,7 @@
 The data fix the chance of progressing within a screening interval far better than they fix σ_t.
 So σ_t is skewed, and the progression coefficients move and widen with it. The proposal draws that
 one *pivot* through a piecewise-linear quantile function, and the rest from a Student-t whose
-mean is quadratic, and whose scales are linear, in the pivot. A law's free shape is the pivot instead.
+mean is quadratic, and whose scales are linear, in the pivot.
 
 In many dimensions that Student-t must have light tails, while a coefficient that the data bound on
 one side only keeps its prior's heavy tail. So there, some draws also *reach* out along one parameter.
