@@ -59,6 +59,20 @@ def test_one_that_fails_its_check_is_learnt_again_and_then_gives_way_to_everyone
     assert_matches_posterior(draws_of(fit), "weibull")
 
 
+def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch):
+    """The stand-in is spoilt, and its own check is told to pass it."""
+    find = stand_in.find
+
+    def rough(*arguments):
+        found = find(*arguments)
+        return replace(found, likelihood=found.likelihood.each(lambda rows: replace(rows, weight=1.05 * rows.weight)))
+
+    monkeypatch.setattr(stand_in, "find", rough)
+    monkeypatch.setattr(stand_in, "error", lambda *_: 0.001)
+    result = weibull()._result
+    assert result.basis.rule == fitted("weibull")._result.basis.rule and result.chains.rule_error < 0.5 / 4000**0.5
+
+
 def test_where_none_is_found_everyone_is_used(monkeypatch):
     monkeypatch.setattr(stand_in, "_RANKS", (25,))
     fit = weibull()

@@ -59,9 +59,9 @@ def _picked(target: Target, chunk: Draws) -> Draws:
     return {name: values[np.concatenate([extremes, spaced])] for name, values in latest.items()}
 
 
-def errors(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[float]:
-    """For each target, the spread of its rule's error in the log-likelihood."""
+def misses(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each target, some full vectors of its chunk, and how far their log densities are above a finer rule's."""
     picks = list(map(_picked, targets, chunks))
     inputs = [(_finer(target), draws["position"]) for target, draws in zip(targets, picks, strict=True)]
     finer = devices.spread(_densities, inputs, brief=True)
-    return [float(np.std(draws["log_density"] - fine)) for draws, fine in zip(picks, finer, strict=True)]
+    return [(draws["parameters"], draws["log_density"] - fine) for draws, fine in zip(picks, finer, strict=True)]

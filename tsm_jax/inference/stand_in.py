@@ -171,12 +171,17 @@ def find(target: Target, people: People, examples: np.ndarray, tolerance: float)
     return None
 
 
+def misses(target: Target, stand_in: Target, fulls: np.ndarray) -> np.ndarray:
+    """How far its log-likelihood is above everyone's under the same rule, but for a constant."""
+    draws = _working(target, fulls)
+    return _totals(stand_in, draws) - _totals(target, draws)
+
+
 def error(target: Target, stand_in: Target, draws: Draws) -> float:
     """The spread of its error in the log-likelihood over these draws. Half of the checks go to the least likely."""
     tail, bulk = _tail_and_bulk(draws, _CHECKS)
     if not len(bulk):
         return np.inf
-    picked = _working(target, np.vstack([tail, bulk]))
     shares = np.repeat([_TAIL / len(tail), (1 - _TAIL) / len(bulk)], [len(tail), len(bulk)])
-    errors = _totals(stand_in, picked) - _totals(target, picked)
+    errors = misses(target, stand_in, np.vstack([tail, bulk]))
     return float(np.sqrt(shares @ (errors - shares @ errors) ** 2))
