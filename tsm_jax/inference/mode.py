@@ -65,7 +65,7 @@ def find_mode(target: Target, start: Array | None = None, held: Array | None = N
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed)
 
     def searching(search: _Search) -> Array:
-        return (search.gain > 0.01) & (search.length > 1e-4) & (search.iteration < _MAX_ITERATIONS)
+        return (search.gain * search.length > 0.01) & (search.length > 1e-4) & (search.iteration < _MAX_ITERATIONS)
 
     one = jnp.ones((), start.dtype)
     nowhere = Mode(start, jnp.eye(len(start), dtype=start.dtype), -jnp.inf * one)

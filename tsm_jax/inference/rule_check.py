@@ -16,10 +16,19 @@ from tsm_jax.inference.sampler import Draws, cholesky
 
 _CHECKS = 16
 _LATEST = 32
+_SHARES = 2
+"""The checks are evaluated in this many parts, each on a core."""
 
 
 def _densities(target: Target, positions: Array) -> Array:
     return jax.lax.map(partial(log_density, target), positions)
+
+
+def _evaluated(targets: Sequence[Target], positions: Sequence[np.ndarray]) -> np.ndarray:
+    """Each target's log densities at its own positions, (targets, checks)."""
+    pairs = zip(targets, positions, strict=True)
+    inputs = [(target, share) for target, own in pairs for share in np.split(own, _SHARES)]
+    return np.reshape(devices.spread(_densities, inputs, brief=True), (len(targets), _CHECKS))
 
 
 def _finer(target: Target) -> Target:
@@ -34,7 +43,8 @@ def next_rule(target: Target) -> Rule | None:
 
 
 def compile_ahead(target: Target) -> None:
-    devices.compile_ahead(_densities, _finer(target), np.zeros((_CHECKS, len(target.layout.free))), brief=True)
+    positions = np.zeros((_CHECKS // _SHARES, len(target.layout.free)))
+    devices.compile_ahead(_densities, _finer(target), positions, brief=True)
 
 
 def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: float) -> Rule:
@@ -43,9 +53,9 @@ def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: flo
     if not cheaper:
         return finest
     positions = mode.position + rng.standard_normal((_CHECKS, len(mode.position))) @ cholesky(mode.covariance).T
-    fine = devices.call(_densities, _finer(target), positions, brief=True)
+    fine = _evaluated([_finer(target)], [positions])
     for rule in cheaper:
-        if np.std(devices.call(_densities, replace(target, rule=rule), positions, brief=True) - fine) <= tolerance:
+        if np.std(_evaluated([replace(target, rule=rule)], [positions]) - fine) <= tolerance:
             return rule
     return finest
 
@@ -62,6 +72,5 @@ def _picked(target: Target, chunk: Draws) -> Draws:
 def misses(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each target, some full vectors of its chunk, and how far their log densities are above a finer rule's."""
     picks = list(map(_picked, targets, chunks))
-    inputs = [(_finer(target), draws["position"]) for target, draws in zip(targets, picks, strict=True)]
-    finer = devices.spread(_densities, inputs, brief=True)
+    finer = _evaluated(list(map(_finer, targets)), [draws["position"] for draws in picks])
     return [(draws["parameters"], draws["log_density"] - fine) for draws, fine in zip(picks, finer, strict=True)]

@@ -36,6 +36,8 @@ _HOPELESS = 200
 _TAIL, _CHECKS = 0.05, 32
 _SLOW_TO_SEARCH = 8000
 _SAMPLE_PER_PARAMETER, _SMALLEST_SAMPLE = 30, 300
+_THINNING = 25
+"""At most. A smaller sample's mode is so far from everyone's that refining it takes many passes."""
 
 
 class People(NamedTuple):
@@ -66,7 +68,8 @@ def thinned(target: Target, people: People) -> Target | None:
         return None
     size, weights = max(_SMALLEST_SAMPLE, _SAMPLE_PER_PARAMETER * len(target.layout.free)), 0 * people.weights
     for group in (np.flatnonzero((people.found == found) & (people.weights > 0)) for found in (False, True)):
-        weights[group[:size]] = people.weights[group[:size]] * max(1, len(group) / size)
+        kept = group[: max(size, len(group) // _THINNING)]
+        weights[kept] = people.weights[kept] * len(group) / max(len(kept), 1)
     some = people.target(np.flatnonzero(weights), weights[weights > 0]).likelihood
     if some.cost > target.likelihood.cost / 2:
         return None
