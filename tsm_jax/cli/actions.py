@@ -8,6 +8,7 @@ import click
 import numpy as np
 
 import tsm_jax as tsm
+from tsm_jax.cli import drawing
 from tsm_jax.cli.console import Flags, load, say, show, tell, write
 from tsm_jax.cli.job import Job, make_job
 from tsm_jax.data import reading
@@ -20,7 +21,7 @@ from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.binding import bind
 from tsm_jax.model.cautions import cautions
 from tsm_jax.model.statement import probabilities
-from tsm_jax.output import files
+from tsm_jax.output import files, sketches
 from tsm_jax.output.cohorts import write_cohort
 from tsm_jax.output.style import style_of
 from tsm_jax.quantities import requests
@@ -49,23 +50,19 @@ def fit(flags: Flags) -> bool:
     job, model, data, options = _start(flags, outputs + ["probabilities.csv"] * bool(wider))
     bound = bind(model, data, job.fit.missing or "refuse")
     style = style_of(*bound, flags["names"], flags["unit"], flags["by"])
-    result = tsm.fit_ml(model, data, **options) if job.fit.method in ML_METHODS else tsm.fit(model, data, **options)
-    out, overwrite = flags["out"], flags["overwrite"]
-    result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
-    with ThreadPoolExecutor(1) as pool:  # the device computes while Python draws
-        computing = (
-            pool.submit(result.cif, job.times),
-            pool.submit(result.criteria if result_of(result).has_criteria else dict),
-        )
-        from tsm_jax.output import report
-
-        summary = result.summary()
-        files.write_csv(out / "summary.csv", summary, overwrite)
-        drawn = report.of_parameters(result_of(result), summary)
-        cif, criteria = computing[0].result(), computing[1].result()
-    files.write_csv(out / "cif.csv", cif, overwrite)
-    files.write_json(out / "criteria.json", criteria, overwrite)
-    page = report.render(result_of(result), result.notes, summary, cif, style, drawn)
+    out, overwrite, estimate = flags["out"], flags["overwrite"], tsm.fit_ml if job.fit.method in ML_METHODS else tsm.fit
+    with drawing.helper() as draw:
+        result = estimate(model, data, **options)
+        result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
+        files.write_csv(out / "summary.csv", summary := result.summary(), overwrite)
+        drawn = draw(sketches.for_report(result_of(result)))
+        with ThreadPoolExecutor(1) as pool:  # the device computes while Python imports
+            cif = pool.submit(result.cif, job.times)
+            criteria = pool.submit(result.criteria if result_of(result).has_criteria else dict)
+            from tsm_jax.output import report
+        files.write_csv(out / "cif.csv", cif.result(), overwrite)
+        files.write_json(out / "criteria.json", criteria.result(), overwrite)
+        page = report.render(result_of(result), result.notes, summary, cif.result(), style, drawn)
     files.write_text(out / "report.html", page, overwrite)
     show(summary)
     if wider:

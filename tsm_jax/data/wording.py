@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from tsm_jax.data import cells
 from tsm_jax.data.text import MISSING, fold, label
 
+BY_LENGTH = "interval length"
+"""What tables and figures call the time between a finding and the visit before."""
 _UNITS = ("years", "months", "weeks", "days")
 
 

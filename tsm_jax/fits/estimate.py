@@ -160,16 +160,16 @@ class Estimate(Advice, ABC):
 
     def plot(self, kind: str = "curves", *, times: Numbers | None = None, at: At = None) -> "Figure":
         """A Matplotlib figure: "curves", "forest", "check", and for a Bayesian fit "trace" or "prior"."""
-        from tsm_jax.output import plots, sample_plots
+        from tsm_jax.output import plots, sketch_plots, sketches
 
-        choose("plot", kind, sample_plots.kinds(self._result))
+        choose("plot", kind, ("curves", "forest", "check", *sketches.of_chains(self._result)))
         if kind == "curves":
             return plots.curves({"Model": self.cif(times, at=at)}, wording=self._structure.wording)
         if kind == "forest":
             return plots.forest({"Model": self.summary()})
         if kind == "check":
             return plots.fit_check(self.check_fit())
-        return sample_plots.of_chains(self._result, kind)
+        return sketch_plots.FIGURES[kind](sketches.one(self._result, kind))
 
     def report(
         self,

@@ -1,4 +1,4 @@
-"""Numbers and users' text, as people read them in a page or a terminal."""
+"""Numbers, colours and users' text, as people read them in a page or a terminal."""
 
 import math
 
@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import printable
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31", "#555555")
 
 
 def number(value: float) -> str:

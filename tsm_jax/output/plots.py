@@ -1,6 +1,9 @@
 """Figures from tidy tables. They use no pyplot, so they touch no global state."""
 
+import base64
+import io
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,9 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tsm_jax.data.wording import Wording
-from tsm_jax.output.style import COLOURS
-from tsm_jax.quantities.goodness import BY_LENGTH
+from tsm_jax.data.wording import BY_LENGTH, Wording
+from tsm_jax.output.formatting import COLOURS
 
 CURVE_TITLES = {
     "onset": "Onset (state 1 to 2)",
@@ -34,11 +36,18 @@ def colour(index: int) -> str:
 class _Displayable(Figure):
     def _repr_png_(self) -> bytes:
         """Lets a notebook show the figure without pyplot."""
-        import io
-
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=110)
         return buffer.getvalue()
+
+
+def image(figure: Figure) -> str:
+    """As a page holds it."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still spell such names out
+        figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 3})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def panels(

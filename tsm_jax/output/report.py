@@ -1,9 +1,7 @@
 """One self-contained HTML page about a fit. It holds summaries only, never individual rows."""
 
-import base64
-import io
 import platform
-import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import metadata
 from typing import Any
@@ -11,7 +9,6 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, people_in, survey_of
@@ -22,7 +19,7 @@ from tsm_jax.model import priors
 from tsm_jax.model.admission import beyond_the_paper, has_histories
 from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import plots, sample_plots, subgroups
+from tsm_jax.output import plots, sketch_plots, sketches, subgroups
 from tsm_jax.output.formatting import as_text, number, percent, percentages
 from tsm_jax.output.headline import headline, state_names
 from tsm_jax.output.style import Style
@@ -46,14 +43,6 @@ _HEADINGS = {
     "p_value": "p",
 }
 _CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
-
-
-def _image(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still spell such names out
-        figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 3})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
@@ -140,23 +129,15 @@ def _dependence_table(moved: Dependence, wording: Wording) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["quantity", "with this prior", f"with {moved.other}", "shift in SD", "matters"])
 
 
-def of_parameters(result: Result, summary: pd.DataFrame) -> dict[str, str]:
-    """The images that need nothing computed."""
-    figures = {"forest": plots.forest({"Model": summary})}
-    if isinstance(result, Sample):
-        figures |= {"trace": sample_plots.trace(result), "prior": sample_plots.prior_and_posterior(result)}
-    return {name: _image(figure) for name, figure in figures.items()}
-
-
 def render(
     result: Result,
     notes: list[str],
     summary: pd.DataFrame,
     cif: pd.DataFrame,
     style: Style,
-    drawn: dict[str, str] | None = None,
+    drawn: Callable[[], dict[str, str]] | None = None,
 ) -> str:
-    """`drawn` are the images `of_parameters`, if they are at hand."""
+    """`drawn` waits for the images of `sketches.for_report`, if they are being drawn elsewhere."""
     data, curves, wording = result.data, {"Model": cif}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria() if result.has_criteria else {}
     key_figures, short, doubts = headline(result, wording)
@@ -180,13 +161,10 @@ def render(
     if style.by is not None:
         figures["subgroups"] = subgroups.figure(result, style.by, wording)
     if has_histories(data):
-        rounds = round_check.check(result, requests.tails(0.95))
-        tables["rounds"], figures["rounds"] = rounds.drop(columns=["findings", "flagged"]), plots.fit_check(rounds)
+        tables["rounds"] = round_check.check(result, requests.tails(0.95)).drop(columns=["findings", "flagged"])
     if not beyond_the_paper(result.structure.model, data):
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, bootstrap=0)
-        check = goodness.check(result, requests.tails(0.95))
-        tables["check"] = check.drop(columns="flagged")
-        figures["check"] = plots.fit_check(check)
+        tables["check"] = goodness.check(result, requests.tails(0.95)).drop(columns="flagged")
         if result.converged:  # a fit saved in format 1 has not said these yet
             tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
             notes += [note for note in (*onset_check.notes(result), *goodness.notes(result)) if note not in notes]
@@ -194,6 +172,8 @@ def render(
     if moved is not None:
         tables["dependence"] = _dependence_table(moved, wording)
     figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
+    images = {name: plots.image(each) for name, each in figures.items()}
+    images |= drawn() if drawn else sketch_plots.images(sketches.for_report(result))
     return (
         jinja2.Environment(loader=jinja2.PackageLoader("tsm_jax", "output"), autoescape=True, trim_blocks=True)
         .get_template("report.html")
@@ -212,9 +192,9 @@ def render(
             by=style.by,
             notes=notes,
             tables={name: _table(table) for name, table in tables.items()},
-            figures=(drawn or of_parameters(result, summary)) | {name: _image(each) for name, each in figures.items()},
+            figures=images,
             criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
             settings=_settings(result),
-            truncated=len(summary) > sample_plots.MAX_PANELS,
+            truncated=len(summary) > sketches.MAX_PANELS,
         )
     )

@@ -8,8 +8,8 @@ from tsm_jax.data.table import match_column
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.structure import Structure
+from tsm_jax.output.formatting import COLOURS
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31", "#555555")
 _FEW_LEVELS = 6
 
 

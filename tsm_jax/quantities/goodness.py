@@ -14,6 +14,7 @@ from scipy import special
 from tsm_jax.data import cells
 from tsm_jax.data.cohort import Data, row_names, select, survey_of, weighed
 from tsm_jax.data.survey import quantile
+from tsm_jax.data.wording import BY_LENGTH
 from tsm_jax.inference import devices
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.distinct import Distinct, distinct
@@ -23,7 +24,6 @@ from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.risks import Risks
 
 FLAG_BELOW = 0.01
-BY_LENGTH = "interval length"
 _DRAWS = 500
 _EVERYONE, _SAMPLE = 2048, 256
 _CELLS = 1 << 21
