@@ -15,10 +15,10 @@ import tsm_jax as tsm
 from tests.histories import CASES, P, as_visits, case_model, case_visits, read
 from tests.support import ERRORS, LAWS, cdf
 from tsm_jax.core import quick_finding, symptoms
-from tsm_jax.core.curvature import curvature
 from tsm_jax.core.likelihood import as_times
 from tsm_jax.core.posterior import log_likelihood
 from tsm_jax.core.quadrature import PRECISE, QUICK, STANDARD
+from tsm_jax.inference.mode import curvatures
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_likelihood, make_target
 
@@ -66,7 +66,7 @@ def test_a_fit_sees_the_same_likelihood_with_the_right_curvature_and_the_short_c
         target.position(np.linalg.solve(structure.to_user.matrix, in_user_units - structure.to_user.shift))
     )
     value = jax.jit(lambda target, position: log_likelihood(target, target.working(position)))
-    local = jax.jit(curvature, static_argnums=2)(target, position, False)
+    (local,) = curvatures([target], [position], with_prior=False)
     expected = float(tsm.pointwise_log_likelihood(structure.model, data)(parameters).sum())
     assert local.value == pytest.approx(expected, abs=1e-6)
     assert value(replace(target, rule=QUICK), position) == pytest.approx(expected, abs=2e-3)

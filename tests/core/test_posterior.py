@@ -8,12 +8,12 @@ from scipy import stats
 import tsm_jax as tsm
 from tests.support import frame, model, reference
 from tsm_jax.core import parameters
-from tsm_jax.core.curvature import curvature
 from tsm_jax.core.parts import Transition
 from tsm_jax.core.posterior import log_density, log_likelihood
 from tsm_jax.core.quadrature import LADDER, STANDARD
 from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices
+from tsm_jax.inference.mode import curvatures
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
 
@@ -45,7 +45,7 @@ def test_the_blocked_density_is_the_sum_over_people_plus_the_papers_prior():
 def test_curvature_by_differences_matches_automatic_gradients():
     target = target_of(frame("weibull"))
     position, gradient = np.asarray(target.position(MEANS)), jax.jit(jax.grad(log_density, argnums=1))
-    local = jax.jit(curvature, static_argnums=2)(target, position, True)
+    (local,) = curvatures([target], [position], with_prior=True)
     hessian = (
         np.array([gradient(target, position + step) - gradient(target, position - step) for step in 1e-5 * np.eye(8)])
         / 2e-5

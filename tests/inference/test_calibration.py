@@ -18,6 +18,7 @@ from tests.histories import P, as_visits, read
 from tests.support import ERRORS
 from tsm_jax.core import latent
 from tsm_jax.inference import devices, driver, gibbs, independence, proposal, stand_in
+from tsm_jax.inference.sampler import Step
 from tsm_jax.model.binding import bind
 from tsm_jax.workflows.fitting import new_run
 
@@ -130,12 +131,12 @@ def test_auto_is_calibrated_on_whole_histories(symptomatic):
 
 
 def break_sampler(monkeypatch, module, owner, name, fault):
-    """Swap one function, and give the sampler's step a new identity so that it is traced again."""
+    """Swap one function, and give the sampler's program a new identity so that it is traced again."""
     monkeypatch.setattr(devices, "_keeper", None)
     monkeypatch.setattr(owner, name, partial(fault, getattr(owner, name)))
-    monkeypatch.setattr(
-        module, "SAMPLER", module.SAMPLER._replace(step=partial(module.SAMPLER.step), doubt=lambda _: None)
-    )
+    monkeypatch.setattr(independence, "propose", partial(independence.propose))
+    step = Step.of(partial(gibbs.step, gibbs.collapsed_sweep, 1)) if module is gibbs else module.SAMPLER.step
+    monkeypatch.setattr(module, "SAMPLER", module.SAMPLER._replace(step=step, doubt=lambda _: None))
 
 
 @pytest.mark.heavy

@@ -1,4 +1,5 @@
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -8,11 +9,13 @@ from numpyro.infer.util import log_density
 import tsm_jax as tsm
 from tests.histories import CASES, case_model, case_visits, read
 from tests.support import frame, model, run_python
+from tsm_jax.core import curvature
 from tsm_jax.core.laws import NORMAL, Time
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices, driver, maximum
-from tsm_jax.inference.mode import Mode, find_mode
+from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.sampler import Chain
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
 from tsm_jax.quantities import planning
@@ -51,7 +54,7 @@ from tsm_jax.model.scenarios import load_scenario
 from tsm_jax.workflows.simulating import simulate_many
 cohorts = simulate_many(load_scenario("p0-medium"), 50, [(seed,) for seed in range(6)])
 np.testing.assert_allclose(cohorts[4], tsm.simulate("p0-medium", n=50, seed=4))
-for name in ("step", "screen"):
+for name in ("propose", "log_likelihoods", "screen"):
     assert {(name, device, 2) for device in range(3)} <= used, used
 print("sharded")
 """
@@ -83,18 +86,28 @@ def test_whole_histories_lower_too(platform, dtype, name, case):
     assert_lowers(make_target(*bind(case_model(case), data)), platform, dtype, name)
 
 
-def assert_lowers(target, platform, dtype, name):
-    """This proves lowering and nothing more."""
+def programs(target, name):
+    """Functions, each followed by its arguments."""
     start, factor = np.full(len(target.layout.free), 0.5), np.eye(len(target.layout.free))
     if name == "mode":
-        function, arguments = find_mode, (target,)
-    elif name in maximum.METHODS:
-        function, arguments = maximum.optimiser(name), (target, start[None], factor)
-    else:
-        sampler = driver.get_sampler(name)
-        state = sampler.start(np.random.default_rng(0), target, Mode(start, factor, 0), 1)[0]
-        function, arguments = sampler.step, (devices.random_key(0), target, state, np.array(True))
-    function = devices.as_traced(function)
+        return [(curvature.surroundings, target, start), (curvature.of_likelihood, target, target.guess)]
+    if name in maximum.METHODS:
+        return [(maximum.optimiser(name), target, start[None], factor)]
+    sampler = driver.get_sampler(name)
+    state = sampler.start(np.random.default_rng(0), target, Mode(start, factor, 0), 1)[0]
+    with mock.patch.object(devices, "compile_ahead") as asked:
+        sampler.step.compile_ahead(Chain(devices.random_key(0), target, state, np.array(True)))
+    assert asked.call_count == (2 if name == "independence" else 1)
+    return [call.args for call in asked.call_args_list]
+
+
+def assert_lowers(target, platform, dtype, name):
+    """This proves lowering and nothing more."""
+    for function, *arguments in programs(target, name):
+        assert_one_lowers(devices.as_traced(function), arguments, platform, dtype)
+
+
+def assert_one_lowers(function, arguments, platform, dtype):
     with jax.enable_x64(dtype == np.float64):
         exported = jax.export.export(
             jax.jit(

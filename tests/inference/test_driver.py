@@ -6,9 +6,12 @@ from numpyro import distributions as dist
 
 import tsm_jax as tsm
 from tests.support import assert_matches_posterior, draws_of, fitted, frame, model
-from tsm_jax.core import cohort, quadrature
-from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
+from tsm_jax.core import cohort, last_interval, quadrature
+from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD, Rule
 from tsm_jax.inference import driver, rule_check, stand_in
+from tsm_jax.inference.run import Run
+from tsm_jax.model.binding import bind
+from tsm_jax.model.packing import make_target
 
 
 def fit(people=None, the_model=None, **options):
@@ -77,9 +80,29 @@ def test_a_rule_that_fails_its_check_is_replaced_by_a_finer_one(monkeypatch):
     ladder = (Rule(3, 1.0, 17, single=True), LADDER[0], *LADDER[LADDER.index(STANDARD) :])
     for module in (rule_check, cohort, quadrature):
         monkeypatch.setattr(module, "LADDER", ladder)
+    monkeypatch.setattr(last_interval, "_SMOOTH_FROM", np.inf)
     result = fit()
     assert result._basis.rule == LADDER[0]
     assert_matches_posterior(draws_of(result), "weibull")
+
+
+def test_the_quick_rule_is_for_a_broad_progression_and_gives_way_if_it_is_tried_on_a_sharp_one(monkeypatch):
+    assert fitted("weibull")._basis.rule == QUICK
+    tried, refine = [], Run.refine
+    monkeypatch.setattr(Run, "refine", lambda run, rule: (tried.append(rule), refine(run, rule)))
+    monkeypatch.setattr(last_interval, "_SMOOTH_FROM", 0)
+    result = fit(frame("sim_strong"), model("sim_strong"), min_ess=2000)
+    assert tried[0] == QUICK != result._basis.rule
+    assert_matches_posterior(draws_of(result), "sim_strong")
+
+
+def test_pairs_of_laws_share_the_programs_that_do_not_depend_on_them():
+    def views(*laws):
+        target = make_target(*bind(model("weibull", laws), tsm.read(frame("weibull"))))
+        return [jax.tree.structure(view) for view in (target.bare, target.without_prior)]
+
+    weibull, lognormal, exponential = (views(law, "weibull") for law in ("weibull", "lognormal", "exponential"))
+    assert weibull[0] == lognormal[0] != exponential[0] and weibull[1] == exponential[1] != lognormal[1]
 
 
 def test_other_data_priors_and_seeds_trace_nothing_again():

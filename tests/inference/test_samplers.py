@@ -8,9 +8,9 @@ from scipy import special
 
 import tsm_jax as tsm
 from tests.support import MODELS, assert_matches_posterior, data_path, draws_of, fitted, frame, model, reference
-from tsm_jax.inference import devices, diagnostics, driver, independence, proposal, slices
+from tsm_jax.inference import diagnostics, driver, independence, proposal, slices
 from tsm_jax.inference.chart import Chart
-from tsm_jax.inference.mode import find_mode
+from tsm_jax.inference.rivals import find_modes
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
 from tsm_jax.model.scenarios import BUILT_IN
@@ -116,7 +116,7 @@ def test_the_proposals_density_is_that_of_its_draws(x64, rest, ratios):
 def test_slices_find_the_bulk_of_a_funnel_whose_mode_is_in_its_neck(x64):
     structure, data = bind(model("hpv_like"), tsm.read(frame("hpv_like")))
     target, expected = make_target(structure, data), reference("posterior", "hpv_like")
-    mode = devices.call(find_mode, target)
+    ((mode,),) = find_modes([target])
     positions = np.vstack([mode.position, slices.rough_draws(np.random.default_rng(0), target, mode)])
     values = structure.reported(np.asarray(jax.vmap(target.full)(positions)))
     errors = np.abs([values[0], values[1:].mean(axis=0)] - expected["mean"].to_numpy()) / expected["sd"].to_numpy()

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tsm_jax.core import finding
+from tsm_jax.core import finding, quick_finding
 from tsm_jax.core.laws import Time
 from tsm_jax.core.normal import log_pdf
 from tsm_jax.core.parts import TRANSITIONS
@@ -27,7 +27,6 @@ from tsm_jax.core.quadrature import Rule, log_sum
 
 AT_ZERO = 0
 """As `latent_nodes`: use w = ±1 alone, which is exact to third order around zero loadings."""
-_QUICK_NODES = 8
 _REACH = 6.0
 _LOG_NEGLIGIBLE = math.log(1e-8)
 _NO_LIMIT = 1e9
@@ -62,7 +61,7 @@ def _average(
 ) -> Array:
     low, high = window
     if rule.quick or rule.latent_nodes == AT_ZERO:
-        points, weights = np.polynomial.hermite_e.hermegauss(2 if rule.latent_nodes == AT_ZERO else _QUICK_NODES)
+        points, weights = np.polynomial.hermite_e.hermegauss(2 if rule.latent_nodes == AT_ZERO else rule.latent_nodes)
         nodes = points.astype(low.dtype), np.log(weights / weights.sum()).astype(low.dtype)
         return log_sum(jax.lax.map(lambda node: log_probability(node[0]) + node[1], nodes))
     thirds = [low + (high - low) * k / 3 for k in range(4)]
@@ -117,6 +116,8 @@ def log_finding(
     onset: Time, progression: Time, left: Array, width: Array, advanced: ArrayLike, loadings: Array | None, rule: Rule
 ) -> Array:
     """Log probability of state 3 (where `advanced`) or state 2 at the end of (left, left + width]."""
+    if loadings is None and rule.quick:
+        return quick_finding.log_finding(onset, progression, left, width, jnp.asarray(advanced))
     if loadings is None:
         return finding.log_finding(onset, progression, left, width, advanced, rule)
 

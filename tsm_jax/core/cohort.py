@@ -12,7 +12,7 @@ from tsm_jax.core import cause
 from tsm_jax.core.differences import Curvature, by_differences, numbers_of
 from tsm_jax.core.laws import Time
 from tsm_jax.core.parameters import Layout
-from tsm_jax.core.quadrature import LADDER, Rule
+from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.core.rows import Rows
 from tsm_jax.errors import DataError
 
@@ -77,10 +77,19 @@ class Likelihood(ABC):
         """The one that a sampler should try first. With many integrals, the cheapest rarely passes its check."""
         return LADDER[1 if self.integrals > 20_000 else 0]
 
+    def rule_given(self, sigmas: dict[str, float]) -> Rule:
+        """The rule to try first, once it is known that each part's sigma is mostly above these."""
+        return self.first_rule
+
     @property
     def scouted_rules(self) -> tuple[Rule, ...]:
         """Rules to try around the mode, cheapest first, where a warm-up with the wrong one would take long."""
         return ()
+
+    @property
+    def checking_rule(self) -> Rule:
+        """What the cheaper ones are checked against."""
+        return STANDARD
 
     @property
     def finest_rule(self) -> Rule:

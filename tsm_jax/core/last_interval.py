@@ -14,6 +14,8 @@ from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD, Rule
 from tsm_jax.core.rows import Rows
 
 _CAUSE_NODES = 48
+_SMOOTH_FROM = 0.55
+"""Below this sigma of progression, the quick rule mostly fails its check."""
 
 
 @jax.tree_util.register_dataclass
@@ -77,9 +79,17 @@ class LastIntervals(Likelihood):
     def cost(self) -> float:
         return super().cost * (_CAUSE_NODES if self.integrates_cause else 1)
 
+    def rule_given(self, sigmas: dict[str, float]) -> Rule:
+        is_smooth = self.loadings is None and sigmas["progression"] > _SMOOTH_FROM
+        return QUICK if is_smooth else self.first_rule
+
     @property
     def scouted_rules(self) -> tuple[Rule, ...]:
         return (QUICK, *LADDER[: LADDER.index(self.finest_rule) + 1]) if self.integrates_cause else ()
+
+    @property
+    def checking_rule(self) -> Rule:
+        return self.finest_rule if self.integrates_cause else super().checking_rule
 
     @property
     def finest_rule(self) -> Rule:

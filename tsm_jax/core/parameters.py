@@ -7,7 +7,8 @@ Samplers and optimisers move a *position*: the free entries, mapped onto the who
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -85,6 +86,21 @@ class Layout:
             scalars = {name: jnp.broadcast_to(full[place], mu.shape) for name, place in part.scalar_at.items()}
             parts[part.name] = part.given(mu, **scalars)
         return parts
+
+
+@cache
+def without_laws(layout: Layout) -> Layout:
+    """All that priors and positions need. Laws with no parameter of their own are alike to them."""
+    parts = (replace(p, law="weibull") if p.is_time and not LAWS[p.law].is_shaped else p for p in layout.parts)
+    return replace(layout, parts=tuple(parts))
+
+
+@cache
+def without_constraints(layout: Layout) -> Layout:
+    """All that a likelihood needs. To it, a law that fixes sigma is the law that does not."""
+    unfixed = {law.error: name for name, law in reversed(LAWS.items()) if law.sigma is None}
+    parts = (replace(p, law=unfixed.get(LAWS[p.law].error, p.law)) if p.is_time else p for p in layout.parts)
+    return Layout(tuple(parts), tuple(sorted({*layout.free, *layout.sigmas})), ())
 
 
 def support(layout: Layout, like: Array | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

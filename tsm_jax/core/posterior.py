@@ -5,9 +5,10 @@ Priors apply to the parameters as the model states them. The likelihood always s
 is enough whatever units the user chose. `matrix` and `shift` map the first to the second.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
@@ -26,6 +27,7 @@ T = TypeVar("T")
 CHEAPER = 4
 """Rows that need no quadrature go in blocks this many times as large."""
 _SHAPED = 8
+_BATCH = 32
 
 
 @jax.tree_util.register_dataclass
@@ -55,14 +57,29 @@ class Target:
         """Of one evaluation, roughly, in integrals of the paper's laws."""
         return self.likelihood.cost * (_SHAPED if self.layout.shaped_laws else 1)
 
+    @cached_property
     def bare(self) -> "Target":
-        """For programs that only map positions, and so need not be compiled again for other people."""
-        return replace(self, likelihood=None, rule=None, block=0)  # type: ignore[arg-type]
+        """For programs that never evaluate the likelihood, and so serve all people, rules and plain laws."""
+        nobody, layout = replace(self.likelihood, groups=()), parameters.without_laws(self.layout)
+        return replace(self, likelihood=nobody, layout=layout, rule=None, block=0)  # type: ignore[arg-type]
+
+    @cached_property
+    def without_prior(self) -> "Target":
+        """For programs that evaluate only the likelihood. Freeing its sigmas makes derivatives a little dearer."""
+        layout = self.layout if self.likelihood.is_costly else parameters.without_constraints(self.layout)
+        return replace(self, prior=None, layout=layout)  # type: ignore[arg-type]
 
     def full(self, position: Array) -> Array:
         """The full vector (parameters,) at a position (free,)."""
         values, _ = parameters.constrain(self.layout, position)
         return jnp.asarray(self.guess).at[np.array(self.layout.free)].set(values)
+
+    def fulls(self, positions: Array) -> Array:
+        return jax.vmap(self.full)(positions)
+
+    def to_working(self, fulls: np.ndarray) -> np.ndarray:
+        """In NumPy, for full vectors on the last axis."""
+        return fulls @ self.matrix.T + self.shift
 
     def working(self, position: Array) -> Array:
         return jnp.matmul(self.matrix, self.full(position), precision="highest") + self.shift
@@ -107,6 +124,17 @@ def _log_likelihood_jvp(primals: tuple[Target, Array], tangents: tuple[Target, A
     term = partial(jax.value_and_grad(_block_sum, argnums=1), target, working)
     value, gradient = target.total(term, (-target.offset, jnp.zeros_like(working)), widen=2)
     return value, jnp.sum(gradient * direction)
+
+
+def log_likelihoods(target: Target, workings: Array) -> Array:
+    """For (draws, parameters). A CPU wants a batch that fits its cache; an accelerator, with larger blocks, all."""
+    size = math.gcd(_BATCH, len(workings)) if target.block <= 256 else len(workings)
+
+    def of_batch(batch: Array) -> Array:
+        of_block = jax.vmap(partial(_block_sum, target), in_axes=(0, None))
+        return target.total(partial(of_block, batch), jnp.full(size, -target.offset))
+
+    return jax.lax.map(of_batch, workings.reshape(-1, size, workings.shape[1])).ravel()
 
 
 def log_density(target: Target, position: Array) -> Array:

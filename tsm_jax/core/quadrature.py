@@ -17,13 +17,13 @@ class Rule(NamedTuple):
     span: float
     """The tanh-sinh nodes are evenly spaced on ±span."""
     latent_nodes: int
-    """Nodes in each panel over the common cause, where the model has one."""
+    """Nodes in each panel over the common cause, where the model has one; or in all, if `quick`."""
     zoom: bool = False
     """First find each integrand's peak, however deep in a tail, then put all nodes on it."""
     single: bool = False
     """Take each person's integral in float32, which CPUs vectorise far better."""
     quick: bool = False
-    """Take integrands to be smooth: whole histories use `quick_finding`, and a common cause needs no panels."""
+    """Take the outermost integrand to be smooth: a common cause needs no panels, and else `quick_finding` serves."""
 
 
 STANDARD = Rule(32, 2.5, 20)
@@ -39,8 +39,8 @@ LADDER = (
 )
 """Rules from cheap to fine. A fit uses the cheapest that agrees with a finer one on its data."""
 
-QUICK = LADDER[0]._replace(quick=True)
-"""Below the ladder: what a sampler tries first on whole histories, and with a common cause."""
+QUICK = LADDER[0]._replace(latent_nodes=8, quick=True)
+"""Below the ladder: what a sampler tries first, unless it can tell that an integrand is sharp."""
 
 _NEGLIGIBLE = 25.0
 

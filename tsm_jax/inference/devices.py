@@ -22,6 +22,8 @@ from tsm_jax.errors import choose
 
 T = TypeVar("T")
 _ACCELERATOR_BATCH = 16
+_COMPILERS = 2
+"""Tracing holds Python's lock, so more would gain little."""
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """Up to 1.7 times the speed, where the processor has them."""
 _QUICK_TO_COMPILE = {
@@ -198,7 +200,7 @@ def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]], brief:
 
 
 def compile_ahead(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> None:
-    """Start compiling for inputs like these on a spare core. JAX makes a later call wait for it."""
+    """Start compiling for inputs like these in the background. JAX makes a later call wait for it."""
     x64, signature = jax.config.jax_enable_x64, (function, jax.tree.structure(arguments))  # type: ignore[attr-defined]
     if batch_limit() > 1 or cores() == 1 or (x64, signature) in _COMPILED_AHEAD:
         return
@@ -210,7 +212,7 @@ def compile_ahead(function: Callable[..., Any], *arguments: Any, brief: bool = F
                 program = _program(function, None, brief)
             program.lower(*arguments).compile()
 
-    _pool("compile", 1, os.getpid()).submit(run)
+    _pool("compile", min(cores(), _COMPILERS), os.getpid()).submit(run)
 
 
 def call(function: Callable[..., T], *arguments: Any, brief: bool = False) -> T:

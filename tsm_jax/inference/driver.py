@@ -7,15 +7,17 @@ Two short cuts are checked on the draws, and give way if they fail: a cheap quad
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from tsm_jax.inference import diagnostics, pointwise, rivals, rule_check, stand_in
+from tsm_jax.core.posterior import Target
+from tsm_jax.inference import diagnostics, mode, pointwise, rivals, rule_check, stand_in
 from tsm_jax.inference.catalogue import get_sampler
-from tsm_jax.inference.devices import compile_ahead, random_key, spread
+from tsm_jax.inference.devices import random_key
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.run import Goal, Run, Stage
-from tsm_jax.inference.sampler import Draws, State
+from tsm_jax.inference.sampler import Chain, Draws, State
 
 AMPLE_DRAWS_PER_ESS = 50
 """A fast sampler that needs more draws than this for each effective one is stuck."""
@@ -45,20 +47,27 @@ def sample(runs: Sequence[Run], goal: Goal, progress: Callable[[], None] = lambd
         progress()
 
 
+def _searched(run: Run) -> Target:
+    """A mode is always looked for with the same rule, so that this compiles once."""
+    return replace(run.target, rule=run.target.likelihood.first_rule)
+
+
 def _start(runs: list[Run], goal: Goal) -> None:
     """Disperse each run's chains around its mode, which is found the first time."""
     lost = [run for run in runs if run.mode is None]
     if lost:
-        _compile_ahead(lost[0], goal)
-    thinned = [None if run.people is None else stand_in.thinned(run.target, run.people) for run in lost]
-    for run, modes in zip(lost, rivals.find_modes([run.target for run in lost], thinned), strict=True):
+        compile_ahead(lost[0], goal)
+    searched = list(map(_searched, lost))
+    thinned = [run.people and stand_in.thinned(target, run.people) for run, target in zip(lost, searched, strict=True)]
+    for run, modes in zip(lost, rivals.find_modes(searched, thinned), strict=True):
         if not np.isfinite(modes[0].value):
             raise FloatingPointError(
                 "The posterior density is not finite at the starting values. Check the support of custom "
                 "priors, and any fixed sigma."
             )
         run.centre_on(modes)
-        run.refine(rule_check.scouted(np.random.default_rng(run.key()), run.target, modes[0], goal.rule_tolerance))
+        if run.may_scout:
+            run.refine(rule_check.scouted(np.random.default_rng(run.key()), run.target, modes[0], goal.rule_tolerance))
     for run in runs:
         assert run.mode is not None
         target = run.kernel.trim(run.target)
@@ -94,22 +103,25 @@ def _stand_in_holds(run: Run, goal: Goal) -> bool:
     return holds
 
 
-def _compile_ahead(run: Run, goal: Goal) -> None:
-    """Compile the sampler and the check of its rule while the mode finder compiles."""
-    if not run.target.likelihood.scouted_rules:  # else its rule is not known yet
+def compile_ahead(run: Run, goal: Goal) -> None:
+    """Start on the programs of a new run, in the order in which it will need them."""
+    mode.compile_ahead(_searched(run))
+    if not (run.may_scout and run.target.likelihood.scouted_rules):  # else its rule is not known yet
         _compile_step_ahead(run, goal)
     if run.kernel.uses_quadrature:
         rule_check.compile_ahead(run.target)
 
 
 def _compile_step_ahead(run: Run, goal: Goal) -> None:
-    kernel, size = run.kernel, len(run.target.layout.free)
-    target, anywhere = kernel.trim(run.target), Mode._make((np.zeros(size), np.eye(size), 0))
+    kernel, layout, likelihood = run.kernel, run.target.layout, run.target.likelihood
+    likeliest = likelihood.rule_given({part.name: np.inf for part in layout.parts})
+    target = kernel.trim(replace(run.target, rule=likeliest) if run.may_scout else run.target)
     if run.people is not None and _wants_stand_in(run, goal):
+        pointwise.compile_ahead(likelihood, layout, target.rule)
         target = stand_in.of_people(target, run.people, np.arange(1), np.ones(1))
-        pointwise.compile_ahead(run.target.likelihood, target.layout, run.target.rule)
+    anywhere = Mode(np.zeros(len(layout.free)), np.eye(len(layout.free)), 0)
     (state,) = kernel.start(np.random.default_rng(0), target, anywhere, 1)
-    compile_ahead(kernel.step, random_key(0), target, state, np.array(True))
+    kernel.step.compile_ahead(Chain(random_key(0), target, state, np.array(True)))
 
 
 def _step(runs: Sequence[Run]) -> list[tuple[Run, list[State], Draws]]:
@@ -124,11 +136,11 @@ def _step(runs: Sequence[Run]) -> list[tuple[Run, list[State], Draws]]:
 def _advance(runs: Sequence[Run]) -> list[tuple[list[State], Draws]]:
     """One chunk of every chain of runs that share a sampler, as one batch."""
     inputs = [
-        (run.key(chain), run.sampled, state, np.array(run.stage is Stage.WARM_UP))
+        Chain(run.key(chain), run.sampled, state, np.array(run.stage is Stage.WARM_UP))
         for run in runs
         for chain, state in enumerate(run.attempt.states)
     ]
-    outputs = iter(spread(runs[0].kernel.step, inputs))
+    outputs = iter(runs[0].kernel.step.advance(inputs))
     gathered = []
     for run in runs:
         states, draws = zip(*(next(outputs) for _ in run.attempt.states), strict=True)

@@ -31,7 +31,7 @@ from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.inference.metropolis import walk
 from tsm_jax.inference.mode import Mode
-from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky, dispersed
+from tsm_jax.inference.sampler import Draws, Sampler, State, Step, cholesky, dispersed
 
 _CHUNK = 128
 _STEPS = 6
@@ -167,7 +167,7 @@ def _refusal(target: Target) -> str | None:
 SAMPLER = Sampler(
     "partly collapsed Gibbs",
     partial(start, False),
-    partial(step, collapsed_sweep, 1),
+    Step.of(partial(step, collapsed_sweep, 1)),
     tune,
     uses_quadrature=False,
     refusal=_refusal,
@@ -176,6 +176,6 @@ SAMPLER = Sampler(
 PLAIN = SAMPLER._replace(
     title="the paper's plain Gibbs sampler",
     start=partial(start, True),
-    step=partial(step, plain_sweep, PLAIN_THINNING),
+    step=Step.of(partial(step, plain_sweep, PLAIN_THINNING)),
     trim=_trim_plain,
 )

@@ -11,21 +11,22 @@ fields of the `Proposal`; and where the likelihood is costly or has a shape, tho
 """
 
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.posterior import Target, log_density
+from tsm_jax.core.posterior import Target, log_likelihoods
+from tsm_jax.inference import devices, slices
 from tsm_jax.inference import proposal as proposals
 from tsm_jax.inference import sieve as sieves
-from tsm_jax.inference import slices
 from tsm_jax.inference.chart import Chart
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.proposal import Proposal
 from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
-from tsm_jax.inference.sampler import Draws, Sampler, State, dispersed
+from tsm_jax.inference.sampler import Chain, Draws, Sampler, State, Step, dispersed
 from tsm_jax.inference.shear import Shear
 from tsm_jax.inference.sieve import Sieve
 
@@ -63,7 +64,7 @@ def _has_sieve(state: State) -> bool:
     return set(Sieve._fields) <= state.keys()
 
 
-def _propose(key: Array, state: State, chart: Chart, tuning: Array) -> tuple[Array, Array, Array]:
+def _points(key: Array, state: State, chart: Chart, tuning: Array) -> tuple[Array, Array, Array]:
     """A chunk of points, their log densities up to a constant, and a uniform for each."""
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
@@ -78,37 +79,61 @@ def _propose(key: Array, state: State, chart: Chart, tuning: Array) -> tuple[Arr
     return points[first], jnp.where(kept, log_q + log_chances, jnp.inf)[first], uniform[first]
 
 
-def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
+class Candidates(NamedTuple):
+    """All of a chunk that needs no likelihood. The first three fields start with the chain's present position."""
+
+    positions: Any
+    fulls: Any
+    log_priors: Any
+    log_jacobians: Any
+    log_q: Any
+    thresholds: Any
+
+
+def propose(key: Array, target: Target, state: State, tuning: Array) -> Candidates:
     chart = _chart(target, state)
-    points, log_q, uniform = _propose(key, state, chart, tuning)
-    candidates, log_jacobian = chart.positions(points)  # (draws, free) and (draws,)
-    # A CPU wants a batch that fits its cache; an accelerator, with its larger blocks, wants all.
-    batch = 32 if target.block <= 256 else _CHUNK
-    densities = jax.lax.map(partial(log_density, target), candidates, batch_size=batch)
-    log_weights = jnp.where(jnp.isnan(densities), -jnp.inf, densities - log_q + log_jacobian)
+    points, log_q, uniform = _points(key, state, chart, tuning)
+    positions, log_jacobians = chart.positions(points)
+    positions = jnp.concatenate([state["position"][None], positions])
+    log_priors = jax.vmap(target.log_prior)(positions)
+    return Candidates(positions, target.fulls(positions), log_priors, log_jacobians, log_q, jnp.log(uniform))
 
-    def accept(current: Array, proposed: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_weight, threshold = proposed
-        accepted = log_weight - current > threshold
-        return jnp.where(accepted, log_weight, current), accepted
 
-    log_weight, accepted = jax.lax.scan(accept, state["log_weight"], (log_weights, jnp.log(uniform)))
+@np.errstate(invalid="ignore")
+def _accept(state: State, candidates: Candidates, likelihoods: Any) -> tuple[State, Draws]:
+    densities = likelihoods + candidates.log_priors[1:]
+    in_chart = densities + candidates.log_jacobians
+    log_weights = np.where(np.isnan(densities), -np.inf, in_chart - candidates.log_q)
     # For each draw, the latest accepted candidate, counting from 1; 0 is the state that the chunk began with.
-    held = jax.lax.cummax(jnp.where(accepted, jnp.arange(1, _CHUNK + 1), 0))
-    chain = {
-        name: jnp.concatenate([state[name][None], values])[held]
-        for name, values in (("position", candidates), ("log_density", densities))
-    }
+    current, latest, held = float(state["log_weight"]), 0, np.empty(_CHUNK, int)
+    for i, (log_weight, threshold) in enumerate(zip(log_weights.tolist(), candidates.thresholds.tolist(), strict=True)):
+        if log_weight - current > threshold:
+            current, latest = log_weight, i + 1
+        held[i] = latest
     draws = {
-        **chain,
-        "parameters": jax.vmap(target.full)(chain["position"]),
-        "acceptance": accepted.astype(candidates.dtype),
-        "candidate": candidates,
+        "log_density": np.insert(densities, 0, state["log_density"])[held],
+        "log_prior": candidates.log_priors[held],
+        "parameters": candidates.fulls[held],
+        "acceptance": (held == np.arange(1, _CHUNK + 1)).astype(densities.dtype),
+        "candidate": candidates.positions[1:],
         "log_weight": log_weights,
+        **({"density_in_chart": in_chart} if _has_sieve(state) else {}),
     }
-    if _has_sieve(state):
-        draws["density_in_chart"] = densities + log_jacobian
-    return {**state, **{name: values[-1] for name, values in chain.items()}, "log_weight": log_weight}, draws
+    last = {"position": candidates.positions[latest], "log_density": draws["log_density"][-1], "log_weight": current}
+    return state | {name: np.asarray(value) for name, value in last.items()}, draws
+
+
+def _advance(chains: list[Chain]) -> list[tuple[State, Draws]]:
+    """Proposing and evaluating are two programs. The first is the slower to compile, and serves every law and rule."""
+    proposed = devices.spread(propose, [chain._replace(target=chain.target.bare) for chain in chains], brief=True)
+    pairs = zip((chain.target for chain in chains), proposed, strict=True)
+    likelihoods = devices.spread(log_likelihoods, [(t.without_prior, t.to_working(c.fulls[1:])) for t, c in pairs])
+    return list(map(_accept, (chain.state for chain in chains), proposed, likelihoods))
+
+
+def _compile_ahead(chain: Chain) -> None:
+    devices.compile_ahead(propose, *chain._replace(target=chain.target.bare), brief=True)
+    devices.compile_ahead(log_likelihoods, chain.target.without_prior, np.zeros((_CHUNK, chain.target.layout.size)))
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -177,12 +202,12 @@ def doubt(draws: Draws) -> str | None:
 SAMPLER = Sampler(
     "independence Metropolis, checked by its importance weights",
     start,
-    step,
+    Step(_advance, _compile_ahead),
     tune,
     fallback="nuts",
     doubt=doubt,
     retry=retry,
     evaluations=lambda min_ess: 1500 + 3 * min_ess,
     burn_in=32,
-    transient=("candidate", "density_in_chart", "position"),
+    transient=("candidate", "density_in_chart", "log_prior"),
 )

@@ -12,14 +12,13 @@ from jax import Array
 from scipy import special
 
 from tsm_jax.core.chances import Chance
-from tsm_jax.core.curvature import curvature
-from tsm_jax.core.differences import Curvature
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.errors import DataError
 from tsm_jax.inference.ascent import Ascent, Optimiser
 from tsm_jax.inference.devices import random_key, spread
+from tsm_jax.inference.mode import curvatures
 from tsm_jax.inference.rivals import APART, Rival, find_modes
 from tsm_jax.inference.sampler import cholesky
 
@@ -58,10 +57,6 @@ class Maximum(NamedTuple):
     """Another maximum that is nearly as high."""
     design_parameters: float | None = None
     """Under a sampling design: what stands for the number of parameters in the AIC; NaN unless converged."""
-
-
-def _inspect(target: Target, position: Array) -> Curvature:
-    return curvature(target, position, with_prior=False)
 
 
 def _value(target: Target, position: Array) -> Array:
@@ -146,12 +141,12 @@ def _climb(
         all_ends.append(ends)
         bests.append(Ascent(*(column[pick] for column in ends)))
 
-    def at_best(rule: int) -> list[tuple[Target, Array]]:
-        return [(replace(t, rule=_RULES[rule]), best.position) for t, best in zip(targets, bests, strict=True)]
-
-    curvatures, finer_values = spread(_inspect, at_best(rung), brief), spread(_value, at_best(rung + 1), brief=True)
+    positions = [np.asarray(best.position, float) for best in bests]
+    at_best = curvatures([replace(t, rule=_RULES[rung]) for t in targets], positions, with_prior=False)
+    finer_inputs = [(replace(t, rule=_RULES[rung + 1]), best.position) for t, best in zip(targets, bests, strict=True)]
+    finer_values = spread(_value, finer_inputs, brief=True)
     results: list[Maximum] = []
-    for target, ends, best, local, fine in zip(targets, all_ends, bests, curvatures, finer_values, strict=True):
+    for target, ends, best, local, fine in zip(targets, all_ends, bests, at_best, finer_values, strict=True):
         verdict, culprits, covariance = _judge(
             replace(target, rule=_RULES[rung + 1]), best, np.asarray(local.information, float)
         )

@@ -1,72 +1,91 @@
 """The posterior mode and its curvature, from which every sampler starts."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from tsm_jax.core.curvature import curvature
+from tsm_jax.core import curvature
 from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target
+from tsm_jax.inference import devices
 
 _MAX_ITERATIONS = 80
 _MAX_MOVE = 1.0
 
 
 class Mode(NamedTuple):
-    position: Array
+    position: Any
     """(free,)."""
-    covariance: Array
+    covariance: Any
     """(free, free), of the Laplace approximation."""
-    value: Array
+    value: Any
 
 
-def positive_inverse(information: Array) -> Array:
+def curvatures(targets: Sequence[Target], positions: Sequence[Any], with_prior: bool = True) -> list[Curvature]:
+    """Of each target, at its own position."""
+    at = [(target.bare, position) for target, position in zip(targets, positions, strict=True)]
+    arounds = devices.spread(curvature.surroundings, at, brief=True)
+    at = [(target.without_prior, around.working) for target, around in zip(targets, arounds, strict=True)]
+    brief = not any(target.likelihood.is_costly for target in targets)
+    each = zip(targets, arounds, devices.spread(curvature.of_likelihood, at, brief), strict=True)
+    with np.errstate(all="ignore"):
+        return [curvature.in_position(*parts, with_prior) for parts in each]
+
+
+def compile_ahead(target: Target) -> None:
+    """The likelihood's program, while the caller compiles the other."""
+    brief = not target.likelihood.is_costly
+    devices.compile_ahead(curvature.of_likelihood, target.without_prior, np.zeros(target.layout.size), brief=brief)
+
+
+def _positive_inverse(information: np.ndarray, eps: float) -> np.ndarray:
     """The inverse after making all eigenvalues positive, so that a Newton step always climbs."""
-    scale = jnp.maximum(jnp.abs(jnp.diag(information)), 1e-12) ** -0.5
-    scales = jnp.outer(scale, scale)
-    values, vectors = jnp.linalg.eigh(information * scales)
-    values = jnp.maximum(jnp.abs(values), 100 * jnp.finfo(values.dtype).eps)
-    return jnp.matmul(vectors / values[None], vectors.T, precision="highest") * scales
+    scale = np.maximum(np.abs(np.diag(information)), 1e-12) ** -0.5
+    scales = np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(information * scales)
+    return vectors / np.maximum(np.abs(values), 100 * eps) @ vectors.T * scales
 
 
 class _Search(NamedTuple):
     best: Mode
-    direction: Array
-    gain: Array
-    length: Array
-    iteration: Array
+    direction: np.ndarray
+    gain: float = 1.0
+    """Twice what a whole step should add to the log density."""
+    length: float = 1.0
+
+    @property
+    def trial(self) -> np.ndarray:
+        return self.best.position + self.length * self.direction
+
+    @property
+    def is_over(self) -> bool:
+        return self.gain * self.length <= 0.01 or self.length <= 1e-4
+
+    def after(self, target: Target, local: Curvature, held: np.ndarray) -> "_Search":
+        """Go on from the trial, or try a shorter step."""
+        if not (local.value > self.best.value and all(np.isfinite(each).all() for each in local)):
+            return self._replace(length=self.length / 4)
+        gradient = np.where(held, 0, local.gradient)
+        information = np.where(held[:, None] | held, np.eye(len(held)), local.information)
+        covariance = _positive_inverse(information, float(np.finfo(local.value.dtype).eps))
+        direction = covariance @ gradient
+        move = np.abs(target.matrix[:, list(target.layout.free)] @ direction).max() / _MAX_MOVE
+        return _Search(Mode(self.trial, covariance, local.value), direction / max(1, move), direction @ gradient)
 
 
-def find_mode(target: Target, start: Array | None = None, held: Array | None = None) -> Mode:
-    """Newton's method with backtracking, to within about a tenth of a standard deviation.
+@devices.single_threaded_blas()
+def climb(targets: Sequence[Target], starts: Sequence[Any], held: int | None = None) -> list[Mode]:
+    """Newton's method with backtracking, to within about a tenth of a standard deviation. All go in step.
 
-    Entries that are `held` stay at their start, and get a unit variance with no covariance.
+    An entry that is `held` stays at its start, and gets a unit variance with no covariance.
     """
-    start = target.position(target.guess) if start is None else start
-    to_working = target.matrix[:, np.array(target.layout.free)]
-
-    def step(search: _Search) -> _Search:
-        trial = search.best.position + search.length * search.direction
-        local: Curvature = curvature(target, trial, with_prior=True)
-        if held is not None:
-            alone = jnp.where(held[:, None] | held, jnp.eye(len(held), dtype=trial.dtype), local.information)
-            local = Curvature(local.value, jnp.where(held, 0, local.gradient), alone)
-        covariance = positive_inverse(local.information)
-        direction = covariance @ local.gradient
-        gain = direction @ local.gradient
-        direction /= jnp.maximum(1, jnp.max(jnp.abs(to_working @ direction)) / _MAX_MOVE)
-        count = search.iteration + 1
-        moved = _Search(Mode(trial, covariance, local.value), direction, gain, jnp.ones_like(gain), count)
-        stayed = search._replace(length=search.length / 4, iteration=count)
-        better = (local.value > search.best.value) & jnp.isfinite(gain)
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed)
-
-    def searching(search: _Search) -> Array:
-        return (search.gain * search.length > 0.01) & (search.length > 1e-4) & (search.iteration < _MAX_ITERATIONS)
-
-    one = jnp.ones((), start.dtype)
-    nowhere = Mode(start, jnp.eye(len(start), dtype=start.dtype), -jnp.inf * one)
-    return jax.lax.while_loop(searching, step, _Search(nowhere, 0 * start, one, one, jnp.array(0))).best
+    nowhere = (Mode(np.array(start, float), np.eye(len(start)), -np.inf) for start in starts)
+    searches = [_Search(mode, 0 * mode.position) for mode in nowhere]
+    for _ in range(_MAX_ITERATIONS):
+        if not (active := [i for i, search in enumerate(searches) if not search.is_over]):
+            break
+        found = curvatures([targets[i] for i in active], [searches[i].trial for i in active])
+        for i, local in zip(active, found, strict=True):
+            searches[i] = searches[i].after(targets[i], local, np.arange(len(local.gradient)) == held)
+    return [search.best for search in searches]

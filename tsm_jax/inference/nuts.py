@@ -17,7 +17,7 @@ from jax import Array
 
 from tsm_jax.core.posterior import Target, log_density
 from tsm_jax.inference.mode import Mode
-from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky, dispersed
+from tsm_jax.inference.sampler import Draws, Sampler, State, Step, cholesky, dispersed
 
 _CHUNK = 64
 _WARM_UP_CHUNKS = 4
@@ -56,7 +56,8 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
     first = (blackjax.nuts.init(origin, density), begin(state["step_size"]))
     (_, averaging), draws = jax.lax.scan(transition, first, jax.random.split(key, _CHUNK))
     step_size = jnp.where(tuning, final(averaging), state["step_size"])
-    draws["parameters"] = jax.vmap(target.full)(draws["position"])
+    draws["parameters"] = target.fulls(draws["position"])
+    draws["log_prior"] = jax.vmap(target.log_prior)(draws["position"])
     return {**state, "position": draws["position"][-1], "step_size": step_size}, draws
 
 
@@ -73,4 +74,4 @@ def tune(target: Target, states: list[State], history: list[Draws], min_ess: int
     return [{**state, **shared} for state in states], done
 
 
-SAMPLER = Sampler("NUTS", start, step, tune, evaluations=lambda min_ess: 50 * (1000 + min_ess))
+SAMPLER = Sampler("NUTS", start, Step.of(step), tune, evaluations=lambda min_ess: 50 * (1000 + min_ess))

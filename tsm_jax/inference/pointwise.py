@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core.cohort import Likelihood
-from tsm_jax.core.parameters import Layout
+from tsm_jax.core.parameters import Layout, without_constraints
 from tsm_jax.core.posterior import CHEAPER
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.core.rows import Rows, cast
@@ -39,7 +39,7 @@ def _pieces(rows: Rows) -> list[Rows]:
 def compile_ahead(likelihood: Likelihood, layout: Layout, rule: Rule) -> None:
     for piece in (piece for rows in likelihood.groups for piece in _pieces(rows)[:1]):
         bare, draws = replace(likelihood, groups=()), np.zeros((_DRAWS, layout.size))
-        devices.compile_ahead(_kernel(layout, rule), bare, piece, draws)
+        devices.compile_ahead(_kernel(without_constraints(layout), rule), bare, piece, draws)
 
 
 def terms(
@@ -50,7 +50,7 @@ def terms(
     A person who was selected has a second term, which comes in another batch.
     """
     batches = np.resize(draws, (-(-len(draws) // _DRAWS), _DRAWS, layout.size))
-    kernel, bare = _kernel(layout, rule), replace(likelihood, groups=())
+    kernel, bare = _kernel(without_constraints(layout), rule), replace(likelihood, groups=())
     for pieces in filter(None, map(_pieces, likelihood.groups)):
         step = max(1, _WAVE // (len(draws) * len(pieces[0].weight)))
         for wave in (pieces[start : start + step] for start in range(0, len(pieces), step)):

@@ -1,8 +1,7 @@
 """Look for second modes. A poor test with a short sojourn can explain the data much as a good one with a long does."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from tsm_jax.core.chances import LINKS
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.devices import spread
-from tsm_jax.inference.mode import Mode, find_mode
+from tsm_jax.inference.mode import Mode, climb
 
 APART = 3.0
 """Two peaks are distinct from this many standard deviations."""
@@ -60,10 +59,10 @@ def _distinct(modes: list[Mode]) -> list[Mode]:
     return sorted(kept, key=_log_mass, reverse=True) or modes[:1]
 
 
-def _climbed(searches: list[list[Target]]) -> list[list[Mode]]:
-    inputs = [(search,) for each in searches for search in each]
-    found = iter(spread(find_mode, inputs, brief=not any(search.likelihood.is_costly for (search,) in inputs)))
-    return [_distinct([next(found) for _ in each]) for each in searches]
+def _climbed(targets: Sequence[Target], starts: list[list[Any]]) -> list[list[Mode]]:
+    repeated = [target for target, own in zip(targets, starts, strict=True) for _ in own]
+    found = iter(climb(repeated, [start for own in starts for start in own]))
+    return [_distinct([next(found) for _ in own]) for own in starts]
 
 
 def find_modes(targets: Sequence[Target], thinned: Sequence[Target | None] = ()) -> list[list[Mode]]:
@@ -72,12 +71,11 @@ def find_modes(targets: Sequence[Target], thinned: Sequence[Target | None] = ())
     Where it has a `thinned` sample of its people, they are searched, and their modes are starts for everyone's.
     """
     samples = thinned or [None] * len(targets)
-    pairs = zip(targets, samples, strict=True)
-    modes = _climbed([[replace(sample or target, guess=g) for g in _guesses(target)] for target, sample in pairs])
+    starts = [spread(Target.position, [(t.bare, guess) for guess in _guesses(t)], brief=True) for t in targets]
+    modes = _climbed([sample or target for target, sample in zip(targets, samples, strict=True)], starts)
     for i, target in enumerate(targets):
         if samples[i] is not None:
-            guesses = spread(Target.full, [(target.bare(), mode.position) for mode in modes[i]], brief=True)
-            (modes[i],) = _climbed([[replace(target, guess=np.asarray(guess, float)) for guess in guesses]])
+            (modes[i],) = _climbed([target], [[mode.position for mode in modes[i]]])
     return modes
 
 

@@ -2,14 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
-import jax
 import numpy as np
-from jax import Array
 
-from tsm_jax.core.posterior import Target, log_density
-from tsm_jax.core.quadrature import LADDER, STANDARD, Rule, rung
+from tsm_jax.core.posterior import Target, log_likelihoods
+from tsm_jax.core.quadrature import LADDER, Rule, rung
 from tsm_jax.inference import devices
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.sampler import Draws, cholesky
@@ -20,20 +17,16 @@ _SHARES = 2
 """The checks are evaluated in this many parts, each on a core."""
 
 
-def _densities(target: Target, positions: Array) -> Array:
-    return jax.lax.map(partial(log_density, target), positions)
-
-
-def _evaluated(targets: Sequence[Target], positions: Sequence[np.ndarray]) -> np.ndarray:
-    """Each target's log densities at its own positions, (targets, checks)."""
-    pairs = zip(targets, positions, strict=True)
-    inputs = [(target, share) for target, own in pairs for share in np.split(own, _SHARES)]
-    return np.reshape(devices.spread(_densities, inputs, brief=True), (len(targets), _CHECKS))
+def _evaluated(targets: Sequence[Target], fulls: Sequence[np.ndarray]) -> np.ndarray:
+    """Each target's log-likelihoods at its own full vectors, (targets, checks)."""
+    pairs = zip(targets, fulls, strict=True)
+    inputs = [(t.without_prior, share) for t, own in pairs for share in np.split(t.to_working(own), _SHARES)]
+    return np.reshape(devices.spread(log_likelihoods, inputs, brief=True), (len(targets), _CHECKS))
 
 
 def _finer(target: Target) -> Target:
     """The target with the rule that its own is checked against."""
-    return replace(target, rule=LADDER[max(rung(target.rule) + 1, LADDER.index(STANDARD))])
+    return replace(target, rule=LADDER[max(rung(target.rule) + 1, LADDER.index(target.likelihood.checking_rule))])
 
 
 def next_rule(target: Target) -> Rule | None:
@@ -43,19 +36,27 @@ def next_rule(target: Target) -> Rule | None:
 
 
 def compile_ahead(target: Target) -> None:
-    positions = np.zeros((_CHECKS // _SHARES, len(target.layout.free)))
-    devices.compile_ahead(_densities, _finer(target), positions, brief=True)
+    workings = np.zeros((_CHECKS // _SHARES, target.layout.size))
+    devices.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=True)
+
+
+def _low_sigmas(target: Target, mode: Mode) -> dict[str, float]:
+    """By part, roughly one standard deviation below the mode."""
+    parts, low = target.layout.parts, np.logaddexp(0, mode.position - np.sqrt(np.diag(mode.covariance)))
+    stated = {part.name: target.guess[part.scalar_at["sigma"]] for part in parts if part.is_time}
+    return stated | {name: low[place] for name, place in target.layout.free_sigmas.items()}
 
 
 def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: float) -> Rule:
-    """The cheapest rule that holds on the Laplace approximation. It is checked again on the real draws."""
-    *cheaper, finest = target.likelihood.scouted_rules or (target.rule,)
-    if not cheaper:
-        return finest
+    """The cheapest rule that is likely to hold, by the Laplace approximation. It is checked on the real draws."""
+    if not target.likelihood.scouted_rules:
+        return target.likelihood.rule_given(_low_sigmas(target, mode))
+    *cheaper, finest = target.likelihood.scouted_rules
     positions = mode.position + rng.standard_normal((_CHECKS, len(mode.position))) @ cholesky(mode.covariance).T
-    fine = _evaluated([_finer(target)], [positions])
+    fulls = [np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True))]
+    fine = _evaluated([_finer(target)], fulls)
     for rule in cheaper:
-        if np.std(_evaluated([replace(target, rule=rule)], [positions]) - fine) <= tolerance:
+        if np.std(_evaluated([replace(target, rule=rule)], fulls) - fine) <= tolerance:
             return rule
     return finest
 
@@ -70,7 +71,10 @@ def _picked(target: Target, chunk: Draws) -> Draws:
 
 
 def misses(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each target, some full vectors of its chunk, and how far their log densities are above a finer rule's."""
+    """For each target, some full vectors of its chunk, and how far their log-likelihoods are above a finer rule's."""
     picks = list(map(_picked, targets, chunks))
-    finer = _evaluated(list(map(_finer, targets)), [draws["position"] for draws in picks])
-    return [(draws["parameters"], draws["log_density"] - fine) for draws, fine in zip(picks, finer, strict=True)]
+    finer = _evaluated(list(map(_finer, targets)), [draws["parameters"] for draws in picks])
+    return [
+        (draws["parameters"], draws["log_density"] - draws["log_prior"] - fine)
+        for draws, fine in zip(picks, finer, strict=True)
+    ]

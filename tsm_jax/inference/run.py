@@ -106,6 +106,8 @@ class Run:
     """Chunks run so far, in all attempts. It numbers the random keys."""
     retunes: int = 0
     notes: list[str] = field(default_factory=list)
+    may_scout: bool = True
+    """If not, it starts with its target's rule."""
     may_fall_back: bool = True
     """If not, a sampler that stays in doubt finishes with the draws that it has."""
 

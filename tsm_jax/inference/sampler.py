@@ -1,11 +1,13 @@
 """What the driver needs from a sampler."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsm_jax.core.posterior import Target
+from tsm_jax.inference import devices
 from tsm_jax.inference.mode import Mode
 
 State = dict[str, Any]
@@ -13,9 +15,29 @@ State = dict[str, Any]
 
 Draws = dict[str, Any]
 """Arrays with one entry per draw. Every sampler gives `parameters` (draws, parameters) and
-`acceptance` (draws,). One that uses quadrature also gives `position` (draws, free) and `log_density`,
+`acceptance` (draws,). One that uses quadrature also gives `log_density` and `log_prior`,
 to check the rule. Once chains are gathered, each array has a leading axis of chains.
 """
+
+
+class Chain(NamedTuple):
+    """What one chunk of one chain is made from."""
+
+    key: Any
+    target: Target
+    state: State
+    tuning: Any
+
+
+class Step(NamedTuple):
+    advance: Callable[[list[Chain]], list[tuple[State, Draws]]]
+    """One more chunk of each chain."""
+    compile_ahead: Callable[[Chain], None]
+
+    @classmethod
+    def of(cls, function: Callable[[Any, Target, State, Any], tuple[State, Draws]]) -> "Step":
+        """From one program of pure JAX."""
+        return cls(partial(devices.spread, function), lambda chain: devices.compile_ahead(function, *chain))
 
 
 class Sampler(NamedTuple):
@@ -23,8 +45,7 @@ class Sampler(NamedTuple):
     """Its name in a sentence."""
     start: Callable[[np.random.Generator, Target, Mode, int], list[State]]
     """Dispersed first states, one per chain."""
-    step: Callable[[Any, Target, State, Any], tuple[State, Draws]]
-    """(key, target, state, tuning): one chunk of one chain, as pure JAX."""
+    step: Step
     tune: Callable[[Target, list[State], list[Draws], int], tuple[list[State], bool]]
     """(target, states, warm-up chunks so far, wanted ESS): new states, and whether warm-up is over."""
     uses_quadrature: bool = True
@@ -43,7 +64,7 @@ class Sampler(NamedTuple):
     """About how many times it evaluates the likelihood to reach this ESS."""
     burn_in: int = 0
     """Draws to discard from the first chunk after warm-up."""
-    transient: tuple[str, ...] = ("position",)
+    transient: tuple[str, ...] = ("position", "log_prior")
     """The arrays of a chunk that only tuning and the rule's check need, and that are not kept."""
 
 

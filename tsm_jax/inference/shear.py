@@ -39,7 +39,7 @@ def _places(layout: Layout, part: Part) -> list[int]:
 
 def _error_quantiles(target: Target) -> Array:
     """(parts, levels, shapes)."""
-    fulls = jax.vmap(target.full)(jnp.outer(_SHAPES, jnp.ones(len(target.layout.free)))).astype(jnp.float32)
+    fulls = target.fulls(jnp.outer(_SHAPES, jnp.ones(len(target.layout.free)))).astype(jnp.float32)
     log_p, upper = special.log_expit(-np.abs(_LOGITS[:, None])).astype(np.float32), _LOGITS[:, None] > 0
     log_p = np.broadcast_to(log_p, (len(_LOGITS), len(_SHAPES)))
     quantile = {part: LAWS[part.law].error.tail_quantile for part in _parts(target.layout)}
@@ -80,7 +80,7 @@ class Shear(NamedTuple):
     def around(cls, target: Target, mode: Mode) -> "Shear":
         if not (parts := _parts(target.layout)):
             return cls([], None)
-        quantiles = np.asarray(devices.call(_error_quantiles, target.bare(), brief=True), float)
+        quantiles = np.asarray(devices.call(_error_quantiles, target.bare, brief=True), float)
         tables = [_table(target, mode, part, each) for part, each in zip(parts, quantiles, strict=True)]
         return cls.of(target.layout, np.array(tables))
 

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import special
 
 from tsm_jax.core.posterior import Target
-from tsm_jax.inference.devices import call
-from tsm_jax.inference.mode import Mode, find_mode
+from tsm_jax.inference.mode import Mode, climb
 from tsm_jax.inference.sampler import cholesky, dispersed
 
 _DRAWS = 6000
@@ -29,14 +28,13 @@ class Slice(NamedTuple):
 
 def _walk(target: Target, mode: Mode, pivot: int, direction: int) -> list[Slice]:
     """Slices on one side of the mode, until their mass is negligible. They widen as sigma grows."""
-    held = np.arange(len(mode.position)) == pivot
     position, slices = np.array(mode.position, float), []
     first, unit = np.logaddexp(0, position[pivot]), np.sqrt(mode.covariance[pivot, pivot])
     edge = position[pivot]
     for _ in range(_MAX_STEPS):
         width = unit * max(1, np.sqrt(np.logaddexp(0, edge) / first))
         position[pivot], edge = edge + direction * width / 2, edge + direction * width
-        found = call(find_mode, target, position, held, brief=True)
+        (found,) = climb([target], [position], held=pivot)
         if not np.isfinite(found.value):
             break
         position, factor = np.array(found.position, float), cholesky(found.covariance)

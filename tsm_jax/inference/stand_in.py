@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from scipy import optimize
 
 from tsm_jax.core.posterior import Target
@@ -81,16 +80,12 @@ def _in_shape_of(small: np.ndarray, large: np.ndarray) -> np.ndarray:
     return np.pad(small, margins, mode="edge") if margins else small
 
 
-def _fulls(target: Target, positions: Array) -> Array:
-    return jax.vmap(target.full)(positions)
-
-
 def around(rng: np.random.Generator, target: Target, mode: Mode) -> np.ndarray:
     """Full vectors to learn from, before there are any draws: the Laplace approximation, with heavy tails."""
     shape = _EXAMPLES[-1], len(mode.position)
     student = rng.standard_normal(shape) * np.sqrt(6 / rng.chisquare(6, (shape[0], 1)))
     positions = np.asarray(mode.position, float) + student @ cholesky(mode.covariance).T
-    return np.asarray(devices.call(_fulls, target.bare(), positions, brief=True), float)
+    return np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True), float)
 
 
 def _tail_and_bulk(draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -108,10 +103,6 @@ def among(rng: np.random.Generator, draws: Draws, others: np.ndarray | None = No
     """Full vectors to learn from: draws, with more than their share from the tails; and `others`, if they are few."""
     examples = [*_tail_and_bulk(draws, _EXAMPLES[-1] // 2), *([] if others is None else [others])]
     return rng.permutation(np.vstack(examples)[: _EXAMPLES[-1]])
-
-
-def _working(target: Target, fulls: np.ndarray) -> np.ndarray:
-    return fulls @ target.matrix.T + target.shift
 
 
 def _totals(target: Target, draws: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
@@ -154,7 +145,7 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
 
 def find(target: Target, people: People, examples: np.ndarray, tolerance: float) -> Target | None:
     """A stand-in that is right on held-out `examples`, which are full vectors; or None."""
-    draws, sizes, totals = _working(target, examples), np.zeros(len(people.weights)), np.zeros(0)
+    draws, sizes, totals = target.to_working(examples), np.zeros(len(people.weights)), np.zeros(0)
     # The margin is for the check on the real draws. In a huge cohort, float32's rounding of the totals uses it up.
     wanted = tolerance * (0.8 if people.weights.sum() > _HUGE else 1 / 3)
     for count in (count for count in _EXAMPLES if count <= len(draws)):
@@ -176,7 +167,7 @@ def find(target: Target, people: People, examples: np.ndarray, tolerance: float)
 
 def misses(target: Target, stand_in: Target, fulls: np.ndarray) -> np.ndarray:
     """How far its log-likelihood is above everyone's under the same rule, but for a constant."""
-    draws = _working(target, fulls)
+    draws = target.to_working(fulls)
     return _totals(stand_in, draws) - _totals(target, draws)
 
 

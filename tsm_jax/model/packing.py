@@ -129,7 +129,7 @@ def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ..
     if not get_sampler(sampler).uses_quadrature:
         data = one_row_each(data)
         everyone = Distinct(data, np.ones(len(data)), np.arange(len(data)))
-        return Run(_target(structure, data, everyone, rule), structure.reported, seed, sampler)
+        return Run(_target(structure, data, everyone, rule), structure.reported, seed, sampler, may_scout=False)
     merged = distinct(structure.model, data)
     target = _target(structure, data, merged, rule)
 
@@ -137,4 +137,4 @@ def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ..
         return replace(target, **_padded(structure, select(merged.data, who), weights, target.likelihood))
 
     people = People(merged.weights, merged.data.state > 1, of_some) if structure.model.fixed_draw is None else None
-    return Run(target, structure.reported, seed, sampler, people)
+    return Run(target, structure.reported, seed, sampler, people, may_scout=rule is None)

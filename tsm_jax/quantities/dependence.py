@@ -17,7 +17,7 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.parameters import Layout
+from tsm_jax.core.parameters import Layout, without_laws
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.data.cohort import survey_of
 from tsm_jax.data.survey import quantile
@@ -93,7 +93,8 @@ def _log_prior_kernel(layout: Layout) -> Callable[[Prior, Array], Array]:
 def _weights(layout: Layout, draws: np.ndarray, drawn_under: Prior, wanted: Prior) -> np.ndarray | None:
     """Importance weights for draws (_DRAWS, parameters); None if they cannot be trusted."""
     values = draws[:, list(layout.free)]
-    before, after = devices.spread(_log_prior_kernel(layout), [(drawn_under, values), (wanted, values)], brief=True)
+    kernel = _log_prior_kernel(without_laws(layout))
+    before, after = devices.spread(kernel, [(drawn_under, values), (wanted, values)], brief=True)
     log_weights = np.asarray(after - before, float)
     if not np.all(np.isfinite(log_weights)) or pareto_k(log_weights) > _TRUSTED_K:
         return None
@@ -109,7 +110,9 @@ def _spaced(parameters: np.ndarray) -> np.ndarray:
 
 def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
     """A check must not take many times as long as the fit, so it uses NUTS only if the fit did."""
-    run = packing.make_run(sample.structure, sample.data, "independence", _REFIT_SEED)
+    # The fit's own rule is compiled already. With loadings, a warm-up under the wrong one costs more than compiling.
+    rule = None if sample.structure.model.loadings else sample.basis.rule
+    run = packing.make_run(sample.structure, sample.data, "independence", _REFIT_SEED, rule)
     run = replace(run, target=replace(run.target, prior=prior), may_fall_back=sample.method == "nuts")
     driver.sample([run], _REFIT)
     trusted = Sample.of(run, sample.basis, _REFIT).converged and not run.kernel.doubt(run.draws())
