@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import special
 
 import tsm_jax as tsm
 from tests.support import fitted, frame, model
@@ -15,7 +16,8 @@ from tsm_jax.inference import rule_check
 from tsm_jax.inference.mode import Mode
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
-from tsm_jax.quantities import room
+from tsm_jax.quantities import requests, room
+from tsm_jax.quantities.risks import Queries, Risks
 
 PEOPLE = tsm.read(frame("weibull"))
 
@@ -54,3 +56,17 @@ def test_a_loading_that_leaves_no_room_is_named_before_any_sampling(monkeypatch,
     expected = "loading of 2 on onset leaves no room.*SD of only 0.7"
     with pytest.warns(tsm.FitWarning, match=expected), pytest.raises(ZeroDivisionError):
         attempt()
+
+
+@pytest.mark.parametrize(("sigma", "is_smooth"), [(0.8, True), (0.03, False)])
+def test_curves_drop_their_panels_only_where_that_is_right(sigma, is_smooth):
+    """With a lognormal law, a loading only widens sigma."""
+    structure, data = bind(replace(model("weibull", ("lognormal", "lognormal")), loadings=(0.5, 0.5)), PEOPLE)
+    draws = np.tile([0.2, 0.3, -0.2, 0.8, -0.5, 0.2, 0.1, 0.9], (40, 1))
+    draws[17, 3] = sigma
+    risks, group = Risks(structure, draws, QUICK, "float64", (0.5, 0.5)), requests.group(structure, data, None)
+    times, group = np.array([0.5, 3, 12]), group.thinned(5)
+    queries, widths = Queries.of(("onset", times)), np.hypot(draws[:, 3], 0.5)[:, None, None]
+    scores = (np.log(times / structure.time_scale)[:, None] - draws[0, :3] @ group.designs[0]) / widths
+    assert risks._for_averages(queries, group).rule.quick == is_smooth
+    np.testing.assert_allclose(risks.averaged(queries, group), special.ndtr(scores) @ group.weights, atol=1e-4)

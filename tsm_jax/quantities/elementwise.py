@@ -58,9 +58,9 @@ def _finding_kernel(rule: Rule) -> Callable[..., Array]:
 
 
 @cache
-def _tail_kernel(latent_nodes: int) -> Callable[..., Array]:
+def _tail_kernel(latent_nodes: int, quick: bool) -> Callable[..., Array]:
     def tails(loading: Array | None, time: Time, upper: Array) -> Array:
-        return cause.log_tail(time, jnp.ones_like(time.mu), upper > 0, loading, Rule(0, 0, latent_nodes))
+        return cause.log_tail(time, jnp.ones_like(time.mu), upper > 0, loading, Rule(0, 0, latent_nodes, quick=quick))
 
     return tails
 
@@ -84,7 +84,7 @@ def log_finding(
 
 def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.ndarray:
     """Log survival where `upper`, else the log CDF, at times > 0."""
-    kernel = _tail_kernel(0 if loading is None else rule.latent_nodes)
+    kernel = _tail_kernel(0, False) if loading is None else _tail_kernel(rule.latent_nodes, rule.quick)
     return _blockwise(kernel, (*_in_units_of(at, time), upper), loading, False, 32768)
 
 

@@ -16,6 +16,7 @@ from tsm_jax.quantities.incidence import incidence
 
 _EXACT_PEOPLE = 64
 _FEW_DRAWS = 32
+_SMOOTH_NODES = 16
 _CELLS = 1 << 22
 
 
@@ -182,14 +183,30 @@ class Risks:
         nodes = lattice.project(self.draws, self.parts, group.designs, group.weights, size)
         return Average(replace(self, draws=nodes.draws), Group(nodes.designs, nodes.weights))
 
+    def _on_trial(self) -> "Risks":
+        """Under a few draws, the sharpest among them."""
+        sharpest = self.draws[:, list(self.structure.layout.sigmas)].argmin(axis=0)
+        return replace(self, draws=self.draws[[*sharpest, 0, -1]])
+
+    def _for_averages(self, queries: Queries, group: Group) -> "Risks":
+        """`for_work`; but a common cause that the fit found smooth gets no panels, if that is right on trial."""
+        risks = self.for_work(heavy=group.size > 1)
+        if self.loadings is None or not self.rule.quick or group.size == 1 or len(self.draws) < _FEW_DRAWS:
+            return risks
+        smooth, some = (
+            replace(risks, rule=risks.rule._replace(latent_nodes=_SMOOTH_NODES, quick=True)),
+            group.thinned(_EXACT_PEOPLE),
+        )
+        rough, exact = (each._on_trial().means(queries, some) for each in (smooth, risks))
+        return smooth if np.abs(cubature.scaled(rough - exact, exact)).max() <= cubature.TOLERANCE else risks
+
     def _lattice_size(self, queries: Queries, group: Group) -> int | None:
-        """The smallest lattice that saves work and is right on some draws, the sharpest among them."""
+        """The smallest lattice that saves work and is right on trial."""
         axes = max(2, sum(len(design) > 1 for design in group.designs))
         sizes = [size for size in lattice.SIZES if 3 * size**axes < group.size]
         if not sizes or len(self.draws) < _FEW_DRAWS:
             return None
-        sharpest = self.draws[:, list(self.structure.layout.sigmas)].argmin(axis=0)
-        trial = replace(self, draws=self.draws[[*sharpest, 0, -1]])
+        trial = self._on_trial()
         exact = trial.means(queries, group)
         for size in sizes:
             errors = cubature.scaled(trial._on_lattice(group, size).means(queries) - exact, exact)
@@ -215,7 +232,7 @@ class Risks:
 
         A few sharp draws can rule out every stand-in. They then get everyone, and the others a stand-in.
         """
-        risks = self.for_work(heavy=group.size > 1)
+        risks = self._for_averages(queries, group)
         average, sharp = risks.condensed(queries, group), self._sharp_draws()
         if average.people is not group or group.size <= _EXACT_PEOPLE or not sharp.any():
             return average.means(queries)
