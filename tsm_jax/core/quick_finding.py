@@ -4,6 +4,9 @@ The chance of a state is that of onset in the interval, times the mean over such
 mean is taken with a few Gauss-Legendre nodes in onset's own CDF, crowded towards the interval's end.
 """
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,15 +23,21 @@ def log_finding(onset: Time, progression: Time, left: Array, width: Array, advan
     before, inside, after = map(
         jnp.exp, (error.log_tail(side.low, False), side.log_mass, error.log_tail(side.high, True))
     )
-    points, weights = np.polynomial.legendre.leggauss(_NODES)
-    mean = jnp.zeros_like(inside)
-    points = (points + 1) / 2
-    for point, weight in zip(points.tolist(), weights.tolist(), strict=True):  # unrolled, for speed
+
+    def term(node: Any) -> Array:
+        point, weight = node
         later = point**2
         above, below = after + later * inside, before + (1 - later) * inside
         z = error.tail_quantile(jnp.log(jnp.clip(jnp.minimum(above, below), tiny, 0.5)), above < below)
         depth = jnp.clip(side.high - z, 1e-3 * later * jnp.minimum(side.width, 1), side.width)
         since_onset = jnp.log(-jnp.expm1(-onset.sigma * depth) * (left + width))
         log_tail = progression.error.log_tail(progression.standardise(since_onset), ~advanced)
-        mean += weight * point * jnp.exp(log_tail)
+        return weight * point * jnp.exp(log_tail)
+
+    points, weights = np.polynomial.legendre.leggauss(_NODES)
+    nodes = np.column_stack([(points + 1) / 2, weights])
+    if onset.family.shaped_by or progression.family.shaped_by:  # too long to compile once for each node
+        mean = jax.lax.map(term, nodes.astype(inside.dtype)).sum(axis=0)
+    else:  # unrolled, for speed
+        mean = sum(map(term, nodes.tolist()), jnp.zeros_like(inside))
     return side.log_mass + jnp.log(mean + tiny)
