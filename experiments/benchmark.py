@@ -263,7 +263,7 @@ def variants() -> list[Row]:
         loadings = tuple(usual / 3 for usual, _ in room.spreads(*bind(model, data)).values())
         row = {"data": name, "plain s": (plain := compiled_seconds(model, data))}
         row["loadings / plain"] = compiled_seconds(replace(model, loadings=loadings), data) / plain
-        pairs = ["weibull-weibull", "gengamma-weibull"]
+        pairs = ["weibull-weibull", "gengamma-weibull", "weibull-gengamma", "gamma-weibull"]
         seconds = {pair: compiled_seconds(each, data) for pair, each in with_other_laws(model, pairs).items()}
         rows.append(row | {f"{pair} / Weibull": seconds[pair] / seconds[pairs[0]] for pair in pairs[1:]})
     return rows

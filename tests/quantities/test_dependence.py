@@ -105,6 +105,12 @@ def test_a_prior_of_the_users_own_is_set_beside_the_default():
     assert "with the scaled default" in note and "progression Intercept" in note
 
 
+def test_a_risk_that_a_designs_adjustment_takes_out_of_range_is_clipped():
+    own, other = np.tile([[0.02], [0.01], [0.04]], 11), np.tile([[-0.01], [-0.02], [0.01]], 11)
+    table = dependence._table(fitted("weibull")._result, 10, own, other)
+    assert list(table["other"]) == [0] * 3 + [-0.01] * 8
+
+
 def test_a_refit_that_stays_in_doubt_is_reported_and_never_goes_to_nuts(monkeypatch):
     sample = tsm.fit(LOGNORMAL, tsm.simulate(SMALL))._result
     doubting = independence.SAMPLER._replace(
