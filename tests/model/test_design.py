@@ -170,6 +170,13 @@ def test_few_state_3_rows_are_warned_of_overall_or_by_level():
     assert "where site is c (0), so progression there rests on the prior" in without(PEOPLE["site"] == "c")[0]
 
 
+@pytest.mark.parametrize(("negatives", "said"), [(0, "No people"), (4, "4 people"), (5, None)])
+def test_a_cohort_with_hardly_any_negative_test_is_warned_of(negatives, said):
+    people = pd.DataFrame({"left": 1.0 * (np.arange(40) < negatives), "right": np.arange(5, 45), "state": [2, 3] * 20})
+    notes = cautions(*bind(tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull")), tsm.read(people)))
+    assert [note.partition(" have a negative test")[0] for note in notes] == [said] * bool(said)
+
+
 @pytest.mark.parametrize("twins", [("8070.1", "8070.10"), ("01", "1")])
 def test_codes_that_read_as_one_number_are_warned_of_in_a_factor_only(twins):
     people = PEOPLE.assign(Code=np.resize([*twins, "9"], 300)).drop(columns="code")

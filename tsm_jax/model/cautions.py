@@ -63,6 +63,16 @@ def _of_onset(structure: Structure, data: Data) -> list[str]:
     return notes
 
 
+def _of_negatives(structure: Structure, data: Data) -> list[str]:
+    if structure.model.symptomatic or (count := people_in(data, data.left > 0)) >= _FEW:
+        return []
+    return [
+        f"{count or 'No'} people have a negative test after baseline. The data then say only that onset comes before "
+        "the first visit, and its curve until then rests on the prior. State what you know with median=, or add "
+        "people who were tested earlier."
+    ]
+
+
 def _of_gaps(structure: Structure, data: Data) -> list[str]:
     gaps, counts = gaps_to_findings(data)
     if "progression" not in structure.layout.free_sigmas or structure.model.symptomatic or counts.sum() < _FEW:
@@ -169,7 +179,9 @@ def _said(data: Data, opening: str) -> bool:
 
 
 def cautions(structure: Structure, data: Data) -> list[str]:
-    checks = (_of_onset, _of_progression, _of_gaps, _of_prevalence, _of_exits, _of_factors, _of_covariates)
-    of_people = [note for check in checks for note in check(structure, weighed(data))]
+    of_outcomes = _of_onset, _of_negatives, _of_progression, _of_gaps, _of_prevalence, _of_exits
+    of_people = [
+        note for check in (*of_outcomes, _of_factors, _of_covariates) for note in check(structure, weighed(data))
+    ]
     of_survey = [*survey_cautions.of_design(data), *survey_cautions.of_terms(structure, data)]
     return [*of_people, *_of_priors(structure), *of_survey]
