@@ -56,13 +56,14 @@ def fit(flags: Flags) -> bool:
         result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
         files.write_csv(out / "summary.csv", summary := result.summary(), overwrite)
         drawn = draw(sketches.for_report(result_of(result)))
-        with ThreadPoolExecutor(1) as pool:  # the device computes while Python imports
-            cif = pool.submit(result.cif, job.times)
+        # The device computes while Python imports. The thread must import nothing, or Ctrl-C could leave it waiting.
+        with ThreadPoolExecutor(1) as pool:
             criteria = pool.submit(result.criteria if result_of(result).has_criteria else dict)
             from tsm_jax.output import report
-        files.write_csv(out / "cif.csv", cif.result(), overwrite)
+
+            files.write_csv(out / "cif.csv", cif := result.cif(job.times), overwrite)
         files.write_json(out / "criteria.json", criteria.result(), overwrite)
-        page = report.render(result_of(result), result.notes, summary, cif.result(), style, drawn)
+        page = report.render(result_of(result), result.notes, summary, cif, style, drawn)
     files.write_text(out / "report.html", page, overwrite)
     show(summary)
     if wider:
