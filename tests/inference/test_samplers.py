@@ -81,12 +81,12 @@ def test_a_poor_proposal_falls_back_to_nuts_and_says_so(monkeypatch):
 
 @pytest.mark.heavy
 def test_chains_that_stick_despite_good_weights_fall_back_to_nuts(monkeypatch):
-    advance = driver._advance
+    advance, stuck_at = driver._advance, {}
 
     def sticky(runs):
         ((states, chunk),) = advance(runs)
-        if runs[0].sampler == "independence":
-            chunk["parameters"][0] = chunk["parameters"][0, 0] + 1
+        for name in ("parameters", "log_density", "log_prior") if runs[0].sampler == "independence" else ():
+            chunk[name][0] = stuck_at.setdefault((runs[0].seed, name), chunk[name][0, -1].copy())
         return [(states, chunk)]
 
     monkeypatch.setattr(driver, "_advance", sticky)

@@ -55,7 +55,7 @@ def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(monkey
 
     def recording(self, queries, group):
         used.append(len(self.draws) * group.size)
-        assert group.weights.min() > 0
+        assert group.weights.ndim == 2 or group.weights.min() > 0  # a lattice may be tried too, and interpolates
         return means(self, queries, group)
 
     monkeypatch.setattr(Risks, "means", recording)
