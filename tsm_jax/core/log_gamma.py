@@ -6,7 +6,8 @@ differentiable in the shape. A negative shape is the mirror image of a positive 
 """
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -72,14 +73,37 @@ def _stirling_error(q: Array) -> Array:
     return jnp.where(small, inverse * _polynomial(_STIRLING, inverse**2), exact)
 
 
-def _alike(z: ArrayLike, shape: ArrayLike) -> tuple[Array, Array]:
-    z = jnp.asarray(z)
-    return z, jnp.asarray(shape, z.dtype)
+def _elementwise(function: Callable[[Array, Array, Array], Array]) -> Callable[[Array, ArrayLike, Array], Array]:
+    """Give a function of (x, upper, shape) its two partial derivatives in one forward pass.
+
+    Reverse mode would keep hundreds of intermediate values, and take XLA over ten minutes to compile.
+    """
+    with_rule = jax.custom_jvp(function)
+
+    @with_rule.defjvp
+    def _(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        (x, upper, shape), (of_x, _, of_shape) = primals, tangents
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            moves = jnp.full_like(x, direction[0]), jnp.full_like(shape, direction[1])
+            return jax.jvp(lambda x, shape: function(x, upper, shape), (x, shape), moves)
+
+        (value, _), (by_x, by_shape) = jax.lax.map(along, jnp.eye(2, dtype=x.dtype))
+        return value, by_x * of_x + by_shape * of_shape
+
+    @wraps(function)
+    def of_arrays(x: Array, upper: ArrayLike, shape: Array) -> Array:
+        return with_rule(x, jnp.asarray(upper), jnp.asarray(shape, x.dtype))
+
+    return jax.jit(of_arrays)
 
 
-@jax.jit
 def log_pdf(z: Array, shape: Array) -> Array:
-    z, shape = _alike(z, shape)
+    return _log_pdf(z, False, shape)
+
+
+@_elementwise
+def _log_pdf(z: Array, _: Array, shape: Array) -> Array:
     return -z * z * _bend(shape * z) - _stirling_error(shape) - normal.LOG_ROOT_TWO_PI
 
 
@@ -116,7 +140,7 @@ def _by_fraction(u: Array, q: Array, upper: Array) -> Array:
         return start + (n - 1) * rise + n * square * jnp.where(upper, 1 - n * square, u) / value, None
 
     levels = jnp.arange(depth, 0, -1, dtype=u.dtype)
-    return jax.lax.scan(outwards, start + depth * rise, levels, unroll=16)[0] / q
+    return jax.lax.scan(outwards, start + depth * rise, levels)[0] / q
 
 
 def _tail(z: Array, q: Array, upper: Array) -> tuple[Array, Array]:
@@ -135,15 +159,14 @@ def _tail(z: Array, q: Array, upper: Array) -> tuple[Array, Array]:
     return jnp.where(above == upper, outer, inner), jnp.where(above == upper, log_ratio, log_density - inner)
 
 
-def _mirrored(shape: Array, upper: ArrayLike) -> tuple[Array, Array, Array]:
+def _mirrored(shape: Array, upper: Array) -> tuple[Array, Array, Array]:
     """The sign of the shape, its size, and which tail is meant once it is positive."""
     sign = jnp.where(shape < 0, -1, 1).astype(shape.dtype)
-    return sign, sign * shape, jnp.asarray(upper) != (shape < 0)
+    return sign, sign * shape, upper != (shape < 0)
 
 
-@jax.jit
-def log_tail(z: Array, upper: ArrayLike, shape: Array) -> Array:
-    z, shape = _alike(z, shape)
+@_elementwise
+def log_tail(z: Array, upper: Array, shape: Array) -> Array:
     sign, q, upper = _mirrored(shape, upper)
     z, upper = jnp.broadcast_arrays(sign * z, upper)
     return _tail(z, q, upper)[0]
@@ -173,10 +196,9 @@ def _halley(z: Array, log_p: Array, q: Array, upper: Array) -> Array:
     return z + jnp.where(tiny, step * (1 - rate * step / 2), jnp.log1p(share) / jnp.where(tiny, 1, rate))
 
 
-@jax.jit
-def tail_quantile(log_p: Array, upper: ArrayLike, shape: Array) -> Array:
+@_elementwise
+def tail_quantile(log_p: Array, upper: Array, shape: Array) -> Array:
     """Derivatives pass through the last step alone, which is enough for the first two."""
-    log_p, shape = _alike(log_p, shape)
     sign, q, upper = _mirrored(shape, upper)
     log_p, upper = jnp.broadcast_arrays(log_p, upper)
     held = *jax.lax.stop_gradient((log_p, q)), upper
