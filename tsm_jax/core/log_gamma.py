@@ -74,7 +74,7 @@ def _stirling_error(q: Array) -> Array:
 
 
 def _elementwise(function: Callable[[Array, Array, Array], Array]) -> Callable[[Array, ArrayLike, Array], Array]:
-    """Give a function of (x, upper, shape) its two partial derivatives in one forward pass.
+    """Give a function of (x, upper, shape) its two partial derivatives in forward mode.
 
     Reverse mode would keep hundreds of intermediate values, and take XLA over ten minutes to compile.
     """

@@ -193,10 +193,8 @@ class Risks:
         risks = self.for_work(heavy=group.size > 1)
         if self.loadings is None or not self.rule.quick or group.size == 1 or len(self.draws) < _FEW_DRAWS:
             return risks
-        smooth, some = (
-            replace(risks, rule=risks.rule._replace(latent_nodes=_SMOOTH_NODES, quick=True)),
-            group.thinned(_EXACT_PEOPLE),
-        )
+        smooth = replace(risks, rule=risks.rule._replace(latent_nodes=_SMOOTH_NODES, quick=True))
+        some = group.thinned(_EXACT_PEOPLE)
         rough, exact = (each._on_trial().means(queries, some) for each in (smooth, risks))
         return smooth if np.abs(cubature.scaled(rough - exact, exact)).max() <= cubature.TOLERANCE else risks
 
