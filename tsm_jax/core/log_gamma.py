@@ -7,7 +7,7 @@ differentiable in the shape. A negative shape is the mirror image of a positive 
 
 import math
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -73,38 +73,52 @@ def _stirling_error(q: Array) -> Array:
     return jnp.where(small, inverse * _polynomial(_STIRLING, inverse**2), exact)
 
 
-def _elementwise(function: Callable[[Array, Array, Array], Array]) -> Callable[[Array, ArrayLike, Array], Array]:
-    """Give a function of (x, upper, shape) its two partial derivatives in forward mode.
+_Function = Callable[[Array, Array, Array], Array]
+_Slopes = tuple[Array, Array, Array]
+"""A value, and its derivatives in the first argument and in the shape."""
+
+
+def _with_slopes(
+    slopes: Callable[[Array, Array, Array], _Slopes],
+) -> Callable[[_Function], Callable[[Array, ArrayLike, Array], Array]]:
+    """Give a function of (x, upper, shape) its derivatives.
 
     Reverse mode would keep hundreds of intermediate values, and take XLA over ten minutes to compile.
     """
-    with_rule = jax.custom_jvp(function)
 
-    @with_rule.defjvp
-    def _(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        (x, upper, shape), (of_x, _, of_shape) = primals, tangents
-
-        def along(direction: Array) -> tuple[Array, Array]:
-            moves = jnp.full_like(x, direction[0]), jnp.full_like(shape, direction[1])
-            return jax.jvp(lambda x, shape: function(x, upper, shape), (x, shape), moves)
-
-        (value, _), (by_x, by_shape) = jax.lax.map(along, jnp.eye(2, dtype=x.dtype))
+    def rule(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        (value, by_x, by_shape), (of_x, _, of_shape) = slopes(*primals), tangents
         return value, by_x * of_x + by_shape * of_shape
 
-    @wraps(function)
-    def of_arrays(x: Array, upper: ArrayLike, shape: Array) -> Array:
-        return with_rule(x, jnp.asarray(upper), jnp.asarray(shape, x.dtype))
+    def decorate(function: _Function) -> Callable[[Array, ArrayLike, Array], Array]:
+        with_rule = jax.custom_jvp(function)
+        with_rule.defjvp(rule)
 
-    return jax.jit(of_arrays)
+        @wraps(function)
+        def of_arrays(x: Array, upper: ArrayLike, shape: Array) -> Array:
+            return with_rule(x, jnp.asarray(upper), jnp.asarray(shape, x.dtype))
+
+        return jax.jit(of_arrays)
+
+    return decorate
+
+
+def _log_density(z: Array, shape: Array) -> Array:
+    return -z * z * _bend(shape * z) - _stirling_error(shape) - normal.LOG_ROOT_TWO_PI
+
+
+def _density_slopes(z: Array, _: Array, shape: Array) -> _Slopes:
+    value, by_shape = jax.jvp(partial(_log_density, z), (shape,), (jnp.ones_like(shape),))
+    return value, -z * (1 + shape * z * _bend(shape * z)), by_shape
+
+
+@_with_slopes(_density_slopes)
+def _log_pdf(z: Array, _: Array, shape: Array) -> Array:
+    return _log_density(z, shape)
 
 
 def log_pdf(z: Array, shape: Array) -> Array:
     return _log_pdf(z, False, shape)
-
-
-@_elementwise
-def _log_pdf(z: Array, _: Array, shape: Array) -> Array:
-    return -z * z * _bend(shape * z) - _stirling_error(shape) - normal.LOG_ROOT_TWO_PI
 
 
 @cache
@@ -165,11 +179,23 @@ def _mirrored(shape: Array, upper: Array) -> tuple[Array, Array, Array]:
     return sign, sign * shape, upper != (shape < 0)
 
 
-@_elementwise
-def log_tail(z: Array, upper: Array, shape: Array) -> Array:
+def _signed_tail(z: Array, upper: Array, shape: Array) -> tuple[Array, Array]:
+    """`_tail` for any shape."""
     sign, q, upper = _mirrored(shape, upper)
     z, upper = jnp.broadcast_arrays(sign * z, upper)
-    return _tail(z, q, upper)[0]
+    return _tail(z, q, upper)
+
+
+def _tail_slopes(z: Array, upper: Array, shape: Array) -> _Slopes:
+    value, by_shape, log_ratio = jax.jvp(
+        partial(_signed_tail, z, upper), (shape,), (jnp.ones_like(shape),), has_aux=True
+    )
+    return value, jnp.where(upper, -1, 1) * jnp.exp(log_ratio), by_shape
+
+
+@_with_slopes(_tail_slopes)
+def log_tail(z: Array, upper: Array, shape: Array) -> Array:
+    return _signed_tail(z, upper, shape)[0]
 
 
 def _rough_quantile(log_p: Array, q: Array, upper: Array) -> Array:
@@ -196,14 +222,19 @@ def _halley(z: Array, log_p: Array, q: Array, upper: Array) -> Array:
     return z + jnp.where(tiny, step * (1 - rate * step / 2), jnp.log1p(share) / jnp.where(tiny, 1, rate))
 
 
-@_elementwise
+def _quantile_slopes(log_p: Array, upper: Array, shape: Array) -> _Slopes:
+    """Those of an inverse function."""
+    z = tail_quantile(log_p, upper, shape)
+    _, by_z, by_shape = _tail_slopes(z, upper, shape)
+    return z, 1 / by_z, -by_shape / by_z
+
+
+@_with_slopes(_quantile_slopes)
 def tail_quantile(log_p: Array, upper: Array, shape: Array) -> Array:
-    """Derivatives pass through the last step alone, which is enough for the first two."""
     sign, q, upper = _mirrored(shape, upper)
     log_p, upper = jnp.broadcast_arrays(log_p, upper)
-    held = *jax.lax.stop_gradient((log_p, q)), upper
-    z = jax.lax.fori_loop(1, _effort(log_p).halley, lambda _, z: _halley(z, *held), _rough_quantile(*held))
-    return sign * _halley(z, log_p, q, upper)
+    rough = _rough_quantile(log_p, q, upper)
+    return sign * jax.lax.fori_loop(0, _effort(log_p).halley, lambda _, z: _halley(z, log_p, q, upper), rough)
 
 
 def log_mean(sigma: np.ndarray, shape: np.ndarray) -> np.ndarray:
