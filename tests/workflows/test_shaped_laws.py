@@ -1,16 +1,19 @@
 """The gamma and generalised gamma laws, from the likelihood to a fit."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import tsm_jax as tsm
 from tests.support import assert_matches_posterior, cdf, draws_of, finding, frame, model, reference
 from tsm_jax.core.priors import log_prior_terms
 from tsm_jax.inference import diagnostics
+from tsm_jax.model import prior_draws
 from tsm_jax.model.binding import bind
+from tsm_jax.model.prior_density import density
 from tsm_jax.model.priors import make_prior
 from tsm_jax.workflows.comparison import with_other_laws
 
@@ -88,6 +91,48 @@ def test_the_shapes_prior_is_one_normal(x64, prior):
     structure, _ = bind(tsm.Model(tsm.AFT("gengamma"), None, prior=prior), tsm.read(frame("weibull")))
     terms = log_prior_terms(structure.layout, make_prior(structure), np.array([0.3, 2.0, -0.4]))
     assert terms[2] == pytest.approx(stats.norm(0.5, 1).logpdf(-0.4))
+
+
+def under_the_scaled_prior(law, **fixed):
+    return bind(tsm.Model(tsm.AFT(law, **fixed), None, prior="scaled"), tsm.read(frame("weibull")))[0]
+
+
+def log_prior(structure, values):
+    return np.asarray(log_prior_terms(structure.layout, make_prior(structure), np.array(values), normalised=True))
+
+
+@pytest.mark.parametrize("law", ["gamma", "gengamma"])
+def test_the_scaled_prior_is_on_the_spread_that_the_shape_widens(x64, law):
+    structure = under_the_scaled_prior(law)
+    draws = prior_draws.draw(structure, 20_000, 0)
+    intercept, sigma, shape = draws[:, [0, 1, -1]].T
+    spread = sigma * (1 - shape**2 + shape**4) ** 0.25
+    assert stats.kstest(spread, stats.lognorm(1.25).cdf).pvalue > 0.01
+    assert stats.kstest(intercept / spread, stats.t(4, scale=2.5).cdf).pvalue > 0.01
+    for point in draws[:5]:
+        each = [prior_draws.given(structure, make_prior(structure), i, point).log_prob(x) for i, x in enumerate(point)]
+        np.testing.assert_allclose(log_prior(structure, point), each, atol=1e-9)
+    for index, grid in enumerate([np.linspace(0.5, 3, 201)] * 2):
+        mass = integrate.trapezoid(density(structure, index, grid), grid)
+        assert mass == pytest.approx(np.mean((draws[:, index] > 0.5) & (draws[:, index] < 3)), abs=0.02)
+
+
+def test_at_its_special_cases_the_scaled_prior_is_that_of_the_plain_law(x64):
+    plain = log_prior(under_the_scaled_prior("weibull"), [0.4, 2])
+    for shape in (0, 1):
+        np.testing.assert_allclose(log_prior(under_the_scaled_prior("gengamma", shape=shape), [0.4, 2]), plain)
+    exponential = log_prior(under_the_scaled_prior("exponential"), [0.4])
+    np.testing.assert_allclose(log_prior(under_the_scaled_prior("gamma", sigma=1), [0.4]), exponential)
+
+
+@slow
+def test_where_the_data_are_silent_the_scaled_prior_favours_no_extreme_shape():
+    def fit(law):
+        return tsm.fit(replace(model("hpv_like", ("weibull", law)), prior="scaled"), frame("hpv_like"))
+
+    assert fit("gengamma").summary()["sd"].iloc[-1] < 1
+    weibull, gamma = (fit(law).cif([10], curves="progression").iloc[0] for law in ("weibull", "gamma"))
+    assert abs(gamma["estimate"] - weibull["estimate"]) < (weibull["upper"] - weibull["lower"]) / 8
 
 
 def test_compare_keeps_its_sixteen_pairs_and_takes_these_by_name():

@@ -96,6 +96,11 @@ EXTREME = Error(lambda z: z - _cumulative_hazard(z), _extreme_log_tail, _extreme
 LOG_GAMMA = Error(log_gamma.log_pdf, log_gamma.log_tail, log_gamma.tail_quantile, log_gamma.log_mean, "shape")
 
 
+def spread(sigma: Any, shape: Any) -> Any:
+    """The scale of log(time). A shape beyond ±1 widens the error by about its own size; one of 0 or 1, not at all."""
+    return sigma * (1 - shape**2 + shape**4) ** 0.25
+
+
 class Law(NamedTuple):
     error: Error
     sigma: float | None = None
@@ -142,6 +147,9 @@ class Time(NamedTuple):
             return self.family
         return Error._make([*(partial(each, shape=self.error_shape) for each in self.family.functions), None])
 
+    def with_own_shape(self) -> "Time":
+        return self._replace(family=self.family._replace(shaped_by="shape"), shape=self.error_shape)
+
     def standardise(self, log_time: Array) -> Array:
         return (log_time - self.mu) / self.sigma
 
@@ -174,6 +182,8 @@ def either(condition: Array, first: Time, second: Time) -> Time:
     """Elementwise `first` where `condition` holds and `second` elsewhere."""
     if first.family == second.family:
         return jax.tree.map(partial(jnp.where, condition), first, second)
+    if first.family.functions == second.family.functions:  # they differ only in where the shape is kept
+        return either(condition, first.with_own_shape(), second.with_own_shape())
 
     def choose(f: Any, g: Any) -> Callable[..., Array]:
         return lambda *args: jnp.where(condition, f(*args), g(*args))

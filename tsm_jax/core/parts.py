@@ -9,7 +9,7 @@ import numpy as np
 
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.core.laws import LAWS, Time
+from tsm_jax.core.laws import LAWS, Time, spread
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Part(ABC):
     @property
     def scalars(self) -> tuple[str, ...]:
         return ()
+
+    def spread(self, full: Any) -> Any:
+        """The natural unit of its coefficients, from full vectors (..., parameters)."""
+        return 1
 
     @property
     def per_test(self) -> bool:
@@ -62,6 +66,10 @@ class Transition(Part):
     @property
     def scalars(self) -> tuple[str, ...]:
         return LAWS[self.law].scalars
+
+    def spread(self, full: Any) -> Any:
+        sigma, shaped_by = full[..., self.scalar_at["sigma"]], LAWS[self.law].error.shaped_by
+        return sigma if shaped_by is None else spread(sigma, full[..., self.scalar_at[shaped_by]])
 
     def given(self, mu: Any, **scalars: Any) -> Time:
         return Time(LAWS[self.law].error, mu, **scalars)

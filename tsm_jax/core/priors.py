@@ -3,12 +3,15 @@
 The paper's is Student-t on each coefficient and half-normal on sigma. The *scaled* one measures each
 coefficient from its centre in units of its part's sigma, and is normal on log sigma. The data fix such ratios
 far better than they fix sigma, so a prior that is flat in the coefficients themselves favours a large sigma.
+Where a shape widens the error, the scaled family takes the part's whole spread in place of sigma.
 A shape has one normal prior in both.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -68,10 +71,10 @@ def log_beta_on_link(link: str, shapes: Any, intercept: Array, normalised: bool 
     return kernel + error.log_pdf(intercept) + constant
 
 
-def _own_sigmas(layout: Layout, full: Array) -> Array:
-    """For each free entry, the sigma of its part, or 1 if that has none."""
-    by_part = [full[part.scalar_at["sigma"]] if "sigma" in part.scalars else 1 for part in layout.parts]
-    return jnp.array(by_part, full.dtype)[layout.owners]
+def _spreads(layout: Layout, full: Array) -> Array:
+    """For each free entry, the spread of its part."""
+    spreads = jnp.array([part.spread(full) for part in layout.parts], full.dtype)[layout.owners]
+    return jnp.maximum(spreads, jnp.finfo(full.dtype).tiny ** 0.2)  # the family not chosen must stay finite too
 
 
 def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: bool = False) -> Array:
@@ -84,16 +87,19 @@ def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: boo
         jnp.asarray(setting)[layout.owners].astype(values.dtype) for setting in (prior.tau, prior.lam, prior.beta_scale)
     )
     full = jnp.asarray(prior.fixed, values.dtype).at[free].set(values)
-    sigma, width = _own_sigmas(layout, full), jnp.asarray(prior.widths, values.dtype)[free]
-    sigma = jnp.maximum(sigma, jnp.finfo(sigma.dtype).tiny ** 0.2)  # the family not chosen must stay finite too
+    spread, width = _spreads(layout, full), jnp.asarray(prior.widths, values.dtype)[free]
 
-    scale = jnp.where(prior.scaled, scale * width * sigma, scale)
+    scale = jnp.where(prior.scaled, scale * width * spread, scale)
     centred = values - jnp.asarray(prior.centres, values.dtype)[free]
     student = -(tau + 1) / 2 * jnp.log1p((centred / scale) ** 2 / tau) - jnp.log(scale)
     if normalised:
         student += gammaln((tau + 1) / 2) - gammaln(tau / 2) - 0.5 * jnp.log(math.pi * tau)
     half_normal = -0.5 * (values / lam) ** 2 - jnp.log(lam * math.sqrt(math.pi / 2))
-    lognormal = log_pdf(jnp.log(sigma * DEFAULT_LAM / lam) / width) - jnp.log(width * sigma)
+    lognormal = log_pdf(jnp.log(spread * DEFAULT_LAM / lam) / width) - jnp.log(width * spread)
+    if layout.shaped_laws:
+        along_sigmas = np.isin(range(layout.size), layout.sigmas)
+        _, by_sigma = jax.jvp(partial(_spreads, layout), (full,), (along_sigmas.astype(full.dtype),))
+        lognormal += jnp.log(jnp.where(along_sigmas[free], by_sigma, 1))
     terms = jnp.where(np.isin(free, layout.sigmas), jnp.where(prior.scaled, lognormal, half_normal), student)
     if layout.shapes:
         mean, sd = SHAPE_PRIOR

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from tsm_jax.core.laws import LAWS
 from tsm_jax.core.priors import DEFAULT_LAM, SHAPE_PRIOR, Prior, log_beta_on_link
 from tsm_jax.errors import DataError
 from tsm_jax.model import distributions, prior_draws
@@ -17,13 +18,13 @@ def _normal(z: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
 
 
-def _sigmas(structure: Structure, prior: Prior, owner: int) -> np.ndarray:
-    """Equally likely values of a part's sigma."""
-    place = structure.parts[owner].scalar_at.get("sigma")
-    if place is None or place in structure.fixed:
-        return np.array([1.0 if place is None else structure.fixed[place]])
-    if place in prior.custom:
-        return prior_draws.draw(structure, _POINTS, 0)[:, place]
+def _spreads(structure: Structure, prior: Prior, owner: int) -> np.ndarray:
+    """Equally likely values of a part's spread."""
+    part = structure.parts[owner]
+    if all(place in structure.fixed for place in part.scalar_at.values()):
+        return np.atleast_1d(part.spread(prior.fixed))
+    if (place := part.scalar_at["sigma"]) in prior.custom or place in structure.fixed:
+        return part.spread(prior_draws.draw(structure, _POINTS, 0))
     z = special.ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
     return prior.lam[owner] / DEFAULT_LAM * np.exp(prior.widths[place] * z)
 
@@ -47,10 +48,13 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
         return _normal((values - mean) / sd) / sd
     tau, lam, width = prior.tau[owner], prior.lam[owner], prior.widths[index]
     if index in structure.layout.sigmas:
+        if prior.scaled and LAWS[structure.parts[owner].law].is_shaped:
+            given_shapes = prior_draws.given(structure, prior, index, prior_draws.draw(structure, _POINTS, 0))
+            return np.exp(given_shapes.log_prob(values[:, None])).mean(axis=1)
         if prior.scaled:
             return _normal(np.log(values * DEFAULT_LAM / lam) / width) / (width * values)
         return 2 * _normal(values / lam) / lam
-    scales = prior.beta_scale[owner] * (width * _sigmas(structure, prior, owner) if prior.scaled else np.ones(1))
+    scales = prior.beta_scale[owner] * (width * _spreads(structure, prior, owner) if prior.scaled else np.ones(1))
     kernels = (1 + ((values - prior.centres[index]) / scales[:, None]) ** 2 / tau) ** (-(tau + 1) / 2) / scales[:, None]
     return kernels.mean(axis=0) / (np.sqrt(tau) * special.beta(0.5, tau / 2))
 

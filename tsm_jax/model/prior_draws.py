@@ -1,5 +1,6 @@
 """The prior as a chain of NumPyro distributions, each given those before it: for NumPyro, for draws and for plots."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tsm_jax.core.laws import LAWS, spread
+from tsm_jax.core.parts import Part
 from tsm_jax.core.priors import DEFAULT_LAM, SHAPE_PRIOR, Prior
 from tsm_jax.errors import DataError
 from tsm_jax.inference import devices
@@ -19,14 +22,27 @@ _TRIES = 200
 
 def _order(structure: Structure, prior: Prior) -> list[int]:
     """The free entries. A prior in the user's units depends on its part's sigma and later coefficients."""
-    free, sigmas = list(structure.layout.free), structure.layout.sigmas
+    free, sigmas, shapes = list(structure.layout.free), structure.layout.sigmas, structure.layout.shapes
     if not prior.scaled and not prior.linear:
         return free
     plain = [index for index in free if index not in prior.linear]
-    return sorted(plain, key=lambda index: index not in sigmas) + sorted(prior.linear, reverse=True)
+    plain.sort(key=lambda index: (index not in shapes, index not in sigmas))
+    return plain + sorted(prior.linear, reverse=True)
 
 
-def _given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
+def _scaled_sigma(part: Part, log_median: float, width: float, full: Any) -> Any:
+    """The distribution under which the part's spread is lognormal."""
+    from numpyro import distributions as dist
+
+    from tsm_jax.model.sigma_of_spread import SigmaOfSpread
+
+    if (shaped_by := LAWS[part.law].error.shaped_by) == "sigma":
+        return SigmaOfSpread((log_median, width))
+    widening = 0 if shaped_by is None else jnp.log(spread(1, full[..., part.scalar_at[shaped_by]]))
+    return dist.LogNormal(log_median - widening, width)
+
+
+def given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
     """One entry's distribution, given full vectors (..., parameters) that hold the entries before it."""
     from numpyro import distributions as dist
 
@@ -44,13 +60,11 @@ def _given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
     if index in structure.layout.shapes:
         return dist.Normal(*SHAPE_PRIOR)
     tau, lam, scale = (float(setting[owner]) for setting in (prior.tau, prior.lam, prior.beta_scale))
+    part = structure.parts[owner]
     if index in structure.layout.sigmas:
-        return dist.LogNormal(np.log(lam / DEFAULT_LAM), width) if prior.scaled else dist.HalfNormal(lam)
+        return _scaled_sigma(part, math.log(lam / DEFAULT_LAM), width, full) if prior.scaled else dist.HalfNormal(lam)
     if prior.scaled:
-        sigma = structure.parts[owner].scalar_at.get("sigma")
-        return dist.StudentT(
-            tau, float(prior.centres[index]), scale * width * (1 if sigma is None else full[..., sigma])
-        )
+        return dist.StudentT(tau, float(prior.centres[index]), scale * width * part.spread(full))
     return dist.StudentT(tau, 0.0, scale)
 
 
@@ -70,7 +84,7 @@ def numpyro_prior(structure: Structure) -> Callable[[], jax.Array]:
     def sample() -> jax.Array:
         full = jnp.asarray(prior.fixed)
         for index in _order(structure, prior):
-            site, distribution = ":".join(structure.names[index]), _given(structure, prior, index, full)
+            site, distribution = ":".join(structure.names[index]), given(structure, prior, index, full)
             if index in narrowed:
                 value = numpyro.sample(site, dist.ImproperUniform(distributions.as_constraint(*bounds[index]), (), ()))
                 numpyro.factor(f"{site}:prior", distribution.log_prob(value))
@@ -87,7 +101,7 @@ def draw(structure: Structure, count: int, seed: int) -> np.ndarray:
     prior, bounds = make_prior(structure), _bounds(structure)
     full = np.tile(prior.fixed, (count, 1))
     for index in _order(structure, prior):
-        distribution, (low, high), wanted = _given(structure, prior, index, full), bounds[index], np.ones(count, bool)
+        distribution, (low, high), wanted = given(structure, prior, index, full), bounds[index], np.ones(count, bool)
         for attempt in range(_TRIES):
             key = jax.random.wrap_key_data(jnp.asarray(devices.random_key(seed, index, attempt)), impl="threefry2x32")
             try:

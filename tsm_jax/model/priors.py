@@ -90,6 +90,8 @@ def _transition_in_words(structure: Structure, stated: AFT, part: Part) -> list[
         if _centres(structure)[part.start]:
             scale += f"; the intercept's is centred on the typical gap, {structure.extent.typical_gap:.3g}"
         of_sigma = f"lognormal prior on sigma (median {stated.lam / DEFAULT_LAM:.3g}, log-SD {_width(name, 'sigma'):g})"
+        if LAWS[part.law].is_shaped:
+            of_sigma += ", where sigma counts as widened by the shape"
     words = [f"Student-t prior on coefficients ({stated.tau:g} degrees of freedom, scale {scale})"]
     if name in structure.layout.free_sigmas and "sigma" not in stated.priors:
         words.append(of_sigma)
