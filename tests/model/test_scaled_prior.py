@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 from numpyro import distributions as dist
 from numpyro.infer.util import log_density
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import tsm_jax as tsm
 from tests.support import ERRORS, draws_of, frame, model
+from tsm_jax.core import posterior
+from tsm_jax.inference.rivals import find_modes
 from tsm_jax.model import prior_draws
 from tsm_jax.model.binding import bind
+from tsm_jax.model.packing import make_target
 from tsm_jax.model.prior_density import density
 
 PEOPLE = frame("weibull")[:60]
@@ -77,6 +80,23 @@ def test_the_posterior_under_it_matches_a_grid(x64):
     error = 4 / np.sqrt(fit.summary()["ess_bulk"].min())
     for grid, values in ((log_sigma, np.log(draws[..., 2])), (ratio, draws[..., 1] / draws[..., 2])):
         assert abs(values.mean() - np.average(grid, weights=weights)) < error * values.std()
+
+
+def test_samplers_start_at_the_peak_in_ratios_and_not_in_the_funnels_neck(x64):
+    own = replace(model("weibull"), prior="scaled")
+    target, density_of = make_target(*bind(own, tsm.read(PEOPLE))), jax.jit(tsm.log_posterior(own, PEOPLE))
+
+    def at(ratios_and_log_sigmas):
+        blocks = ratios_and_log_sigmas.reshape(2, 4)
+        sigmas = np.exp(blocks[:, 3])
+        betas = blocks[:, :3] * sigmas[:, None]
+        return dict(zip(POINT, (betas[0], sigmas[0], betas[1], sigmas[1]), strict=True))
+
+    peak = optimize.minimize(lambda x: -density_of(at(x)) - 4 * (x[3] + x[7]), np.zeros(8)).x
+    ((mode,),) = find_modes([target])
+    wanted = target.position(np.hstack(list(at(peak).values())))
+    assert np.all(np.abs(mode.position - wanted) < 0.15 * np.sqrt(np.diag(mode.covariance)))
+    assert mode.value == pytest.approx(float(jax.jit(posterior.log_density)(target, mode.position)), abs=0.01)
 
 
 @pytest.mark.parametrize("standardize", [True, False])

@@ -13,6 +13,7 @@ from jax import Array
 from tsm_jax.core import parameters
 from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target
+from tsm_jax.core.priors import log_volume
 from tsm_jax.core.rows import Rows
 
 
@@ -25,6 +26,8 @@ class Surroundings(NamedTuple):
     bends: Array
     """The second."""
     prior: Curvature
+    """Of the log prior plus `log_volume`."""
+    log_volume: Array
 
 
 def surroundings(target: Target, position: Array) -> Surroundings:
@@ -33,13 +36,16 @@ def surroundings(target: Target, position: Array) -> Surroundings:
     def slopes(point: Array) -> Array:
         return jax.jvp(lambda at: parameters.constrain(target.layout, at)[0], (point,), (ones,))[1]
 
+    def volume(point: Array) -> Array:
+        return log_volume(target.layout, target.prior, parameters.constrain(target.layout, point)[0])
+
     def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(target.log_prior)(point)
+        value, slope = jax.value_and_grad(lambda at: target.log_prior(at) + volume(at))(point)
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(position)
     first, second = jax.jvp(slopes, (position,), (ones,))
-    return Surroundings(target.working(position), first, second, Curvature(value, slope, -hessian))
+    return Surroundings(target.working(position), first, second, Curvature(value, slope, -hessian), volume(position))
 
 
 def of_likelihood(target: Target, working: Array) -> Curvature:

@@ -116,3 +116,16 @@ def log_prior_terms(layout: Layout, prior: Prior, values: Array, normalised: boo
         density = log_beta_on_link(layout.parts[layout.owners[slot]].law, shapes, values[slot], normalised)
         terms = terms.at[slot].set(density.astype(values.dtype))
     return terms
+
+
+def log_volume(layout: Layout, prior: Prior, values: Array) -> Array:
+    """The log Jacobian from ratios and log sigmas to a position, or zero in the paper's family.
+
+    The scaled density has its peak where sigma is tiny and there is hardly any volume. With this added, the peak
+    lies in the bulk of the posterior.
+    """
+    free = np.array(layout.free)
+    spread = _spreads(layout, jnp.asarray(prior.fixed, values.dtype).at[free].set(values))
+    in_family = ~np.isin(free, [*prior.custom, *prior.linear, *layout.shapes])
+    terms = jnp.log(spread) - jnp.where(np.isin(free, layout.sigmas), jnp.log(-jnp.expm1(-spread)), 0)
+    return jnp.sum(jnp.where(in_family & prior.scaled, terms, 0))

@@ -1,4 +1,7 @@
-"""The posterior mode and its curvature, from which every sampler starts."""
+"""The posterior mode and its curvature, from which every sampler starts.
+
+Under the scaled prior it is the mode in that prior's own coordinates: see `priors.log_volume`.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,12 +23,17 @@ class Mode(NamedTuple):
     covariance: Any
     """(free, free), of the Laplace approximation."""
     value: Any
+    """The log density of the position."""
+
+
+def _surroundings(targets: Sequence[Target], positions: Sequence[Any]) -> list[curvature.Surroundings]:
+    at = [(target.bare, position) for target, position in zip(targets, positions, strict=True)]
+    return devices.spread(curvature.surroundings, at, brief=True)
 
 
 def curvatures(targets: Sequence[Target], positions: Sequence[Any], with_prior: bool = True) -> list[Curvature]:
     """Of each target, at its own position."""
-    at = [(target.bare, position) for target, position in zip(targets, positions, strict=True)]
-    arounds = devices.spread(curvature.surroundings, at, brief=True)
+    arounds = _surroundings(targets, positions)
     at = [(target.without_prior, around.working) for target, around in zip(targets, arounds, strict=True)]
     brief = not any(target.likelihood.is_costly for target in targets)
     each = zip(targets, arounds, devices.spread(curvature.of_likelihood, at, brief), strict=True)
@@ -88,4 +96,6 @@ def climb(targets: Sequence[Target], starts: Sequence[Any], held: int | None = N
         found = curvatures([targets[i] for i in active], [searches[i].trial for i in active])
         for i, local in zip(active, found, strict=True):
             searches[i] = searches[i].after(targets[i], local, np.arange(len(local.gradient)) == held)
-    return [search.best for search in searches]
+    modes = [search.best for search in searches]
+    arounds = _surroundings(targets, [mode.position for mode in modes])
+    return [mode._replace(value=mode.value - around.log_volume) for mode, around in zip(modes, arounds, strict=True)]
