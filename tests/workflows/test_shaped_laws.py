@@ -127,12 +127,14 @@ def test_at_its_special_cases_the_scaled_prior_is_that_of_the_plain_law(x64):
 
 @slow
 def test_where_the_data_are_silent_the_scaled_prior_favours_no_extreme_shape():
-    def fit(law):
-        return tsm.fit(replace(model("hpv_like", ("weibull", law)), prior="scaled"), frame("hpv_like"))
+    def last_term(law):
+        stated = replace(model("hpv_like", ("weibull", law)), prior="scaled")
+        return tsm.fit(stated, frame("hpv_like")).summary().iloc[-1]
 
-    assert fit("gengamma").summary()["sd"].iloc[-1] < 1
-    weibull, gamma = (fit(law).cif([10], curves="progression").iloc[0] for law in ("weibull", "gamma"))
-    assert abs(gamma["estimate"] - weibull["estimate"]) < (weibull["upper"] - weibull["lower"]) / 8
+    assert last_term("gengamma")["sd"] < 1  # that of the shape's prior
+    # Near zero, a gamma law is like a Weibull law with the square of its sigma.
+    sigma = last_term("weibull")
+    assert sigma["lower"] < last_term("gamma")["median"] ** 2 < sigma["upper"]
 
 
 def test_compare_keeps_its_sixteen_pairs_and_takes_these_by_name():
