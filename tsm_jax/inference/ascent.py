@@ -31,6 +31,8 @@ class Optimiser(NamedTuple):
     """The target in the shape that it wants."""
     refusal: Callable[[Target], str | None] = lambda target: None
     """Why it cannot maximise this target, and what can."""
+    is_brief: Callable[[Target], bool] = lambda target: False
+    """Whether it takes far longer to compile than to run."""
 
 
 def unfinished(target: Target, ascent: Ascent, factor: Array, max_iterations: int) -> Array:

@@ -8,6 +8,7 @@ maximises over them.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ from tsm_jax.inference.ascent import MAX_ITERATIONS, Ascent, Optimiser, unfinish
 _RULE = Rule(10, 1.9, 0)
 """The nodes only shape the M-step's curvature; its slope is set to the exact score."""
 _M_STEPS = 3
+_BLOCK = 128
 
 
 class Expected(NamedTuple):
@@ -192,6 +194,7 @@ def maximise(target: Target, start: Array, factor: Array, max_iterations: int = 
 
 def _trim(target: Target) -> Target:
     """The numerical steps have no blocks to skip, and so pay for padding."""
+    target = replace(target, block=max(target.block, _BLOCK))
     return target if all(LAWS[law].error is NORMAL for law in target.layout.laws) else target.trimmed()
 
 

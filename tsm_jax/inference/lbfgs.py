@@ -46,4 +46,4 @@ def maximise(target: Target, start: Array, factor: Array) -> Ascent:
     return jax.lax.while_loop(going, iterate, first).ascent
 
 
-OPTIMISER = Optimiser(maximise)
+OPTIMISER = Optimiser(maximise, is_brief=lambda target: not target.likelihood.is_costly)

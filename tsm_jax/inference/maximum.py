@@ -125,7 +125,7 @@ def _climb(
     """Optimise with one rule, and again with a finer one for each target that needs it."""
     ruled = [_definition(method).trim(replace(target, rule=_RULES[rung])) for target in targets]
     width = min(_STARTS_PER_BATCH, len(starts[0]))
-    brief = not any(target.likelihood.is_costly for target in targets)
+    brief = all(map(_definition(method).is_brief, targets))
     batches = -(-len(starts[0]) // width)
     inputs = [
         (target, batch, factor)
