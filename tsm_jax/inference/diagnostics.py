@@ -25,12 +25,15 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    scores = np.empty(draws.shape)
-    for k in range(draws.shape[-1]):
-        _, which, ties = np.unique(draws[..., k].ravel(), return_inverse=True, return_counts=True)
-        ranks = np.cumsum(ties) - (ties - 1) / 2
-        scores[..., k] = special.ndtri((ranks - 0.375) / (which.size + 0.25))[which].reshape(draws.shape[:2])
-    return scores
+    """Tied draws share their mean rank."""
+    rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
+    count, scores = rows.shape[1], np.empty(rows.shape)
+    by_half_rank = special.ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25))
+    for row, into in zip(rows, scores, strict=True):
+        order = np.argsort(row)
+        edges = np.flatnonzero(np.r_[True, row[order[1:]] != row[order[:-1]], True])
+        into[order] = np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return np.moveaxis(scores.reshape(-1, *draws.shape[:2]), 0, -1)
 
 
 def _r_hat(draws: np.ndarray) -> np.ndarray:
