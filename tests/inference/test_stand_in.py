@@ -59,6 +59,29 @@ def test_one_that_fails_its_check_is_learnt_again_and_then_gives_way_to_everyone
     assert_matches_posterior(draws_of(fit), "weibull")
 
 
+def test_one_that_is_checked_only_at_the_end_gives_way_too(monkeypatch):
+    find = stand_in.find
+
+    def too_sure(*arguments):
+        found = find(*arguments)
+        return replace(found, likelihood=found.likelihood.each(lambda rows: replace(rows, weight=2 * rows.weight)))
+
+    monkeypatch.setattr(stand_in, "find", too_sure)
+    monkeypatch.setattr(stand_in, "_FAILING_SHARE", 0)
+    fit = weibull()
+    assert fit.converged and fit._result.chains.stand_in_error == 0
+    assert_matches_posterior(draws_of(fit), "weibull")
+
+
+def test_remembered_terms_are_those_that_a_second_pass_gives(x64, monkeypatch):
+    run = make_run(*bind(model("weibull"), tsm.read(frame("weibull").iloc[np.arange(900) % 800])), "independence", (0,))
+    draws = fitted("weibull")._result.risks.draws[:192]
+    remembered = next(stand_in._lessons(run.target, run.people, draws))
+    monkeypatch.setattr(stand_in, "_REMEMBERED", 0)
+    for ours, again in zip(remembered, next(stand_in._lessons(run.target, run.people, draws)), strict=True):
+        np.testing.assert_allclose(ours, again, rtol=1e-5, atol=1e-5)
+
+
 def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch):
     """The stand-in is spoilt, and its own check is told to pass it."""
     find = stand_in.find
@@ -74,7 +97,7 @@ def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch)
 
 
 def test_where_none_is_found_everyone_is_used(monkeypatch):
-    monkeypatch.setattr(stand_in, "_RANKS", (25,))
+    monkeypatch.setattr(stand_in, "_RANKS", (37,))
     fit = weibull()
     assert fit.converged and fit._result.chains.stand_in_error == 0
     assert_matches_posterior(draws_of(fit), "weibull")

@@ -12,10 +12,11 @@ from tsm_jax.core import cause
 from tsm_jax.core.laws import NORMAL, Time
 from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD
 from tsm_jax.fits import sampling
-from tsm_jax.inference import rule_check
+from tsm_jax.inference import driver, rivals, rule_check
 from tsm_jax.inference.mode import Mode
+from tsm_jax.inference.run import Goal
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_target
+from tsm_jax.model.packing import make_run, make_target
 from tsm_jax.quantities import requests, room
 from tsm_jax.quantities.risks import Queries, Risks
 
@@ -70,3 +71,18 @@ def test_curves_drop_their_panels_only_where_that_is_right(sigma, is_smooth):
     scores = (np.log(times / structure.time_scale)[:, None] - draws[0, :3] @ group.designs[0]) / widths
     assert risks._for_averages(queries, group).rule.quick == is_smooth
     np.testing.assert_allclose(risks.averaged(queries, group), special.ndtr(scores) @ group.weights, atol=1e-4)
+
+
+@pytest.mark.parametrize(("loadings", "rules"), [((0.2, 0.2), [QUICK]), ((2, 0), [QUICK, LADDER[0]])])
+@pytest.mark.heavy
+def test_the_mode_is_searched_for_again_where_the_quick_rule_fails(x64, monkeypatch, loadings, rules):
+    searched, find_modes = [], rivals.find_modes
+    monkeypatch.setattr(
+        rivals, "find_modes", lambda each, *rest: searched.append(each[0].rule) or find_modes(each, *rest)
+    )
+    stated = replace(model("weibull"), loadings=loadings)
+    run = make_run(*bind(stated, tsm.read(frame("weibull")[:100])), "independence", (0,))
+    driver._locate([run], Goal(4, 1000, 1.01, 1000))
+    ((exact,),) = find_modes([replace(run.target, rule=LADDER[0])])
+    assert searched == rules
+    assert np.all(np.abs(run.mode.position - exact.position) < 0.2 * np.sqrt(np.diag(exact.covariance)))

@@ -1,7 +1,7 @@
 """The likelihood of a cohort: the one interface through which fits, criteria and pure functions see the data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, Self
 
@@ -74,17 +74,16 @@ class Likelihood(ABC):
 
     @property
     def first_rule(self) -> Rule:
-        """The one that a sampler should try first. With many integrals, the cheapest rarely passes its check."""
+        """The cheapest that suits any sigmas. With many integrals, the ladder's first rarely passes its check."""
         return LADDER[1 if self.integrals > 20_000 else 0]
 
-    def rule_given(self, sigmas: dict[str, float]) -> Rule:
-        """The rule to try first, once it is known that each part's sigma is mostly above these."""
-        return self.first_rule
+    def candidate_rules(self, sigmas: Mapping[str, float]) -> tuple[Rule, ...]:
+        """What a sampler may start with, cheapest first, if the parts' sigmas are mostly above any that are given."""
+        return (self.first_rule,)
 
-    @property
-    def scouted_rules(self) -> tuple[Rule, ...]:
-        """Rules to try around the mode, cheapest first, where a warm-up with the wrong one would take long."""
-        return ()
+    def search_rule(self, sampled: Rule) -> Rule:
+        """For finding the mode. It rarely depends on the rule that is `sampled`, so that the search compiles once."""
+        return self.first_rule
 
     @property
     def checking_rule(self) -> Rule:

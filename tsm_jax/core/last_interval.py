@@ -1,5 +1,7 @@
 """The paper's likelihood of a cohort, in which a person is their last interval and the state found at its end."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -79,13 +81,15 @@ class LastIntervals(Likelihood):
     def cost(self) -> float:
         return super().cost * (_CAUSE_NODES if self.integrates_cause else 1)
 
-    def rule_given(self, sigmas: dict[str, float]) -> Rule:
-        is_smooth = self.loadings is None and sigmas["progression"] > _SMOOTH_FROM
-        return QUICK if is_smooth else self.first_rule
+    def candidate_rules(self, sigmas: Mapping[str, float]) -> tuple[Rule, ...]:
+        if self.integrates_cause:  # a warm-up with the wrong one would take long
+            return (QUICK, *LADDER[: LADDER.index(self.finest_rule) + 1])
+        is_smooth = self.loadings is None and sigmas.get("progression", math.inf) > _SMOOTH_FROM
+        return (QUICK if is_smooth else self.first_rule,)
 
-    @property
-    def scouted_rules(self) -> tuple[Rule, ...]:
-        return (QUICK, *LADDER[: LADDER.index(self.finest_rule) + 1]) if self.integrates_cause else ()
+    def search_rule(self, sampled: Rule) -> Rule:
+        """A common cause's panels cost seven times as much."""
+        return QUICK if self.integrates_cause and sampled.quick else self.first_rule
 
     @property
     def checking_rule(self) -> Rule:

@@ -48,18 +48,14 @@ def sample(runs: Sequence[Run], goal: Goal, progress: Callable[[], None] = lambd
 
 
 def _searched(run: Run) -> Target:
-    """A mode is always looked for with the same rule, so that this compiles once."""
-    return replace(run.target, rule=run.target.likelihood.first_rule)
+    return replace(run.target, rule=run.target.likelihood.search_rule(run.target.rule))
 
 
-def _start(runs: list[Run], goal: Goal) -> None:
-    """Disperse each run's chains around its mode, which is found the first time."""
-    lost = [run for run in runs if run.mode is None]
-    if lost:
-        compile_ahead(lost[0], goal)
-    searched = list(map(_searched, lost))
-    thinned = [run.people and stand_in.thinned(target, run.people) for run, target in zip(lost, searched, strict=True)]
-    for run, modes in zip(lost, rivals.find_modes(searched, thinned), strict=True):
+def _locate(runs: list[Run], goal: Goal) -> None:
+    """Find each run's modes, and the rule to start with. If the search's own rule turns out too rough, search again."""
+    searched, misled = list(map(_searched, runs)), []
+    thinned = [run.people and stand_in.thinned(target, run.people) for run, target in zip(runs, searched, strict=True)]
+    for run, target, modes in zip(runs, searched, rivals.find_modes(searched, thinned), strict=True):
         if not np.isfinite(modes[0].value):
             raise FloatingPointError(
                 "The posterior density is not finite at the starting values. Check the support of custom "
@@ -68,6 +64,17 @@ def _start(runs: list[Run], goal: Goal) -> None:
         run.centre_on(modes)
         if run.may_scout:
             run.refine(rule_check.scouted(np.random.default_rng(run.key()), run.target, modes[0], goal.rule_tolerance))
+        if target.rule.quick and not _searched(run).rule.quick:
+            misled.append(run)
+    if misled:
+        _locate(misled, goal)
+
+
+def _start(runs: list[Run], goal: Goal) -> None:
+    """Disperse each run's chains around its mode, which is found the first time."""
+    if lost := [run for run in runs if run.mode is None]:
+        compile_ahead(lost[0], goal)
+        _locate(lost, goal)
     for run in runs:
         assert run.mode is not None
         target = run.kernel.trim(run.target)
@@ -77,7 +84,7 @@ def _start(runs: list[Run], goal: Goal) -> None:
 
 def _wants_stand_in(run: Run, goal: Goal) -> bool:
     evaluations = run.kernel.evaluations(goal.min_ess)
-    return run.people is not None and stand_in.is_worthwhile(run.target, run.people, evaluations)
+    return run.people is not None and stand_in.is_worthwhile(run.target, run.people, evaluations, run.in_a_study)
 
 
 def _condense(run: Run, goal: Goal) -> None:
@@ -103,19 +110,25 @@ def _stand_in_holds(run: Run, goal: Goal) -> bool:
     return holds
 
 
+def _stand_in_may_go_on(run: Run, goal: Goal) -> bool:
+    """After the first draws. It is always checked at the end."""
+    few, evaluations = run.attempt.stand_in, run.kernel.evaluations(goal.min_ess)
+    if few is None or not stand_in.is_worth_checking_early(run.target, few, evaluations):
+        return True
+    return _stand_in_holds(run, goal)
+
+
 def compile_ahead(run: Run, goal: Goal) -> None:
     """Start on the programs of a new run, in the order in which it will need them."""
     mode.compile_ahead(_searched(run))
-    if not (run.may_scout and run.target.likelihood.scouted_rules):  # else its rule is not known yet
-        _compile_step_ahead(run, goal)
+    _compile_step_ahead(run, goal)
     if run.kernel.uses_quadrature:
         rule_check.compile_ahead(run.target)
 
 
 def _compile_step_ahead(run: Run, goal: Goal) -> None:
     kernel, layout, likelihood = run.kernel, run.target.layout, run.target.likelihood
-    likeliest = likelihood.rule_given({part.name: np.inf for part in layout.parts})
-    target = kernel.trim(replace(run.target, rule=likeliest) if run.may_scout else run.target)
+    target = kernel.trim(run.target)
     if run.people is not None and _wants_stand_in(run, goal):
         pointwise.compile_ahead(likelihood, layout, target.rule)
         target = stand_in.of_people(target, run.people, np.arange(1), np.ones(1))
@@ -164,7 +177,7 @@ def _draw(run: Run, states: list[State], chunk: Draws, goal: Goal) -> None:
 
 def _check_rules(unchecked: list[tuple[Run, Draws]], goal: Goal) -> None:
     """Start again with a finer quadrature rule where the present one fails on these draws."""
-    unchecked = [(run, chunk) for run, chunk in unchecked if _stand_in_holds(run, goal)]
+    unchecked = [(run, chunk) for run, chunk in unchecked if _stand_in_may_go_on(run, goal)]
     runs, chunks = [run for run, _ in unchecked], [chunk for _, chunk in unchecked]
     for run, (fulls, misses) in zip(runs, rule_check.misses([run.target for run in runs], chunks), strict=True):
         error = float(np.std(misses))

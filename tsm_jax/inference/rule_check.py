@@ -49,9 +49,9 @@ def _low_sigmas(target: Target, mode: Mode) -> dict[str, float]:
 
 def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: float) -> Rule:
     """The cheapest rule that is likely to hold, by the Laplace approximation. It is checked on the real draws."""
-    if not target.likelihood.scouted_rules:
-        return target.likelihood.rule_given(_low_sigmas(target, mode))
-    *cheaper, finest = target.likelihood.scouted_rules
+    *cheaper, finest = target.likelihood.candidate_rules(_low_sigmas(target, mode))
+    if not cheaper:
+        return finest
     positions = mode.position + rng.standard_normal((_CHECKS, len(mode.position))) @ cholesky(mode.covariance).T
     fulls = [np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True))]
     fine = _evaluated([_finer(target)], fulls)

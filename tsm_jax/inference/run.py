@@ -110,6 +110,8 @@ class Run:
     """If not, it starts with its target's rule."""
     may_fall_back: bool = True
     """If not, a sampler that stays in doubt finishes with the draws that it has."""
+    in_a_study: bool = False
+    """Whether it is one of so many that the time to compile does not count."""
 
     def take_up(self, chains: Chains, goal: Goal) -> None:
         """A stricter goal may need the rule to be checked again, or a closer stand-in."""

@@ -8,7 +8,7 @@ The spread of its error over the posterior bounds the bias of any posterior mean
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,16 +23,22 @@ from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.sampler import Draws, cholesky
 
 _WORTHWHILE = 2.5e6
-"""Integrals that sampling would take. Finding a stand-in costs about a quarter as much."""
+"""Integrals that sampling would take. Compiling the search for a stand-in, and running it, costs about as much."""
+_WORTHWHILE_IN_A_STUDY = 6e5
+"""The same where many fits share the compiled programs."""
 _FEW_PEOPLE, _MAX_PARAMETERS = 400, 30
 _MANY_PEOPLE = 30_000
 """From here on, the weights are so large that they would magnify float32's rounding."""
 _HUGE = 200_000
-_EXAMPLES = (192, 384, 768)
-_RANKS = (48, 72, 108, 140, 200, 280, 400)
+_REMEMBERED = 5000
+"""Up to this many people, everyone's terms are kept during the search."""
+_EXAMPLES = (64, 128, 192, 384, 768)
+_USUAL_EXAMPLES = 192
+_RANKS = (36, 48, 72, 108, 140, 200, 280, 400)
 _POOL_PER_EXAMPLE = 4
 _HOPELESS = 200
 _TAIL, _CHECKS = 0.05, 32
+_FAILING_SHARE = 0.15
 _SLOW_TO_SEARCH = 8000
 _SAMPLE_PER_PARAMETER, _SMALLEST_SAMPLE = 30, 300
 _THINNING = 25
@@ -49,10 +55,16 @@ class People(NamedTuple):
     """From some people's places and new weights, to their own target."""
 
 
-def is_worthwhile(target: Target, people: People, evaluations: int) -> bool:
+def is_worthwhile(target: Target, people: People, evaluations: int, in_a_study: bool) -> bool:
     """An accelerator evaluates everyone faster than the host could choose among them."""
     suitable = len(people.weights) >= _FEW_PEOPLE and len(target.layout.free) <= _MAX_PARAMETERS
-    return suitable and devices.on_cpu() and evaluations * target.cost >= _WORTHWHILE
+    enough = _WORTHWHILE_IN_A_STUDY if in_a_study else _WORTHWHILE
+    return suitable and devices.on_cpu() and evaluations * target.cost >= enough
+
+
+def is_worth_checking_early(target: Target, stand_in: Target, evaluations: int) -> bool:
+    """Whether a check costs less than the sampling that it is likely to save."""
+    return 2 * _CHECKS * target.cost < _FAILING_SHARE * evaluations * stand_in.cost
 
 
 def of_people(target: Target, people: People, who: np.ndarray, weights: np.ndarray) -> Target:
@@ -81,10 +93,15 @@ def _in_shape_of(small: np.ndarray, large: np.ndarray) -> np.ndarray:
 
 
 def around(rng: np.random.Generator, target: Target, mode: Mode) -> np.ndarray:
-    """Full vectors to learn from, before there are any draws: the Laplace approximation, with heavy tails."""
+    """Full vectors to learn from, before there are any draws: the Laplace approximation, with heavy tails.
+
+    The last sigma is the most skewed of all, so they reach further along its ridge.
+    """
     shape = _EXAMPLES[-1], len(mode.position)
     student = rng.standard_normal(shape) * np.sqrt(6 / rng.chisquare(6, (shape[0], 1)))
-    positions = np.asarray(mode.position, float) + student @ cholesky(mode.covariance).T
+    covariance, pivot = np.asarray(mode.covariance, float), max(target.layout.free_sigmas.values(), default=0)
+    wider = covariance + np.outer(covariance[pivot], covariance[pivot]) / covariance[pivot, pivot]
+    positions = np.asarray(mode.position, float) + student @ cholesky(wider).T
     return np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True), float)
 
 
@@ -111,14 +128,40 @@ def _totals(target: Target, draws: np.ndarray, sizes: np.ndarray | None = None) 
     for who, values in pointwise.terms(target.likelihood, target.layout, target.rule, draws):
         totals += values.sum(axis=1, dtype=float)
         if sizes is not None:
-            sizes[who] += np.abs(values[:16] - values[16:32]).clip(max=1e3).mean(axis=0)
+            sizes[who] += _variation(values)
     return totals
+
+
+def _variation(values: np.ndarray) -> np.ndarray:
+    """Of each person's terms, (draws, people)."""
+    return np.abs(values[:16] - values[16:32]).clip(max=1e3).mean(axis=0)
 
 
 def _pool(sizes: np.ndarray, count: int) -> np.ndarray:
     """People to choose among, drawn by how much their terms vary (Duffield's priority sampling)."""
     priorities = np.nan_to_num(sizes) / np.random.default_rng(0).random(len(sizes))
     return np.sort(np.argsort(-priorities)[: min(count, np.count_nonzero(priorities))])
+
+
+def _by_person(target: Target, draws: np.ndarray, people: int) -> np.ndarray:
+    return pointwise.by_person(target.likelihood, target.layout, target.rule, draws, people)
+
+
+def _lessons(target: Target, people: People, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Under more and more of the draws: a pool of people, their unweighted terms, and everyone's totals."""
+    size, count = len(target.layout.free), len(people.weights)
+    fewest = min(2 * size * (size + 3), _USUAL_EXAMPLES)  # a few for each term of a quadratic
+    remembers = count <= _REMEMBERED and people.weights.sum() <= _MANY_PEOPLE
+    table, sizes, totals = np.zeros((0, count)), np.zeros(count), np.zeros(0)
+    for stop in (stop for stop in _EXAMPLES if fewest <= stop <= len(draws)):
+        if remembers:
+            table = np.vstack([table, _by_person(target, draws[len(table) : stop], count)])
+            pool = _pool(_variation(table), _POOL_PER_EXAMPLE * stop)
+            yield pool, table[:, pool] / people.weights[pool], table.sum(axis=1)
+        else:
+            totals = np.append(totals, _totals(target, draws[len(totals) : stop], sizes))
+            pool = _pool(sizes, _POOL_PER_EXAMPLE * stop)
+            yield pool, _by_person(of_people(target, people, pool, np.ones(len(pool))), draws[:stop], len(pool)), totals
 
 
 def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float) -> tuple[np.ndarray | None, float]:
@@ -131,7 +174,7 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
     training, least = moves[~held_out], math.inf
     strengths, vectors = np.linalg.eigh(training @ training.T)
     whitening = (vectors / np.sqrt(np.maximum(strengths, 1e-15 * strengths[-1])))[:, ::-1].T
-    for rank in (rank for rank in _RANKS if len(training) / 6 < rank <= min(training.shape)):
+    for rank in (rank for rank in _RANKS if len(training) / 4 < rank <= min(training.shape)):
         try:
             weights, _ = optimize.nnls(whitening[:rank] @ training, whitening[:rank] @ wanted[~held_out])
         except RuntimeError:  # it did not converge
@@ -145,14 +188,9 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
 
 def find(target: Target, people: People, examples: np.ndarray, tolerance: float) -> Target | None:
     """A stand-in that is right on held-out `examples`, which are full vectors; or None."""
-    draws, sizes, totals = target.to_working(examples), np.zeros(len(people.weights)), np.zeros(0)
     # The margin is for the check on the real draws. In a huge cohort, float32's rounding of the totals uses it up.
     wanted = tolerance * (0.8 if people.weights.sum() > _HUGE else 1 / 3)
-    for count in (count for count in _EXAMPLES if count <= len(draws)):
-        totals = np.append(totals, _totals(target, draws[len(totals) : count], sizes))
-        pool = _pool(sizes, _POOL_PER_EXAMPLE * count)
-        some = of_people(target, people, pool, np.ones(len(pool)))
-        values = pointwise.by_person(some.likelihood, some.layout, some.rule, draws[:count], len(pool))
+    for pool, values, totals in _lessons(target, people, target.to_working(examples)):
         if (finite := np.isfinite(totals + values.sum(axis=1))).mean() < 0.9:
             break
         weights, least = _weights(values[finite], totals[finite], len(target.layout.free), wanted)
@@ -160,7 +198,7 @@ def find(target: Target, people: People, examples: np.ndarray, tolerance: float)
             found = of_people(target, people, pool[weights > 0], weights[weights > 0])
             offset = np.array(target.offset + np.median((values @ weights - totals)[finite]))
             return replace(found, offset=offset) if found.likelihood.cost < 0.7 * target.likelihood.cost else None
-        if least > _HOPELESS * tolerance:
+        if len(totals) >= _USUAL_EXAMPLES and least > _HOPELESS * tolerance:
             break
     return None
 

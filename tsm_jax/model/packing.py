@@ -120,7 +120,7 @@ def _target(structure: Structure, data: Data, people: Distinct, rule: Rule | Non
 
 
 def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
-    """With no `rule`, the one that a sampler should try first."""
+    """With no `rule`, the likelihood's first."""
     return _target(structure, data, distinct(structure.model, data), rule)
 
 
@@ -132,6 +132,7 @@ def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ..
         return Run(_target(structure, data, everyone, rule), structure.reported, seed, sampler, may_scout=False)
     merged = distinct(structure.model, data)
     target = _target(structure, data, merged, rule)
+    target = replace(target, rule=rule or target.likelihood.candidate_rules({})[0])
 
     def of_some(who: np.ndarray, weights: np.ndarray) -> Target:
         return replace(target, **_padded(structure, select(merged.data, who), weights, target.likelihood))

@@ -116,6 +116,7 @@ def _analyse(plan: Plan, scenario: str, analysis: Analysis, cohorts: list[Data],
         method, starts = ("lbfgs", 1) if analysis.estimator == "markov" else (analysis.estimator, plan.fit.starts)
         return [_fit_rows(fit, plan) for fit in maximise_many(bound, seeds, method, starts, precision)]
     runs = [new_run(*pair, analysis.estimator, seed) for pair, seed in zip(bound, seeds, strict=True)]
+    runs = [replace(run, in_a_study=True) for run in runs]
     with devices.precision(precision):
         driver.sample(runs, plan.fit.goal)
     bases = (Basis(*pair, run.target.rule, precision, plan.seed, {}) for pair, run in zip(bound, runs, strict=True))
