@@ -46,7 +46,7 @@ def test_a_cache_entry_that_was_cut_short_is_written_again(tmp_path):
 
 
 def test_the_second_process_draws_what_this_one_would_and_is_not_needed(monkeypatch):
-    sketched = sketches.for_report(fitted("weibull")._result)
+    sketched = sketches.for_report(fitted("weibull")._result, fitted("weibull").summary())
     expected, here = sketch_plots.images(sketched), drawing._here
     assert set(expected) == {"forest", "trace", "prior", "check"}
     monkeypatch.setattr(drawing, "_here", lambda _: 1 / 0)

@@ -55,7 +55,7 @@ def fit(flags: Flags) -> bool:
         result = estimate(model, data, **options)
         result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
         files.write_csv(out / "summary.csv", summary := result.summary(), overwrite)
-        drawn = draw(sketches.for_report(result_of(result)))
+        drawn = draw(sketches.for_report(result_of(result), summary))
         # The device computes while Python imports. The thread must import nothing, or Ctrl-C could leave it waiting.
         with ThreadPoolExecutor(1) as pool:
             criteria = pool.submit(result.criteria if result_of(result).has_criteria else dict)

@@ -173,7 +173,7 @@ def render(
         tables["dependence"] = _dependence_table(moved, wording)
     figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
     images = {name: plots.image(each) for name, each in figures.items()}
-    images |= drawn() if drawn else sketch_plots.images(sketches.for_report(result))
+    images |= drawn() if drawn else sketch_plots.images(sketches.for_report(result, summary))
     return (
         jinja2.Environment(loader=jinja2.PackageLoader("tsm_jax", "output"), autoescape=True, trim_blocks=True)
         .get_template("report.html")
