@@ -12,7 +12,7 @@ from tsm_jax.core.posterior import log_likelihood
 from tsm_jax.inference import devices, rivals, stand_in
 from tsm_jax.model.binding import bind
 from tsm_jax.model.distinct import distinct
-from tsm_jax.model.packing import make_run
+from tsm_jax.model.packing import make_run, make_target
 from tsm_jax.quantities import pointwise
 
 
@@ -80,6 +80,18 @@ def test_remembered_terms_are_those_that_a_second_pass_gives(x64, monkeypatch):
     monkeypatch.setattr(stand_in, "_REMEMBERED", 0)
     for ours, again in zip(remembered, next(stand_in._lessons(run.target, run.people, draws)), strict=True):
         np.testing.assert_allclose(ours, again, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.heavy
+def test_dithering_takes_the_shared_rounding_out_of_a_float32_total(x64, monkeypatch):
+    visits = tsm.simulate("colonoscopy", n=20_000)
+    stated = tsm.Model(tsm.AFT("weibull"), None, test_sensitivity=tsm.Probability(), prevalent=tsm.Probability())
+    target = make_target(*bind(stated, tsm.read(visits)))
+    draws = target.to_working(target.guess) + 0.01 * np.random.default_rng(0).normal(size=(64, target.layout.size))
+    exact = stand_in._totals(replace(target, rule=target.rule._replace(single=False)), draws)
+    dithered = stand_in._totals(target, draws)
+    monkeypatch.setattr(stand_in, "_DITHER", 0)
+    assert np.std(dithered - exact) < np.std(stand_in._totals(target, draws) - exact) / 2
 
 
 def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch):

@@ -43,18 +43,23 @@ def compile_ahead(likelihood: Likelihood, layout: Layout, rule: Rule) -> None:
 
 
 def terms(
-    likelihood: Likelihood, layout: Layout, rule: Rule, draws: np.ndarray
+    likelihood: Likelihood, layout: Layout, rule: Rule, draws: np.ndarray, dither: float = 0
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some people, and their terms (draws, people) under these full vectors in working units.
 
-    A person who was selected has a second term, which comes in another batch.
+    A person who was selected has a second term, which comes in another batch. With `dither`, each block of
+    people sees the draws moved by up to that much, and so has rounding errors of its own.
     """
     batches = np.resize(draws, (-(-len(draws) // _DRAWS), _DRAWS, layout.size))
     kernel, bare = _kernel(without_constraints(layout), rule), replace(likelihood, groups=())
+    rng = np.random.default_rng(0)
     for pieces in filter(None, map(_pieces, likelihood.groups)):
         step = max(1, _WAVE // (len(draws) * len(pieces[0].weight)))
         for wave in (pieces[start : start + step] for start in range(0, len(pieces), step)):
-            outputs = iter(devices.spread(kernel, [(bare, rows, batch) for rows in wave for batch in batches]))
+            moves = rng.uniform(-dither, dither, (len(wave), layout.size))
+            moved = (batches + move if dither else batches for move in moves)
+            inputs = [(bare, rows, batch) for rows, own in zip(wave, moved, strict=True) for batch in own]
+            outputs = iter(devices.spread(kernel, inputs))
             for rows in wave:
                 values = np.concatenate([next(outputs) for _ in batches])[: len(draws)]
                 for counted in (each for each in (rows.weight > 0, rows.weight < 0) if each.any()):

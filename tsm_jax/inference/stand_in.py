@@ -29,7 +29,9 @@ _WORTHWHILE_IN_A_STUDY = 6e5
 _FEW_PEOPLE, _MAX_PARAMETERS = 400, 30
 _MANY_PEOPLE = 30_000
 """From here on, the weights are so large that they would magnify float32's rounding."""
-_HUGE = 200_000
+_DITHER = 2e-6
+"""In float32, all people share the rounding of such terms as a probability, so it grows with their number. Dithered, it
+grows with the root of that, and the total moves by little more than a constant."""
 _REMEMBERED = 5000
 """Up to this many people, everyone's terms are kept during the search."""
 _EXAMPLES = (64, 128, 192, 384, 768)
@@ -124,8 +126,8 @@ def among(rng: np.random.Generator, draws: Draws, others: np.ndarray | None = No
 
 def _totals(target: Target, draws: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     """The log-likelihood of each draw. How much each person's term varies is added to `sizes`."""
-    totals = np.zeros(len(draws))
-    for who, values in pointwise.terms(target.likelihood, target.layout, target.rule, draws):
+    totals, dither = np.zeros(len(draws)), _DITHER * target.rule.single
+    for who, values in pointwise.terms(target.likelihood, target.layout, target.rule, draws, dither):
         totals += values.sum(axis=1, dtype=float)
         if sizes is not None:
             sizes[who] += _variation(values)
@@ -174,7 +176,7 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
     training, least = moves[~held_out], math.inf
     strengths, vectors = np.linalg.eigh(training @ training.T)
     whitening = (vectors / np.sqrt(np.maximum(strengths, 1e-15 * strengths[-1])))[:, ::-1].T
-    for rank in (rank for rank in _RANKS if len(training) / 4 < rank <= min(training.shape)):
+    for rank in (rank for rank in _RANKS if len(training) / 6 < rank <= min(training.shape)):
         try:
             weights, _ = optimize.nnls(whitening[:rank] @ training, whitening[:rank] @ wanted[~held_out])
         except RuntimeError:  # it did not converge
@@ -188,8 +190,7 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
 
 def find(target: Target, people: People, examples: np.ndarray, tolerance: float) -> Target | None:
     """A stand-in that is right on held-out `examples`, which are full vectors; or None."""
-    # The margin is for the check on the real draws. In a huge cohort, float32's rounding of the totals uses it up.
-    wanted = tolerance * (0.8 if people.weights.sum() > _HUGE else 1 / 3)
+    wanted = tolerance / 3  # the margin is for the check on the real draws
     for pool, values, totals in _lessons(target, people, target.to_working(examples)):
         if (finite := np.isfinite(totals + values.sum(axis=1))).mean() < 0.9:
             break
