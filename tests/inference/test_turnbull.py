@@ -6,6 +6,7 @@ from scipy import optimize
 import tsm_jax as tsm
 from tests.support import cdf, frame
 from tsm_jax.inference import turnbull
+from tsm_jax.quantities.npmle import supported_times
 
 
 def test_reaches_the_reference_optimum_on_cav():
@@ -38,3 +39,13 @@ def test_onset_is_recovered_and_the_naive_total_is_biased():
     onset, total = (tsm.npmle(people, [20, 30], curve=curve, bootstrap=0)["estimate"] for curve in ("onset", "total"))
     np.testing.assert_allclose(onset, cdf(np.array([20, 30]), "lognormal", 3, 0.2), atol=0.03)
     assert total[1] < np.mean(people["onset"] + people["progression"] <= 30) - 0.1
+
+
+def test_the_reports_curve_ends_before_the_last_person_makes_it_leap():
+    left = np.arange(1, 201.0)
+    found = (left % 10 == 1) | (left == 200)
+    data = tsm.read(pd.DataFrame({"left": left, "right": np.where(found, left + 0.5, np.inf), "state": 1 + found}))
+    times = supported_times(data)
+    assert (left > times[-1]).sum() == 10
+    assert tsm.npmle(data, times, bootstrap=0)["estimate"].max() < 0.3
+    assert tsm.npmle(data, bootstrap=0)["estimate"].max() == pytest.approx(1)

@@ -25,7 +25,7 @@ from tsm_jax.output.headline import headline, state_names
 from tsm_jax.output.style import Style
 from tsm_jax.quantities import goodness, onset_check, requests, round_check
 from tsm_jax.quantities.dependence import Dependence, dependence
-from tsm_jax.quantities.npmle import npmle
+from tsm_jax.quantities.npmle import npmle, supported_times
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.version import __version__
@@ -163,7 +163,7 @@ def render(
     if has_histories(data):
         tables["rounds"] = round_check.check(result, requests.tails(0.95)).drop(columns=["findings", "flagged"])
     if not beyond_the_paper(result.structure.model, data):
-        curves["Nonparametric estimate (NPMLE)"] = npmle(data, bootstrap=0)
+        curves["Nonparametric estimate (NPMLE)"] = npmle(data, supported_times(data), bootstrap=0)
         tables["check"] = goodness.check(result, requests.tails(0.95)).drop(columns="flagged")
         if result.converged:  # a fit saved in format 1 has not said these yet
             tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")

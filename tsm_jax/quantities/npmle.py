@@ -9,6 +9,7 @@ from tsm_jax import limits
 from tsm_jax.data.cohort import Data, is_truncated, last_visits, survey_of
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
+from tsm_jax.data.survey import quantile
 from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.inference import turnbull
 from tsm_jax.model import admission, survey_cautions
@@ -24,6 +25,13 @@ def intervals(data: Data, curve: str) -> tuple[np.ndarray, np.ndarray]:
         )
     censored = (data.state == 2) & (curve == "total")
     return np.where(censored, data.right, data.left), np.where(censored, np.inf, data.right)
+
+
+def supported_times(data: Data) -> np.ndarray:
+    """A grid that ends while ten people, or a tenth, are still known to be healthy. Later, the curve can leap to 1."""
+    counts = survey_of(data).count
+    end = quantile(data.left, counts, 1 - min(10 / counts.sum(), 0.1))
+    return np.linspace(0, end or last_visits(data).max(), 201)
 
 
 def _check_design(data: Data) -> None:
