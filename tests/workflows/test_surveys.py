@@ -14,6 +14,7 @@ from tests.support import FIXTURES, data_path, draws_of, frame, model, reference
 from tsm_jax.cli.main import main
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_run, make_target
+from tsm_jax.quantities import sandwich
 
 DESIGNS = {"weights": {"weights": "weight"}}
 DESIGNS["weights+cluster+strata"] = {"weights": "weight", "cluster": "clinic", "strata": "region"}
@@ -109,6 +110,27 @@ def test_the_sandwich_and_the_adjusted_posterior_match_the_reference(design):
     assert np.all(np.abs(posterior["mean"] - expected["estimate"]) < 0.2 * expected["se"])
     (remark,) = sampled(design).notes
     assert sampled(design).converged and "large-sample method" in remark
+
+
+def test_a_few_far_draws_do_not_decide_the_stretch(x64):
+    sample = sampled(FULL)._result
+    fulls = np.concatenate(sample.unadjusted.parameters)
+    fulls[3:6] *= 50
+    stretches = sandwich.of_posterior(sample.basis, fulls), sample.stretch
+    np.testing.assert_allclose(*(each.matrix for each in stretches), atol=0.02)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("seed", range(6))
+def test_equal_weights_leave_a_long_tailed_posterior_as_it_is_but_its_shape_is_warned_of(seed):
+    people = frame("hpv_like")[:60].assign(w=1 + 1e-3 * (np.arange(60) % 2))
+    stated = tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull"), prior="scaled")
+    fit = tsm.fit(stated, tsm.read(people, weights="w"), seed=seed)
+    ours, drawn = (
+        np.quantile(np.concatenate(s.values), [0.1, 0.9], axis=0) for s in (fit._result, fit._result.unadjusted)
+    )
+    np.testing.assert_allclose(np.diff(ours, axis=0), np.diff(drawn, axis=0), rtol=0.12)
+    assert any("needs a nearly normal posterior" in note for note in fit.notes)
 
 
 def test_the_scale_of_the_weights_changes_nothing():

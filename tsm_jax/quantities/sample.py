@@ -120,6 +120,8 @@ class Sample(Result):
                 f"{self.divergences:,} of {chains * length:,} NUTS transitions diverged, so part of the posterior may "
                 f"be missed. {remedy} tighten the prior on sigma (lam)."
             )
+        if self.has_design and self.converged:
+            notes += sandwich.notes(self.structure.layout, np.concatenate(self.unadjusted.parameters))
         return notes
 
     def used(self) -> np.ndarray:

@@ -25,6 +25,8 @@ from tsm_jax.quantities.risks import Risks
 _DRAWS, _DRAWS_PER_PARAMETER = 256, 8
 _STEP = 0.5
 """In standard errors. One person's log-likelihood is as good as straight over that."""
+_OUTSIDE, _TRIMMINGS = 1e-3, 20
+_FAR_FROM_NORMAL = 0.05
 
 
 def _positions(layout: Layout, fulls: np.ndarray) -> np.ndarray:
@@ -87,15 +89,38 @@ def _of_eigenvalues(matrix: np.ndarray, power: float) -> np.ndarray:
     return vectors * np.maximum(values, 0) ** power @ vectors.T
 
 
+def _factor(positions: np.ndarray) -> np.ndarray:
+    return cholesky(np.atleast_2d(np.cov(positions.T)) + 1e-18 * np.eye(positions.shape[1]))
+
+
+def _bulk(positions: np.ndarray) -> np.ndarray:
+    """All but a thousandth of normal draws. A long tail is cut off, since its few draws would decide the spread."""
+    kept, limit = positions, special.chdtri(positions.shape[1], _OUTSIDE)
+    for _ in range(_TRIMMINGS):
+        squares = np.sum(np.linalg.solve(_factor(kept), (positions - kept.mean(axis=0)).T) ** 2, axis=0)
+        kept = positions[squares <= max(limit, np.median(squares))]
+    return kept
+
+
 def of_posterior(basis: Basis, fulls: np.ndarray) -> Stretch:
     """For draws (draws, parameters) of the weighted posterior. The share of its spread that the prior gives stays."""
     assert basis.data is not None
-    positions, survey = _positions(basis.structure.layout, fulls), survey_of(basis.data)
-    centre, size = positions.mean(axis=0), positions.shape[1]
-    factor = cholesky(np.atleast_2d(np.cov(positions.T)) + 1e-18 * np.eye(size))
+    positions, survey = _bulk(_positions(basis.structure.layout, fulls)), survey_of(basis.data)
+    centre, factor, size = positions.mean(axis=0), _factor(positions), positions.shape[1]
     some = positions[np.linspace(0, len(positions) - 1, max(_DRAWS, _DRAWS_PER_PARAMETER * size)).astype(int)]
     scores = _scores(basis, some, np.linalg.solve(factor, (some - centre).T).T)
     # In these coordinates the posterior's precision is 1, and what the data do not give of that is the prior's.
     of_prior = _of_eigenvalues(np.eye(size) - (survey.total * scores.T) @ scores, 1)
     root = _of_eigenvalues(survey.covariance(scores) + of_prior, 0.5)
     return Stretch(centre.tolist(), (factor @ root @ np.linalg.inv(factor)).tolist())
+
+
+def notes(layout: Layout, fulls: np.ndarray) -> list[str]:
+    """For draws (draws, parameters) of the weighted posterior."""
+    if (outside := 1 - len(_bulk(_positions(layout, fulls))) / len(fulls)) <= _FAR_FROM_NORMAL:
+        return []
+    return [
+        f"The allowance for the sampling design is rough: it needs a nearly normal posterior, and {outside:.0%} of "
+        f"this one lies where a normal one has {_OUTSIDE:.1%}. A sigma that the data leave open is the usual cause. "
+        "Fix it with AFT(sigma=), and compare a few values."
+    ]
