@@ -9,7 +9,8 @@ import tsm_jax as tsm
 from tests.histories import fitted_programme, programme, true_model
 from tests.support import assert_matches_posterior, draws_of, fitted, frame, model
 from tsm_jax.core.posterior import log_likelihood
-from tsm_jax.inference import devices, rivals, stand_in
+from tsm_jax.inference import devices, rivals, rule_check, stand_in
+from tsm_jax.inference.run import Run
 from tsm_jax.model.binding import bind
 from tsm_jax.model.distinct import distinct
 from tsm_jax.model.packing import make_run, make_target
@@ -59,7 +60,8 @@ def test_one_that_fails_its_check_is_learnt_again_and_then_gives_way_to_everyone
     assert_matches_posterior(draws_of(fit), "weibull")
 
 
-def test_one_that_is_checked_only_at_the_end_gives_way_too(monkeypatch):
+@pytest.mark.parametrize("noticed", [True, False], ids=["by the rule's check", "at the end"])
+def test_one_that_has_no_early_check_gives_way_too(monkeypatch, noticed):
     find = stand_in.find
 
     def too_sure(*arguments):
@@ -68,7 +70,12 @@ def test_one_that_is_checked_only_at_the_end_gives_way_too(monkeypatch):
 
     monkeypatch.setattr(stand_in, "find", too_sure)
     monkeypatch.setattr(stand_in, "_FAILING_SHARE", 0)
+    if not noticed:
+        monkeypatch.setattr(rule_check, "misses", lambda targets, _: [(None, np.zeros(16))] * len(targets))
+    lengths, drop = [], Run.drop_stand_in
+    monkeypatch.setattr(Run, "drop_stand_in", lambda run: (lengths.append(run.length), drop(run)))
     fit = weibull()
+    assert len(lengths) == 2 and (max(lengths) < 128) == noticed
     assert fit.converged and fit._result.chains.stand_in_error == 0
     assert_matches_posterior(draws_of(fit), "weibull")
 

@@ -181,7 +181,10 @@ def _check_rules(unchecked: list[tuple[Run, Draws]], goal: Goal) -> None:
     runs, chunks = [run for run, _ in unchecked], [chunk for _, chunk in unchecked]
     for run, (fulls, misses) in zip(runs, rule_check.misses([run.target for run in runs], chunks), strict=True):
         error = float(np.std(misses))
-        if run.attempt.stand_in is not None and error > goal.rule_tolerance:  # a finer rule cannot mend its share
+        if run.attempt.stand_in is not None and not error <= goal.rule_tolerance:
+            if not _stand_in_holds(run, goal):
+                continue
+            # A finer rule cannot mend the stand-in's share.
             error = float(np.std(misses - stand_in.misses(run.target, run.attempt.stand_in, fulls)))
         run.note_rule_error(error)
         if not error <= goal.rule_tolerance and (finer := rule_check.next_rule(run.target)):
