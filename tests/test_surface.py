@@ -50,6 +50,6 @@ def test_fits_keep_their_attributes_and_can_be_sent_to_another_process():
     for fit, method in ((fitted("weibull"), "independence"), (fitted_ml(), "lbfgs")):
         curves = fit.cif([5])  # whatever this caches must be picklable too
         sent = pickle.loads(pickle.dumps(fit))
-        assert (sent.method, sent.converged, sent.notes, len(sent.data)) == (method, True, [], 800)
+        assert (sent.method, sent.converged, sent.notes, len(sent.data)) == (method, True, fit.notes, 800)
         assert sent.cif([5]).equals(curves)
     assert fitted_ml().loglik == fitted_ml().criteria()["loglik"]

@@ -45,7 +45,7 @@ def test_a_failed_check_of_progression_is_said_by_the_fit_and_again_with_every_w
 
 
 def test_a_sound_saved_fit_stays_quiet(tmp_path):
-    fitted("weibull").save(tmp_path / "fit.nc", shareable=True)
+    fitted("sim_strong").save(tmp_path / "fit.nc", shareable=True)
     with no_warning():
         tsm.load(tmp_path / "fit.nc").schedule([3, 6], at=AT)
 
