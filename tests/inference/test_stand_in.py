@@ -21,6 +21,10 @@ def weibull(**options):
     return tsm.fit(model("weibull"), frame("weibull"), min_ess=4000, seed=1, **options)
 
 
+def reweighted(target, by):
+    return replace(target, likelihood=target.likelihood.each(lambda rows: replace(rows, weight=by * rows.weight)))
+
+
 def test_a_few_positive_weights_give_the_cohorts_log_likelihood_over_the_posterior(x64):
     run, rng = (
         make_run(*bind(model("weibull"), tsm.read(frame("weibull"))), "independence", (0,)),
@@ -51,8 +55,7 @@ def test_one_that_fails_its_check_is_learnt_again_and_then_gives_way_to_everyone
 
     def too_sure(target, people, *rest):
         calls.append(found := find(target, people, *rest))
-        doubled = found.likelihood.each(lambda rows: replace(rows, weight=2 * rows.weight))
-        return replace(found, likelihood=doubled) if len(calls) <= spoilt else found
+        return reweighted(found, 2) if len(calls) <= spoilt else found
 
     monkeypatch.setattr(stand_in, "find", too_sure)
     fit = weibull()
@@ -63,12 +66,7 @@ def test_one_that_fails_its_check_is_learnt_again_and_then_gives_way_to_everyone
 @pytest.mark.parametrize("noticed", [True, False], ids=["by the rule's check", "at the end"])
 def test_one_that_has_no_early_check_gives_way_too(monkeypatch, noticed):
     find = stand_in.find
-
-    def too_sure(*arguments):
-        found = find(*arguments)
-        return replace(found, likelihood=found.likelihood.each(lambda rows: replace(rows, weight=2 * rows.weight)))
-
-    monkeypatch.setattr(stand_in, "find", too_sure)
+    monkeypatch.setattr(stand_in, "find", lambda *arguments: reweighted(find(*arguments), 2))
     monkeypatch.setattr(stand_in, "_FAILING_SHARE", 0)
     if not noticed:
         monkeypatch.setattr(rule_check, "misses", lambda targets, _: [(None, np.zeros(16))] * len(targets))
@@ -104,12 +102,7 @@ def test_dithering_takes_the_shared_rounding_out_of_a_float32_total(x64, monkeyp
 def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch):
     """The stand-in is spoilt, and its own check is told to pass it."""
     find = stand_in.find
-
-    def rough(*arguments):
-        found = find(*arguments)
-        return replace(found, likelihood=found.likelihood.each(lambda rows: replace(rows, weight=1.05 * rows.weight)))
-
-    monkeypatch.setattr(stand_in, "find", rough)
+    monkeypatch.setattr(stand_in, "find", lambda *arguments: reweighted(find(*arguments), 1.05))
     monkeypatch.setattr(stand_in, "error", lambda *_: 0.001)
     result = weibull()._result
     assert result.basis.rule == fitted("weibull")._result.basis.rule and result.chains.rule_error < 0.5 / 4000**0.5

@@ -112,7 +112,8 @@ def test_the_scaled_prior_is_on_the_spread_that_the_shape_widens(x64, law):
     for point in draws[:5]:
         each = [prior_draws.given(structure, make_prior(structure), i, point).log_prob(x) for i, x in enumerate(point)]
         np.testing.assert_allclose(log_prior(structure, point), each, atol=1e-9)
-    for index, grid in enumerate([np.linspace(0.5, 3, 201)] * 2):
+    grid = np.linspace(0.5, 3, 201)
+    for index in (0, 1):
         mass = integrate.trapezoid(density(structure, index, grid), grid)
         assert mass == pytest.approx(np.mean((draws[:, index] > 0.5) & (draws[:, index] < 3)), abs=0.02)
 

@@ -29,6 +29,7 @@ _RULE = Rule(10, 1.9, 0)
 """The nodes only shape the M-step's curvature; its slope is set to the exact score."""
 _M_STEPS = 3
 _BLOCK = 128
+"""At least. EM evaluates only two starts at once, so a sampler's small blocks would leave the vector units idle."""
 
 
 class Expected(NamedTuple):
