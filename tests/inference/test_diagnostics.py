@@ -1,4 +1,5 @@
 import arviz
+import jax
 import numpy as np
 import pytest
 from scipy import signal, special, stats
@@ -18,6 +19,12 @@ def test_diagnostics_match_arviz(correlation):
         float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))), rel=0.01
     )
     assert diagnostics.mcse_mean(draws[..., None])[0] == pytest.approx(np.asarray(arviz.mcse(draws)).item(), rel=0.01)
+
+
+def test_traced_diagnostics_are_the_hosts(x64):
+    draws = signal.lfilter([1], [1, -0.6], np.random.default_rng(1).standard_t(3, (4, 201, 3)), axis=1).round(1)
+    np.testing.assert_allclose(jax.jit(diagnostics.ess_and_r_hat)(draws), diagnostics.ess_and_r_hat(draws), rtol=1e-9)
+    assert jax.jit(psis.pareto_k)(draws) == pytest.approx(psis.pareto_k(draws), rel=1e-4)
 
 
 def test_stuck_chains_never_count_as_converged():

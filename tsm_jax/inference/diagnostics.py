@@ -1,73 +1,76 @@
 """Rank-normalised split R-hat and effective sample sizes (Vehtari et al., 2021).
 
-Every function takes draws of shape (chains, draws, quantities). The driver calls them between
-chunks; they are tested against ArviZ, whose import alone takes longer than a fit.
+Every function takes draws of shape (chains, draws, quantities), in NumPy or in JAX. They are tested against ArviZ,
+whose import alone takes longer than a fit.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, special
+
+from tsm_jax.core.arrays import namespace, put, running_max
 
 
 class Mixing(NamedTuple):
     """One value of each for every quantity."""
 
-    ess: np.ndarray
+    ess: Any
     """The bulk ESS."""
-    r_hat: np.ndarray
+    r_hat: Any
     """The larger of the bulk and the folded R-hat."""
 
 
-def _split(draws: np.ndarray) -> np.ndarray:
+def _split(draws: Any) -> Any:
     half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
+    return namespace(draws).concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
 
 
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
+def _normal_scores(draws: Any) -> Any:
     """Tied draws share their mean rank."""
-    rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
-    count, scores = rows.shape[1], np.empty(rows.shape)
-    by_half_rank = special.ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25))
-    for row, into in zip(rows, scores, strict=True):
-        order = np.argsort(row)
-        edges = np.flatnonzero(np.r_[True, row[order[1:]] != row[order[:-1]], True])
-        into[order] = np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return np.moveaxis(scores.reshape(-1, *draws.shape[:2]), 0, -1)
+    xp, pooled = namespace(draws), draws.reshape(-1, draws.shape[-1])
+    count, quantities = pooled.shape
+    order = xp.argsort(pooled.T).T, np.arange(quantities)
+    ordered, places = pooled[order], np.arange(count)[:, None]
+    is_edge = xp.pad(ordered[1:] != ordered[:-1], ((1, 1), (0, 0)), constant_values=True)
+    first_tied = running_max(places * is_edge[:-1])
+    last_tied = count - 1 - running_max(places * is_edge[:0:-1])[::-1]
+    by_half_rank = xp.asarray(special.ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25)))
+    return put(xp.zeros(pooled.shape), order, by_half_rank[first_tied + last_tied]).reshape(draws.shape)
 
 
-def _r_hat(draws: np.ndarray) -> np.ndarray:
-    n = draws.shape[1]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = draws.mean(axis=1).var(axis=0, ddof=1) / draws.var(axis=1, ddof=1).mean(axis=0)
-    return np.where(np.isnan(ratio), np.inf, np.sqrt((n - 1) / n + ratio))
+@np.errstate(divide="ignore", invalid="ignore")
+def _r_hat(draws: Any) -> Any:
+    xp, n = namespace(draws), draws.shape[1]
+    ratio = draws.mean(axis=1).var(axis=0, ddof=1) / draws.var(axis=1, ddof=1).mean(axis=0)
+    return xp.where(xp.isnan(ratio), np.inf, xp.sqrt((n - 1) / n + ratio))
 
 
-def _ess(draws: np.ndarray) -> np.ndarray:
+def _ess(draws: Any) -> Any:
     """Geyer's initial monotone sequence estimate; zero for a quantity that never moved."""
-    chains, n, _ = draws.shape
+    xp, (chains, n, _) = namespace(draws), draws.shape
     means = draws.mean(axis=1, keepdims=True)
     size = fft.next_fast_len(2 * n)
-    power = np.mean(np.abs(fft.rfft(draws - means, size, axis=1)) ** 2, axis=0)
-    covariance = fft.irfft(power, size, axis=0)[:n] / n
+    power = xp.mean(xp.abs(xp.fft.rfft(draws - means, size, axis=1)) ** 2, axis=0)
+    covariance = xp.fft.irfft(power, size, axis=0)[:n] / n
     variance = covariance[0] + means[:, 0].var(axis=0, ddof=1)
     moved = variance > 0
-    rho = 1 - (covariance[0] * n / (n - 1) - covariance) / np.where(moved, variance, 1)
-    rho[0] = 1
+    rho = put(1 - (covariance[0] * n / (n - 1) - covariance) / xp.where(moved, variance, 1), 0, 1)
+
     even, odd = rho[: n - 1 : 2], rho[1::2]
-    pairs = even + odd[: len(even)]
-    kept = np.logical_and.accumulate(pairs > 0, axis=0)
-    kept[-1] = False
-    following = np.maximum(np.take_along_axis(even, kept.sum(axis=0)[None], axis=0)[0], 0)
-    tau = 2 * np.sum(np.minimum.accumulate(pairs, axis=0) * kept, axis=0) - 1 + following
-    return np.where(moved, chains * n / np.maximum(tau, 1 / np.log10(chains * n)), 0)
+    monotone = -running_max(-(even + odd[: len(even)]))
+    kept = put(monotone > 0, -1, False)
+    following = xp.maximum(xp.take_along_axis(even, kept.sum(axis=0)[None], axis=0)[0], 0)
+    tau = 2 * xp.sum(monotone * kept, axis=0) - 1 + following
+    return xp.where(moved, chains * n / xp.maximum(tau, 1 / math.log10(chains * n)), 0)
 
 
-def ess_and_r_hat(draws: np.ndarray) -> Mixing:
-    split = _split(draws)
+def ess_and_r_hat(draws: Any) -> Mixing:
+    xp, split = namespace(draws), _split(draws)
     scores = _normal_scores(split)
-    folded = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
-    return Mixing(_ess(scores), np.maximum(_r_hat(scores), _r_hat(folded)))
+    folded = _normal_scores(xp.abs(split - xp.median(split, axis=(0, 1))))
+    return Mixing(_ess(scores), xp.maximum(_r_hat(scores), _r_hat(folded)))
 
 
 def ess_tail(draws: np.ndarray) -> np.ndarray:
