@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core import parameters
+from tsm_jax.core.arrays import namespace
 from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import log_volume
@@ -30,22 +31,24 @@ class Surroundings(NamedTuple):
     log_volume: Array
 
 
+def volume(target: Target, position: Array) -> Array:
+    return log_volume(target.layout, target.prior, parameters.constrain(target.layout, position)[0])
+
+
 def surroundings(target: Target, position: Array) -> Surroundings:
     ones = jnp.ones_like(position)
 
     def slopes(point: Array) -> Array:
-        return jax.jvp(lambda at: parameters.constrain(target.layout, at)[0], (point,), (ones,))[1]
-
-    def volume(point: Array) -> Array:
-        return log_volume(target.layout, target.prior, parameters.constrain(target.layout, point)[0])
+        return jax.jvp(lambda x: parameters.constrain(target.layout, x)[0], (point,), (ones,))[1]
 
     def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(lambda at: target.log_prior(at) + volume(at))(point)
+        value, slope = jax.value_and_grad(lambda x: target.log_prior(x) + volume(target, x))(point)
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(position)
     first, second = jax.jvp(slopes, (position,), (ones,))
-    return Surroundings(target.working(position), first, second, Curvature(value, slope, -hessian), volume(position))
+    prior = Curvature(value, slope, -hessian)
+    return Surroundings(target.working(position), first, second, prior, volume(target, position))
 
 
 def of_likelihood(target: Target, working: Array) -> Curvature:
@@ -59,9 +62,15 @@ def of_likelihood(target: Target, working: Array) -> Curvature:
 
 
 def in_position(target: Target, around: Surroundings, likelihood: Curvature, with_prior: bool) -> Curvature:
-    """The chain rule, in NumPy: derivatives of the log posterior, or of the log-likelihood alone."""
-    to_working = np.asarray(target.matrix)[:, list(target.layout.free)]
+    """The chain rule: derivatives of the log posterior, or of the log-likelihood alone."""
+    xp, to_working = namespace(likelihood), target.matrix[:, np.array(target.layout.free)]
     by_value, jacobian = likelihood.gradient @ to_working, to_working * around.slopes
-    information = jacobian.T @ likelihood.information @ jacobian - np.diag(by_value * around.bends)
+    information = jacobian.T @ likelihood.information @ jacobian - xp.diag(by_value * around.bends)
     own = Curvature(likelihood.value, by_value * around.slopes, information)
-    return Curvature._make(map(np.add, own, around.prior)) if with_prior else own
+    return Curvature._make(map(xp.add, own, around.prior)) if with_prior else own
+
+
+def at(target: Target, position: Array, with_prior: bool = True) -> Curvature:
+    """All three in one program."""
+    around = surroundings(target, position)
+    return in_position(target, around, of_likelihood(target, around.working), with_prior)

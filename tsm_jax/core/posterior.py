@@ -77,8 +77,8 @@ class Target:
     def fulls(self, positions: Array) -> Array:
         return jax.vmap(self.full)(positions)
 
-    def to_working(self, fulls: np.ndarray) -> np.ndarray:
-        """In NumPy, for full vectors on the last axis."""
+    def to_working(self, fulls: Any) -> Any:
+        """For full vectors on the last axis."""
         return fulls @ self.matrix.T + self.shift
 
     def working(self, position: Array) -> Array:

@@ -4,11 +4,14 @@ Under the scaled prior it is the mode in that prior's own coordinates: see `prio
 """
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from tsm_jax.core import curvature
+from tsm_jax.core.arrays import either, in_floats, namespace
 from tsm_jax.core.differences import Curvature
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference import devices
@@ -47,55 +50,80 @@ def compile_ahead(target: Target) -> None:
     devices.compile_ahead(curvature.of_likelihood, target.without_prior, np.zeros(target.layout.size), brief=brief)
 
 
-def _positive_inverse(information: np.ndarray, eps: float) -> np.ndarray:
+def _positive_inverse(information: Any, eps: float) -> Any:
     """The inverse after making all eigenvalues positive, so that a Newton step always climbs."""
-    scale = np.maximum(np.abs(np.diag(information)), 1e-12) ** -0.5
-    scales = np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(information * scales)
-    return vectors / np.maximum(np.abs(values), 100 * eps) @ vectors.T * scales
+    xp = namespace(information)
+    scale = xp.maximum(xp.abs(xp.diag(information)), 1e-12) ** -0.5
+    scales = xp.outer(scale, scale)
+    values, vectors = xp.linalg.eigh(information * scales)
+    return vectors / xp.maximum(xp.abs(values), 100 * eps) @ vectors.T * scales
 
 
 class _Search(NamedTuple):
+    """Newton's method with backtracking, to within about a tenth of a standard deviation."""
+
     best: Mode
-    direction: np.ndarray
-    gain: float = 1.0
+    direction: Any
+    gain: Any
     """Twice what a whole step should add to the log density."""
-    length: float = 1.0
+    length: Any = 1.0
+    trials: Any = 0
+
+    @classmethod
+    def at(cls, start: Any) -> "_Search":
+        start, covariance, value, gain = in_floats((start, np.eye(len(start)), -np.inf, 1.0))
+        return cls(Mode(start, covariance, value), 0 * start, gain)
 
     @property
-    def trial(self) -> np.ndarray:
+    def trial(self) -> Any:
         return self.best.position + self.length * self.direction
 
     @property
-    def is_over(self) -> bool:
-        return self.gain * self.length <= 0.01 or self.length <= 1e-4
+    def goes_on(self) -> Any:
+        return (self.gain * self.length > 0.01) & (self.length > 1e-4) & (self.trials < _MAX_ITERATIONS)
 
-    def after(self, target: Target, local: Curvature, held: np.ndarray) -> "_Search":
+    def after(self, target: Target, local: Curvature, held: int | None) -> "_Search":
         """Go on from the trial, or try a shorter step."""
-        if not (local.value > self.best.value and all(np.isfinite(each).all() for each in local)):
-            return self._replace(length=self.length / 4)
-        gradient = np.where(held, 0, local.gradient)
-        information = np.where(held[:, None] | held, np.eye(len(held)), local.information)
+        xp, is_held = namespace(local), np.arange(len(local.gradient)) == held
+        is_finite = xp.isfinite(local.value) & xp.isfinite(local.gradient).all() & xp.isfinite(local.information).all()
+        ignored = is_held | ~is_finite
+        gradient = xp.where(ignored, 0, local.gradient)
+        information = xp.where(ignored[:, None] | ignored, np.eye(len(is_held)), local.information)
         covariance = _positive_inverse(information, float(np.finfo(local.value.dtype).eps))
         direction = covariance @ gradient
-        move = np.abs(target.matrix[:, list(target.layout.free)] @ direction).max() / _MAX_MOVE
-        return _Search(Mode(self.trial, covariance, local.value), direction / max(1, move), direction @ gradient)
+        move = xp.abs(target.matrix[:, np.array(target.layout.free)] @ direction).max() / _MAX_MOVE
+        moved = _Search(
+            Mode(self.trial, covariance, local.value), direction / xp.maximum(1, move), direction @ gradient
+        )
+        following = either(is_finite & (local.value > self.best.value), moved, self._replace(length=self.length / 4))
+        return following._replace(trials=self.trials + 1)
+
+
+def ascend(target: Target, start: Any, held: int | None = None) -> Mode:
+    """The whole search as pure JAX. An entry that is `held` stays at its start, and gets a unit variance."""
+
+    def iterate(search: _Search) -> _Search:
+        return search.after(target, curvature.at(target, search.trial), held)
+
+    best = jax.lax.while_loop(lambda search: search.goes_on, iterate, _Search.at(start)).best
+    return best._replace(value=best.value - curvature.volume(target, best.position))
+
+
+@cache
+def _ascent(held: int | None) -> Any:
+    return partial(ascend, held=held)
 
 
 @devices.single_threaded_blas()
 def climb(targets: Sequence[Target], starts: Sequence[Any], held: int | None = None) -> list[Mode]:
-    """Newton's method with backtracking, to within about a tenth of a standard deviation. All go in step.
-
-    An entry that is `held` stays at its start, and gets a unit variance with no covariance.
-    """
-    nowhere = (Mode(np.array(start, float), np.eye(len(start)), -np.inf) for start in starts)
-    searches = [_Search(mode, 0 * mode.position) for mode in nowhere]
-    for _ in range(_MAX_ITERATIONS):
-        if not (active := [i for i, search in enumerate(searches) if not search.is_over]):
-            break
+    """`ascend` for each target. On a CPU the loop runs on the host, so that its programs serve other models too."""
+    if not devices.on_cpu():
+        return in_floats(devices.spread(_ascent(held), list(zip(targets, starts, strict=True))))
+    searches = [_Search.at(np.asarray(start)) for start in starts]
+    while active := [i for i, search in enumerate(searches) if search.goes_on]:
         found = curvatures([targets[i] for i in active], [searches[i].trial for i in active])
         for i, local in zip(active, found, strict=True):
-            searches[i] = searches[i].after(targets[i], local, np.arange(len(local.gradient)) == held)
+            searches[i] = searches[i].after(targets[i], local, held)
     modes = [search.best for search in searches]
     arounds = _surroundings(targets, [mode.position for mode in modes])
     return [mode._replace(value=mode.value - around.log_volume) for mode, around in zip(modes, arounds, strict=True)]

@@ -1,6 +1,8 @@
 """Look for second modes. A poor test with a short sojourn can explain the data much as a good one with a long does."""
 
 from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from tsm_jax.core.arrays import namespace, put, softmax, stack
 from tsm_jax.core.chances import LINKS
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.devices import spread
-from tsm_jax.inference.mode import Mode, climb
+from tsm_jax.inference.mode import Mode, ascend, climb
 
 APART = 3.0
 """Two peaks are distinct from this many standard deviations."""
@@ -29,34 +32,48 @@ class Rival(NamedTuple):
     """Its share of the posterior; or, for a maximum, how far its log-likelihood is below the best."""
 
 
-def _guesses(target: Target) -> list[np.ndarray]:
-    """From the usual guess, in which every probability is mild; with all of them strong; and, if cheap, with each."""
+def guesses(target: Target, singly: bool) -> list[Any]:
+    """The usual guess, in which every probability is mild; one with all of them strong; and if `singly`, with each."""
     shares = [part for part in target.layout.parts if isinstance(part, Share)]
-    cheap = sum(int(rows.people) for rows in target.likelihood.groups) <= _FEW_TILES
-    guesses = [target.guess]
-    for strong in [shares] * bool(shares) + [[part] for part in shares if cheap and len(shares) > 1]:
-        guess = np.array(target.guess)
-        for part in strong:
-            guess[part.start] = LINKS[part.law].from_probability(0.3 if part.per_test else 0.6)
-        guesses.append(guess)
-    return guesses
+    found = [target.guess]
+    for strong in [shares] * bool(shares) + [[part] for part in shares if singly and len(shares) > 1]:
+        intercepts = [LINKS[part.law].from_probability(0.3 if part.per_test else 0.6) for part in strong]
+        found.append(put(target.guess, np.array([part.start for part in strong]), np.array(intercepts)))
+    return found
 
 
-def _distances(mode: Mode, positions: np.ndarray) -> np.ndarray:
-    steps = np.atleast_2d(positions) - np.asarray(mode.position, float)
-    return np.sqrt(np.abs(np.sum(steps * np.linalg.solve(np.asarray(mode.covariance, float), steps.T).T, axis=1)))
+def _is_cheap(target: Target) -> bool:
+    return sum(int(rows.people) for rows in target.likelihood.groups) <= _FEW_TILES
 
 
-def _log_mass(mode: Mode) -> float:
-    return float(mode.value) + np.linalg.slogdet(np.asarray(mode.covariance, float))[1] / 2
+def _distances(mode: Mode, positions: Any) -> Any:
+    """From the mode to positions (draws, free), in its standard deviations."""
+    xp, steps = namespace(mode, positions), positions - mode.position
+    return xp.sqrt(xp.abs(xp.sum(steps * xp.linalg.solve(mode.covariance, steps.T).T, axis=1)))
+
+
+def log_masses(modes: list[Mode]) -> Any:
+    """By Laplace's approximation; −∞ for a mode that is not finite, or that is a higher one found again."""
+    xp, all_ = namespace(modes), stack(modes)
+    places = np.arange(len(modes))
+    is_near = xp.stack([_distances(mode, all_.position) <= APART for mode in modes])
+    own, other = all_.value, all_.value[:, None]
+    is_higher = (other > own) | ((other == own) & (places[:, None] < places))
+    counts = xp.isfinite(own) & ~xp.any(is_near & is_higher, axis=0)
+    return xp.where(counts, own + xp.linalg.slogdet(all_.covariance)[1] / 2, -np.inf)
 
 
 def _distinct(modes: list[Mode]) -> list[Mode]:
-    kept: list[Mode] = []
-    for mode in sorted((mode for mode in modes if np.isfinite(mode.value)), key=lambda mode: -float(mode.value)):
-        if all(_distances(other, np.asarray(mode.position)) > APART for other in kept):
-            kept.append(mode)
-    return sorted(kept, key=_log_mass, reverse=True) or modes[:1]
+    masses = log_masses(modes)
+    return [modes[i] for i in np.argsort(-masses) if np.isfinite(masses[i])] or modes[:1]
+
+
+def ascend_all(target: Target) -> list[Mode]:
+    """As pure JAX: the mode from each guess, the heaviest first. Some may be the same."""
+    starts = jax.vmap(target.position)(jnp.stack(guesses(target, singly=True)))
+    found = jax.lax.map(partial(ascend, target), starts)
+    order = jnp.argsort(-log_masses([jax.tree.map(itemgetter(i), found) for i in range(len(starts))]))
+    return [jax.tree.map(itemgetter(i), found) for i in order]
 
 
 def _climbed(targets: Sequence[Target], starts: list[list[Any]]) -> list[list[Mode]]:
@@ -71,7 +88,7 @@ def find_modes(targets: Sequence[Target], thinned: Sequence[Target | None] = ())
     Where it has a `thinned` sample of its people, they are searched, and their modes are starts for everyone's.
     """
     samples = thinned or [None] * len(targets)
-    starts = [spread(Target.position, [(t.bare, guess) for guess in _guesses(t)], brief=True) for t in targets]
+    starts = [spread(Target.position, [(t.bare, g) for g in guesses(t, _is_cheap(t))], brief=True) for t in targets]
     modes = _climbed([sample or target for target, sample in zip(targets, samples, strict=True)], starts)
     for i, target in enumerate(targets):
         if samples[i] is not None:
@@ -79,13 +96,21 @@ def find_modes(targets: Sequence[Target], thinned: Sequence[Target | None] = ())
     return modes
 
 
+def missed_shares(modes: list[Mode], positions: Any) -> Any:
+    """For each mode, the fair share of these draws that it should hold and does not; or zero."""
+    xp, shares = namespace(modes, positions), softmax(log_masses(modes))
+    reach = np.sqrt(special.chdtri(positions.shape[1], 0.01))
+    held = xp.stack([xp.mean(_distances(mode, positions) < reach) for mode in modes])
+    are_rivals = xp.sum(shares > 0) > 1
+    return xp.where(are_rivals & (shares > _NEGLIGIBLE) & (held < shares / 5), shares, 0)
+
+
 def missed(target: Target, modes: list[Mode], parameters: np.ndarray) -> Rival | None:
-    """A mode that by Laplace's approximation should hold a fair share of these draws, and does not."""
+    """The heaviest mode that these draws miss."""
     if len(modes) < 2:
         return None
     positions = np.asarray(jax.vmap(target.position)(jnp.concatenate(parameters)))
-    reach = np.sqrt(special.chdtri(positions.shape[1], 0.01))
-    for mode, share in zip(modes, special.softmax(list(map(_log_mass, modes))), strict=True):
-        if share > _NEGLIGIBLE and np.mean(_distances(mode, positions) < reach) < share / 5:
+    for mode, share in zip(modes, missed_shares(modes, positions), strict=True):
+        if share:
             return Rival(np.asarray(target.full(mode.position), float).tolist(), float(share))
     return None
