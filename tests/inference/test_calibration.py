@@ -18,7 +18,6 @@ from tests.histories import P, as_visits, read
 from tests.support import ERRORS
 from tsm_jax.core import latent
 from tsm_jax.inference import devices, driver, gibbs, independence, proposal, stand_in
-from tsm_jax.inference.sampler import Step
 from tsm_jax.model.binding import bind
 from tsm_jax.workflows.fitting import new_run
 
@@ -135,7 +134,7 @@ def break_sampler(monkeypatch, module, owner, name, fault):
     monkeypatch.setattr(devices, "_keeper", None)
     monkeypatch.setattr(owner, name, partial(fault, getattr(owner, name)))
     monkeypatch.setattr(independence, "propose", partial(independence.propose))
-    step = Step.of(partial(gibbs.step, gibbs.collapsed_sweep, 1)) if module is gibbs else module.SAMPLER.step
+    step = partial(module.SAMPLER.step)
     monkeypatch.setattr(module, "SAMPLER", module.SAMPLER._replace(step=step, doubt=lambda _: None))
 
 

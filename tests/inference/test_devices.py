@@ -1,5 +1,4 @@
 import re
-from unittest import mock
 
 import jax
 import numpy as np
@@ -15,7 +14,6 @@ from tsm_jax.core.quadrature import LADDER
 from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices, driver, maximum
 from tsm_jax.inference.mode import Mode
-from tsm_jax.inference.sampler import Chain
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
 from tsm_jax.quantities import planning
@@ -54,7 +52,7 @@ from tsm_jax.model.scenarios import load_scenario
 from tsm_jax.workflows.simulating import simulate_many
 cohorts = simulate_many(load_scenario("p0-medium"), 50, [(seed,) for seed in range(6)])
 np.testing.assert_allclose(cohorts[4], tsm.simulate("p0-medium", n=50, seed=4))
-for name in ("propose", "log_likelihoods", "screen"):
+for name in ("propose", "accept", "screen"):
     assert {(name, device, 2) for device in range(3)} <= used, used
 print("sharded")
 """
@@ -94,11 +92,8 @@ def programs(target, name):
     if name in maximum.METHODS:
         return [(maximum.optimiser(name), target, start[None], factor)]
     sampler = driver.get_sampler(name)
-    state = sampler.start(np.random.default_rng(0), target, Mode(start, factor, 0), 1)[0]
-    with mock.patch.object(devices, "compile_ahead") as asked:
-        sampler.step.compile_ahead(Chain(devices.random_key(0), target, state, np.array(True)))
-    assert asked.call_count == (2 if name == "independence" else 1)
-    return [call.args for call in asked.call_args_list]
+    state = {"position": start, **sampler.start(target, Mode(start, factor, 0))}
+    return [(sampler.step, devices.random_key(0), target, state, np.array(True))]
 
 
 def assert_lowers(target, platform, dtype, name):

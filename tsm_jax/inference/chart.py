@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tsm_jax.core.arrays import either, in_floats, namespace, put, softplus
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.shear import Shear
@@ -31,9 +32,9 @@ _BLUR = 0.5
 _LOG_SIGMA_RANGE = (-30.0, 30.0)
 
 
-def _straightened(position: np.ndarray) -> np.ndarray:
-    size = np.logaddexp(0, position)
-    return size + _KNEE * np.log(-np.expm1(-size / _KNEE))
+def _straightened(position: Any) -> Any:
+    xp, size = namespace(position), softplus(position)
+    return size + _KNEE * xp.log(-xp.expm1(-xp.maximum(size / _KNEE, xp.finfo(size.dtype).tiny)))
 
 
 def _bent(points: Array, signs: dict[int, int]) -> tuple[Array, Array]:
@@ -48,11 +49,15 @@ def _bent(points: Array, signs: dict[int, int]) -> tuple[Array, Array]:
     return points, log_jacobian
 
 
-def _carried(change: Callable[[np.ndarray], np.ndarray], mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+def _carried(change: Callable[[Any], Any], mode: Mode) -> tuple[Any, Any]:
     """The centre and the covariance of the Laplace approximation after a change of coordinates."""
-    centre, steps = np.asarray(mode.position, float), 1e-4 * np.eye(len(mode.position))
-    jacobian = (change(centre + steps) - change(centre - steps)).T / 2e-4
-    return change(centre), jacobian @ np.asarray(mode.covariance, float) @ jacobian.T
+    centre, covariance, _ = in_floats(mode)
+    if namespace(centre) is np:
+        steps = 1e-4 * np.eye(len(centre))
+        jacobian = (change(centre + steps) - change(centre - steps)).T / 2e-4
+    else:
+        jacobian = jax.jacfwd(change)(centre)
+    return change(centre), jacobian @ covariance @ jacobian.T
 
 
 class Chart(NamedTuple):
@@ -83,28 +88,31 @@ class Chart(NamedTuple):
         straightened = [place for place in vanishing if place != pivot]
         return cls(pivot, straightened, coefficients, logits, ratios, origin, Shear.of(target.layout, shear))
 
-    def around(self, mode: Mode) -> "Chart":
-        """The ratio chart, with its origin from the Laplace approximation."""
-        origin, covariance = _carried(self.shear.applied, mode)
+    def around(self, mode: Mode, ratios: Any = True) -> "Chart":
+        """With the ratio chart's origin, from the Laplace approximation."""
+        xp, (origin, covariance) = namespace(mode), _carried(self.shear.applied, mode)
         for place, others in self.coefficients.items():
-            sigma = np.logaddexp(0, origin[place])
-            by_sigma = covariance[others, place] / covariance[place, place] / -np.expm1(-sigma)
-            origin[others] -= sigma * by_sigma
-        return self._replace(ratios=True, origin=origin)
+            sigma, columns = softplus(origin[place]), np.array(others, int)
+            by_sigma = covariance[columns, place] / covariance[place, place] / -xp.expm1(-sigma)
+            origin = put(origin, columns, origin[columns] - sigma * by_sigma)
+        return self._replace(ratios=xp.asarray(ratios), origin=xp.where(ratios, origin, 0))
 
-    def points(self, positions: np.ndarray) -> np.ndarray:
-        """Both are (..., free)."""
-        points = self.shear.applied(positions)
-        for place, sign in self.logits.items():
-            points[..., place] = sign * _straightened(sign * points[..., place])
-        if not self.ratios:
-            points[..., self.straightened] = _straightened(points[..., self.straightened])
-            return points
+    def _to_ratios(self, points: Any) -> Any:
+        xp = namespace(points)
         for place, others in self.coefficients.items():
-            sigma = np.logaddexp(0, points[..., place])
-            points[..., others] = (points[..., others] - self.origin[others]) / np.hypot(sigma, _BLUR)[..., None]
-            points[..., place] = np.log(sigma)
+            sigma = xp.maximum(softplus(points[..., place]), xp.finfo(points.dtype).tiny)
+            columns, unit = np.array(others, int), xp.hypot(sigma, _BLUR)[..., None]
+            points = put(points, (..., columns), (points[..., columns] - self.origin[columns]) / unit)
+            points = put(points, (..., place), xp.log(sigma))
         return points
+
+    def points(self, positions: Any) -> Any:
+        """Both are (..., free)."""
+        points, straightened = self.shear.applied(positions), np.array(self.straightened, int)
+        for place, sign in self.logits.items():
+            points = put(points, (..., place), sign * _straightened(sign * points[..., place]))
+        plain = put(points, (..., straightened), _straightened(points[..., straightened]))
+        return either(self.ratios, self._to_ratios(points), plain)
 
     def _from_ratios(self, points: Array) -> tuple[Array, Array]:
         log_jacobian, origin = jnp.zeros(len(points), points.dtype), jnp.asarray(self.origin, points.dtype)
@@ -121,17 +129,15 @@ class Chart(NamedTuple):
         """The inverse of `points`, for (draws, free), and its log Jacobian (draws,)."""
         points, of_logits = _bent(points, self.logits)
         both = self._from_ratios(points), _bent(points, dict.fromkeys(self.straightened, 1))
-        positions, log_jacobian = jax.tree.map(lambda of_ratios, plain: jnp.where(self.ratios, of_ratios, plain), *both)
+        positions, log_jacobian = either(self.ratios, *both)
         positions, of_shear = self.shear.undone(positions)
         return positions, log_jacobian + of_logits + of_shear
 
-    def laplace(self, mode: Mode, widen: float) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and the covariance, times `widen`, of the Laplace approximation in these coordinates."""
-        if self.ratios or self.shear.places:
-            centre, covariance = _carried(self.points, mode)
-            return centre, widen * covariance
-        centre, covariance = np.asarray(mode.position, float), widen * np.asarray(mode.covariance, float)
-        slopes = np.ones(len(centre))
-        bent = [*self.straightened, *self.logits]
-        slopes[bent] = (self.points(centre + 0.5) - self.points(centre - 0.5))[bent]
-        return self.points(centre), covariance * np.outer(slopes, slopes)
+    def laplace(self, mode: Mode) -> tuple[Any, Any]:
+        """The centre and a slightly widened covariance of the Laplace approximation in these coordinates."""
+        xp, (centre, covariance) = namespace(mode), _carried(self.points, mode)
+        position, bent = in_floats(mode.position), np.isin(range(len(centre)), [*self.straightened, *self.logits])
+        # In the plain chart, a bend is sharp beside the posterior's width, so its slope is taken over a whole unit.
+        slopes = xp.where(bent, self.points(position + 0.5) - self.points(position - 0.5), 1)
+        plain = covariance if self.shear.places else mode.covariance * xp.outer(slopes, slopes)
+        return centre, xp.where(self.ratios, 1.3 * covariance, 1.1 * plain)

@@ -11,13 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from tsm_jax.core.arrays import stack
 from tsm_jax.core.posterior import Target
-from tsm_jax.inference import diagnostics, mode, pointwise, rivals, rule_check, stand_in
+from tsm_jax.inference import devices, diagnostics, mode, pointwise, rivals, rule_check, stand_in
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import random_key
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.run import Goal, Run, Stage
-from tsm_jax.inference.sampler import Chain, Draws, State
+from tsm_jax.inference.sampler import Chain, Draws, State, first_states
 
 AMPLE_DRAWS_PER_ESS = 50
 """A fast sampler that needs more draws than this for each effective one is stuck."""
@@ -78,7 +79,8 @@ def _start(runs: list[Run], goal: Goal) -> None:
     for run in runs:
         assert run.mode is not None
         target = run.kernel.trim(run.target)
-        run.begin(target, run.kernel.start(np.random.default_rng(run.key()), target, run.mode, goal.chains))
+        shared = run.kernel.start(target, run.mode)
+        run.begin(target, first_states(np.random.default_rng(run.key()), shared, run.mode, goal.chains))
         _condense(run, goal)
 
 
@@ -120,6 +122,8 @@ def _stand_in_may_go_on(run: Run, goal: Goal) -> bool:
 
 def compile_ahead(run: Run, goal: Goal) -> None:
     """Start on the programs of a new run, in the order in which it will need them."""
+    if not devices.on_cpu():
+        return
     mode.compile_ahead(_searched(run))
     _compile_step_ahead(run, goal)
     if run.kernel.uses_quadrature:
@@ -133,8 +137,8 @@ def _compile_step_ahead(run: Run, goal: Goal) -> None:
         pointwise.compile_ahead(likelihood, layout, target.rule)
         target = stand_in.of_people(target, run.people, np.arange(1), np.ones(1))
     anywhere = Mode(np.zeros(len(layout.free)), np.eye(len(layout.free)), 0)
-    (state,) = kernel.start(np.random.default_rng(0), target, anywhere, 1)
-    kernel.step.compile_ahead(Chain(random_key(0), target, state, np.array(True)))
+    state = {"position": anywhere.position, **kernel.start(target, anywhere)}
+    kernel.programs.compile_ahead(Chain(random_key(0), target, state, np.array(True)))
 
 
 def _step(runs: Sequence[Run]) -> list[tuple[Run, list[State], Draws]]:
@@ -153,18 +157,20 @@ def _advance(runs: Sequence[Run]) -> list[tuple[list[State], Draws]]:
         for run in runs
         for chain, state in enumerate(run.attempt.states)
     ]
-    outputs = iter(runs[0].kernel.step.advance(inputs))
+    outputs = iter(runs[0].kernel.programs.advance(inputs))
     gathered = []
     for run in runs:
         states, draws = zip(*(next(outputs) for _ in run.attempt.states), strict=True)
-        gathered.append((list(states), {name: np.stack([d[name] for d in draws]) for name in draws[0]}))
+        gathered.append((list(states), stack(draws)))
     return gathered
 
 
 def _warm_up(run: Run, states: list[State], chunk: Draws, goal: Goal) -> None:
     wanted_ess = max(goal.min_ess, _ESS_PER_RETUNE * run.retunes)
-    tuned, done = run.kernel.tune(run.target, states, [*run.attempt.chunks, chunk], wanted_ess)
-    run.add(tuned, chunk)
+    history = [*run.attempt.chunks, chunk]
+    stacked = stack([{name: each[name] for name in history[0]} for each in history])
+    changes, done = run.kernel.tune(run.target, stack(states), stacked, len(history), wanted_ess)
+    run.add([state | changes for state in states], chunk)
     if done:
         run.end_warm_up()
 

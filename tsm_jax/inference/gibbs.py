@@ -18,6 +18,7 @@ A state is `position` (free,), `log_onset` (events,), the rate of adaptation, an
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,15 +26,17 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core import intervals, latent
+from tsm_jax.core.arrays import in_floats, namespace
 from tsm_jax.core.last_interval import IntervalRows, LastIntervals, censored_and_events, times_of
 from tsm_jax.core.parts import Times
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.inference.metropolis import walk
 from tsm_jax.inference.mode import Mode
-from tsm_jax.inference.sampler import Draws, Sampler, State, Step, cholesky, dispersed
+from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky
 
 _CHUNK = 128
+_WARM_UP_CHUNKS = 5
 _STEPS = 6
 PLAIN_THINNING = 50
 """The plain form keeps one draw in this many sweeps."""
@@ -130,21 +133,19 @@ def step(sweep: Sweep, thinning: int, key: Array, target: Target, state: State, 
     return {**state, "rate": rate}, draws
 
 
-def start(plain: bool, rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
-    (_, events), covariance = censored_and_events(target), np.asarray(mode.covariance, float)
-    shared: State = {"log_onset": np.log(events.left + events.width / 2), "rate": np.array(0.5)}
+def start(plain: bool, target: Target, mode: Mode) -> State:
+    xp, (_, events), covariance = namespace(mode), censored_and_events(target), in_floats(mode.covariance)
+    shared: State = {"log_onset": xp.log(events.left + events.width / 2), "rate": np.array(0.5)}
     if plain:
-        shared["scales"] = 0.3 / np.sqrt(np.diag(np.linalg.inv(covariance)))
-    else:
-        factors = {name: cholesky(covariance[block, block]) for name, block in target.layout.blocks.items()}
-        onset, progression = factors["onset"], factors["progression"]
-        shared |= {"onset_factor": onset, "centred_factor": progression, "residual_factor": progression / 2}
-    return [{"position": position, **shared} for position in dispersed(rng, mode, chains)]
+        return shared | {"scales": 0.3 / xp.sqrt(xp.diag(xp.linalg.inv(covariance)))}
+    factors = {name: cholesky(covariance[block, block]) for name, block in target.layout.blocks.items()}
+    onset, progression = factors["onset"], factors["progression"]
+    return shared | {"onset_factor": onset, "centred_factor": progression, "residual_factor": progression / 2}
 
 
-def tune(target: Target, states: list[State], history: list[Draws], min_ess: int) -> tuple[list[State], bool]:
+def tune(target: Target, states: State, history: Draws, rounds: Any, min_ess: int) -> tuple[State, Any]:
     """Each chain adapts its own proposals; between chunks the rate only slows down."""
-    return [{**state, "rate": np.array(state["rate"] / 2.5)} for state in states], len(history) >= 5
+    return {"rate": namespace(states).asarray(states["rate"][0] / 2.5)}, rounds >= _WARM_UP_CHUNKS
 
 
 def _trim_plain(target: Target) -> Target:
@@ -167,8 +168,9 @@ def _refusal(target: Target) -> str | None:
 SAMPLER = Sampler(
     "partly collapsed Gibbs",
     partial(start, False),
-    Step.of(partial(step, collapsed_sweep, 1)),
+    partial(step, collapsed_sweep, 1),
     tune,
+    lambda chains: _WARM_UP_CHUNKS,
     uses_quadrature=False,
     refusal=_refusal,
     trim=Target.trimmed,
@@ -176,6 +178,6 @@ SAMPLER = Sampler(
 PLAIN = SAMPLER._replace(
     title="the paper's plain Gibbs sampler",
     start=partial(start, True),
-    step=Step.of(partial(step, plain_sweep, PLAIN_THINNING)),
+    step=partial(step, plain_sweep, PLAIN_THINNING),
     trim=_trim_plain,
 )

@@ -11,6 +11,7 @@ fields of the `Proposal`; and where the likelihood is costly or has a shape, tho
 """
 
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tsm_jax.core.arrays import in_floats, mapped, namespace, softmax
 from tsm_jax.core.posterior import Target, log_likelihoods
 from tsm_jax.inference import devices, slices
 from tsm_jax.inference import proposal as proposals
@@ -26,7 +28,7 @@ from tsm_jax.inference.chart import Chart
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.proposal import Proposal
 from tsm_jax.inference.psis import UNRELIABLE_K, pareto_k
-from tsm_jax.inference.sampler import Chain, Draws, Sampler, State, Step, dispersed
+from tsm_jax.inference.sampler import Chain, Draws, Programs, Sampler, State, first_states
 from tsm_jax.inference.shear import Shear
 from tsm_jax.inference.sieve import Sieve
 
@@ -34,6 +36,7 @@ _CHUNK = 128
 _MIN_EFFICIENCY = 0.05
 _LOST = 0.02
 _MAX_WARM_UP_DRAWS = 10_000
+_WARM_UP_DRAWS_IN_A_PROGRAM = 5120
 
 
 def _proposal(state: State) -> Proposal:
@@ -44,20 +47,19 @@ def _chart(target: Target, state: State) -> Chart:
     return Chart.of(target, state["ratios"], state["origin"], state.get("shear"))
 
 
-def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int, ratios: bool = False) -> list[State]:
+def start(target: Target, mode: Mode, ratios: bool = False) -> State:
     """The scaled prior is stated in ratios, and a sieve wants wide proposals, so both always get that chart."""
     sifts = target.likelihood.is_costly or bool(target.layout.shapes)  # a shape bends the posterior
     chart = Chart.of(target)._replace(shear=Shear.around(target, mode))
-    chart = chart.around(mode) if ratios or target.prior.scaled or sifts else chart
-    centre, covariance = chart.laplace(mode, widen=1.3 if chart.ratios else 1.1)
-    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, bool(chart.ratios))
-    shared = {"ratios": np.array(chart.ratios), "origin": chart.origin, **first._asdict()}
+    chart = chart.around(mode, ratios or sifts or target.prior.scaled)
+    centre, covariance = chart.laplace(mode)
+    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, chart.ratios)
+    shared = {"ratios": chart.ratios, "origin": chart.origin, **first._asdict()}
     if chart.shear.places:
         shared["shear"] = chart.shear.tables
     if sifts and len(centre) <= sieves.MAX_PARAMETERS:
         shared |= Sieve.open(len(centre))._asdict()
-    unweighed = {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
-    return [{"position": position, **unweighed, **shared} for position in dispersed(rng, mode, chains)]
+    return shared | {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
 
 
 def _has_sieve(state: State) -> bool:
@@ -99,113 +101,137 @@ def propose(key: Array, target: Target, state: State, tuning: Array) -> Candidat
     return Candidates(positions, target.fulls(positions), log_priors, log_jacobians, log_q, jnp.log(uniform))
 
 
-@np.errstate(invalid="ignore")
-def _accept(state: State, candidates: Candidates, likelihoods: Any) -> tuple[State, Draws]:
-    densities = likelihoods + candidates.log_priors[1:]
+def accept(target: Target, workings: Array, candidates: Candidates, state: State) -> tuple[State, Draws]:
+    """Evaluate the candidates, which are given in working units too, and walk through them. It needs no prior."""
+    densities = log_likelihoods(target, workings) + candidates.log_priors[1:]
     in_chart = densities + candidates.log_jacobians
-    log_weights = np.where(np.isnan(densities), -np.inf, in_chart - candidates.log_q)
+    log_weights = jnp.where(jnp.isnan(in_chart - candidates.log_q), -jnp.inf, in_chart - candidates.log_q)
+
+    def consider(current: Array, offer: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_weight, threshold = offer
+        is_accepted = log_weight - current > threshold
+        return jnp.where(is_accepted, log_weight, current), is_accepted
+
+    current, accepted = jax.lax.scan(consider, state["log_weight"], (log_weights, candidates.thresholds))
     # For each draw, the latest accepted candidate, counting from 1; 0 is the state that the chunk began with.
-    current, latest, held = float(state["log_weight"]), 0, np.empty(_CHUNK, int)
-    for i, (log_weight, threshold) in enumerate(zip(log_weights.tolist(), candidates.thresholds.tolist(), strict=True)):
-        if log_weight - current > threshold:
-            current, latest = log_weight, i + 1
-        held[i] = latest
+    held = jax.lax.cummax(accepted * jnp.arange(1, _CHUNK + 1))
     draws = {
-        "log_density": np.insert(densities, 0, state["log_density"])[held],
+        "log_density": jnp.append(state["log_density"], densities)[held],
         "log_prior": candidates.log_priors[held],
         "parameters": candidates.fulls[held],
-        "acceptance": (held == np.arange(1, _CHUNK + 1)).astype(densities.dtype),
+        "acceptance": accepted.astype(densities.dtype),
         "candidate": candidates.positions[1:],
+        "density_in_chart": in_chart,
         "log_weight": log_weights,
-        **({"density_in_chart": in_chart} if _has_sieve(state) else {}),
     }
-    last = {"position": candidates.positions[latest], "log_density": draws["log_density"][-1], "log_weight": current}
-    return state | {name: np.asarray(value) for name, value in last.items()}, draws
+    last = {"position": candidates.positions[held[-1]], "log_density": draws["log_density"][-1], "log_weight": current}
+    return last, draws
+
+
+def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
+    candidates = propose(key, target, state, tuning)
+    moved, draws = accept(target, target.to_working(candidates.fulls[1:]), candidates, state)
+    return state | moved, draws
+
+
+def _to_accept(chain: Chain, candidates: Candidates) -> tuple[Any, ...]:
+    """The arguments of `accept`, without what would make it compile again for another prior or chart."""
+    state = {name: chain.state[name] for name in ("log_weight", "log_density")}
+    return chain.target.without_prior, chain.target.to_working(candidates.fulls[1:]), candidates, state
 
 
 def _advance(chains: list[Chain]) -> list[tuple[State, Draws]]:
-    """Proposing and evaluating are two programs. The first is the slower to compile, and serves every law and rule."""
+    """`step` as two programs. The first is the slower to compile, and serves every law and rule."""
     proposed = devices.spread(propose, [chain._replace(target=chain.target.bare) for chain in chains], brief=True)
-    pairs = zip((chain.target for chain in chains), proposed, strict=True)
-    likelihoods = devices.spread(log_likelihoods, [(t.without_prior, t.to_working(c.fulls[1:])) for t, c in pairs])
-    return list(map(_accept, (chain.state for chain in chains), proposed, likelihoods))
+    accepted = devices.spread(accept, list(map(_to_accept, chains, proposed)))
+    return [(chain.state | moved, draws) for chain, (moved, draws) in zip(chains, accepted, strict=True)]
 
 
 def _compile_ahead(chain: Chain) -> None:
     devices.compile_ahead(propose, *chain._replace(target=chain.target.bare), brief=True)
-    devices.compile_ahead(log_likelihoods, chain.target.without_prior, np.zeros((_CHUNK, chain.target.layout.size)))
+    layout, each = chain.target.layout, np.zeros(_CHUNK)
+    positions, fulls = np.zeros((1 + _CHUNK, len(layout.free))), np.zeros((1 + _CHUNK, layout.size))
+    devices.compile_ahead(accept, *_to_accept(chain, Candidates(positions, fulls, fulls[:, 0], each, each, each)))
 
 
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(np.maximum(log_weights.ravel().astype(float), -1e300) - max(float(log_weights.max()), -1e300))
-    return weights / weights.sum()
+def _pooled_weights(log_weights: Any, rounds: Any) -> Any:
+    """From (chunks, chains, draws), one weight for each candidate. Each chunk's add up to its effective size."""
+    xp = namespace(log_weights)
+    weights = mapped(softmax, in_floats(log_weights).reshape(len(log_weights), -1))
+    weights = xp.minimum(weights, xp.sort(weights, axis=1)[:, -3, None])  # so that no single draw decides
+    tiny = xp.finfo(weights.dtype).tiny ** 0.5
+    weights *= weights.sum(axis=1, keepdims=True) / xp.maximum(xp.sum(weights**2, axis=1, keepdims=True), tiny)
+    return xp.where(rounds > np.arange(len(weights))[:, None], weights + tiny, 0).ravel()
 
 
-def _refitted_sieve(target: Target, chart: Chart, history: list[Draws], weights: np.ndarray) -> Sieve:
-    """The curved directions are those of the probabilities, shapes and sigmas. Rough draws have no densities."""
-    positions = np.concatenate([chunk["candidate"].reshape(-1, len(chart.origin)) for chunk in history])
-    densities = [chunk.get("density_in_chart", np.nan * chunk["log_weight"]).ravel() for chunk in history]
-    first = [*chart.logits, *reversed(target.layout.free_shapes), *reversed(chart.coefficients)]
-    return sieves.fit(chart.points(positions), np.concatenate(densities).astype(float), weights / weights.sum(), first)
-
-
-def tune(target: Target, states: list[State], history: list[Draws], min_ess: int) -> tuple[list[State], bool]:
-    """Refit the proposal to all candidates so far; each round counts by its effective size."""
-    pooled = []
-    for chunk in history:
-        weights = _normalised(chunk["log_weight"])
-        weights = np.minimum(weights, np.sort(weights)[-3])  # so that no single draw decides
-        pooled.append(weights * weights.sum() / max(np.sum(weights**2), 1e-300) + 1e-300)
-    weights = np.concatenate(pooled)
-    size = len(target.layout.free)
-    positions = np.concatenate([chunk["candidate"].reshape(-1, size) for chunk in history])
-    previous = Proposal(*(np.asarray(value, float) for value in _proposal(states[0])))
-    chart = _chart(target, states[0])
-    fitted = proposals.refit(
-        previous, chart.points(positions), weights / weights.sum(), chart.pivot, bool(chart.ratios)
-    )
-    enough = len(history) >= 3 and weights.sum() >= max(50 * size, min(min_ess / 3, 2000))
+def tune(target: Target, states: State, history: Draws, rounds: Any, min_ess: int) -> tuple[State, Any]:
+    """Refit the proposal to all candidates so far."""
+    xp, state, size = namespace(history), jax.tree.map(itemgetter(0), states), len(target.layout.free)
+    chart, weights = _chart(target, state), _pooled_weights(history["log_weight"], rounds)
+    points, effective = chart.points(history["candidate"].reshape(-1, size)), weights.sum()
+    fitted = proposals.refit(in_floats(_proposal(state)), points, weights / effective, chart.pivot, chart.ratios)
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
-    fresh = {"log_weight": np.array(-np.inf), **fitted._asdict()}
-    if _has_sieve(states[0]):
-        fresh |= _refitted_sieve(target, chart, history, weights)._asdict()
-    return [{**state, **fresh} for state in states], enough or len(weights) >= _MAX_WARM_UP_DRAWS
+    changes = {"log_weight": np.array(-np.inf), **fitted._asdict()}
+    if _has_sieve(state):
+        densities = xp.where(weights > 0, in_floats(history["density_in_chart"]).ravel(), np.nan)
+        curved = [*chart.logits, *reversed(target.layout.free_shapes), *reversed(chart.coefficients)]
+        changes |= sieves.fit(points, densities, weights / effective, curved)._asdict()
+    is_enough = (rounds >= 3) & (effective >= max(50 * size, min(min_ess / 3, 2000)))
+    return changes, is_enough | (rounds * history["log_weight"][0].size >= _MAX_WARM_UP_DRAWS)
 
 
-def _efficiency(weights: np.ndarray) -> float:
-    return float(1 / np.sum(weights**2) / len(weights))
+def _efficiency(draws: Draws) -> Any:
+    weights = softmax(in_floats(draws["log_weight"]))
+    return 1 / (weights**2).sum() / weights.size
+
+
+def _as_chunks(rough: np.ndarray, chains: int) -> list[Draws]:
+    """Rough draws as chunks of warm-up with equal weights, and with no densities."""
+    count = len(rough) // (chains * _CHUNK)
+    shuffled = np.random.default_rng(0).permutation(rough)
+    shape = max(count, 1), chains, _CHUNK
+    unweighed = {"log_weight": np.zeros(shape[1:]), "density_in_chart": np.full(shape[1:], np.nan)}
+    return [{"candidate": each, **unweighed} for each in np.resize(shuffled, (*shape, rough.shape[1]))]
 
 
 def retry(
     rng: np.random.Generator, target: Target, mode: Mode | None, states: list[State], draws: Draws, tries: int
 ) -> tuple[list[State], list[Draws]] | None:
     """Two longer warm-ups, and then two in the ratio chart. NUTS would cost some fifty times as much."""
-    if tries == 0 and mode is not None and _efficiency(_normalised(draws["log_weight"])) < _LOST:
+    if tries == 0 and mode is not None and _efficiency(draws) < _LOST:
         # A proposal that is far off cannot learn from its own weights, so it is given rough draws to fit.
         rough = slices.rough_draws(rng, target, mode)
-        return states, [] if rough is None else [{"candidate": rough, "log_weight": np.zeros(len(rough))}]
+        return states, [] if rough is None else _as_chunks(rough, len(states))
     if tries < (4 if states[0]["ratios"] else 2):
         return states, []
     if mode is not None and target.layout.free_sigmas and not states[0]["ratios"]:
-        return start(rng, target, mode, len(states), ratios=True), []
+        return first_states(rng, start(target, mode, ratios=True), mode, len(states)), []
     return None
 
 
+def vouch(draws: Draws) -> tuple[Any, Any]:
+    xp, weights = namespace(draws), softmax(in_floats(draws["log_weight"]))
+    k = pareto_k(xp.log(weights + xp.finfo(weights.dtype).tiny))
+    return (_efficiency(draws) >= _MIN_EFFICIENCY) & (k <= UNRELIABLE_K), k
+
+
 def doubt(draws: Draws) -> str | None:
-    weights = _normalised(draws["log_weight"])
-    if (efficiency := _efficiency(weights)) < _MIN_EFFICIENCY:
+    if (efficiency := _efficiency(draws)) < _MIN_EFFICIENCY:
         return f"only {efficiency:.1%} of its proposals counted"
-    k = pareto_k(np.log(weights + 1e-300))
-    return None if k <= UNRELIABLE_K else f"its weights have Pareto k = {k:.2f}, above {UNRELIABLE_K}"
+    is_trusted, k = vouch(draws)
+    return None if is_trusted else f"its weights have Pareto k = {k:.2f}, above {UNRELIABLE_K}"
 
 
 SAMPLER = Sampler(
     "independence Metropolis, checked by its importance weights",
     start,
-    Step(_advance, _compile_ahead),
+    step,
     tune,
+    lambda chains: max(3, _WARM_UP_DRAWS_IN_A_PROGRAM // (chains * _CHUNK)),
+    Programs(_advance, _compile_ahead),
     fallback="nuts",
     doubt=doubt,
+    vouch=vouch,
     retry=retry,
     evaluations=lambda min_ess: 1500 + 3 * min_ess,
     burn_in=32,

@@ -15,18 +15,18 @@ import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
 
+from tsm_jax.core.arrays import in_floats, namespace
 from tsm_jax.core.posterior import Target, log_density
 from tsm_jax.inference.mode import Mode
-from tsm_jax.inference.sampler import Draws, Sampler, State, Step, cholesky, dispersed
+from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky
 
 _CHUNK = 64
 _WARM_UP_CHUNKS = 4
 _TARGET_ACCEPTANCE = 0.88
 
 
-def start(rng: np.random.Generator, target: Target, mode: Mode, chains: int) -> list[State]:
-    shared = {"factor": cholesky(mode.covariance), "step_size": np.array(0.1)}
-    return [{"position": position, **shared} for position in dispersed(rng, mode, chains)]
+def start(target: Target, mode: Mode) -> State:
+    return {"factor": cholesky(mode.covariance), "step_size": np.array(0.1)}
 
 
 def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State, Draws]:
@@ -61,17 +61,19 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
     return {**state, "position": draws["position"][-1], "step_size": step_size}, draws
 
 
-def tune(target: Target, states: list[State], history: list[Draws], min_ess: int) -> tuple[list[State], bool]:
-    shared = {"step_size": np.array(np.median([state["step_size"] for state in states]), float)}
-    done = len(history) >= _WARM_UP_CHUNKS
-    if not done:
-        positions = np.concatenate([chunk["position"] for chunk in history], axis=1)[:, _CHUNK // 3 :]
-        positions = positions.reshape(-1, positions.shape[-1])
-        count, size = positions.shape
-        factor = np.asarray(states[0]["factor"], float)
-        trust = count / (count + 5 * size)
-        shared["factor"] = cholesky(trust * np.cov(positions.T) + (1 - trust) * factor @ factor.T)
-    return [{**state, **shared} for state in states], done
+def tune(target: Target, states: State, history: Draws, rounds: Any, min_ess: int) -> tuple[State, Any]:
+    xp = namespace(history)
+    positions, factor, step_sizes = in_floats((history["position"], states["factor"][0], states["step_size"]))
+    chunk, _, draw = np.indices(positions.shape[:3]).reshape(3, -1)
+    counts = (rounds > chunk) & (chunk * _CHUNK + draw >= _CHUNK // 3)
+    positions, count = positions.reshape(len(counts), -1), counts.sum()
+    centred = counts[:, None] * (positions - counts @ positions / count)
+    trust = count / (count + 5 * len(factor))
+    refitted = cholesky(trust * centred.T @ centred / (count - 1) + (1 - trust) * factor @ factor.T)
+    done = rounds >= _WARM_UP_CHUNKS
+    return {"step_size": xp.asarray(xp.median(step_sizes)), "factor": xp.where(done, factor, refitted)}, done
 
 
-SAMPLER = Sampler("NUTS", start, Step.of(step), tune, evaluations=lambda min_ess: 50 * (1000 + min_ess))
+SAMPLER = Sampler(
+    "NUTS", start, step, tune, lambda chains: _WARM_UP_CHUNKS, evaluations=lambda min_ess: 50 * (1000 + min_ess)
+)

@@ -20,8 +20,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import linalg, special
+from scipy import special
 
+from tsm_jax.core.arrays import expit, namespace, softplus, solve_lower
 from tsm_jax.core.parameters import Layout
 from tsm_jax.inference.sampler import cholesky
 
@@ -48,8 +49,8 @@ class Proposal(NamedTuple):
     """(rest,): each whitened residual has the scale 1 + widening * v."""
 
 
-def _feature(pivot: np.ndarray, ratios: bool) -> np.ndarray:
-    return special.expit(pivot + math.log(2)) if ratios else np.logaddexp(0, pivot)
+def _feature(pivot: Any, ratios: Any) -> Any:
+    return namespace(pivot).where(ratios, expit(pivot + math.log(2)), softplus(pivot))
 
 
 def _limits(ratios: Any) -> tuple[Any, Any]:
@@ -106,8 +107,7 @@ def sample(key: Array, proposal: Proposal, pivot: int, count: int, ratios: Any =
     chi_squared = -2 * jnp.sum(jnp.log(u_chi), axis=1, keepdims=True)
     student = normal * jnp.sqrt(freedom / chi_squared)
     mean, sd = proposal.pivot_moments
-    feature = jnp.where(ratios, jax.nn.sigmoid(first + math.log(2)), jax.nn.softplus(first))
-    v = jnp.clip((feature - mean) / sd, *_FEATURE_RANGE)[:, None]
+    v = jnp.clip((_feature(first, ratios) - mean) / sd, *_FEATURE_RANGE)[:, None]
     min_scale, _ = _limits(ratios)
     scale = jnp.maximum(1 + proposal.widening[None] * v, min_scale)
     directions = None
@@ -135,60 +135,61 @@ def stretched(proposal: Proposal, by: Any) -> Proposal:
     return proposal._replace(knots=middle + by * (proposal.knots - middle))
 
 
-def from_laplace(mean: np.ndarray, covariance: np.ndarray, pivot: int, layout: Layout, ratios: bool) -> Proposal:
+def from_laplace(mean: Any, covariance: Any, pivot: int, layout: Layout, ratios: Any) -> Proposal:
     """A first proposal: the Laplace approximation, in the plain chart stretched and widened as sigma usually is."""
-    sd = np.sqrt(covariance[pivot, pivot])
-    slope = np.delete(covariance[pivot], pivot) / sd
-    conditional = np.delete(np.delete(covariance, pivot, 0), pivot, 1) - np.outer(slope, slope)
+    xp, rest = namespace(mean), np.delete(np.arange(len(mean)), pivot)
+    sd = xp.sqrt(covariance[pivot, pivot])
+    slope = covariance[pivot, rest] / sd
+    conditional = covariance[np.ix_(rest, rest)] - xp.outer(slope, slope)
     feature = _feature(mean[pivot], ratios)
-    feature_sd = max(sd * (feature * (1 - feature) if ratios else special.expit(mean[pivot])), 1e-12)
-    trend = np.array([np.delete(mean, pivot), slope, 0 * slope])
-    variation = min(feature_sd / feature, 0.4) if not ratios and pivot in layout.free_sigmas.values() else 0.0
-    in_same_part = np.delete(layout.owners == layout.owners[pivot], pivot)
-    widening = 0.7 * variation * in_same_part
+    feature_sd = xp.maximum(sd * xp.where(ratios, feature * (1 - feature), expit(mean[pivot])), 1e-12)
+    trend = xp.stack([mean[rest], slope, 0 * slope])
+
+    most = xp.where(ratios, 0.0, 0.4 * (pivot in layout.free_sigmas.values()))
+    variation = xp.minimum(feature_sd / feature, most)
+    widening = 0.7 * variation * (layout.owners[rest] == layout.owners[pivot])
     z = special.ndtri(_LEVELS)
     knots = mean[pivot] + sd * (z + variation * np.maximum(z + 1, 0) ** 2)
-    return Proposal(knots, np.array([feature, feature_sd]), trend, cholesky(conditional), widening)
+    return Proposal(knots, xp.stack([feature, feature_sd]), trend, cholesky(conditional), widening)
 
 
-def refit(previous: Proposal, points: np.ndarray, weights: np.ndarray, pivot: int, ratios: bool) -> Proposal:
+def refit(previous: Proposal, points: Any, weights: Any, pivot: int, ratios: Any) -> Proposal:
     """Fit the family to points (draws, 1 + rest) with weights that sum to one. If they are few, `previous` counts."""
-    first, others = points[:, pivot], np.delete(points, pivot, axis=1)
-    ess, rest = 1 / np.sum(weights**2), others.shape[1]
-
-    order = np.argsort(first)
-    quantiles = np.interp(_LEVELS, np.cumsum(weights[order]) - weights[order] / 2, first[order])
+    xp = namespace(points)
+    first, others = points[:, pivot], xp.delete(points, pivot, axis=1)
+    ess, rest = 1 / xp.sum(weights**2), others.shape[1]
+    order = xp.argsort(first)
+    quantiles = xp.interp(_LEVELS, xp.cumsum(weights[order]) - weights[order] / 2, first[order])
     trust = ess / (ess + 10)
     knots = trust * quantiles + (1 - trust) * previous.knots
 
     feature, (min_scale, max_widening) = _feature(first, ratios), _limits(ratios)
     mean = weights @ feature
     _, previous_sd = previous.pivot_moments
-    sd = trust * np.sqrt(weights @ (feature - mean) ** 2) + (1 - trust) * previous_sd
-    v = np.clip((feature - mean) / sd, *_FEATURE_RANGE)
-    basis = np.column_stack([np.ones_like(v), v, v * v])
+    sd = trust * xp.sqrt(weights @ (feature - mean) ** 2) + (1 - trust) * previous_sd
+    v = xp.clip((feature - mean) / sd, *_FEATURE_RANGE)
+    basis = xp.column_stack([xp.ones_like(v), v, v * v])
     ridge = np.diag([0, 1, 20 + rest]) / ess
-    projection = np.linalg.solve(basis.T @ (weights[:, None] * basis) + ridge, basis.T * weights)
-    trend = projection @ others
+    trend = xp.linalg.solve(basis.T @ (weights[:, None] * basis) + ridge, (basis.T * weights) @ others)
+
     residuals = others - basis @ trend
-
     factor = cholesky(_covariance(residuals, weights, previous.factor, ess))
-    whitened = linalg.solve_triangular(factor, residuals.T, lower=True).T
-    sizes = np.abs(whitened)
+    whitened = solve_lower(factor, residuals.T).T
+    sizes = xp.abs(whitened)
     widening = (weights * (v - weights @ v)) @ sizes / (weights @ sizes)
-    widening = np.clip((ess * widening + 50 * previous.widening) / (ess + 50), -max_widening, max_widening)
-    levelled = whitened / np.maximum(1 + widening * v[:, None], min_scale)
-    factor = factor @ cholesky(_covariance(levelled, weights, np.eye(rest), ess))
-    return stretched(Proposal(knots, np.array([mean, sd]), trend, 0.96 * factor, widening), 1.1)
+    widening = xp.clip((ess * widening + 50 * previous.widening) / (ess + 50), -max_widening, max_widening)
+    levelled = whitened / xp.maximum(1 + widening * v[:, None], min_scale)
+    factor = factor @ cholesky(_covariance(levelled, weights, xp.eye(rest), ess))
+    return stretched(Proposal(knots, xp.stack([mean, sd]), trend, 0.96 * factor, widening), 1.1)
 
 
-def _covariance(residuals: np.ndarray, weights: np.ndarray, previous: np.ndarray, ess: float) -> np.ndarray:
+def _covariance(residuals: Any, weights: Any, previous: Any, ess: Any) -> Any:
     """A weighted covariance, moved from the previous one only as far as it exceeds sampling noise."""
-    rest = len(previous)
-    whitened = linalg.solve_triangular(previous, residuals.T, lower=True).T
+    xp, rest = namespace(residuals), len(previous)
+    whitened = solve_lower(previous, residuals.T).T
     change = whitened.T @ (weights[:, None] * whitened) - np.eye(rest)
     signal = change**2
-    trust = np.where(np.eye(rest, dtype=bool), ess / (ess + 10), signal / (signal + rest / (4 * ess)))
-    values, vectors = np.linalg.eigh(np.eye(rest) + trust * change)
-    root = previous @ vectors * np.sqrt(np.maximum(values, 0.25))
+    trust = xp.where(np.eye(rest, dtype=bool), ess / (ess + 10), signal / (signal + rest / (4 * ess)))
+    values, vectors = xp.linalg.eigh(np.eye(rest) + trust * change)
+    root = previous @ vectors * xp.sqrt(xp.maximum(values, 0.25))
     return root @ root.T

@@ -1,4 +1,4 @@
-"""What the driver needs from a sampler."""
+"""What a sampler is. The driver and the one-program fit in `program.py` run the same three pure functions."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsm_jax.core.arrays import in_floats, namespace
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference import devices
 from tsm_jax.inference.mode import Mode
@@ -29,25 +30,28 @@ class Chain(NamedTuple):
     tuning: Any
 
 
-class Step(NamedTuple):
+class Programs(NamedTuple):
+    """How the driver runs a sampler's step."""
+
     advance: Callable[[list[Chain]], list[tuple[State, Draws]]]
     """One more chunk of each chain."""
     compile_ahead: Callable[[Chain], None]
-
-    @classmethod
-    def of(cls, function: Callable[[Any, Target, State, Any], tuple[State, Draws]]) -> "Step":
-        """From one program of pure JAX."""
-        return cls(partial(devices.spread, function), lambda chain: devices.compile_ahead(function, *chain))
 
 
 class Sampler(NamedTuple):
     title: str
     """Its name in a sentence."""
-    start: Callable[[np.random.Generator, Target, Mode, int], list[State]]
-    """Dispersed first states, one per chain."""
-    step: Step
-    tune: Callable[[Target, list[State], list[Draws], int], tuple[list[State], bool]]
-    """(target, states, warm-up chunks so far, wanted ESS): new states, and whether warm-up is over."""
+    start: Callable[[Target, Mode], State]
+    """What all chains' first states share, which is all but the position."""
+    step: Callable[[Any, Target, State, Any], tuple[State, Draws]]
+    """One chunk of one `Chain`."""
+    tune: Callable[[Target, State, Draws, Any, int], tuple[State, Any]]
+    """(target, the chains' stacked states, warm-up's chunks, how many they are, wanted ESS): what changes in every
+    state, and whether warm-up is over. The chunks are stacked, and inside a program blank ones follow them."""
+    warm_up_rounds: Callable[[int], int]
+    """For so many chains, how many chunks a program leaves room for."""
+    split_step: Programs | None = None
+    """The step as several programs, if a CPU compiles less that way."""
     uses_quadrature: bool = True
     refusal: Callable[[Target], str | None] = lambda target: None
     """Why it cannot sample this target, and what can."""
@@ -55,9 +59,11 @@ class Sampler(NamedTuple):
     """The sampler that takes over if this one stays in doubt, or sticks."""
     doubt: Callable[[Draws], str | None] = lambda draws: None
     """A reason not to trust the draws, if there is one."""
+    vouch: Callable[[Draws], tuple[Any, Any]] = lambda draws: (True, np.nan)
+    """The same as arrays: whether there is none, and the Pareto k of any weights."""
     retry: Callable[..., tuple[list[State], list[Draws]] | None] = lambda *_: None
-    """(rng, target, mode, states, doubted draws, tries so far): the states and chunks that another warm-up begins
-    with, or None to give up."""
+    """On the host, (rng, target, mode, states, doubted draws, tries so far): the states and chunks that another
+    warm-up begins with, or None to give up."""
     trim: Callable[[Target], Target] = lambda target: target
     """The target in the shape that `step` wants."""
     evaluations: Callable[[int], int] = lambda min_ess: 0
@@ -67,17 +73,28 @@ class Sampler(NamedTuple):
     transient: tuple[str, ...] = ("position", "log_prior")
     """The arrays of a chunk that only tuning and the rule's check need, and that are not kept."""
 
+    @property
+    def programs(self) -> Programs:
+        if self.split_step is not None and devices.on_cpu():
+            return self.split_step
+        return Programs(partial(devices.spread, self.step), lambda chain: devices.compile_ahead(self.step, *chain))
 
-def cholesky(covariance: Any) -> np.ndarray:
+
+def cholesky(covariance: Any) -> Any:
     """The lower factor, with just enough jitter for a nearly singular matrix."""
-    covariance = np.asarray(covariance, float)
-    scale = np.sqrt(np.diag(covariance))
-    correlation = (covariance + covariance.T) / 2 / np.outer(scale, scale)
-    jitter = max(0.0, 1e-13 - 2 * np.linalg.eigvalsh(correlation)[0])
-    return scale[:, None] * np.linalg.cholesky(correlation + jitter * np.eye(len(scale)))
+    xp, covariance = namespace(covariance), in_floats(covariance)
+    scale = xp.sqrt(xp.diag(covariance))
+    correlation = (covariance + covariance.T) / 2 / xp.outer(scale, scale)
+    floor = 1e-13 if covariance.dtype == np.float64 else 1e-5
+    jitter = xp.maximum(0.0, floor - 2 * xp.linalg.eigvalsh(correlation)[0])
+    return scale[:, None] * xp.linalg.cholesky(correlation + jitter * np.eye(len(scale)))
 
 
-def dispersed(rng: np.random.Generator, mode: Mode, chains: int) -> np.ndarray:
-    """Starting positions (chains, free), twice as spread out as the Laplace approximation."""
-    noise = rng.standard_normal((chains, len(mode.position)))
-    return np.asarray(mode.position) + 2 * noise @ cholesky(mode.covariance).T
+def dispersed(noise: Any, mode: Mode) -> Any:
+    """From standard normals (chains, free), positions twice as spread out as the Laplace approximation."""
+    return mode.position + 2 * noise @ cholesky(mode.covariance).T
+
+
+def first_states(rng: np.random.Generator, shared: State, mode: Mode, chains: int) -> list[State]:
+    positions = dispersed(rng.standard_normal((chains, len(mode.position))), mode)
+    return [{"position": position, **shared} for position in positions]

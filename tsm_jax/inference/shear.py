@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from tsm_jax.core.arrays import expit, in_floats, mapped, namespace, put, softplus
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
@@ -46,24 +47,25 @@ def _error_quantiles(target: Target) -> Array:
     return jnp.stack([each(log_p, upper, fulls[:, part.scalar_at["shape"]]) for part, each in quantile.items()])
 
 
-def _table(target: Target, mode: Mode, part: Part, quantiles: np.ndarray) -> np.ndarray:
+def _table(target: Target, mode: Mode, part: Part, quantiles: Any) -> Any:
     """For the pair of quantiles that stay stillest along the Laplace approximation's ridge."""
-    (_, at_sigma, at_shape), position = _places(target.layout, part), np.asarray(mode.position, float)
-    sigma, covariance = np.logaddexp(0, position[at_sigma]), np.asarray(mode.covariance, float)
-    # How the mean mu and sigma move with the position, and so with the shape along the ridge.
-    moves = np.array([target.matrix[part.start, list(target.layout.free)], np.zeros(len(position))])
-    moves[1, at_sigma] = special.expit(position[at_sigma])
-    of_mu, of_sigma = moves @ covariance[at_shape] / covariance[at_shape, at_shape]
+    xp, (_, at_sigma, at_shape) = namespace(mode), _places(target.layout, part)
+    position, covariance, _ = in_floats(mode)
+    # How the mean mu and sigma move with the shape along the ridge.
+    ridge = covariance[at_shape] / covariance[at_shape, at_shape]
+    of_mu = target.matrix[part.start, np.array(target.layout.free)] @ ridge
+    of_sigma = expit(position[at_sigma]) * ridge[at_sigma]
 
-    def at_mode(values: np.ndarray) -> np.ndarray:
-        return np.array([np.interp(position[at_shape], _SHAPES, row) for row in values])
+    def at_mode(values: Any) -> Any:
+        return mapped(lambda row: xp.interp(position[at_shape], _SHAPES, row), values)
 
-    usual = at_mode(quantiles)
-    drift = of_mu + of_sigma * usual + sigma * at_mode(np.gradient(quantiles, _SHAPES, axis=1))
-    peak = int(np.clip(np.argmax(drift), 2, len(drift) - 3))  # it is concave, with a root on each side
-    low, high = np.argmin(np.abs(drift[: peak - 1])), peak + 2 + np.argmin(np.abs(drift[peak + 2 :]))
+    usual, by_shape = at_mode(quantiles), at_mode(xp.gradient(quantiles, _SHAPES[1] - _SHAPES[0], axis=1))
+    drift = of_mu + of_sigma * usual + softplus(position[at_sigma]) * by_shape
+    beyond_peak = np.arange(len(drift)) - xp.clip(xp.argmax(drift), 2, len(drift) - 3)
+    # The drift is concave, with a root on each side of its peak.
+    low, high = (xp.argmin(xp.where(side, xp.abs(drift), np.inf)) for side in (beyond_peak <= -2, beyond_peak >= 2))
     stretch = (quantiles[high] - quantiles[low]) / (usual[high] - usual[low])
-    return np.array([quantiles[low] - stretch * usual[low], stretch])
+    return xp.stack([quantiles[low] - stretch * usual[low], stretch])
 
 
 class Shear(NamedTuple):
@@ -80,18 +82,19 @@ class Shear(NamedTuple):
     def around(cls, target: Target, mode: Mode) -> "Shear":
         if not (parts := _parts(target.layout)):
             return cls([], None)
-        quantiles = np.asarray(devices.call(_error_quantiles, target.bare, brief=True), float)
-        tables = [_table(target, mode, part, each) for part, each in zip(parts, quantiles, strict=True)]
-        return cls.of(target.layout, np.array(tables))
+        xp = namespace(mode)
+        quantiles = devices.call(_error_quantiles, target.bare, brief=True) if xp is np else _error_quantiles(target)
+        tables = [_table(target, mode, part, each) for part, each in zip(parts, in_floats(quantiles), strict=True)]
+        return cls.of(target.layout, xp.stack(tables))
 
-    def applied(self, positions: np.ndarray) -> np.ndarray:
+    def applied(self, positions: Any) -> Any:
         """Both are (..., free)."""
-        sheared = np.array(positions, float)
+        xp, sheared = namespace(positions), in_floats(positions)
         for i, (at_intercept, at_sigma, at_shape) in enumerate(self.places):
-            shift, stretch = (np.interp(sheared[..., at_shape], _SHAPES, row) for row in self.tables[i])
-            sigma = np.logaddexp(0, sheared[..., at_sigma])
-            sheared[..., at_intercept] += sigma * shift
-            sheared[..., at_sigma] = sigma * stretch + np.log(-np.expm1(-sigma * stretch))
+            shift, stretch = (xp.interp(sheared[..., at_shape], _SHAPES, row) for row in self.tables[i])
+            sigma = xp.maximum(softplus(sheared[..., at_sigma]), xp.finfo(sheared.dtype).tiny ** 0.5)
+            sheared = put(sheared, (..., at_intercept), sheared[..., at_intercept] + sigma * shift)
+            sheared = put(sheared, (..., at_sigma), sigma * stretch + xp.log(-xp.expm1(-sigma * stretch)))
         return sheared
 
     def undone(self, sheared: Array) -> tuple[Array, Array]:

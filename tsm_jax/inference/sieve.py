@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import linalg
 
+from tsm_jax.core.arrays import either, namespace, put, solve_lower
 from tsm_jax.inference.sampler import cholesky
 
 OVERSAMPLING = 16
@@ -81,23 +81,28 @@ def _terms(size: int, most: int) -> np.ndarray:
     return np.array(list(combinations_with_replacement(range(size + 1), 3))[:most])
 
 
-def fit(points: np.ndarray, log_densities: np.ndarray, weights: np.ndarray, first: list[int]) -> Sieve:
+def fit(points: Any, log_densities: Any, weights: Any, first: list[int]) -> Sieve:
     """To points (draws, free) whose importance weights sum to one. Cubic terms go first to the places in `first`."""
-    size, finite = points.shape[1], np.isfinite(log_densities)
-    most = min(int(finite.sum() / _POINTS_PER_TERM), _MAX_TERMS)
-    if most < (size + 1) * (size + 2) // 2 or 1 / np.sum(weights**2) < 3 * size:
+    xp, size = namespace(points), points.shape[1]
+    finite = xp.isfinite(log_densities)
+    most = finite.sum() / _POINTS_PER_TERM
+    can_fit = (most >= (size + 1) * (size + 2) // 2) & (1 / xp.sum(weights**2) >= 3 * size)
+    if xp is np and not can_fit:
         return Sieve.open(size)
-    order = [*first, *(place for place in range(size) if place not in first)]
-    centre, covariance = weights @ points, np.atleast_2d(np.cov(points[:, order].T, aweights=weights))
-    whitening = linalg.solve_triangular(cholesky(covariance), np.eye(size)[order], lower=True)
-    inside, squares = _features((points[finite] - centre) @ whitening.T)
-    ones, terms = np.column_stack([np.ones(len(inside)), inside]), _terms(size, most)
-    basis = np.column_stack([ones[:, terms].prod(axis=2), np.log1p(squares / (_RADIUS**2 + 2 * size))])
+    order = np.array([*first, *(place for place in range(size) if place not in first)])
+    centre, covariance = weights @ points, xp.atleast_2d(xp.cov(points[:, order].T, aweights=weights))
+    whitening = solve_lower(cholesky(covariance), np.eye(size)[order])
+    inside, squares = _features((points - centre) @ whitening.T)
+    ones = xp.column_stack([xp.ones(len(inside)), inside])
+    terms = _terms(size, min(int(len(points) / _POINTS_PER_TERM), _MAX_TERMS))
+    products = ones[:, terms].prod(axis=2) * (most >= 1 + np.arange(len(terms)))
+    basis = xp.column_stack([products, xp.log1p(squares / (_RADIUS**2 + 2 * size))])
+
     # Points far below the peak must be seen to be poor, but need not be fitted closely.
-    drop = np.max(log_densities[finite]) - log_densities[finite]
-    trust = 1 / (1 + (drop / (4 + size / 2)) ** 3)
-    gram = basis.T @ (trust[:, None] ** 2 * basis)
-    *cubic, radial = linalg.solve(gram + 1e-3 * np.eye(len(gram)), basis.T @ (trust**2 * -drop), assume_a="pos")
-    dense = np.zeros((size + 1,) * 3)
-    dense[tuple(terms.T)] = cubic
-    return Sieve(centre, whitening, dense, np.array(radial))
+    drop = xp.where(finite, xp.max(xp.where(finite, log_densities, -np.inf)) - log_densities, 0)
+    trust = finite / (1 + (drop / (4 + size / 2)) ** 3)
+    trusted = xp.where(finite[:, None], trust[:, None] * basis, 0)
+    solution = xp.linalg.solve(trusted.T @ trusted + 1e-3 * np.eye(basis.shape[1]), trusted.T @ (trust * -drop))
+    dense = put(xp.zeros((size + 1,) * 3), tuple(terms.T), solution[:-1])
+    fitted = Sieve(centre, whitening, dense, xp.asarray(solution[-1]))
+    return either(can_fit & xp.isfinite(solution).all(), fitted, Sieve.open(size))

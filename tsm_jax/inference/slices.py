@@ -49,7 +49,7 @@ def _walk(target: Target, mode: Mode, pivot: int, direction: int) -> list[Slice]
 def _along(rng: np.random.Generator, target: Target, mode: Mode, pivot: int, widen: float) -> np.ndarray:
     slices = [piece for direction in (-1, 1) for piece in _walk(target, mode, pivot, direction)]
     if not slices:
-        return dispersed(rng, mode, _DRAWS)
+        return dispersed(rng.standard_normal((_DRAWS, len(mode.position))), mode)
     counts = rng.multinomial(_DRAWS, special.softmax([piece.log_mass for piece in slices]))
     noise = (widen * rng.standard_normal((count, len(mode.position))) for count in counts)
     return np.concatenate([piece.centre + z @ piece.factor.T for piece, z in zip(slices, noise, strict=True)])
