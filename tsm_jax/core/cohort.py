@@ -64,7 +64,7 @@ class Likelihood(ABC):
 
     @property
     @abstractmethod
-    def integrals(self) -> int:
+    def integrals(self) -> Any:
         """How many people's terms need quadrature. The error of a rule grows with them."""
 
     @property

@@ -110,9 +110,9 @@ class Histories(Likelihood):
         return by_differences(lambda moved: self.terms(moved, rows, rule), parts, numbers, working, wide)
 
     @property
-    def integrals(self) -> int:
+    def integrals(self) -> Any:
         """Those of findings. The many others are each a small share of their person's likelihood."""
-        return int(self.findings)
+        return self.findings
 
     @property
     def cost(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import jax
+import numpy as np
 from jax import Array
 
 from tsm_jax.core import cause
@@ -73,9 +74,9 @@ class LastIntervals(Likelihood):
         return replace(self, loadings=loadings)
 
     @property
-    def integrals(self) -> int:
+    def integrals(self) -> Any:
         _, events = self.groups
-        return round(events.weight[: int(events.people)].sum())
+        return (events.weight * (events.people > np.arange(events.capacity))).sum()
 
     @property
     def cost(self) -> float:

@@ -27,7 +27,6 @@ T = TypeVar("T")
 CHEAPER = 4
 """Rows that need no quadrature go in blocks this many times as large."""
 _SHAPED = 8
-_BATCH = 32
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +47,8 @@ class Target:
     rule: Rule = field(metadata={"static": True})
     block: int = field(metadata={"static": True})
     """Rows per block of quadrature, when many positions are evaluated at once."""
+    batch: int = field(metadata={"static": True})
+    """How many positions that is, at most."""
 
     def trimmed(self) -> "Target":
         return replace(self, likelihood=self.likelihood.each(Rows.trimmed))
@@ -61,7 +62,7 @@ class Target:
     def bare(self) -> "Target":
         """For programs that never evaluate the likelihood, and so serve all people, rules and plain laws."""
         nobody, layout = replace(self.likelihood, groups=()), parameters.without_laws(self.layout)
-        return replace(self, likelihood=nobody, layout=layout, rule=None, block=0)  # type: ignore[arg-type]
+        return replace(self, likelihood=nobody, layout=layout, rule=None, block=0, batch=0)  # type: ignore[arg-type]
 
     @cached_property
     def without_prior(self) -> "Target":
@@ -126,9 +127,18 @@ def _log_likelihood_jvp(primals: tuple[Target, Array], tangents: tuple[Target, A
     return value, jnp.sum(gradient * direction)
 
 
+def plain_log_likelihood(target: Target, working: Array) -> Array:
+    """The total, with no offset. It is slower, but differentiable to any order in the loadings and the data too."""
+
+    def terms(rows: Rows) -> Array:
+        return _block_sum(target, working, rows)
+
+    return sum((rows.mapped(terms).sum() for rows in target.likelihood.groups), jnp.zeros((), working.dtype))
+
+
 def log_likelihoods(target: Target, workings: Array) -> Array:
-    """For (draws, parameters). A CPU wants a batch that fits its cache; an accelerator, with larger blocks, all."""
-    size = math.gcd(_BATCH, len(workings)) if target.block <= 256 else len(workings)
+    """For (draws, parameters)."""
+    size = math.gcd(target.batch, len(workings))
 
     def of_batch(batch: Array) -> Array:
         of_block = jax.vmap(partial(_block_sum, target), in_axes=(0, None))

@@ -18,8 +18,14 @@ from jax import Array
 T = TypeVar("T")
 
 
-def capacity_for(people: int) -> int:
-    return max(4096, 1 << (people - 1).bit_length())
+def power_of_two(at_least: float) -> int:
+    return 1 << max(0, math.ceil(at_least) - 1).bit_length()
+
+
+def capacity_for(people: int, snug: bool) -> int:
+    """A CPU skips padding for free, so it has few sizes. A snug one is at most a quarter too large, or 128 rows."""
+    step = max(128, power_of_two(people) // 8) if snug else max(4096, power_of_two(people))
+    return -(-people // step) * step
 
 
 @dataclass(frozen=True)
@@ -64,9 +70,12 @@ class Rows:
     def take(self, index: np.ndarray) -> Self:
         return self.each(lambda array: array[..., index], np.array(len(index)))
 
-    def padded(self, people: int) -> Self:
-        """For a cohort of that size, in a fixed order, so that the order of the data cannot change a result."""
-        capacity = capacity_for(people)
+    def room(self, people: int, snug: bool) -> int:
+        """The capacity that suits a cohort of that size."""
+        return capacity_for(people, snug)
+
+    def padded(self, capacity: int) -> Self:
+        """In a fixed order, so that the order of the data cannot change a result."""
         if not self.people:
             return self.each(lambda array: np.ones((*array.shape[:-1], capacity), array.dtype), self.people)
         covariates = (column for design in reversed(self.designs) for column in design[1:])
@@ -75,7 +84,7 @@ class Rows:
         return self.each(lambda array: np.ascontiguousarray(array[..., index]), self.people)
 
     def mapped(self, function: Callable[[Self], Array]) -> Array:
-        """`function` of unpadded rows, in the shape of `person`, in a form that `jax.grad` can cross."""
+        """`function` of all rows, in the shape of `person`, in a form that `jax.grad` can cross."""
         return function(jax.tree.map(jnp.asarray, self))
 
     def block_size(self, wanted: int) -> int:

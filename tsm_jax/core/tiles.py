@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core.course import Span
-from tsm_jax.core.rows import Rows
+from tsm_jax.core.rows import Rows, power_of_two
 
 
 class Form(StrEnum):
@@ -103,10 +103,15 @@ class Tiles(Rows):
     def block(self, start: Array | int, size: int) -> Self:
         return self.each(lambda array: jax.lax.dynamic_index_in_dim(array, start, keepdims=False), self.people)
 
-    def padded(self, people: int) -> Self:
-        """Loops stop at the last real tile, so the padding is never read."""
-        spare = max(64, 1 << (self.capacity - 1).bit_length()) - self.capacity
-        return self.each(lambda array: np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)), self.people)
+    def room(self, people: int, snug: bool) -> int:
+        """A snug one also holds most other cohorts of that size."""
+        return power_of_two(1.25 * self.capacity + 1) if snug else max(64, power_of_two(self.capacity))
+
+    def padded(self, capacity: int) -> Self:
+        """With copies of the first tile that have no weight."""
+        is_real = np.arange(capacity) < self.people
+        tiles = self.each(itemgetter(np.arange(capacity) * is_real), self.people)
+        return replace(tiles, weight=tiles.weight * is_real[:, None])
 
     def pieces(self, size: int) -> list[Self]:
         return [self.each(itemgetter(i), None) for i in range(int(self.people))]

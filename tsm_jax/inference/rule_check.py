@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from tsm_jax.core.arrays import namespace
 from tsm_jax.core.posterior import Target, log_likelihoods
 from tsm_jax.core.quadrature import LADDER, Rule, rung
 from tsm_jax.inference import devices
@@ -15,6 +18,7 @@ _CHECKS = 16
 _LATEST = 32
 _SHARES = 2
 """The checks are evaluated in this many parts, each on a core."""
+_DITHER = 1e-4
 
 
 def _evaluated(targets: Sequence[Target], fulls: Sequence[np.ndarray]) -> np.ndarray:
@@ -65,9 +69,10 @@ def _picked(target: Target, chunk: Draws) -> Draws:
     """Of the chains' latest draws, those with the extremes of each sigma, and evenly spaced others."""
     latest = {name: values[:, -_LATEST:].reshape(-1, *values.shape[2:]) for name, values in chunk.items()}
     sigmas = latest["parameters"][:, target.layout.sigmas]
-    extremes = np.concatenate([sigmas.argmin(axis=0), sigmas.argmax(axis=0)])
+    xp = namespace(sigmas)
+    extremes = xp.concatenate([sigmas.argmin(axis=0), sigmas.argmax(axis=0)])
     spaced = np.linspace(0, len(sigmas) - 1, _CHECKS - len(extremes)).astype(int)
-    return {name: values[np.concatenate([extremes, spaced])] for name, values in latest.items()}
+    return {name: values[xp.concatenate([extremes, spaced])] for name, values in latest.items()}
 
 
 def misses(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -78,3 +83,16 @@ def misses(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[tuple[np.
         (draws["parameters"], draws["log_density"] - draws["log_prior"] - fine)
         for draws, fine in zip(picks, finer, strict=True)
     ]
+
+
+def error(target: Target, chunk: Draws) -> Array:
+    """The spread of the `misses`, as pure JAX.
+
+    With no float64, the finer rule is taken a little to either side of each draw. It then has rounding errors of its
+    own, which would otherwise cancel the sampler's and hide them.
+    """
+    draws = _picked(target, chunk)
+    workings = target.to_working(draws["parameters"])
+    moves = [0] if workings.dtype == np.float64 else [-_DITHER, _DITHER]
+    fine = log_likelihoods(_finer(target), jnp.concatenate([workings * (1 + move) for move in moves]))
+    return jnp.std(draws["log_density"] - draws["log_prior"] - fine.reshape(len(moves), -1).mean(axis=0))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -23,7 +24,7 @@ from tsm_jax.inference.run import Run
 from tsm_jax.inference.stand_in import People
 from tsm_jax.model import tiling
 from tsm_jax.model.admission import beyond_the_paper
-from tsm_jax.model.distinct import Distinct, distinct
+from tsm_jax.model.distinct import distinct
 from tsm_jax.model.priors import make_prior
 from tsm_jax.model.structure import Structure
 
@@ -64,15 +65,17 @@ def make_likelihood(
     weights: np.ndarray | None = None,
     apart: bool = False,
     like: Likelihood | None = None,
+    roomy: bool = False,
 ) -> Likelihood:
     """The one place that chooses a model's likelihood. Its rows are not padded.
 
     With no `weights`, each row counts once. With `apart`, people share no work. `like` is that of a cohort that
-    holds these people, whose compiled programs they are to share.
+    holds these people, whose compiled programs they are to share. A `roomy` one can serve as `like` for others.
     """
     weights = np.ones(len(data)) if weights is None else weights
     if isinstance(like, Histories) or beyond_the_paper(structure.model, data):
-        return tiling.histories(structure, data, weights, apart, like.groups if isinstance(like, Histories) else ())
+        tiles = like.groups if isinstance(like, Histories) else ()
+        return tiling.histories(structure, data, weights, apart, tiles, roomy)
     return last_intervals(structure, data, weights)
 
 
@@ -95,18 +98,22 @@ def _guess(structure: Structure, data: Data) -> np.ndarray:
     return np.linalg.solve(matrix, working - shift)
 
 
-def _padded(structure: Structure, data: Data, weights: np.ndarray, like: Likelihood | None) -> dict[str, Any]:
-    """The fields of a target that depend on its people."""
-    likelihood = make_likelihood(structure, data, weights, like=like).with_loadings(_loadings(structure))
-    capacity = capacity_for(len(data))
+def _padded(likelihood: Likelihood, people: int, snug: bool) -> dict[str, Any]:
+    """The fields of a target that depend on its people. A CPU wants blocks that fit its cache."""
+    capacity = capacity_for(people, snug)
     return {
-        "likelihood": likelihood.each(lambda rows: rows.padded(len(data))),
-        "block": min(256, capacity // 128) if on_cpu() else min(8192, capacity // 4),
+        "likelihood": likelihood.each(lambda rows: rows.padded(rows.room(people, snug))),
+        "block": min(256, capacity_for(people, False) // 128) if on_cpu() else min(8192, capacity // 4),
+        "batch": 32 if on_cpu() else 128,
     }
 
 
-def _target(structure: Structure, data: Data, people: Distinct, rule: Rule | None) -> Target:
-    of_people = _padded(structure, people.data, people.weights, None)
+def _of_people(structure: Structure, data: Data, weights: np.ndarray, like: Likelihood | None) -> dict[str, Any]:
+    likelihood = make_likelihood(structure, data, weights, like=like).with_loadings(_loadings(structure))
+    return _padded(likelihood, len(data), snug=not on_cpu())
+
+
+def _target(structure: Structure, data: Data, of_people: dict[str, Any], rule: Rule | None) -> Target:
     return Target(
         prior=make_prior(structure),
         guess=_guess(structure, data),
@@ -121,21 +128,45 @@ def _target(structure: Structure, data: Data, people: Distinct, rule: Rule | Non
 
 def make_target(structure: Structure, data: Data, rule: Rule | None = None) -> Target:
     """With no `rule`, the likelihood's first."""
-    return _target(structure, data, distinct(structure.model, data), rule)
+    merged = distinct(structure.model, data)
+    return _target(structure, data, _of_people(structure, merged.data, merged.weights, None), rule)
+
+
+def _in_shapes_of(like: Likelihood, likelihood: Likelihood) -> Likelihood:
+    if len({jax.tree.structure(likelihood), jax.tree.structure(like)}) > 1:
+        raise tiling.NoRoom("This cohort has a kind of history that the shapes were not made for.")
+    pairs = list(zip(likelihood.groups, like.groups, strict=True))
+    if any(rows.capacity > model.capacity for rows, model in pairs):
+        raise tiling.NoRoom("This cohort is larger than the one that the shapes were made for.")
+    return replace(likelihood, groups=tuple(rows.padded(model.capacity) for rows, model in pairs))
+
+
+def stackable_target(structure: Structure, data: Data, like: Target | None = None) -> Target:
+    """In shapes that most other cohorts of its size fit too, on any device; or in those of `like`.
+
+    People of the paper's model are not merged, so that Gibbs can take it.
+    """
+    has_histories = bool(beyond_the_paper(structure.model, data))
+    people, weights = distinct(structure.model, data)[:2] if has_histories else (data, survey_of(data).total)
+    likelihood = make_likelihood(structure, people, weights, like=like.likelihood if like else None, roomy=True)
+    if like is None:
+        return _target(structure, data, _padded(likelihood, len(data), snug=True), None)
+    fitted = {"likelihood": _in_shapes_of(like.likelihood, likelihood), "block": like.block, "batch": like.batch}
+    return _target(structure, data, fitted, like.rule)
 
 
 def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ...], rule: Rule | None = None) -> Run:
     """A sampler that uses no quadrature has latent times for every person, so for it nobody is merged."""
     if not get_sampler(sampler).uses_quadrature:
         data = one_row_each(data)
-        everyone = Distinct(data, np.ones(len(data)), np.arange(len(data)))
+        everyone = _of_people(structure, data, np.ones(len(data)), None)
         return Run(_target(structure, data, everyone, rule), structure.reported, seed, sampler, may_scout=False)
     merged = distinct(structure.model, data)
-    target = _target(structure, data, merged, rule)
+    target = _target(structure, data, _of_people(structure, merged.data, merged.weights, None), rule)
     target = replace(target, rule=rule or target.likelihood.candidate_rules({})[0])
 
     def of_some(who: np.ndarray, weights: np.ndarray) -> Target:
-        return replace(target, **_padded(structure, select(merged.data, who), weights, target.likelihood))
+        return replace(target, **_of_people(structure, select(merged.data, who), weights, target.likelihood))
 
     people = People(merged.weights, merged.data.state > 1, of_some) if structure.model.fixed_draw is None else None
     return Run(target, structure.reported, seed, sampler, people, may_scout=rule is None)

@@ -1,5 +1,6 @@
 """Pack histories into tiles of one shape. People who can share cells are put side by side."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import pandas as pd
 from tsm_jax.core.course import Span
 from tsm_jax.core.histories import Histories
 from tsm_jax.core.parts import Part
+from tsm_jax.core.rows import power_of_two
 from tsm_jax.core.tiles import Form, Sums, Tiles
 from tsm_jax.data.cohort import Data, history_of, row_names
 from tsm_jax.data.history import History
+from tsm_jax.errors import DataError
 from tsm_jax.inference.devices import on_cpu
 from tsm_jax.model import visit_columns
 from tsm_jax.model.mixtures import Factors, Steps, factors_of, steps_of
@@ -20,10 +23,18 @@ from tsm_jax.model.structure import Structure
 
 _STEPS_PER_CELL = 8
 """At most. Steps are cheap, so a tile has room for more of them than of cells."""
+_SPARE_LENGTH = 1.5
+_LARGEST_TILE = 8192
 
 
-def _power_of_two(at_least: float) -> int:
-    return 1 << max(0, int(np.ceil(at_least)) - 1).bit_length()
+class NoRoom(DataError):
+    """A cohort does not fit the shapes that were made for another."""
+
+
+def _usual_cells(needs_quadrature: bool, cells: int) -> int:
+    """A CPU's tile fits its cache. An accelerator wants a few large ones."""
+    cached = 256 if needs_quadrature else 512
+    return cached if on_cpu() else int(np.clip(power_of_two(cells / 4), cached, _LARGEST_TILE))
 
 
 def _codes(*columns: np.ndarray) -> np.ndarray:
@@ -48,6 +59,10 @@ class _Cells(NamedTuple):
         subtracted[subtracting] = np.arange(count, len(step))
         code = _codes(kind_of_person[step], steps.left[step], right, (2 * steps.seen + steps.unseen)[step])
         return cls(step, right, code, subtracted)
+
+    @property
+    def distinct(self) -> int:
+        return int(self.code.max()) + 1
 
 
 class _Tile(NamedTuple):
@@ -97,6 +112,7 @@ def _group(
     factors: Factors,
     form: Form,
     like: Tiles | None,
+    roomy: bool,
 ) -> Tiles:
     """People of one kind have the same designs. The tiles have the shape of `like`, if that is given."""
     visited = np.bincount(history.person, history.time)[factors.person]
@@ -108,12 +124,14 @@ def _group(
     cells, ends, longest = _Cells.of(steps, kinds[person]), np.cumsum(lengths), int(lengths.max())
     acting, count = probabilities(structure.model), len(person)
     has_sums, needs_quadrature = "state3_sensitivity" in acting, form in (Form.STATES, Form.SYMPTOMS)
-    usual = (256 if needs_quadrature else 512) * (1 if on_cpu() else 32)
-    most_cells = max(usual, _power_of_two(longest * (1 + has_sums)))
-    most_steps = most_cells * min(_STEPS_PER_CELL, _power_of_two(0.9 * count / (cells.code.max() + 1)))
-    depth = max(3, (longest - 1).bit_length())
-    if like is not None:
+    if like is None:
+        most_cells = max(_usual_cells(needs_quadrature, cells.distinct), power_of_two(longest * (1 + has_sums)))
+        most_steps = most_cells * min(_STEPS_PER_CELL, power_of_two(0.9 * count / cells.distinct))
+        depth = max(3, (math.ceil(longest * (_SPARE_LENGTH if roomy else 1)) - 1).bit_length())
+    else:
         most_cells, most_steps, depth = like.seen.shape[-1], like.cell.shape[-1], like.depth
+        if longest > min(2**depth, most_cells // (1 + has_sums)):
+            raise NoRoom("These histories are longer than any that the shapes were made for.")
     tiles = list(_filled(cells, ends, most_cells, most_steps))
 
     # Padding repeats the group's first step and cell, and counts for nothing.
@@ -160,11 +178,17 @@ def kinds_of_people(designs: list[np.ndarray]) -> np.ndarray:
 
 
 def histories(
-    structure: Structure, data: Data, weights: np.ndarray, apart: bool = False, like: tuple[Tiles, ...] = ()
+    structure: Structure,
+    data: Data,
+    weights: np.ndarray,
+    apart: bool = False,
+    like: tuple[Tiles, ...] = (),
+    roomy: bool = False,
 ) -> Histories:
     """With `apart`, people share no cells, so that each can be given an offset of her own.
 
-    `like` are the groups of a cohort that holds these people, whose forms and shapes the result then has.
+    `like` are the groups of a cohort that holds these people, whose forms and shapes the result then has. A
+    `roomy` one has shapes for longer histories too.
     """
     history, shapes = history_of(data), {tiles.form: tiles for tiles in like}
     designs = designs_of(structure, data, history)
@@ -173,7 +197,7 @@ def histories(
     for form, factors in factors_of(structure.model, history).items():
         if len(factors.person):
             weighed = factors._replace(weight=factors.weight * weights[factors.person])
-            groups.append(_group(structure, history, designs, kinds, weighed, form, shapes.get(form)))
+            groups.append(_group(structure, history, designs, kinds, weighed, form, shapes.get(form), roomy))
         elif form in shapes:
             groups.append(shapes[form].each(lambda array: array[:1], np.array(0)))
     findings = np.array(weights[data.state > 1].sum())
