@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-import tsm_jax as tsm
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.inference import devices, driver
@@ -49,7 +48,7 @@ def log_prior(draws: np.ndarray, width: np.ndarray) -> np.ndarray:
 def cell(name: str, scenario: Scenario, n: int, replicates: int) -> Iterator[dict[str, Any]]:
     model = replace(with_settings(scenario.model(), formula=scenario.columns), prior="scaled")
     seeds = [(SEED, number_for(name, n), replicate) for replicate in range(replicates)]
-    bound = [bind(model, tsm.read(frame)) for frame in simulate_many(scenario, n, seeds)]
+    bound = [bind(model, each.data(scenario, False)) for each in simulate_many(scenario, n, seeds)]
     runs = [new_run(*pair, "auto", seed) for pair, seed in zip(bound, seeds, strict=True)]
     for run in runs:
         run.target = replace(run.target, prior=run.target.prior._replace(widths=widths(*WIDEST)))

@@ -51,7 +51,7 @@ assert_matches_posterior(draws_of(fit), "weibull")
 from tsm_jax.model.scenarios import load_scenario
 from tsm_jax.workflows.simulating import simulate_many
 cohorts = simulate_many(load_scenario("p0-medium"), 50, [(seed,) for seed in range(6)])
-np.testing.assert_allclose(cohorts[4], tsm.simulate("p0-medium", n=50, seed=4))
+np.testing.assert_allclose(cohorts[4].frame(load_scenario("p0-medium"), False), tsm.simulate("p0-medium", n=50, seed=4))
 for name in ("propose", "accept", "screen"):
     assert {(name, device, 2) for device in range(3)} <= used, used
 print("sharded")

@@ -1,10 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import tsm_jax as tsm
 from tests.support import ERRORS, ROOT
-from tsm_jax.model.scenarios import BUILT_IN
+from tsm_jax.data.cohort import history_of, wording
+from tsm_jax.data.visits import visits_in
+from tsm_jax.model.scenarios import BUILT_IN, load_scenario
+from tsm_jax.workflows.simulating import simulate_many
 
 SHARES = {
     "p0-medium": [0.368, 0.426, 0.206],
@@ -61,3 +65,32 @@ def test_loadings_correlate_the_two_times():
 def test_bad_scenarios_are_refused(scenario, message):
     with pytest.raises(tsm.DataError, match=message):
         tsm.simulate(scenario)
+
+
+PROGRAMME = {
+    "onset": {"law": "weibull", "beta": {"Intercept": 2.6, "x": -0.4}, "sigma": 0.7},
+    "progression": {"law": "lognormal", "beta": {"Intercept": 1.5}, "sigma": 0.8},
+    "covariates": {"x": {"kind": "bernoulli"}, "m": {"kind": "normal", "per_visit": True}},
+    "test_sensitivity": {"beta": {"Intercept": 1, "m": 0.5}},
+    "prevalent": 0.1,
+    "visits": {"min_gap": 1, "max_gap": 5, "mean_follow_up": 9, "first": [0, 0], "tested_first": 0.7},
+}
+LATE_ENTRY = {"first": [1, 9], "truncated": True, "baseline_age": 30}
+
+
+@pytest.mark.parametrize("excludes", [False, True])
+@pytest.mark.parametrize(
+    "stated", ["p2-strong", PROGRAMME, PROGRAMME | {"symptomatic": True, "visits": PROGRAMME["visits"] | LATE_ENTRY}]
+)
+def test_a_grid_gets_the_cohort_that_reading_the_table_gives(stated, excludes):
+    scenario, table = load_scenario(stated), tsm.simulate(stated, n=400, seed=2)
+    made = simulate_many(scenario, 400, [(2,)])[0].data(scenario, excludes)
+    if not scenario.has_histories:
+        pd.testing.assert_frame_equal(made.to_frame(), tsm.read(table).to_frame())
+        return
+    read = visits_in(table, **table.attrs["read_visits"] | {"prevalent": "exclude" if excludes else "keep"})
+    pd.testing.assert_frame_equal(made.to_frame(), read.to_frame().drop(columns="id"))
+    pd.testing.assert_frame_equal(history_of(made).columns, history_of(read).columns.reset_index(drop=True))
+    for name in ("person", "time", "finding", "truncated"):
+        np.testing.assert_allclose(getattr(history_of(made), name), getattr(history_of(read), name))
+    assert wording(made) == wording(read)

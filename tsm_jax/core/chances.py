@@ -42,9 +42,8 @@ class Chance(NamedTuple):
         return LINKS[self.link].error.log_tail(self.mu, True)
 
     @property
-    def probability(self) -> np.ndarray:
-        """In NumPy."""
-        return LINKS[self.link].to_probability(self.mu)
+    def probability(self) -> Any:
+        return jnp.exp(self.log_yes) if isinstance(self.mu, Array) else LINKS[self.link].to_probability(self.mu)
 
     def tree_flatten(self) -> tuple[tuple[Any], str]:
         return (self.mu,), self.link
@@ -52,6 +51,10 @@ class Chance(NamedTuple):
     @classmethod
     def tree_unflatten(cls, link: str, leaves: tuple[Any]) -> "Chance":
         return cls(link, *leaves)
+
+
+def share(chance: Chance | None) -> Any:
+    return 0 if chance is None else chance.probability
 
 
 def log_of_zero(like: Array) -> float:

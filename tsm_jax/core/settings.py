@@ -19,11 +19,11 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def with_our_keys(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keys are passed as two plain numbers, which only JAX's standard generator takes."""
+    """Keys are passed as two plain numbers, which only JAX's standard generator takes. One key gives one result."""
 
     @wraps(function)
     def traced(*arguments: Any) -> Any:
-        with jax.default_prng_impl("threefry2x32"):
+        with jax.default_prng_impl("threefry2x32"), jax.threefry_partitionable(True):
             return function(*arguments)
 
     return traced

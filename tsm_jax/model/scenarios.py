@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-import pandas as pd
 from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
+from tsm_jax.core.arrays import namespace
 from tsm_jax.core.chances import LINKS, Chance
 from tsm_jax.core.course import SENSITIVITIES, Course
 from tsm_jax.core.laws import LAWS, Time
@@ -23,9 +23,13 @@ _TAKEN = ("left", "right", "state", "onset", "progression", "Intercept", "sigma"
 _MAX_VISITS = 20_000
 
 
-def _predictor(beta: Mapping[str, float], covariates: pd.DataFrame) -> np.ndarray:
-    slopes = [beta.get(name, 0.0) for name in covariates.columns]
-    return beta["Intercept"] + covariates.to_numpy(float) @ np.array(slopes)
+Columns = dict[str, Any]
+"""Covariates by name, in NumPy or in JAX. `Intercept`, which is all ones, is among them."""
+
+
+def _predictor(beta: Mapping[str, float], covariates: Columns) -> Any:
+    slopes = sum(slope * covariates[name] for name, slope in beta.items() if name != "Intercept")
+    return beta["Intercept"] * covariates["Intercept"] + slopes
 
 
 def _with_intercept(beta: dict[str, float]) -> dict[str, float]:
@@ -56,7 +60,7 @@ class Truth(Section):
     def scalars(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in LAWS[self.law].scalars}
 
-    def given(self, covariates: pd.DataFrame) -> Time:
+    def given(self, covariates: Columns) -> Time:
         numbers: list[Any] = [_predictor(self.beta, covariates), *map(np.array, self.scalars.values())]
         return Time(LAWS[self.law].error, *numbers)
 
@@ -72,7 +76,7 @@ class TrueProbability(Section):
     def scalars(self) -> dict[str, float]:
         return {}
 
-    def given(self, covariates: pd.DataFrame) -> Chance:
+    def given(self, covariates: Columns) -> Chance:
         return Chance(self.link, _predictor(self.beta, covariates))
 
     def stated(self) -> Probability:
@@ -104,13 +108,13 @@ class Covariate(Section):
             raise ValueError("low must be below high.")
         return self
 
-    def draw(self, name: str, rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
+    def draw(self, name: str, rng: Any, n: int) -> Columns:
         if self.kind == "normal":
             return {name: rng.normal(self.mean, self.sd, n)}
         if self.kind == "uniform":
             return {name: rng.uniform(self.low, self.high, n)}
-        shares = self.shares or {name: self.p}
-        group = np.searchsorted(np.cumsum(list(shares.values())), rng.random(n), side="right")
+        shares, uniform = self.shares or {name: self.p}, rng.random(n)
+        group = namespace(uniform).searchsorted(np.cumsum(list(shares.values())), uniform, side="right")
         return {column: (group == i).astype(int) for i, column in enumerate(shares)}
 
 
@@ -181,8 +185,12 @@ class Scenario(Document):
         return self._columns(per_visit=False)
 
     @property
+    def visit_columns(self) -> list[str]:
+        return self._columns(per_visit=True)
+
+    @property
     def all_columns(self) -> list[str]:
-        return [*self.columns, *self._columns(per_visit=True)]
+        return [*self.columns, *self.visit_columns]
 
     @property
     def truths(self) -> dict[str, Truth | TrueProbability]:
@@ -231,18 +239,19 @@ class Scenario(Document):
             raise ValueError("With no progression, the second loading must be 0.")
         return self
 
-    def part(self, name: str, covariates: pd.DataFrame) -> Any:
+    def part(self, name: str, covariates: Columns) -> Any:
         """The value of one part for these people or tests, or None if it has no such part."""
         if name in self.truths:
             return self.truths[name].given(covariates)
         return Chance.fixed_at(self._certain[name]) if name in self._certain else None
 
-    def course(self, covariates: pd.DataFrame) -> Course:
+    def course(self, covariates: Columns) -> Course:
         return Course(*(self.part(name, covariates) for name in Course._fields))
 
-    def draw_covariates(self, rng: np.random.Generator, n: int, per_visit: bool = False) -> pd.DataFrame:
+    def draw_covariates(self, rng: Any, n: int, per_visit: bool = False) -> Columns:
         drawn = [each.draw(name, rng, n) for name, each in self.covariates.items() if each.per_visit == per_visit]
-        return pd.DataFrame({name: values for group in drawn for name, values in group.items()}, index=range(n))
+        own = {name: values for group in drawn for name, values in group.items()}
+        return own if per_visit else own | {"Intercept": np.ones(n)}
 
 
 def load_scenario(source: str | os.PathLike[str] | Mapping[str, Any]) -> Scenario:

@@ -1,22 +1,22 @@
-"""A person's curves under every part of her course, over NumPy arrays of draws, people and times."""
+"""A person's curves under every part of her course: over NumPy arrays of draws, people and times, or in JAX."""
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from tsm_jax.core import cause
-from tsm_jax.core.chances import Chance
+from tsm_jax.core import cause, curves
+from tsm_jax.core.arrays import namespace
+from tsm_jax.core.chances import share
 from tsm_jax.core.course import Course
 from tsm_jax.core.quadrature import Rule
 from tsm_jax.quantities import elementwise
 
 
-def share(chance: Chance | None) -> Any:
-    return 0 if chance is None else chance.probability
-
-
-def of_laws(kind: str, course: Course, width: Any, left: Any, loadings: Any, rule: Rule) -> np.ndarray:
-    """As `incidence`, from the two laws alone."""
+def of_laws(kind: str, course: Course, width: Any, left: Any, loadings: Any, rule: Rule) -> Any:
+    """As `incidence`, from the two laws alone. JAX has only the three curves, with a `left` of zero."""
+    if namespace(course) is jnp:
+        return curves.incidence(kind, course.onset, course.progression or course.onset, width, loadings, rule)
     inside = (width > 0) & (width < np.inf)
     safe = np.where(inside, width, 1)
     if kind == "total":

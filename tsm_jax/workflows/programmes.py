@@ -1,132 +1,99 @@
-"""Simulate whole histories: people's lives, and what a programme with fallible tests sees of them."""
+"""Synthetic cohorts of whole histories, as a table of visits or ready to fit."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from tsm_jax import limits
-from tsm_jax.core import intervals, latent
-from tsm_jax.core.laws import Time
-from tsm_jax.data.history import UNTESTED
+from tsm_jax.data.cohort import Data, select
+from tsm_jax.data.history import UNTESTED, History
 from tsm_jax.data.reading import AS_VISITS
+from tsm_jax.data.table import RowNames
 from tsm_jax.data.times import AS_NUMBERS
+from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError
 from tsm_jax.inference import devices
-from tsm_jax.model.scenarios import Scenario
-from tsm_jax.quantities.incidence import share
+from tsm_jax.model import programme
+from tsm_jax.model.scenarios import Columns, Scenario
 
 _BATCH = 4096
 """People are drawn in batches of one size, until enough have joined."""
 _LABELS = np.array(["untested", "1", "2", "3"], object)
 
 
-class _Lives(NamedTuple):
-    onset: np.ndarray
-    """0 for the prevalent, and infinite for the immune."""
-    progression: np.ndarray
-    """0 for those in state 3 at baseline, and infinite for the indolent."""
+class Histories(NamedTuple):
+    people: Columns
+    lives: programme.Lives
+    person: np.ndarray
+    """(visits,), as are the rest."""
+    time: np.ndarray
+    finding: np.ndarray
+    columns: Columns
+
+    def frame(self, scenario: Scenario, latent: bool) -> pd.DataFrame:
+        """One row per visit, with the arguments that read it in its `attrs`."""
+        plan = scenario.visits
+        table = pd.DataFrame(
+            {"id": self.person + 1, plan.clock: self.time + (plan.baseline_age or 0), "finding": _LABELS[self.finding]}
+            | {name: self.people[name][self.person] for name in scenario.columns}
+            | {name: self.columns[name] for name in scenario.visit_columns}
+            | {name: values[self.person] for name, values in self.lives._asdict().items() if latent}
+        )
+        table.attrs[AS_VISITS] = {
+            "person": "id",
+            "time": plan.clock,
+            "finding": "finding",
+            "untested": "untested",
+            "baseline": plan.baseline_age or 0,
+            "prevalent": "keep",
+            "truncated": plan.truncated,
+            "date_format": AS_NUMBERS,
+        }
+        return table
+
+    def data(self, scenario: Scenario, without_prevalent: bool) -> Data:
+        """What reading the `frame` gives a model, in a twentieth of the time."""
+        plan, count, is_tested = scenario.visits, len(self.lives.onset), self.finding != UNTESTED
+        changing = {name: self.columns[name] for name in scenario.visit_columns}
+        changing[plan.clock] = self.time + (plan.baseline_age or 0)
+        columns = pd.DataFrame({name: np.where(is_tested, values, np.nan) for name, values in changing.items()})
+        history = History(self.person, self.time, self.finding, np.full(count, plan.truncated), columns)
+        state = np.maximum(self.finding[history.last], 1)
+        left = np.maximum.reduceat(self.time * (self.finding == 1), history.first)
+        right = np.where(state > 1, self.time[history.last], np.inf)
+        own = {name: self.people[name] for name in scenario.columns}
+        own |= {name: changing[name][history.first] for name in scenario.visit_columns}
+        if without_prevalent and not plan.truncated:
+            at_baseline = (self.time[history.first_test] == 0) & (self.finding[history.first_test] == 1)
+            history = replace(history, truncated=at_baseline)
+        numbers, wording = np.arange(1, count + 1), wording_of(None, plan.clock, False, plan.baseline_age or 0)
+        covariates, rows = pd.DataFrame(own, range(count), dtype=float), RowNames(numbers, numbers, "person")
+        data = Data(left, right, state, covariates, rows, synthetic=True, _history=history, _wording=wording)
+        return select(data, right > 0) if without_prevalent else data
 
 
-def _log_times(key: Array, times: list[Time]) -> list[Array]:
-    keys = jax.random.split(key, len(times))
-    return [
-        latent.draw(k, time, intervals.beyond(time, jnp.zeros(_BATCH))) for k, time in zip(keys, times, strict=True)
-    ]
+def _of_those_who_join(screened: programme.Screened, before: int, n: int) -> Histories:
+    """As many as are still wanted, when so many have joined `before`."""
+    joining = np.flatnonzero(screened.joins)
+    if len(joining) < _BATCH / 100:
+        raise DataError("Under 1% of the people can join, for symptoms or a finding. Let them join earlier.")
+    if np.count_nonzero(screened.rounds.attended & screened.joins) / len(joining) * n > limits.ROWS:
+        raise DataError(f"{n:,} such people would have more than {limits.ROWS:,} visits. Lower n.")
+    who = joining[: n - before]
+    person, round_ = np.nonzero(screened.rounds.attended[:, who].T)
+    people, lives = jax.tree.map(lambda values: values[who], (screened.people, screened.lives))
+    _, *visits = jax.tree.map(lambda values: values[round_, who[person]], screened.rounds)
+    return Histories(people, lives, before + person, *visits)
 
 
-def _lives(scenario: Scenario, people: pd.DataFrame, rng: np.random.Generator) -> _Lives:
-    course, cause = scenario.course(people), rng.standard_normal(_BATCH)
-    laws = [time for time in (course.onset, course.progression) if time is not None]
-    drawn = devices.call(_log_times, devices.random_key(int(rng.integers(2**62))), laws)
-    with np.errstate(over="ignore"):
-        x, t, *_ = *(np.exp(log + b * cause) for log, b in zip(drawn, scenario.loadings, strict=False)), np.inf
-    chances = course.prevalent, course.prevalent_state3, course.immune, course.indolent
-    prevalent, in_state3, immune, indolent = (rng.random(_BATCH) < share(chance) for chance in chances)
-    return _Lives(
-        np.select([prevalent, immune], [0, np.inf], x), np.select([prevalent & in_state3, indolent], [0, np.inf], t)
-    )
-
-
-def _test(scenario: Scenario, visit: pd.DataFrame, lives: _Lives, time: np.ndarray, rng: np.random.Generator) -> Any:
-    """What a test at these times would find."""
-    of_state2, of_state3 = (scenario.part(name, visit) for name in ("test_sensitivity", "state3_sensitivity"))
-    state = 1 + (lives.onset <= time) * (1 + (lives.onset + lives.progression <= time))
-    finds_state2 = 1 if of_state2 is None else of_state2.probability
-    sensitivity = np.where(state == 3, finds_state2 if of_state3 is None else of_state3.probability, finds_state2)
-    return np.where(rng.random(_BATCH) < sensitivity, state, 1)
-
-
-def _screened(scenario: Scenario, people: pd.DataFrame, lives: _Lives, rng: np.random.Generator) -> pd.DataFrame:
-    """The rows of those who join, round by round."""
-    plan, rounds = scenario.visits, []
-    symptoms = lives.onset + lives.progression if scenario.symptomatic else np.full(_BATCH, np.inf)
-
-    def rounded(time: np.ndarray) -> np.ndarray:
-        return time if plan.decimals is None else time.round(plan.decimals)
-
-    def after_a_gap(time: np.ndarray) -> np.ndarray:
-        return rounded(time + rng.uniform(plan.min_gap, plan.max_gap, _BATCH))
-
-    def record(who: np.ndarray, time: np.ndarray, finding: Any, visit: pd.DataFrame) -> None:
-        rounds.append(visit.assign(**{"id": np.arange(_BATCH), plan.clock: time, "finding": finding})[who])
-
-    earliest, latest = plan.first or (0, 0)
-    time = rounded(rng.uniform(earliest, latest, _BATCH))
-    tested, second = rng.random(_BATCH) < plan.tested_first * (plan.first is not None), after_a_gap(time)
-    first_test = np.where(tested, time, second)
-    end = np.minimum(first_test + rng.exponential(plan.mean_follow_up, _BATCH), plan.max_time or np.inf)
-    end, going, last_seen = np.maximum(rounded(end), first_test), symptoms > time, time
-    unfound = going.copy()
-    while going.any():
-        visit = pd.concat([people, scenario.draw_covariates(rng, _BATCH, per_visit=True)], axis=1)
-        finding = np.where(tested, _test(scenario, visit, lives, time, rng), UNTESTED)
-        record(going, time, finding, visit)
-        unfound &= ~going | (finding <= 1)
-        last_seen, time = np.where(going, time, last_seen), after_a_gap(time) if len(rounds) > 1 else second
-        going, tested = going & unfound & (time <= end) & (time < symptoms), np.ones(_BATCH, bool)
-    if scenario.symptomatic:
-        exit_ = np.minimum(symptoms, end)
-        record(unfound & (exit_ > last_seen), exit_, np.where(symptoms <= end, 3, UNTESTED), people)
-    rows = pd.concat(rounds).sort_values("id", kind="stable")
-    if plan.truncated:
-        first_findings = rows[rows["finding"] != UNTESTED].groupby("id")["finding"].first()
-        rows = rows[rows["id"].map(first_findings) == 1]
-    return rows
-
-
-def simulate_visits(scenario: Scenario, n: int, seed: tuple[int, ...], latent: bool) -> pd.DataFrame:
-    """One row per visit, with the arguments that read it in its `attrs`."""
-    rng, plan, batches, joined = np.random.default_rng(devices.random_key(*seed, 2)), scenario.visits, [], 0
+def simulate_histories(scenario: Scenario, n: int, seed: tuple[int, ...]) -> Histories:
+    dice, batches, joined = programme.Dice(np.random.PCG64(devices.random_key(*seed, 2))), [], 0
     while joined < n:
-        people = scenario.draw_covariates(rng, _BATCH)
-        lives = _lives(scenario, people, rng)
-        rows = _screened(scenario, people, lives, rng)
-        if latent:
-            rows = rows.assign(**{name: values[rows["id"]] for name, values in lives._asdict().items()})
-        number, ids = pd.factorize(rows["id"])
-        if len(ids) < _BATCH / 100:
-            raise DataError("Under 1% of the people can join, for symptoms or a finding. Let them join earlier.")
-        if len(rows) / len(ids) * n > limits.ROWS:
-            raise DataError(f"{n:,} such people would have more than {limits.ROWS:,} visits. Lower n.")
-        batches.append(rows.assign(id=joined + 1 + number))
-        joined += len(ids)
-    table = pd.concat(batches, ignore_index=True).query(f"id <= {n}")
-    table = table.assign(
-        finding=_LABELS[table["finding"]], **{plan.clock: table[plan.clock] + (plan.baseline_age or 0)}
-    )
-    table = table[["id", plan.clock, "finding", *table.columns.drop(["id", plan.clock, "finding"])]]
-    table.attrs[AS_VISITS] = {
-        "person": "id",
-        "time": plan.clock,
-        "finding": "finding",
-        "untested": "untested",
-        "baseline": plan.baseline_age or 0,
-        "prevalent": "keep",
-        "truncated": plan.truncated,
-        "date_format": AS_NUMBERS,
-    }
-    return table
+        batches.append(
+            _of_those_who_join(programme.screen(scenario, programme.Nature.of(scenario), dice, _BATCH), joined, n)
+        )
+        joined += len(batches[-1].lives.onset)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *batches)

@@ -2,52 +2,64 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.core.simulation import Visits, screen
+from tsm_jax.core.simulation import Screened, Visits, screen
+from tsm_jax.data.cohort import Data
+from tsm_jax.data.table import RowNames
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference import devices
-from tsm_jax.model.scenarios import Scenario, load_scenario
-from tsm_jax.workflows.programmes import simulate_visits
+from tsm_jax.model.scenarios import Columns, Scenario, load_scenario
+from tsm_jax.workflows.programmes import Histories, simulate_histories
 
 
-def simulate_many(
-    scenario: Scenario, n: int, seeds: Sequence[tuple[int, ...]], latent: bool = False
-) -> list[pd.DataFrame]:
-    """One cohort per seed, as a batch. Each depends on its own seed alone."""
+class Intervals(NamedTuple):
+    """A cohort of the paper's kind."""
+
+    people: Columns
+    screened: Screened
+
+    def frame(self, scenario: Scenario, latent: bool) -> pd.DataFrame:
+        columns = list(self.screened._asdict().items())
+        covariates = [(name, self.people[name]) for name in scenario.columns]
+        return pd.DataFrame(dict(columns[:3] + covariates + columns[3:] * latent))
+
+    def data(self, scenario: Scenario, without_prevalent: bool) -> Data:
+        """What reading the `frame` gives a model. Nobody is prevalent."""
+        left, right, state = map(np.asarray, self.screened[:3])
+        covariates = pd.DataFrame({name: self.people[name] for name in scenario.columns}, range(len(left)), dtype=float)
+        return Data(left, right, state, covariates, RowNames(np.arange(1, len(left) + 1)), synthetic=True)
+
+
+Synthetic = Intervals | Histories
+
+
+def simulate_many(scenario: Scenario, n: int, seeds: Sequence[tuple[int, ...]]) -> Sequence[Synthetic]:
+    """One cohort per seed, as a batch. Each depends on its own seed alone, and is drawn in float64 on any device."""
     if n * max(len(scenario.columns), 1) > limits.DESIGN_CELLS:
         raise DataError(
             f"{n:,} people with {len(scenario.columns)} covariates exceed {limits.DESIGN_CELLS:,} cells. Lower n."
         )
-    with devices.precision(devices.resolve_precision("auto")):
+    with devices.precision("float64"):
         if scenario.has_histories:
-            frames = [simulate_visits(scenario, n, seed, latent) for seed in seeds]
-        else:
-            frames = _last_intervals(scenario, n, seeds, latent)
-    for frame in frames:
-        frame.attrs["synthetic"] = True
-    return frames
+            return [simulate_histories(scenario, n, seed) for seed in seeds]
+        return _last_intervals(scenario, n, seeds)
 
 
-def _last_intervals(scenario: Scenario, n: int, seeds: Sequence[tuple[int, ...]], latent: bool) -> list[pd.DataFrame]:
+def _last_intervals(scenario: Scenario, n: int, seeds: Sequence[tuple[int, ...]]) -> list[Intervals]:
     plan = scenario.visits
     visits = Visits._make(map(np.array, (plan.min_gap, plan.max_gap, plan.mean_follow_up, plan.max_time or np.inf)))
     people = [scenario.draw_covariates(np.random.default_rng(devices.random_key(*seed, 0)), n) for seed in seeds]
-
     loadings = np.array(scenario.loadings)
     inputs = [
         (devices.random_key(*seed, 1), *scenario.course(z)[:2], loadings, visits)
         for seed, z in zip(seeds, people, strict=True)
     ]
-    frames = []
-    for outcome, covariates in zip(devices.spread(screen, inputs), people, strict=True):
-        table = pd.DataFrame(outcome._asdict())
-        frames.append(pd.concat([table.iloc[:, :3], covariates, table.iloc[:, 3 : 5 if latent else 3]], axis=1))
-    return frames
+    return list(map(Intervals, people, devices.spread(screen, inputs)))
 
 
 def simulate(
@@ -67,4 +79,7 @@ def simulate(
     """
     loaded = load_scenario(scenario)
     size = loaded.n if n is None else whole("n", n, 1, limits.PEOPLE)
-    return simulate_many(loaded, size, [(whole("seed", seed, 0, limits.SEED),)], latent)[0]
+    (cohort,) = simulate_many(loaded, size, [(whole("seed", seed, 0, limits.SEED),)])
+    frame = cohort.frame(loaded, latent)
+    frame.attrs["synthetic"] = True
+    return frame

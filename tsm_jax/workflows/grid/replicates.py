@@ -12,14 +12,10 @@ import pandas as pd
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.reading import AS_VISITS, inspect
-from tsm_jax.data.times import AS_NUMBERS
-from tsm_jax.data.visits import visits_in
-from tsm_jax.errors import DataError
 from tsm_jax.fits import sampling
 from tsm_jax.inference import devices, driver, turnbull
 from tsm_jax.model.binding import bind
-from tsm_jax.model.scenarios import Scenario
+from tsm_jax.model.scenarios import Columns, Scenario
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.dependence import dependence
 from tsm_jax.quantities.incidence import incidence
@@ -42,25 +38,14 @@ Row = dict[str, Any]
 Seed = tuple[int, ...]
 
 
-def _true_curves(scenario: Scenario, frame: pd.DataFrame, times: np.ndarray) -> dict[tuple[str, float], float]:
+def _true_curves(scenario: Scenario, covariates: Columns, times: np.ndarray) -> dict[tuple[str, float], float]:
     """The truth averaged over this replicate's own people, which is what its fits estimate."""
-    covariates = (frame.drop_duplicates("id") if scenario.has_histories else frame)[scenario.columns]
     people, loadings = scenario.course(covariates), scenario.loadings if any(scenario.loadings) else None
     truth: dict[tuple[str, float], float] = {}
     for curve in CURVES if scenario.progression else ("onset",):
         risks = incidence(curve, people, times[:, None], 0, loadings, LADDER[1])
         truth |= {(curve, time): risk for time, risk in zip(times, risks.mean(axis=1), strict=True)}
     return truth
-
-
-def _cohort(frame: pd.DataFrame, prevalent: str = "keep") -> Data:
-    """Simulated times are numbers whatever they look like, and need no warning about their source."""
-    if AS_VISITS in frame.attrs:
-        return visits_in(frame, **frame.attrs[AS_VISITS] | {"prevalent": prevalent})
-    data, problems = inspect(frame, date_format=AS_NUMBERS)
-    if problems:
-        raise DataError(*problems)
-    return data
 
 
 def _status(converged: bool) -> str:
@@ -145,20 +130,18 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     plan, (name, n) = Plan.parse(configuration), chunk.cell
     scenario, replicates = plan.scenarios[name], range(chunk.start, chunk.stop)
     seeds = [(plan.seed, number_for(name, n), replicate) for replicate in replicates]
-    frames = simulate_many(scenario, n, seeds)
-    cohorts = cache(lambda prevalent: [_cohort(frame, prevalent) for frame in frames])
+    drawn = simulate_many(scenario, n, seeds)
+    cohorts = cache(lambda excludes: [cohort.data(scenario, excludes) for cohort in drawn])
     parameters = scenario.parameters()
     with devices.precision(devices.resolve_precision(plan.fit.precision)):
-        curves = [_true_curves(scenario, frame, np.array(plan.times)) if plan.times else {} for frame in frames]
+        curves = [_true_curves(scenario, each.people, np.array(plan.times)) if plan.times else {} for each in drawn]
 
     rows, seconds = [], []
     for analysis in plan.analyses():
         began, own = time.perf_counter(), [(*seed, number_for(*analysis)) for seed in seeds]
         # Whoever fits a model with no place for the prevalent leaves them out.
         excludes = scenario.prevalent and not plan.model(name, analysis).prevalent
-        results = _isolating(
-            partial(_analyse, plan, name, analysis), cohorts("exclude" if excludes else "keep"), list(own)
-        )
+        results = _isolating(partial(_analyse, plan, name, analysis), cohorts(bool(excludes)), list(own))
         seconds.append({**analysis._asdict(), "seconds": time.perf_counter() - began})
         for replicate, found, true_curves in zip(replicates, results, curves, strict=True):
             keys = dict(zip(KEYS, (name, n, replicate, *analysis), strict=True))
