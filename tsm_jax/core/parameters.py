@@ -78,6 +78,14 @@ class Layout:
         """For each entry of a position, the number of its part."""
         return np.searchsorted([part.entries.stop for part in self.parts], self.free, side="right")
 
+    def by_site(self, full: Any) -> dict[str, Any]:
+        """Full vectors, on the last axis, split into `<part>_beta` and each free scalar, such as `<part>_sigma`."""
+        sites = {}
+        for part in self.parts:
+            sites[f"{part.name}_beta"] = full[..., part.beta]
+            sites |= {f"{part.name}_{name}": full[..., at] for name, at in part.scalar_at.items() if at in self.free}
+        return sites
+
     def evaluate(self, full: Array, designs: Sequence[Array]) -> dict[str, Any]:
         """Each part by name, with arrays (people,), from one full vector and designs (columns, people)."""
         parts = {}

@@ -58,11 +58,15 @@ class Target:
         """Of one evaluation, roughly, in integrals of the paper's laws."""
         return self.likelihood.cost * (_SHAPED if self.layout.shaped_laws else 1)
 
+    @property
+    def without_people(self) -> "Target":
+        return replace(self, likelihood=replace(self.likelihood, groups=()))
+
     @cached_property
     def bare(self) -> "Target":
         """For programs that never evaluate the likelihood, and so serve all people, rules and plain laws."""
-        nobody, layout = replace(self.likelihood, groups=()), parameters.without_laws(self.layout)
-        return replace(self, likelihood=nobody, layout=layout, rule=None, block=0, batch=0)  # type: ignore[arg-type]
+        layout = parameters.without_laws(self.layout)
+        return replace(self.without_people, layout=layout, rule=None, block=0, batch=0)  # type: ignore[arg-type]
 
     @cached_property
     def without_prior(self) -> "Target":

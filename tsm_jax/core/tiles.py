@@ -29,6 +29,10 @@ class Form(StrEnum):
     STATES = auto()
     SYMPTOMS = auto()
 
+    @property
+    def needs_quadrature(self) -> bool:
+        return self in (Form.STATES, Form.SYMPTOMS)
+
 
 class Seen(IntEnum):
     """Which state a cell of the form `STATES` is about."""

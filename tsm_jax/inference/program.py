@@ -121,7 +121,9 @@ class _Checked(NamedTuple):
     is_over: Array
 
 
-def _drawn(key: Array, chains: _Chains, states: State, report: Array, goal: Goal, draws: int) -> _Checked:
+def _drawn(
+    key: Array, chains: _Chains, states: State, report: Array, goal: Goal, draws: int, has_started: Array
+) -> _Checked:
     """Double the chains until they meet the goal, or cannot."""
 
     def lengthen(before: _Checked) -> _Checked:
@@ -129,7 +131,7 @@ def _drawn(key: Array, chains: _Chains, states: State, report: Array, goal: Goal
         mixing = diagnostics.ess_and_r_hat(drawing.kept["parameters"] @ report.T)
         is_trusted, k = map(jnp.asarray, chains.sampler.vouch(drawing.kept))
         is_hopeless = ~is_trusted | (2 * drawing.length > goal.max_draws) | (goal.chains * draws < goal.min_ess)
-        is_over = goal.met_by_each(mixing).all() | is_hopeless
+        is_over = goal.met_by_each(mixing).all() | is_hopeless | ~has_started
         return _Checked(jax.lax.cond(is_over, lambda: drawing, drawing.thinned), mixing, is_trusted, k, is_over)
 
     blank = chains.blank_chunk(key, states)
@@ -153,7 +155,7 @@ def sample(sampler: Sampler, goal: Goal, draws: int, key: Array, target: Target,
     positions = dispersed(jax.random.normal(key_start, (goal.chains, len(mode.position))), mode)
     states = {"position": positions, **_for_each(sampler.start(chains.target, mode), goal.chains)}
     states = _warmed_up(key_warm_up, chains, states, goal)
-    drawing, mixing, is_trusted, k, _ = _drawn(key_draws, chains, states, report, goal, draws)
+    drawing, mixing, is_trusted, k, _ = _drawn(key_draws, chains, states, report, goal, draws, has_started)
 
     parameters = drawing.kept["parameters"]
     rule_error = rule_check.error(chains.target, drawing.kept) if sampler.uses_quadrature else jnp.zeros(())

@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from tsm_jax import limits
+from tsm_jax.core.arrays import namespace
 from tsm_jax.core.tiles import Close, Form, Move, Seen
 from tsm_jax.data.history import History
 from tsm_jax.errors import DataError
@@ -59,19 +61,18 @@ class Steps(NamedTuple):
     """The same for the sensitivity to state 3."""
 
 
-def factors_of(model: Model, history: History) -> dict[Form, Factors]:
-    """By the form of their cells."""
-    people = np.arange(len(history.first))
-    finding = np.maximum(history.finding[history.last], 1)
-    whole = Factors(people, history.negatives, history.last, finding, np.ones(len(people)))
-    first = np.where(history.truncated, history.first_test, history.first)
-    selection = Factors(people, history.truncated.astype(int), first, np.ones_like(finding), -whole.weight)
+def all_factors(model: Model, history: History) -> tuple[Factors, dict[Form, Any]]:
+    """Two for each person, and by the form of their cells, which of them count."""
+    xp = namespace(history.time)
+    people, finding = xp.arange(len(history.first)), xp.maximum(history.finding[history.last], 1)
+    whole = Factors(people, history.negatives, history.last, finding, xp.ones(len(people)))
+    first = xp.where(history.truncated, history.first_test, history.first)
+    selection = Factors(people, history.truncated.astype(int), first, xp.ones_like(finding), -whole.weight)
     selects = history.truncated | (model.symptomatic & (history.time[first] > 0))
     informative = ~history.truncated | (first < history.last)
     informative &= model.symptomatic | (history.negatives > 0) | (finding > 1)
-    factors = Factors(
-        *map(np.concatenate, zip(whole.take(informative), selection.take(informative & selects), strict=True))
-    )
+    factors = Factors(*map(xp.concatenate, zip(whole, selection, strict=True)))
+    counts = xp.concatenate([informative, informative & selects])
 
     if model.progression is None:
         forms = {Form.HEALTHY: factors.finding == 1, Form.PAST_ONSET: factors.finding > 1}
@@ -81,11 +82,18 @@ def factors_of(model: Model, history: History) -> dict[Form, Factors]:
         forms = {Form.STATES: factors.finding > 0}
     else:
         forms = {Form.HEALTHY: factors.finding == 1, Form.STATES: factors.finding > 1}
-    return {form: factors.take(which) for form, which in forms.items()}
+    return factors, {form: counts & which for form, which in forms.items()}
 
 
-def _ragged(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of these lengths laid end to end: each element's run, and its place in that."""
+def _ragged(lengths: Any, room: int | None) -> tuple[Any, Any]:
+    """For runs of these lengths laid end to end: each element's run, and its place in that.
+
+    A JAX program has `room` for so many elements. It cuts off any more, or repeats the last.
+    """
+    if room is not None:
+        ends, elements = jnp.cumsum(lengths), jnp.arange(room)
+        runs = jnp.minimum(jnp.searchsorted(ends, elements, side="right"), len(lengths) - 1)
+        return runs, jnp.minimum(elements - (ends - lengths)[runs], lengths[runs] - 1)
     if lengths.sum() > limits.HISTORY_STEPS:
         raise DataError(
             f"These histories need {lengths.sum():,} terms; the limit is {limits.HISTORY_STEPS:,}. Fit a random sample "
@@ -100,61 +108,63 @@ class _Negatives:
     """Looks up the row of a person's k-th negative test, counting from 1. For k = 0 the answer means nothing."""
 
     def __init__(self, history: History) -> None:
-        self._rows = np.append(0, np.flatnonzero(history.finding == 1)).astype(np.int32)
-        self._before = np.cumsum(history.negatives) - history.negatives
+        xp = namespace(history.time)
+        self._rows = xp.append(0, xp.argsort(history.finding != 1, stable=True)).astype(np.int32)
+        self._before = xp.cumsum(history.negatives) - history.negatives
 
     def __call__(self, person: np.ndarray, k: np.ndarray) -> np.ndarray:
-        return self._rows[np.minimum(self._before[person] + k, len(self._rows) - 1)]
+        return self._rows[(self._before[person] + k).clip(max=len(self._rows) - 1)]
 
 
 def _one_each(factors: Factors, form: Form) -> Mixtures:
-    count = len(factors.person)
+    xp, count = namespace(factors), len(factors.person)
     found = (factors.finding > 1) & (form is not Form.SYMPTOMS)
     return Mixtures(
-        np.arange(count), factors.negatives, factors.end, factors.finding, found, found & False, np.zeros(count)
+        xp.arange(count), factors.negatives, factors.end, factors.finding, found, found & False, xp.zeros(count)
     )
 
 
-def _by_gap_of_state3(factors: Factors, history: History, certain: bool) -> Mixtures:
+def _by_gap_of_state3(factors: Factors, history: History, certain: bool, room: int | None) -> Mixtures:
     """With two sensitivities: a mixture for each gap in which state 3 may have begun unnoticed, and one for the end.
 
     If tests are `certain` to find state 3, or state 2 was found, there is only the last.
     """
-    lengths = np.where(certain | (factors.finding == 2), 1, factors.negatives + 1)
-    factor, place = _ragged(lengths)
+    xp = namespace(factors)
+    lengths = xp.where(certain | (factors.finding == 2), 1, factors.negatives + 1)
+    factor, place = _ragged(lengths, room)
     own, negative = factors.take(factor), _Negatives(history)
     is_last = place == lengths[factor] - 1
-    negatives = np.where(is_last, own.negatives, place)
-    last_test = np.where(own.finding > 1, own.end, negative(own.person, own.negatives))
-    seen = np.where(is_last, own.finding, Seen.STATE3)
-    close = np.select([~is_last, seen == Seen.STATE3], [Close.STATE3_MISSED, Close.STATE3_FOUND], Close.AS_IT_IS)
-    end = np.where(is_last, last_test, negative(own.person, place + 1))
+    negatives = xp.where(is_last, own.negatives, place)
+    last_test = xp.where(own.finding > 1, own.end, negative(own.person, own.negatives))
+    seen = xp.where(is_last, own.finding, Seen.STATE3)
+    close = xp.select([~is_last, seen == Seen.STATE3], [Close.STATE3_MISSED, Close.STATE3_FOUND], Close.AS_IT_IS)
+    end = xp.where(is_last, last_test, negative(own.person, place + 1))
     return Mixtures(factor, negatives, end, seen, seen == Seen.STATE2, seen == Seen.STATE3, close)
 
 
-def steps_of(model: Model, history: History, factors: Factors, form: Form) -> Steps:
-    acting, negative = probabilities(model), _Negatives(history)
+def steps_of(model: Model, history: History, factors: Factors, form: Form, room: int | None = None) -> Steps:
+    xp, acting, negative = namespace(factors), probabilities(model), _Negatives(history)
     if "state3_sensitivity" in acting:
-        mixtures = _by_gap_of_state3(factors, history, certain=acting["state3_sensitivity"] == 1)
+        mixtures = _by_gap_of_state3(factors, history, acting["state3_sensitivity"] == 1, room)
     else:
         mixtures = _one_each(factors, form)
     misses = "test_sensitivity" in acting
     lengths = 1 + misses * (mixtures.negatives + mixtures.found)
-    mixture, place = _ragged(lengths)
+    mixture, place = _ragged(lengths, room)
     own = Mixtures(*(column[mixture] for column in mixtures))
     person, found = factors.person[own.factor], place > own.negatives
-    worked = np.minimum(place, own.negatives) if misses else own.negatives
-    left = np.where(worked > 0, history.time[negative(person, worked)], 0)
+    worked = xp.minimum(place, own.negatives) if misses else own.negatives
+    left = xp.where(worked > 0, history.time[negative(person, worked)], 0)
     subtracts = own.since_last_test & (worked < own.negatives)
     return Steps(
         factor=own.factor,
-        move=np.select([place == 0, found], [Move.START, Move.FOUND], Move.NEGATIVE).astype(np.int8),
+        move=xp.select([place == 0, found], [Move.START, Move.FOUND], Move.NEGATIVE).astype(np.int8),
         left=left,
         right=left if form is Form.HEALTHY else history.time[own.end],
         unseen=(worked == 0) & ("prevalent" in acting),
         seen=(own.seen * (form is Form.STATES)).astype(np.int8),
-        earlier=np.where(subtracts, history.time[negative(person, own.negatives)], np.nan),
-        close=np.where(place == lengths[mixture] - 1, own.close, Close.NOT_YET).astype(np.int8),
-        test_row=np.where(found, own.end, negative(person, worked)),
+        earlier=xp.where(subtracts, history.time[negative(person, own.negatives)], np.nan),
+        close=xp.where(place == lengths[mixture] - 1, own.close, Close.NOT_YET).astype(np.int8),
+        test_row=xp.where(found, own.end, negative(person, worked)),
         closing_row=own.end,
     )

@@ -155,6 +155,15 @@ def stackable_target(structure: Structure, data: Data, like: Target | None = Non
     return _target(structure, data, fitted, like.rule)
 
 
+def restated(target: Target, structure: Structure) -> Target:
+    """For another statement of the same likelihood, with its own priors and units."""
+    matrix, shift = structure.to_working
+    guess = np.linalg.solve(matrix, target.to_working(target.guess) - shift)
+    return replace(
+        target, prior=make_prior(structure), guess=guess, matrix=matrix, shift=shift, layout=structure.layout
+    )
+
+
 def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ...], rule: Rule | None = None) -> Run:
     """A sampler that uses no quadrature has latent times for every person, so for it nobody is merged."""
     if not get_sampler(sampler).uses_quadrature:

@@ -32,7 +32,7 @@ class Affine(NamedTuple):
     matrix: np.ndarray
     shift: np.ndarray
 
-    def __call__(self, parameters: np.ndarray) -> np.ndarray:
+    def __call__(self, parameters: Any) -> Any:
         return parameters @ self.matrix.T + self.shift
 
 
@@ -133,14 +133,7 @@ class Structure:
         return self.to_user(parameters)[..., list(self.layout.free)]
 
     def by_site(self, full: Any) -> dict[str, Any]:
-        """Full vectors, on the last axis, split into `<part>_beta` and each free scalar, such as `<part>_sigma`."""
-        sites = {}
-        for part in self.parts:
-            sites[f"{part.name}_beta"] = full[..., part.beta]
-            for scalar, place in part.scalar_at.items():
-                if place not in self.fixed:
-                    sites[f"{part.name}_{scalar}"] = full[..., place]
-        return sites
+        return self.layout.by_site(full)
 
     def encode(self, covariates: pd.DataFrame, rows: RowNames, parts: Sequence[Part] = ()) -> tuple[np.ndarray, ...]:
         """The designs of these parts, by default the `personal` ones, in working units, (columns, people)."""

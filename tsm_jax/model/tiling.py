@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from tsm_jax.core.arrays import namespace
 from tsm_jax.core.course import Span
 from tsm_jax.core.histories import Histories
 from tsm_jax.core.parts import Part
@@ -17,7 +18,7 @@ from tsm_jax.data.history import History
 from tsm_jax.errors import DataError
 from tsm_jax.inference.devices import on_cpu
 from tsm_jax.model import visit_columns
-from tsm_jax.model.mixtures import Factors, Steps, factors_of, steps_of
+from tsm_jax.model.mixtures import Factors, Steps, all_factors, steps_of
 from tsm_jax.model.statement import probabilities
 from tsm_jax.model.structure import Structure
 
@@ -97,11 +98,51 @@ def _stacked(pieces: list[np.ndarray], width: int, filler: int) -> np.ndarray:
     return stacked
 
 
-def _by_tile(part: Part, design: np.ndarray, index: np.ndarray) -> np.ndarray:
+def _by_tile(part: Part, design: Any, index: Any) -> Any:
     """(tiles, columns, cells or steps). A probability with no covariates is worked out once, and broadcast."""
     if part.columns == 1 and not part.is_time:
         return np.ones((len(index), 1, 1))
-    return np.ascontiguousarray(np.moveaxis(design[:, index], 0, 1))
+    return design[np.arange(part.columns)[:, None], index[:, None]]
+
+
+class Placement(NamedTuple):
+    """Where a group's steps and cells go. Padding repeats the first of each."""
+
+    step: Any
+    """(tiles, steps), as are the next three."""
+    is_real: Any
+    cell: Any
+    earlier: Any
+    step_of_cell: Any
+    """(tiles, cells), as is the next."""
+    right: Any
+
+
+def assembled(
+    structure: Structure, designs: dict[str, Any], factors: Factors, steps: Steps, at: Placement, form: Form, depth: int
+) -> Tiles:
+    """In NumPy or in JAX."""
+    xp, person, scale = namespace(steps), factors.person[steps.factor].astype(np.int32), structure.time_scale
+    is_edge = xp.diff(steps.factor, prepend=-1, append=-1) != 0
+    opens, weight = is_edge[:-1], factors.weight[steps.factor] * is_edge[1:]
+    rows = {"test_sensitivity": steps.test_row[at.step], "state3_sensitivity": steps.closing_row[at.step]}
+    holder, left = person[at.step_of_cell], steps.left[at.step_of_cell]
+    has_sums = "state3_sensitivity" in probabilities(structure.model)
+    return Tiles(
+        designs=tuple(_by_tile(part, designs[part.name], rows.get(part.name, holder)) for part in structure.parts),
+        person=person[at.step],
+        people=at.is_real[:, 0].sum(),
+        needs_quadrature=form.needs_quadrature,
+        span=Span(left / scale, (at.right - left) / scale, steps.unseen[at.step_of_cell]),
+        seen=steps.seen[at.step_of_cell],
+        holder=holder,
+        cell=at.cell,
+        move=steps.move[at.step],
+        weight=xp.where(at.is_real, weight[at.step], 0),
+        sums=Sums(at.earlier, steps.close[at.step], opens[at.step]) if has_sums else None,
+        form=form,
+        depth=depth,
+    )
 
 
 def _group(
@@ -122,10 +163,10 @@ def _group(
     steps = steps_of(structure.model, history, factors, form)
     person, lengths = factors.person[steps.factor], np.bincount(steps.factor)
     cells, ends, longest = _Cells.of(steps, kinds[person]), np.cumsum(lengths), int(lengths.max())
-    acting, count = probabilities(structure.model), len(person)
-    has_sums, needs_quadrature = "state3_sensitivity" in acting, form in (Form.STATES, Form.SYMPTOMS)
+    count = len(person)
+    has_sums = "state3_sensitivity" in probabilities(structure.model)
     if like is None:
-        most_cells = max(_usual_cells(needs_quadrature, cells.distinct), power_of_two(longest * (1 + has_sums)))
+        most_cells = max(_usual_cells(form.needs_quadrature, cells.distinct), power_of_two(longest * (1 + has_sums)))
         most_steps = most_cells * min(_STEPS_PER_CELL, power_of_two(0.9 * count / cells.distinct))
         depth = max(3, (math.ceil(longest * (_SPARE_LENGTH if roomy else 1)) - 1).bit_length())
     else:
@@ -134,29 +175,16 @@ def _group(
             raise NoRoom("These histories are longer than any that the shapes were made for.")
     tiles = list(_filled(cells, ends, most_cells, most_steps))
 
-    # Padding repeats the group's first step and cell, and counts for nothing.
-    step, use = _stacked([t.steps for t in tiles], most_steps, 0), _stacked([t.uses for t in tiles], most_cells, 0)
-    weight, opens, of_cell = np.zeros(count), np.zeros(count, bool), cells.step[use]
-    weight[ends - 1], opens[ends - lengths] = factors.weight, True
-    real = np.arange(most_steps) < np.array([len(tile.steps) for tile in tiles])[:, None]
-    rows = {"test_sensitivity": steps.test_row[step], "state3_sensitivity": steps.closing_row[step]}
-    left, scale = steps.left[of_cell], structure.time_scale
-    earlier = _stacked([tile.earlier for tile in tiles], most_steps, -1)
-    return Tiles(
-        designs=tuple(_by_tile(p, designs[p.name], rows.get(p.name, person[of_cell])) for p in structure.parts),
-        person=person[step].astype(np.int32),
-        people=np.array(len(tiles)),
-        needs_quadrature=needs_quadrature,
-        span=Span(left / scale, (cells.right[use] - left) / scale, steps.unseen[of_cell]),
-        seen=steps.seen[of_cell],
-        holder=person[of_cell].astype(np.int32),
+    use = _stacked([tile.uses for tile in tiles], most_cells, 0)
+    placement = Placement(
+        step=_stacked([tile.steps for tile in tiles], most_steps, 0),
+        is_real=np.arange(most_steps) < np.array([len(tile.steps) for tile in tiles])[:, None],
         cell=_stacked([tile.cell for tile in tiles], most_steps, 0),
-        move=steps.move[step],
-        weight=np.where(real, weight[step], 0),
-        sums=Sums(earlier, steps.close[step], opens[step]) if has_sums else None,
-        form=form,
-        depth=depth,
+        earlier=_stacked([tile.earlier for tile in tiles], most_steps, -1),
+        step_of_cell=cells.step[use],
+        right=cells.right[use],
     )
+    return assembled(structure, designs, factors, steps, placement, form, depth)
 
 
 def designs_of(structure: Structure, data: Data, history: History) -> dict[str, np.ndarray]:
@@ -194,8 +222,10 @@ def histories(
     designs = designs_of(structure, data, history)
     kinds = np.arange(len(data)) if apart else kinds_of_people([designs[part.name] for part in structure.personal])
     groups = []
-    for form, factors in factors_of(structure.model, history).items():
-        if len(factors.person):
+    every, by_form = all_factors(structure.model, history)
+    for form, counts in by_form.items():
+        if counts.any():
+            factors = every.take(counts)
             weighed = factors._replace(weight=factors.weight * weights[factors.person])
             groups.append(_group(structure, history, designs, kinds, weighed, form, shapes.get(form), roomy))
         elif form in shapes:

@@ -58,7 +58,7 @@ def _unfound(structure: Structure, data: Data, found: str) -> Data:
     return select(data, ~has_finding)
 
 
-def _in_training_terms(structure: Structure, data: Data) -> Data:
+def in_training_terms(structure: Structure, data: Data) -> Data:
     """With only the model's covariates, read as the fit read its own."""
     history = history_of(data)
     tested = np.bincount(history.person, visit_columns.is_test(history, structure.model.symptomatic)) > 0
@@ -117,7 +117,7 @@ def _values(screened: Screened, risks: Risks, people: np.ndarray, waits: np.ndar
 def table(result: Result, data: Data, waits: np.ndarray, found: str, level: float) -> pd.DataFrame:
     """row, wait, outcome, estimate, lower, upper."""
     structure, tails, outcomes = result.structure, requests.tails(level), outcomes_of(result.structure)
-    people = _in_training_terms(structure, _unfound(structure, data, found))
+    people = in_training_terms(structure, _unfound(structure, data, found))
     if len(people) * len(waits) * len(outcomes) > limits.RESULT_ROWS:
         raise DataError(
             f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people or waits."

@@ -47,6 +47,12 @@ class Group(NamedTuple):
     def take(self, people: Any) -> "Group":
         return Group(tuple(design[:, people] for design in self.designs), self.weights[..., people])
 
+    def padded(self, size: int) -> "Group":
+        """With copies of the first person that have no weight."""
+        is_real = np.arange(size) < self.size
+        some = self.take(np.arange(size) * is_real)
+        return some._replace(weights=some.weights * is_real)
+
     def thinned(self, most: int) -> "Group":
         """Evenly spread people, if there are more than `most`."""
         some = self.take(slice(None, None, -(-self.size // most)))

@@ -13,17 +13,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tsm_jax.core.likelihood import as_loadings
-from tsm_jax.core.priors import SETTINGS, log_prior_terms
+from tsm_jax.core.priors import log_prior_terms
 from tsm_jax.core.quadrature import PRECISE, STANDARD, Rule
 from tsm_jax.core.rows import Rows
 from tsm_jax.core.settings import in_full_precision
-from tsm_jax.data.cohort import Data, survey_of
+from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
-from tsm_jax.errors import DataError, unknown, warn
+from tsm_jax.errors import DataError
 from tsm_jax.model import packing, priors
 from tsm_jax.model.prior_draws import numpyro_prior
 from tsm_jax.model.statement import Model
 from tsm_jax.model.structure import Structure
+from tsm_jax.workflows.arguments import full_vector, sampling_weights, with_settings
 from tsm_jax.workflows.fitting import prepare
 
 
@@ -50,33 +51,6 @@ def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = Fals
     return by_person
 
 
-def _weights(data: Data) -> np.ndarray:
-    if survey_of(data).has_design:
-        warn(
-            "This density has the sampling weights, with a mean of one, but its spread does not allow for the design, "
-            "so intervals from it may be far too narrow. tsm.fit adjusts them."
-        )
-    return survey_of(data).total
-
-
-def _full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Array:
-    """From the form of `Structure.by_site` in the user's units, to model units."""
-    if not isinstance(parameters, Mapping):
-        raise DataError(f"parameters must map names such as 'onset_beta' to values, not {type(parameters).__name__}.")
-    pieces = []
-    for part, design in zip(structure.parts, structure.designs, strict=True):
-        beta = parameters.get(f"{part.name}_beta")
-        scalars = [
-            structure.fixed.get(at, parameters.get(f"{part.name}_{name}")) for name, at in part.scalar_at.items()
-        ]
-        if any(value is None for value in (beta, *scalars)) or jnp.asarray(beta).shape != (part.columns,):
-            others = "".join(f", and {part.name}_{name} if it is free" for name in part.scalars)
-            raise DataError(f"parameters needs {part.name}_beta, for the terms {list(design.terms)}{others}.")
-        pieces += [jnp.asarray(beta, float), *(jnp.ravel(jnp.asarray(value)) for value in scalars)]
-    matrix, shift = structure.to_user
-    return jnp.asarray(np.linalg.inv(matrix) @ (jnp.concatenate(pieces) - shift))
-
-
 def pointwise_log_likelihood(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
     """A pure function, `f(parameters)`, that gives one log-likelihood per person, in the data's order.
 
@@ -89,7 +63,7 @@ def pointwise_log_likelihood(model: Model, data: Data | Source, *, missing: str 
 
     @in_full_precision
     def pointwise(parameters: Mapping[str, ArrayLike]) -> Array:
-        return likelihood(_full_vector(structure, parameters), model.loadings, {})
+        return likelihood(full_vector(structure, parameters), model.loadings, {})
 
     return pointwise
 
@@ -104,16 +78,11 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     """
     structure, used = prepare(model, data, missing)
     likelihood, default, layout = _likelihood(structure, used, STANDARD), priors.make_prior(structure), structure.layout
-    weights = _weights(used)
+    weights = sampling_weights(used)
 
     @in_full_precision
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
-        for name in settings.keys() - SETTINGS:
-            raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
-        full = _full_vector(structure, parameters)
-        given = {name: jnp.asarray(settings.get(name, getattr(default, name)), float) for name in SETTINGS}
-        by_part: dict[str, Any] = {name: jnp.broadcast_to(values, len(layout.parts)) for name, values in given.items()}
-        prior = default._replace(**by_part)
+        prior, full = with_settings(default, settings), full_vector(structure, parameters)
         terms = log_prior_terms(layout, prior, full[np.array(layout.free)], normalised=True)
         return jnp.sum(weights * likelihood(full, loadings, {})) + jnp.sum(terms)
 
@@ -131,7 +100,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
 
     structure, used = prepare(model, data, missing)
     likelihood, (matrix, shift) = _likelihood(structure, used, STANDARD, apart=True), structure.to_user
-    sample_prior, weights = numpyro_prior(structure), _weights(used)
+    sample_prior, weights = numpyro_prior(structure), sampling_weights(used)
 
     @in_full_precision
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:

@@ -1,0 +1,53 @@
+"""What the pure functions are given: parameters by name, and the priors' settings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from tsm_jax.core.priors import SETTINGS, Prior
+from tsm_jax.data.cohort import Data, survey_of
+from tsm_jax.errors import DataError, unknown, warn
+from tsm_jax.model.structure import Structure
+
+
+def sampling_weights(data: Data) -> np.ndarray:
+    if survey_of(data).has_design:
+        warn(
+            "This density has the sampling weights, with a mean of one, but its spread does not allow for the design, "
+            "so intervals from it may be far too narrow. tsm.fit adjusts them."
+        )
+    return survey_of(data).total
+
+
+def full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Array:
+    """From the form of `Structure.by_site` in the user's units, to model units."""
+    if not isinstance(parameters, Mapping):
+        raise DataError(f"parameters must map names such as 'onset_beta' to values, not {type(parameters).__name__}.")
+    pieces = []
+    for part, design in zip(structure.parts, structure.designs, strict=True):
+        beta = parameters.get(f"{part.name}_beta")
+        scalars = [
+            structure.fixed.get(at, parameters.get(f"{part.name}_{name}")) for name, at in part.scalar_at.items()
+        ]
+        if any(value is None for value in (beta, *scalars)) or jnp.asarray(beta).shape != (part.columns,):
+            others = "".join(f", and {part.name}_{name} if it is free" for name in part.scalars)
+            raise DataError(f"parameters needs {part.name}_beta, for the terms {list(design.terms)}{others}.")
+        pieces += [jnp.asarray(beta, float), *(jnp.ravel(jnp.asarray(value)) for value in scalars)]
+    matrix, shift = structure.to_user
+    return jnp.asarray(np.linalg.inv(matrix) @ (jnp.concatenate(pieces) - shift))
+
+
+def with_settings(prior: Prior, settings: Mapping[str, ArrayLike]) -> Prior:
+    """Each is one number, or one for each part."""
+    parts, by_part = len(prior.tau), dict[str, Any]()
+    for name, given in settings.items():
+        if name not in SETTINGS:
+            raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
+        if (values := jnp.asarray(given, float)).shape not in ((), (1,), (parts,)):
+            raise DataError(f"{name} needs one number, or one for each of the {parts} parts. For more, use jax.vmap.")
+        by_part[name] = jnp.broadcast_to(values, parts)
+    return prior._replace(**by_part)
