@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from tsm_jax.workflows.frontier import frontier
     from tsm_jax.workflows.grid.running import grid
     from tsm_jax.workflows.prior_predictive import prior_predictive
+    from tsm_jax.workflows.pure.interface import pure
     from tsm_jax.workflows.sensitivity import confounder_sensitivity, prior_sensitivity
     from tsm_jax.workflows.simulating import simulate
 
@@ -53,6 +54,7 @@ _MODULES = {
     "workflows.frontier": ["frontier"],
     "workflows.grid.running": ["grid"],
     "workflows.prior_predictive": ["prior_predictive"],
+    "workflows.pure.interface": ["pure"],
     "workflows.sensitivity": ["confounder_sensitivity", "prior_sensitivity"],
     "workflows.simulating": ["simulate"],
 }
@@ -61,7 +63,7 @@ __all__ = [
     "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "Probability", "__version__", "baselines",
     "cache_programs", "compare", "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml",
     "frontier", "grid", "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model",
-    "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "read", "read_visits", "simulate",
+    "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "pure", "read", "read_visits", "simulate",
 ]  # fmt: skip
 
 

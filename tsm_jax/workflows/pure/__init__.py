@@ -1,0 +1,1 @@
+"""A whole fit as pure JAX: `tsm.pure`."""

@@ -1,0 +1,195 @@
+"""`tsm.pure`: it checks what can be checked before tracing, and calls the programs."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from tsm_jax import limits
+from tsm_jax.core.likelihood import as_loadings
+from tsm_jax.core.posterior import Target
+from tsm_jax.core.quadrature import LADDER, STANDARD, rung
+from tsm_jax.core.settings import in_full_precision
+from tsm_jax.data.cohort import Data, survey_of
+from tsm_jax.data.reading import read
+from tsm_jax.data.sources import Source
+from tsm_jax.errors import DataError, choose, whole
+from tsm_jax.fits import sampling
+from tsm_jax.inference import maximum
+from tsm_jax.inference.catalogue import get_sampler
+from tsm_jax.inference.devices import as_traced
+from tsm_jax.model import admission, packing
+from tsm_jax.model.scenarios import Scenario, load_scenario
+from tsm_jax.model.statement import Model, without_priors
+from tsm_jax.model.structure import Structure
+from tsm_jax.model.tiling import NoRoom
+from tsm_jax.quantities import averages, requests
+from tsm_jax.quantities.personal import in_training_terms
+from tsm_jax.workflows.arguments import full_vector, sampling_weights, with_settings
+from tsm_jax.workflows.fitting import prepare
+from tsm_jax.workflows.pure import programs
+from tsm_jax.workflows.pure.cohorts import Cohort
+from tsm_jax.workflows.pure.results import Best, Draws
+from tsm_jax.workflows.pure.synthetic import Simulator
+from tsm_jax.workflows.simulating import simulate_many
+
+Parameters = Mapping[str, ArrayLike]
+_curves = jax.jit(as_traced(averages.curve), static_argnums=(0, 1, 2))
+
+
+def _raw(key: Any) -> Array:
+    """Two plain numbers, from a key of any generator."""
+    is_typed = isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not (key.shape == () if is_typed else getattr(key, "dtype", None) == np.uint32 and key.ndim == 1):
+        raise DataError("key must be one JAX key, such as jax.random.key(0). For several, use jax.vmap.")
+    return jax.random.bits(key, (2,), np.uint32) if is_typed else jnp.asarray(key[-2:])
+
+
+def _is_weighted(data: Data) -> bool:
+    return bool(np.any(survey_of(data).total != 1))
+
+
+class Pure:
+    """A model with its terms, units and shapes fixed. Each method but `pack` is one program of pure JAX.
+
+    They work under `jit` and `vmap`, and follow the caller's JAX settings, so they are float64 only in x64 mode.
+    """
+
+    def __init__(self, structure: Structure, data: Data, scenario: Scenario | None) -> None:
+        self._structure, self._is_weighted = structure, _is_weighted(data)
+        self._target = packing.stackable_target(structure, data)
+        self.cohort = Cohort.of(structure, data, self._target)
+        """The data, as a pytree of arrays."""
+        simulator = None if scenario is None else Simulator.of(structure, scenario, len(data), self.cohort)
+        self._simulate = None if simulator is None else jax.jit(as_traced(simulator.__call__))
+
+    def pack(self, data: Data | Source) -> Cohort:
+        """Other people, with the terms, units and shapes of `cohort`. It runs on the host."""
+        structure, others = self._structure, in_training_terms(self._structure, read(data))
+        if problems := admission.problems(structure.model, others):
+            raise DataError(*problems)
+        if _is_weighted(others) and not self._is_weighted:
+            raise DataError("These people have counts or weights, and the first had none. Give them to tsm.pure.")
+        sampling_weights(others)
+        try:
+            return Cohort.of(structure, others, packing.stackable_target(structure, others, self._target), self.cohort)
+        except NoRoom as error:
+            raise DataError(f"{error} Give this one to tsm.pure, and pack the others.") from None
+
+    def _checked(self, cohort: Cohort | None, loadings: Any) -> tuple[Cohort, Array | None]:
+        if cohort is not None and not isinstance(cohort, Cohort):
+            raise DataError(f"cohort must come from pure.cohort, pack or simulate, not be a {type(cohort).__name__}.")
+        if cohort is not None and np.shape(cohort.guess) != np.shape(self.cohort.guess):
+            raise DataError("This is a stack of cohorts, or one of another model. Map over a stack with jax.vmap.")
+        pair = as_loadings(self._structure.model.loadings if loadings is None else loadings, jnp.result_type(float))
+        return self.cohort if cohort is None else cohort, pair
+
+    def _with(self, target: Target, loadings: Array | None) -> Target:
+        """To ask a method whether it refuses."""
+        return replace(target, likelihood=target.likelihood.with_loadings(loadings))
+
+    def sample(
+        self,
+        key: Array,
+        cohort: Cohort | None = None,
+        *,
+        method: str = "auto",
+        chains: int = 4,
+        draws: int = 500,
+        min_ess: int = 400,
+        max_rhat: float = 1.01,
+        max_draws: int | None = None,
+        refine: int = 0,
+        loadings: Any = None,
+        **settings: ArrayLike,
+    ) -> Draws:
+        """Find the mode, warm up, draw and check. A failure is a `code`, and is never raised or warned of.
+
+        Args:
+            method, min_ess, max_rhat, max_draws: as for `tsm.fit`.
+            draws: how many each chain returns. Chains that need to be longer are thinned to this.
+            refine: use a quadrature rule that is this many steps finer.
+            loadings, tau, lam, beta_scale: in place of the model's, as for `log_posterior`. They may be traced.
+        """
+        name = sampling.METHODS[choose("method", method, sampling.METHODS)]
+        goal = sampling.make_goal(chains, min_ess, max_rhat, max_draws)
+        draws, (cohort, loadings) = whole("draws", draws, 20, goal.max_draws), self._checked(cohort, loadings)
+        target, sampler = self._with(self._target, loadings), get_sampler(name)
+        if refusal := sampler.refusal(target):
+            raise DataError(refusal)
+        if self._is_weighted and not sampler.uses_quadrature:
+            raise DataError("The Gibbs sampler has no place for counts or weights. Use method='auto' or 'nuts'.")
+        rule = target.rule if sampler.uses_quadrature else STANDARD
+        if refine := whole("refine", refine, 0, LADDER.index(target.likelihood.finest_rule) - rung(rule)):
+            rule = LADDER[rung(rule) + refine]
+        model = replace(target.without_people, rule=rule, prior=with_settings(target.prior, settings))
+        return programs.sample(name, goal, draws, _raw(key), cohort, model, self._structure.to_user, loadings)
+
+    def maximise(
+        self, cohort: Cohort | None = None, *, method: str | None = None, refine: int = 0, loadings: Any = None
+    ) -> Best:
+        """Maximise the likelihood. The result is differentiable in the loadings, by the implicit function theorem.
+
+        `method` is "em" or "lbfgs": by default EM, where it fits the model. The others are as for `sample`.
+        """
+        structure = replace(self._structure, model=without_priors(self._structure.model))
+        cohort, loadings = self._checked(cohort, loadings)
+        target = self._with(packing.restated(self._target, structure), loadings)
+        method = method or ("lbfgs" if maximum.definition("em").refusal(target) else "em")
+        if refusal := maximum.definition(choose("maximum likelihood method", method, maximum.METHODS)).refusal(target):
+            raise DataError(refusal)
+        finer = maximum.FIRST_RUNG + whole("refine", refine, 0, len(maximum.RULES) - 2 - maximum.FIRST_RUNG)
+        return programs.maximise(method, finer, cohort, target.without_people, structure.to_user, loadings)
+
+    @in_full_precision
+    def cif(
+        self, parameters: Parameters, cohort: Cohort, times: ArrayLike, *, curve: str = "total", loadings: Any = None
+    ) -> Array:
+        """A cumulative incidence under one set of parameters, averaged over the cohort, in the shape of `times`."""
+        structure, (cohort, loadings) = self._structure, self._checked(cohort, loadings)
+        self._with(self._target, loadings)
+        (curve,) = requests.curve_names(structure, curve)
+        working, times = structure.to_working(full_vector(structure, parameters)), jnp.asarray(times, float)
+        cases = averages.Cases(cohort.people, structure.fixed_chances, loadings, times.ravel() / structure.time_scale)
+        return _curves(curve, structure.layout, STANDARD, working, cases).reshape(times.shape)
+
+    @in_full_precision
+    def simulate(self, key: Array, parameters: Parameters | None = None) -> Cohort:
+        """A synthetic cohort with the scenario's covariates and visits. With no parameters, its truth holds too."""
+        if self._simulate is None:
+            raise DataError(
+                "simulate needs to know the covariates and the visits. Give tsm.pure a scenario=, not data."
+            )
+        structure = self._structure
+        return self._simulate(
+            _raw(key), None if parameters is None else structure.to_user(full_vector(structure, parameters))
+        )
+
+
+def pure(
+    model: Model,
+    data: Data | Source | None = None,
+    *,
+    scenario: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    n: int | None = None,
+    missing: str = "refuse",
+) -> Pure:
+    """A whole fit as pure JAX: `sample`, `maximise`, `cif` and `simulate`, for use under `jit`, `vmap` and `grad`.
+
+    The data fix the terms, the units and the shapes. In their place, give a `scenario` and `n` as for `tsm.simulate`.
+    """
+    if (data is None) == (scenario is None) or (data is not None and n is not None):
+        raise DataError("tsm.pure takes either data, or a scenario= and its n=.")
+    loaded = None if scenario is None else load_scenario(scenario)
+    if loaded is not None:
+        (pilot,) = simulate_many(loaded, loaded.n if n is None else whole("n", n, 2, limits.PEOPLE), [(0,)])
+        data = pilot.data(loaded, without_prevalent=False)
+    structure, used = prepare(model, data, missing)  # type: ignore[arg-type]
+    sampling_weights(used)
+    return Pure(structure, used, loaded)
