@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
 
 def namespace(*trees: Any) -> Any:
@@ -56,9 +55,9 @@ def running_max(array: Any) -> Any:
     return np.maximum.accumulate(array) if namespace(array) is np else jax.lax.cummax(array)
 
 
-def solve_lower(factor: Any, values: Any) -> Any:
-    solve = linalg.solve_triangular if namespace(factor, values) is np else jax.scipy.linalg.solve_triangular
-    return solve(factor, values, lower=True)
+def solve_many(matrix: Any, columns: Any) -> Any:
+    """Through the inverse. Under `vmap` on a CPU, two of jaxlib's large solves can each wait for the other's thread."""
+    return namespace(matrix, columns).linalg.inv(matrix) @ columns
 
 
 def softplus(x: Any) -> Any:

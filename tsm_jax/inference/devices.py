@@ -1,22 +1,26 @@
 """Run one pure function over many inputs on all the cores or devices that there are.
 
 On a CPU each input runs alone in a thread, so its result cannot depend on its companions or on the
-number of cores. On an accelerator, each device's share is stacked and run under `vmap`.
+number of cores. On an accelerator, each device's share is stacked and run under `vmap`. People whom
+all of a batch share are uploaded once, and stay there.
 """
 
 import os
 import threading
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache, wraps
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from tsm_jax.core.arrays import stack
+from tsm_jax.core.rows import Rows, power_of_two
 from tsm_jax.core.settings import in_full_precision, with_our_keys
 from tsm_jax.errors import choose
 
@@ -35,6 +39,8 @@ _QUICK_TO_COMPILE = {
 """About half the time to compile, for up to twice the time to run."""
 _LOCK = threading.Lock()
 _COMPILED_AHEAD: set[Hashable] = set()
+_UPLOADED: dict[int, dict[Hashable, Rows]] = {}
+"""By the identity of some rows, for as long as they live: their copies by device and precision."""
 _abandoned: list[Future[Any]] = []
 Keeper = Callable[[Any, Callable[..., Any], tuple[Any, ...]], Any]
 """(what a function was made from, the function, traced arguments): its result, perhaps from an earlier trace."""
@@ -46,16 +52,38 @@ def keep_traces(keeper: Keeper | None) -> None:
     _keeper = keeper
 
 
+def chosen() -> Any:
+    """The device that the user has made JAX's default in this thread, if any."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def available() -> list[Any]:
+    return [chosen()] if chosen() else jax.local_devices()
+
+
+def platform() -> str:
+    return chosen().platform if chosen() else jax.default_backend()
+
+
+def on_cpu() -> bool:
+    return platform() == "cpu"
+
+
 def resolve_precision(name: str) -> str:
     """ "float64", or "float32" on request and on a TPU, which has no float64."""
     if choose("precision", name, ("auto", "float64", "float32")) != "auto":
         return name
-    return "float32" if jax.default_backend() == "tpu" else "float64"
+    return "float32" if platform() == "tpu" else "float64"
 
 
-def precision(name: str) -> AbstractContextManager[Any]:
-    """Compute in this precision, in this thread only."""
-    return jax.enable_x64(name == "float64")
+@contextmanager
+def precision(name: str) -> Iterator[None]:
+    """Compute in this precision, in this thread only. A TPU leaves float64 to its host."""
+    is_double = name == "float64"
+    device = jax.local_devices(backend="cpu")[0] if is_double and platform() == "tpu" else chosen()
+    with jax.enable_x64(is_double), jax.default_device(device):
+        yield
 
 
 @cache
@@ -80,17 +108,8 @@ def single_threaded_blas() -> Iterator[None]:
                 limiter.restore_original_limits()
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def batch_limit() -> int:
-    """How many inputs one program takes at once."""
-    return 1 if on_cpu() else _ACCELERATOR_BATCH
 
 
 def random_key(*entropy: int) -> np.ndarray:
@@ -113,9 +132,21 @@ def _offered() -> set[str]:
     return set(wanted) if _are_offered(wanted) else {name for name in wanted if _are_offered({name: wanted[name]})}
 
 
-def _compiler_options(brief: bool) -> dict[str, Any] | None:
-    wanted = _WIDE_VECTORS | (_QUICK_TO_COMPILE if brief else {})
-    return {name: value for name, value in wanted.items() if name in _offered()} if on_cpu() else None
+class _Manner(NamedTuple):
+    """How to run, as settled in the caller's thread."""
+
+    on_cpu: bool
+    x64: bool
+    brief: bool
+
+    @classmethod
+    def here(cls, brief: bool) -> "_Manner":
+        return cls(on_cpu(), jax.config.jax_enable_x64, brief)  # type: ignore[attr-defined]
+
+    @property
+    def compiler_options(self) -> dict[str, Any] | None:
+        wanted = _WIDE_VECTORS | (_QUICK_TO_COMPILE if self.brief else {})
+        return {name: value for name, value in wanted.items() if name in _offered()} if self.on_cpu else None
 
 
 def as_traced(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -124,14 +155,14 @@ def as_traced(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None, brief: bool) -> Any:
+def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None, manner: _Manner) -> Any:
     batched = as_traced(function if axes is None else jax.vmap(function, in_axes=axes))
 
     @wraps(batched)
     def program(*arguments: Any) -> Any:
         return batched(*arguments) if _keeper is None else _keeper((function, axes), batched, arguments)
 
-    return jax.jit(program, compiler_options=_compiler_options(brief))
+    return jax.jit(program, compiler_options=manner.compiler_options)
 
 
 @cache
@@ -140,32 +171,46 @@ def _pool(purpose: str, workers: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix=f"tsm-{purpose}")
 
 
-def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]], brief: bool) -> list[T]:
-    count = len(batch)
-    batch = batch + [batch[0]] * ((1 << (count - 1).bit_length()) - count)  # few distinct shapes
-    columns = list(zip(*batch, strict=True))
-    axes = tuple(None if all(a is column[0] for a in column) else 0 for column in columns)
+def _is_rows(node: Any) -> bool:
+    return isinstance(node, Rows)
+
+
+def _uploaded(node: Any, x64: bool) -> Any:
+    if not _is_rows(node):
+        return node
     with _LOCK:
-        program = _program(function, axes if 0 in axes else None, brief)
+        if id(node) not in _UPLOADED:
+            weakref.finalize(node, _UPLOADED.pop, id(node), None)
+        copies = _UPLOADED.setdefault(id(node), {})
+    if (place := (chosen(), x64)) not in copies:
+        copies[place] = jax.device_put(node)
+    return copies[place]
+
+
+def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]], size: int, manner: _Manner) -> list[T]:
+    """Padded to `size` with its first input."""
+    columns = list(zip(*batch, *[batch[0]] * (size - len(batch)), strict=True))
+    axes = tuple(None if all(each is column[0] for each in column) else 0 for column in columns)
+    with _LOCK:
+        program = _program(function, axes if 0 in axes else None, manner)
+    arguments = [column[0] if axis is None else stack(column) for axis, column in zip(axes, columns, strict=True)]
+    if not manner.on_cpu:
+        arguments = jax.tree.map(lambda node: _uploaded(node, manner.x64), arguments, is_leaf=_is_rows)
+    outputs = jax.device_get(program(*arguments))
     if 0 not in axes:
-        return [jax.device_get(program(*batch[0]))] * count
-    stacked = (
-        column[0] if axis is None else jax.tree.map(lambda *leaves: np.stack(leaves), *column)
-        for axis, column in zip(axes, columns, strict=True)
-    )
-    leaves, structure = jax.tree.flatten(jax.device_get(program(*stacked)))
-    return [jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(count)]
+        return [outputs] * len(batch)
+    leaves, structure = jax.tree.flatten(outputs)
+    return [jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(len(batch))]
 
 
-def _batches(inputs: Sequence[tuple[Any, ...]], devices: int) -> list[list[int]]:
-    """Group the indices of inputs that can be stacked, with a share for every device."""
-    size = min(batch_limit(), -(-len(inputs) // devices))
-    if size <= 1:
+def _batches(inputs: Sequence[tuple[Any, ...]], size: int, stacks_people: bool) -> list[list[int]]:
+    """Group the indices of inputs that can be stacked."""
+    if size == 1:
         return [[i] for i in range(len(inputs))]
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for i, arguments in enumerate(inputs):
-        leaves, structure = jax.tree.flatten(arguments)
-        alike[structure, tuple(map(np.shape, leaves))].append(i)
+        leaves, structure = jax.tree.flatten(arguments, is_leaf=None if stacks_people else _is_rows)
+        alike[structure, tuple(id(leaf) if _is_rows(leaf) else np.shape(leaf) for leaf in leaves)].append(i)
     return [group[start : start + size] for group in alike.values() for start in range(0, len(group), size)]
 
 
@@ -175,25 +220,30 @@ def is_abandoned() -> bool:
     return bool(_abandoned)
 
 
-def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]], brief: bool = False) -> list[T]:
+def spread(
+    function: Callable[..., T], inputs: Sequence[tuple[Any, ...]], brief: bool = False, batch: int | None = None
+) -> list[T]:
     """`[jit(function)(*arguments) for arguments in inputs]`, in parallel, as NumPy arrays.
 
     Compiled programs are kept by the function's identity, so pass one that is defined once. `brief` is for
-    a program that takes longer to compile than it will ever run.
+    a program that takes longer to compile than it will ever run. With a `batch`, an accelerator always takes that
+    many inputs at once, and they may hold different people.
     """
-    devices, x64 = jax.local_devices(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    batches = _batches(inputs, len(devices))
+    devices, manner = available(), _Manner.here(brief)
+    most = 1 if manner.on_cpu else batch or min(_ACCELERATOR_BATCH, max(1, -(-len(inputs) // len(devices))))
+    batches = _batches(inputs, most, stacks_people=batch is not None)
 
     def run(number: int) -> list[T]:
-        with jax.enable_x64(x64), jax.default_device(devices[number % len(devices)]):
-            return _run_batch(function, [inputs[i] for i in batches[number]], brief)
+        own = [inputs[i] for i in batches[number]]
+        with jax.enable_x64(manner.x64), jax.default_device(devices[number % len(devices)]):
+            return _run_batch(function, own, most if batch else power_of_two(len(own)), manner)
 
-    pool = _pool("run", max(len(devices), cores() if on_cpu() else 1), os.getpid())
+    pool = _pool("run", max(len(devices), cores() if manner.on_cpu else 1), os.getpid())
     results: dict[int, T] = {}
     futures = [pool.submit(run, number) for number in range(len(batches))]
     try:
-        for batch, future in zip(batches, futures, strict=True):
-            results.update(zip(batch, future.result(), strict=True))
+        for indices, future in zip(batches, futures, strict=True):
+            results.update(zip(indices, future.result(), strict=True))
     finally:
         _abandoned.extend(future for future in futures if not future.cancel() and not future.done())
     return [results[i] for i in range(len(inputs))]
@@ -201,15 +251,16 @@ def spread(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]], brief:
 
 def compile_ahead(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> None:
     """Start compiling for inputs like these in the background. JAX makes a later call wait for it."""
-    x64, signature = jax.config.jax_enable_x64, (function, jax.tree.structure(arguments))  # type: ignore[attr-defined]
-    if batch_limit() > 1 or cores() == 1 or (x64, signature) in _COMPILED_AHEAD:
+    manner, device = _Manner.here(brief), available()[0]
+    signature = manner.x64, function, jax.tree.structure(arguments)
+    if not manner.on_cpu or cores() == 1 or signature in _COMPILED_AHEAD:
         return
-    _COMPILED_AHEAD.add((x64, signature))
+    _COMPILED_AHEAD.add(signature)
 
     def run() -> None:
-        with jax.enable_x64(x64), jax.default_device(jax.local_devices()[0]):
+        with jax.enable_x64(manner.x64), jax.default_device(device):
             with _LOCK:
-                program = _program(function, None, brief)
+                program = _program(function, None, manner)
             program.lower(*arguments).compile()
 
     _pool("compile", min(cores(), _COMPILERS), os.getpid()).submit(run)

@@ -7,10 +7,14 @@ whose import alone takes longer than a fit.
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import fft, special
 
 from tsm_jax.core.arrays import namespace, put, running_max
+
+_MOST_LAGS = 4096
 
 
 class Mixing(NamedTuple):
@@ -47,18 +51,30 @@ def _r_hat(draws: Any) -> Any:
     return xp.where(xp.isnan(ratio), np.inf, xp.sqrt((n - 1) / n + ratio))
 
 
+def _autocovariance(centred: Any) -> Any:
+    """(lags, quantities), averaged over the chains. JAX does without its FFT, two of which can lock a CPU's threads."""
+    n = centred.shape[1]
+    if namespace(centred) is np:
+        size = fft.next_fast_len(2 * n)
+        return np.fft.irfft(np.mean(np.abs(np.fft.rfft(centred, size, axis=1)) ** 2, axis=0), size, axis=0)[:n] / n
+    padded = jnp.pad(centred, ((0, 0), (0, n), (0, 0)))
+
+    def at(lag: Any) -> Any:
+        return jnp.mean(centred * jax.lax.dynamic_slice_in_dim(padded, lag, n, axis=1), axis=(0, 1))
+
+    return jax.lax.map(at, jnp.arange(min(n, _MOST_LAGS)), batch_size=16)
+
+
 def _ess(draws: Any) -> Any:
     """Geyer's initial monotone sequence estimate; zero for a quantity that never moved."""
     xp, (chains, n, _) = namespace(draws), draws.shape
     means = draws.mean(axis=1, keepdims=True)
-    size = fft.next_fast_len(2 * n)
-    power = xp.mean(xp.abs(xp.fft.rfft(draws - means, size, axis=1)) ** 2, axis=0)
-    covariance = xp.fft.irfft(power, size, axis=0)[:n] / n
+    covariance = _autocovariance(draws - means)
     variance = covariance[0] + means[:, 0].var(axis=0, ddof=1)
     moved = variance > 0
     rho = put(1 - (covariance[0] * n / (n - 1) - covariance) / xp.where(moved, variance, 1), 0, 1)
 
-    even, odd = rho[: n - 1 : 2], rho[1::2]
+    even, odd = rho[:-1:2], rho[1::2]
     monotone = -running_max(-(even + odd[: len(even)]))
     kept = put(monotone > 0, -1, False)
     following = xp.maximum(xp.take_along_axis(even, kept.sum(axis=0)[None], axis=0)[0], 0)

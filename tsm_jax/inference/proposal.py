@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.arrays import expit, namespace, softplus, solve_lower
+from tsm_jax.core.arrays import expit, namespace, softplus, solve_many
 from tsm_jax.core.parameters import Layout
 from tsm_jax.inference.sampler import cholesky
 
@@ -174,7 +174,7 @@ def refit(previous: Proposal, points: Any, weights: Any, pivot: int, ratios: Any
 
     residuals = others - basis @ trend
     factor = cholesky(_covariance(residuals, weights, previous.factor, ess))
-    whitened = solve_lower(factor, residuals.T).T
+    whitened = solve_many(factor, residuals.T).T
     sizes = xp.abs(whitened)
     widening = (weights * (v - weights @ v)) @ sizes / (weights @ sizes)
     widening = xp.clip((ess * widening + 50 * previous.widening) / (ess + 50), -max_widening, max_widening)
@@ -186,7 +186,7 @@ def refit(previous: Proposal, points: Any, weights: Any, pivot: int, ratios: Any
 def _covariance(residuals: Any, weights: Any, previous: Any, ess: Any) -> Any:
     """A weighted covariance, moved from the previous one only as far as it exceeds sampling noise."""
     xp, rest = namespace(residuals), len(previous)
-    whitened = solve_lower(previous, residuals.T).T
+    whitened = solve_many(previous, residuals.T).T
     change = whitened.T @ (weights[:, None] * whitened) - np.eye(rest)
     signal = change**2
     trust = xp.where(np.eye(rest, dtype=bool), ess / (ess + 10), signal / (signal + rest / (4 * ess)))

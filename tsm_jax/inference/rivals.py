@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from tsm_jax.core.arrays import namespace, put, softmax, stack
+from tsm_jax.core.arrays import namespace, put, softmax, solve_many, stack
 from tsm_jax.core.chances import LINKS
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
@@ -49,7 +49,7 @@ def _is_cheap(target: Target) -> bool:
 def _distances(mode: Mode, positions: Any) -> Any:
     """From the mode to positions (draws, free), in its standard deviations."""
     xp, steps = namespace(mode, positions), positions - mode.position
-    return xp.sqrt(xp.abs(xp.sum(steps * xp.linalg.solve(mode.covariance, steps.T).T, axis=1)))
+    return xp.sqrt(xp.abs(xp.sum(steps * solve_many(mode.covariance, steps.T).T, axis=1)))
 
 
 def log_masses(modes: list[Mode]) -> Any:

@@ -33,6 +33,12 @@ def _finer(target: Target) -> Target:
     return replace(target, rule=LADDER[max(rung(target.rule) + 1, LADDER.index(target.likelihood.checking_rule))])
 
 
+def _references(targets: Sequence[Target], fulls: Sequence[np.ndarray]) -> np.ndarray:
+    """By a finer rule and in float64, so that the check sees a float32 fit's rounding too."""
+    with devices.precision("float64"):
+        return _evaluated(list(map(_finer, targets)), fulls)
+
+
 def next_rule(target: Target) -> Rule | None:
     """The rule to try if the target's own fails; None if there is none."""
     finer = rung(target.rule) + 1
@@ -41,7 +47,8 @@ def next_rule(target: Target) -> Rule | None:
 
 def compile_ahead(target: Target) -> None:
     workings = np.zeros((_CHECKS // _SHARES, target.layout.size))
-    devices.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=True)
+    with devices.precision("float64"):
+        devices.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=True)
 
 
 def _low_sigmas(target: Target, mode: Mode) -> dict[str, float]:
@@ -58,7 +65,7 @@ def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: flo
         return finest
     positions = mode.position + rng.standard_normal((_CHECKS, len(mode.position))) @ cholesky(mode.covariance).T
     fulls = [np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True))]
-    fine = _evaluated([_finer(target)], fulls)
+    fine = _references([target], fulls)
     for rule in cheaper:
         if np.std(_evaluated([replace(target, rule=rule)], fulls) - fine) <= tolerance:
             return rule
@@ -78,7 +85,7 @@ def _picked(target: Target, chunk: Draws) -> Draws:
 def misses(targets: Sequence[Target], chunks: Sequence[Draws]) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each target, some full vectors of its chunk, and how far their log-likelihoods are above a finer rule's."""
     picks = list(map(_picked, targets, chunks))
-    finer = _evaluated(list(map(_finer, targets)), [draws["parameters"] for draws in picks])
+    finer = _references(targets, [draws["parameters"] for draws in picks])
     return [
         (draws["parameters"], draws["log_density"] - draws["log_prior"] - fine)
         for draws, fine in zip(picks, finer, strict=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,15 @@ from tsm_jax.quantities import sandwich
 from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria, refuse_design
 from tsm_jax.quantities.result import Basis, Result
 
-_MIN_DRAWS_USED = 1000
+MIN_DRAWS_USED = 1000
 _WILD = 10
 """An SD of this many medians comes from a few draws."""
+
+
+def evenly_spaced(draws: Any, count: int) -> Any:
+    """Of (chains, draws, ...), about so many in all."""
+    chains, length = draws.shape[:2]
+    return draws[:, np.linspace(0, length - 1, min(length, -(-count // chains))).round().astype(int)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +102,7 @@ class Sample(Result):
                 "Use method='gibbs', which needs no quadrature." if has_gibbs else "Fix a sigma, or try other laws."
             )
             remedy = "Use smaller loadings." if self.structure.model.loadings else remedy
+            remedy = "Use precision='float64'." if self.basis.precision == "float32" else remedy
             notes.append(
                 f"Not converged: the quadrature may bias estimates by {self.chains.rule_error:.2g} standard "
                 f"deviations. {remedy}"
@@ -126,9 +134,7 @@ class Sample(Result):
 
     def used(self) -> np.ndarray:
         """The `parameters` behind curves and criteria: evenly spaced, and enough to carry `min_ess`."""
-        chains, length, _ = self.values.shape
-        per_chain = min(length, -(-max(_MIN_DRAWS_USED, self.goal.min_ess) // chains))
-        return self.parameters[:, np.linspace(0, length - 1, per_chain).round().astype(int)]
+        return evenly_spaced(self.parameters, max(MIN_DRAWS_USED, self.goal.min_ess))
 
     def working_draws(self) -> np.ndarray:
         return self.structure.to_working(np.concatenate(self.used()))
