@@ -45,8 +45,7 @@ def pick_covariates(
 def _prior_problems(structure: Structure) -> list[str]:
     estimated = [name for index, name in enumerate(structure.names) if index not in structure.fixed]
     problems = []
-    for part in structure.parts:
-        name, stated = part.name, regressions(structure.model)[part.name]
+    for part, (name, stated) in zip(structure.parts, regressions(structure.model).items(), strict=True):
         terms = [term for owner, term in estimated if owner == name]
         problems += [
             unknown(f"estimated {name} term in priors:", term, terms) for term in stated.priors if term not in terms
@@ -106,6 +105,14 @@ def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> t
         if key in learnt:
             designs[name] = learnt[key]
     return designs, problems
+
+
+def rebound(structure: Structure, model: Model) -> Structure:
+    """For a model that differs only in laws and priors, and has no prior in the user's units."""
+    structure = replace(structure, model=model)
+    if problems := _prior_problems(structure):
+        raise DataError(*problems)
+    return structure
 
 
 def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, Data]:

@@ -97,7 +97,7 @@ def _factor(name: str, column: pd.Series, levels: list[str], rows: RowNames) -> 
     )
 
 
-def _inputs(design: Design, covariates: pd.DataFrame, rows: RowNames) -> pd.DataFrame:
+def _inputs(design: Design, covariates: pd.DataFrame, rows: RowNames) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     for alias, name in _aliases(design.template).items():
         column = covariates[name]
@@ -109,7 +109,7 @@ def _inputs(design: Design, covariates: pd.DataFrame, rows: RowNames) -> pd.Data
             raise DataError(
                 f"Column {name!r} must hold numbers, but it has {str(column.iloc[0])!r} and the like. Convert it."
             )
-    return pd.DataFrame(columns, index=range(len(covariates)))
+    return columns
 
 
 def _check_width(width: float, people: int) -> None:
@@ -166,13 +166,13 @@ def _evaluate(
     """The design, its column names, the factors that each column is a product of, and the state."""
     inputs, template = _inputs(design, covariates, rows), design.template
     if not design.levels and re.fullmatch(r"(v\d+_(\s*\+\s*v\d+_)*)?", template.text):
-        _check_width(1 + inputs.shape[1], len(inputs))
-        values = np.column_stack([np.ones(len(inputs)), inputs.to_numpy(float)])
-        names, state = ["Intercept", *inputs.columns], design.state
-        parts = [frozenset(), *(frozenset([alias]) for alias in inputs.columns)]
+        _check_width(1 + len(inputs), len(covariates))
+        values = np.stack([np.ones(len(covariates)), *inputs.values()]).T
+        names, state = ["Intercept", *inputs], design.state
+        parts = [frozenset(), *(frozenset([alias]) for alias in inputs)]
     else:
         try:
-            values, names, parts, state = _through_formulaic(design, inputs)
+            values, names, parts, state = _through_formulaic(design, pd.DataFrame(inputs, index=range(len(covariates))))
         except DataError:
             raise
         except Exception as error:  # whatever a transform raises for these values

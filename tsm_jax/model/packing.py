@@ -14,7 +14,7 @@ from tsm_jax.core.last_interval import IntervalRows, LastIntervals
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import SHAPE_PRIOR
-from tsm_jax.core.quadrature import Rule
+from tsm_jax.core.quadrature import LADDER, Rule, rung
 from tsm_jax.core.rows import capacity_for
 from tsm_jax.data.cohort import Data, one_row_each, row_names, select, survey_of
 from tsm_jax.data.survey import quantile
@@ -141,27 +141,26 @@ def _in_shapes_of(like: Likelihood, likelihood: Likelihood) -> Likelihood:
     return replace(likelihood, groups=tuple(rows.padded(model.capacity) for rows, model in pairs))
 
 
-def stackable_target(structure: Structure, data: Data, like: Target | None = None) -> Target:
-    """In shapes that most other cohorts of its size fit too, on any device; or in those of `like`.
+def stackable_target(structure: Structure, data: Data, like: Target | None = None, snug: bool = True) -> Target:
+    """For a one-program fit: in shapes that most other cohorts of its size fit too, or in those of `like`.
 
-    People of the paper's model are not merged, so that Gibbs can take it.
+    People of the paper's model are not merged, so that Gibbs can take it. A program cannot change its rule, so it
+    does not begin with the quick one.
     """
     has_histories = bool(beyond_the_paper(structure.model, data))
     people, weights = distinct(structure.model, data)[:2] if has_histories else (data, survey_of(data).total)
     likelihood = make_likelihood(structure, people, weights, like=like.likelihood if like else None, roomy=True)
     if like is None:
-        return _target(structure, data, _padded(likelihood, len(data), snug=True), None)
+        rule = LADDER[max(0, rung(likelihood.first_rule))]
+        return _target(structure, data, _padded(likelihood, len(data), snug), rule)
     fitted = {"likelihood": _in_shapes_of(like.likelihood, likelihood), "block": like.block, "batch": like.batch}
     return _target(structure, data, fitted, like.rule)
 
 
-def restated(target: Target, structure: Structure) -> Target:
-    """For another statement of the same likelihood, with its own priors and units."""
-    matrix, shift = structure.to_working
-    guess = np.linalg.solve(matrix, target.to_working(target.guess) - shift)
-    return replace(
-        target, prior=make_prior(structure), guess=guess, matrix=matrix, shift=shift, layout=structure.layout
-    )
+def restated(target: Target, structure: Structure, data: Data) -> Target:
+    """The same people, for a model that differs only in laws and priors."""
+    of_people = {"likelihood": target.likelihood, "block": target.block, "batch": target.batch}
+    return _target(structure, data, of_people, target.rule)
 
 
 def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ...], rule: Rule | None = None) -> Run:

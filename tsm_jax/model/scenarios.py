@@ -1,7 +1,8 @@
 """Descriptions of synthetic cohorts: true parameters, covariates and the screening process."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from itertools import repeat
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -239,14 +240,14 @@ class Scenario(Document):
             raise ValueError("With no progression, the second loading must be 0.")
         return self
 
-    def part(self, name: str, covariates: Columns) -> Any:
-        """The value of one part for these people or tests, or None if it has no such part."""
-        if name in self.truths:
-            return self.truths[name].given(covariates)
-        return Chance.fixed_at(self._certain[name]) if name in self._certain else None
+    @property
+    def part(self) -> Callable[[str, Columns], Any]:
+        """From a part's name to its value for some people or tests, or to None if there is no such part."""
+        truths, certain = self.truths, {name: Chance.fixed_at(value) for name, value in self._certain.items()}
+        return lambda name, covariates: truths[name].given(covariates) if name in truths else certain.get(name)
 
     def course(self, covariates: Columns) -> Course:
-        return Course(*(self.part(name, covariates) for name in Course._fields))
+        return Course(*map(self.part, Course._fields, repeat(covariates)))
 
     def draw_covariates(self, rng: Any, n: int, per_visit: bool = False) -> Columns:
         drawn = [each.draw(name, rng, n) for name, each in self.covariates.items() if each.per_visit == per_visit]

@@ -76,7 +76,7 @@ class Structure:
         return lay_out(self.model, [len(design.terms) for design in self.designs])
 
     def design(self, name: str) -> Design:
-        return dict(zip(regressions(self.model), self.designs, strict=True))[name]
+        return self.designs[[part.name for part in self.parts].index(name)]
 
     @cached_property
     def names(self) -> list[tuple[str, str]]:

@@ -38,9 +38,13 @@ def _usual_cells(needs_quadrature: bool, cells: int) -> int:
     return cached if on_cpu() else int(np.clip(power_of_two(cells / 4), cached, _LARGEST_TILE))
 
 
-def _codes(*columns: np.ndarray) -> np.ndarray:
-    """Equal where all the columns are."""
-    return pd.DataFrame(dict(enumerate(columns))).groupby(list(range(len(columns))), sort=False).ngroup().to_numpy()
+def _codes(*columns: np.ndarray, sort: bool = False) -> np.ndarray:
+    """0, 1, 2 and so on: equal where all the columns are. With `sort`, they follow the columns' order."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        own, values = pd.factorize(column, sort=sort)
+        codes, _ = pd.factorize(codes * len(values) + own, sort=sort)
+    return codes
 
 
 class _Cells(NamedTuple):
@@ -201,8 +205,7 @@ def designs_of(structure: Structure, data: Data, history: History) -> dict[str, 
 
 def kinds_of_people(designs: list[np.ndarray]) -> np.ndarray:
     """Equal for people with the same covariates, and numbered whatever the order of the data."""
-    columns = np.vstack([designs[0][:1], *(design[1:] for design in designs)])
-    return pd.DataFrame(columns.T).groupby(list(range(len(columns)))).ngroup().to_numpy()
+    return _codes(designs[0][0], *(column for design in designs for column in design[1:]), sort=True)
 
 
 def histories(

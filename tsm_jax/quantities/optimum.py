@@ -23,6 +23,12 @@ _VERDICTS = {
 }
 
 
+def band_noise(seed: int, free: int) -> np.ndarray:
+    """A row of zeros, and then standard normals in opposite pairs."""
+    noise = np.random.default_rng(seed).standard_normal((_BAND_DRAWS // 2, free))
+    return np.vstack([np.zeros(free), noise, -noise])
+
+
 @dataclass(frozen=True, eq=False)
 class Optimum(Result):
     optimiser: str
@@ -44,7 +50,7 @@ class Optimum(Result):
         if self.maximum.verdict == "boundary":
             return [self._of_boundary()]
         culprits = self.maximum.culprits
-        names = self.structure.estimated().iloc[culprits].agg(" ".join, axis=1)
+        names = [" ".join(self.structure.names[self.structure.layout.free[i]]) for i in culprits]
         what = _VERDICTS[self.maximum.verdict].format(listing(names, 4) if culprits else "the parameters")
         return [f"ML is not converged. {what}. Use the Bayesian fit, fix sigma, or simplify the model."]
 
@@ -68,7 +74,7 @@ class Optimum(Result):
 
     @cached_property
     def _is_sigma(self) -> np.ndarray:
-        return (self.structure.estimated()["term"] == "sigma").to_numpy()
+        return np.isin(self.structure.layout.free, self.structure.layout.sigmas)
 
     def _full(self, positions: np.ndarray) -> np.ndarray:
         """From (draws, free) to (draws, parameters). With no priors, only a sigma has a bound."""
@@ -83,8 +89,7 @@ class Optimum(Result):
         position = self.maximum.position
         if not self.converged:
             return self._full(position[None])
-        noise = np.random.default_rng(self.basis.seed).standard_normal((_BAND_DRAWS // 2, len(position)))
-        return self._full(position + np.vstack([0 * position, noise, -noise]) @ cholesky(self.maximum.covariance).T)
+        return self._full(position + band_noise(self.basis.seed, len(position)) @ cholesky(self.maximum.covariance).T)
 
     def summarise(self, values: np.ndarray, tails: list[float]) -> np.ndarray:
         return np.concatenate([values[:1], np.quantile(self.uncertain(values), tails, axis=0)])
@@ -96,6 +101,9 @@ class Optimum(Result):
         return slice(1)
 
     def estimates(self, tails: list[float], exponentiate: bool) -> pd.DataFrame:
+        return self.structure.estimated().assign(**self.numbers(tails, exponentiate))
+
+    def numbers(self, tails: list[float], exponentiate: bool = False) -> dict[str, np.ndarray]:
         structure, position, is_sigma = self.structure, self.maximum.position, self._is_sigma
         free = list(structure.layout.free)
         slopes = np.where(is_sigma, special.expit(position), 1)
@@ -109,7 +117,7 @@ class Optimum(Result):
             if exponentiate:
                 estimate, lower, upper = np.exp([estimate, lower, upper])
                 se = estimate * se
-        return structure.estimated().assign(estimate=estimate, se=se, lower=lower, upper=upper)
+        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
     def criteria(self) -> dict[str, float]:
         loglik, count = self.maximum.loglik, len(self.maximum.position)

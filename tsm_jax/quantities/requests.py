@@ -63,6 +63,8 @@ def group(structure: Structure, data: Data | None, at: At, parts: Sequence[Part]
 
     It has the designs of `parts`, by default the personal ones. For a sensitivity, its members are the cohort's tests.
     """
+    if at is None and not parts and data is not None:
+        return Group.of(structure.encode(data.covariates, row_names(data)), survey_of(data).total)
     fixed, parts = settings(structure, at), parts or structure.personal
     check_covariates(structure, fixed)
     others = [name for name in structure.variables_of(parts) if name not in fixed.columns]

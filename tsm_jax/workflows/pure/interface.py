@@ -64,6 +64,8 @@ class Pure:
     def __init__(self, structure: Structure, data: Data, scenario: Scenario | None) -> None:
         self._structure, self._is_weighted = structure, _is_weighted(data)
         self._target = packing.stackable_target(structure, data)
+        self._flat = replace(structure, model=without_priors(structure.model))
+        self._flat_target = packing.restated(self._target, self._flat, data)
         self.cohort = Cohort.of(structure, data, self._target)
         """The data, as a pytree of arrays."""
         simulator = None if scenario is None else Simulator.of(structure, scenario, len(data), self.cohort)
@@ -138,14 +140,13 @@ class Pure:
 
         `method` is "em" or "lbfgs": by default EM, where it fits the model. The others are as for `sample`.
         """
-        structure = replace(self._structure, model=without_priors(self._structure.model))
         cohort, loadings = self._checked(cohort, loadings)
-        target = self._with(packing.restated(self._target, structure), loadings)
+        target = self._with(self._flat_target, loadings)
         method = method or ("lbfgs" if maximum.definition("em").refusal(target) else "em")
         if refusal := maximum.definition(choose("maximum likelihood method", method, maximum.METHODS)).refusal(target):
             raise DataError(refusal)
         finer = maximum.FIRST_RUNG + whole("refine", refine, 0, len(maximum.RULES) - 2 - maximum.FIRST_RUNG)
-        return programs.maximise(method, finer, cohort, target.without_people, structure.to_user, loadings)
+        return programs.maximise(method, finer, cohort, target.without_people, self._flat.to_user, loadings)
 
     @in_full_precision
     def cif(
