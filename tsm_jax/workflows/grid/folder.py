@@ -15,7 +15,7 @@ from tsm_jax.errors import DataError, listing
 from tsm_jax.output import files
 from tsm_jax.version import __version__
 from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
-from tsm_jax.workflows.grid.replicates import COLUMNS, NUMBERS
+from tsm_jax.workflows.grid.rows import COLUMNS, NUMBERS
 from tsm_jax.workflows.grid.summaries import PLOTS, TABLES
 
 FORMAT_VERSION = 2

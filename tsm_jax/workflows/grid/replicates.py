@@ -1,128 +1,108 @@
-"""Simulate and analyse one chunk of replicates, as batches on the device. It writes no files."""
+"""Simulate and analyse one chunk of replicates. It writes no files."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tsm_jax.core.curves import CURVES
-from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.fits import sampling
-from tsm_jax.inference import devices, driver, turnbull
-from tsm_jax.model.binding import bind
-from tsm_jax.model.scenarios import Columns, Scenario
-from tsm_jax.quantities import requests
-from tsm_jax.quantities.dependence import dependence
-from tsm_jax.quantities.incidence import incidence
-from tsm_jax.quantities.npmle import intervals
-from tsm_jax.quantities.result import Basis, Result
-from tsm_jax.quantities.risks import Queries
+from tsm_jax.inference import devices, driver
+from tsm_jax.model.statement import Model, extensions
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities.result import Basis
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.workflows.fitting import maximise_many, new_run
-from tsm_jax.workflows.grid.plan import Analysis, Chunk, Plan, number_for
+from tsm_jax.workflows.grid import programs
+from tsm_jax.workflows.grid.batches import Batches, Flagged, Seed
+from tsm_jax.workflows.grid.cohorts import Cohorts
+from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
+from tsm_jax.workflows.grid.rows import COLUMNS, KEYS, NUMBERS, Row, fit_rows, npmle_rows
 from tsm_jax.workflows.simulating import simulate_many
 
-KEYS = ["scenario", "n", "replicate", "model", "prior", "estimator"]
-TEXTS = ["status", "kind", "quantity", "term"]
-NUMBERS = ["time", "truth", "estimate", "se", "lower", "upper", "ess_bulk", "r_hat"]
-COLUMNS = [*KEYS, *TEXTS, *NUMBERS, "message"]
-_CURVE_DRAWS = 200
-"""Enough for the curves' medians, where no bands are wanted."""
-
-Row = dict[str, Any]
-Seed = tuple[int, ...]
+_FEW_PEOPLE = 4096
 
 
-def _true_curves(scenario: Scenario, covariates: Columns, times: np.ndarray) -> dict[tuple[str, float], float]:
-    """The truth averaged over this replicate's own people, which is what its fits estimate."""
-    people, loadings = scenario.course(covariates), scenario.loadings if any(scenario.loadings) else None
-    truth: dict[tuple[str, float], float] = {}
-    for curve in CURVES if scenario.progression else ("onset",):
-        risks = incidence(curve, people, times[:, None], 0, loadings, LADDER[1])
-        truth |= {(curve, time): risk for time, risk in zip(times, risks.mean(axis=1), strict=True)}
-    return truth
+def _optimiser(plan: Plan, estimator: str) -> tuple[str, int]:
+    """And its number of starts."""
+    return ("lbfgs", 1) if estimator == "markov" else (estimator, plan.fit.starts)
 
 
-def _status(converged: bool) -> str:
-    return "converged" if converged else "not converged"
-
-
-def _curve_rows(fit: Result, plan: Plan) -> list[Row]:
-    queries = Queries.of(*((curve, plan.times) for curve in requests.curves_of(fit.structure)))
-    table = pd.DataFrame({"kind": "curve", "quantity": queries.kind, "time": queries.width})
-    if plan.fit.bands:
-        risks = fit.risks.averaged(queries, fit.group(None))
-        table[["estimate", "lower", "upper"]] = fit.summarise(risks, requests.tails(0.95)).T
-    else:
-        few = replace(fit.risks, draws=fit.risks.draws[fit.central(_CURVE_DRAWS)])
-        table["estimate"] = np.median(few.averaged(queries, fit.group(None)), axis=0)
-    return table.to_dict("records")  # type: ignore[return-value]
-
-
-def _fit_rows(fit: Result, plan: Plan) -> list[Row]:
-    summary = fit.summary().rename(columns={"transition": "quantity", "median": "estimate", "sd": "se"})
-    head: Row = {"kind": "fit", "quantity": fit.method, "message": " ".join(fit.notes())}
-    if isinstance(fit, Sample):
-        head |= {"ess_bulk": summary["ess_bulk"].min(), "r_hat": summary["r_hat"].max()}
-    rows = [head, *({"kind": "parameter", **row} for row in summary.to_dict("records"))]  # type: ignore[dict-item]
-    if plan.fit.criteria:
-        rows += [{"kind": "criterion", "quantity": name, "estimate": value} for name, value in fit.criteria().items()]
-    if plan.times:
-        rows += _curve_rows(fit, plan)
-    if plan.fit.prior_dependence and isinstance(fit, Sample) and fit.converged:
-        found = dependence(fit)
-        shift = np.inf if found is None else found.table["shift"].abs().max()
-        rows.append({"kind": "dependence", "quantity": "shift", "estimate": min(shift, 1e6)})
-    return [row | {"status": _status(fit.converged)} for row in rows]
-
-
-def _npmle_rows(data: Data, times: list[float]) -> list[Row]:
-    fits = {curve: turnbull.estimate(*intervals(data, curve)) for curve in ("onset", "total")}
-    rows: list[Row] = [{"kind": "fit", "quantity": "npmle"}]
-    for curve, fit in fits.items():
-        rows += [
-            {"kind": "curve", "quantity": curve, "time": t, "estimate": r}
-            for t, r in zip(times, fit.cdf(np.array(times)), strict=True)
-        ]
-    return [row | {"status": _status(all(fit.gap <= turnbull.TOLERANCE for fit in fits.values()))} for row in rows]
-
-
-def _analyse(plan: Plan, scenario: str, analysis: Analysis, cohorts: list[Data], seeds: list[Seed]) -> list[list[Row]]:
-    if analysis.estimator == "npmle":
-        return [_npmle_rows(data, plan.times) for data in cohorts]
-    model, precision = plan.model(scenario, analysis), devices.resolve_precision(plan.fit.precision)
-    bound = [bind(model, data) for data in cohorts]
-    if analysis.estimator not in sampling.METHODS:
-        method, starts = ("lbfgs", 1) if analysis.estimator == "markov" else (analysis.estimator, plan.fit.starts)
-        return [_fit_rows(fit, plan) for fit in maximise_many(bound, seeds, method, starts, precision)]
-    runs = [new_run(*pair, analysis.estimator, seed) for pair, seed in zip(bound, seeds, strict=True)]
-    runs = [replace(run, in_a_study=True) for run in runs]
+def _by_driver(plan: Plan, estimator: str, bound: list[tuple[Structure, Data]], seeds: list[Seed]) -> list[list[Row]]:
+    precision = devices.resolve_precision(plan.fit.precision)
+    if estimator not in sampling.METHODS:
+        return [fit_rows(fit, plan) for fit in maximise_many(bound, seeds, *_optimiser(plan, estimator), precision)]
+    runs = [replace(new_run(*pair, estimator, seed), in_a_study=True) for pair, seed in zip(bound, seeds, strict=True)]
     with devices.precision(precision):
         driver.sample(runs, plan.fit.goal)
     bases = (Basis(*pair, run.target.rule, precision, plan.seed, {}) for pair, run in zip(bound, runs, strict=True))
-    return [_fit_rows(Sample.of(run, basis, plan.fit.goal), plan) for basis, run in zip(bases, runs, strict=True)]
+    return [fit_rows(Sample.of(run, basis, plan.fit.goal), plan) for basis, run in zip(bases, runs, strict=True)]
 
 
-def _isolating(
-    analyse: Callable[[list[Data], list[Seed]], list[list[Row]]], cohorts: list[Data], seeds: list[Seed]
-) -> list[list[Row]]:
-    """Analyse a batch; if that fails, find and record the replicates at fault by halving it.
+def _takes_programs(plan: Plan, cell: Cell, model: Model, estimator: str) -> bool:
+    """On a CPU they pay only for small, plain posteriors. The driver has stand-ins, and compiles in half the time."""
+    is_plain = not (extensions(model) or model.loadings or plan.scenarios[cell.scenario].has_histories)
+    return not devices.on_cpu() or (estimator == "auto" and is_plain and cell.n <= _FEW_PEOPLE)
+
+
+def _analyse(plan: Plan, chunk: Chunk, analysis: Analysis, cohorts: Cohorts, which: range) -> list[list[Row]]:
+    model, estimator = plan.model(chunk.cell.scenario, analysis), analysis.estimator
+    if estimator == "npmle":
+        return [npmle_rows(cohorts.data(i, model), plan.times) for i in which]
+    seeds = [(*cohorts.seeds[i], number_for(*analysis)) for i in which]
+    if not _takes_programs(plan, chunk.cell, model, estimator):
+        return _by_driver(plan, estimator, cohorts.bound(which, model), seeds)
+
+    batches, packed = Batches(plan, plan.batch_size(chunk.cell)), cohorts.packed(which, model)
+    if estimator in sampling.METHODS:
+        outcomes = batches.sampled(estimator, packed, seeds)
+    else:
+        outcomes = batches.maximised(*_optimiser(plan, estimator), packed, seeds)
+
+    def settled(outcome: list[Row] | Flagged, i: int, seed: Seed) -> list[Row]:
+        if not isinstance(outcome, Flagged):
+            return outcome
+        (rows,) = _by_driver(plan, estimator, cohorts.bound([i], model), [seed])
+        return [*rows, {"kind": "flagged", "quantity": outcome.reason, "status": rows[0]["status"]}]
+
+    return list(map(settled, outcomes, which, seeds))
+
+
+def _isolating(analyse: Callable[[range], list[list[Row]]], which: range) -> list[list[Row]]:
+    """Analyse some replicates; if that fails, find and record those at fault by halving.
 
     Only faults of the data or the arithmetic are recorded. One of the machine, such as running out
     of memory, stops the grid, which can then be resumed.
     """
     try:
-        return analyse(cohorts, seeds)
+        return analyse(which)
     except (ValueError, ArithmeticError) as error:
-        if len(cohorts) == 1:
+        if len(which) == 1:
             return [[{"kind": "fit", "status": "failed", "message": " ".join(str(error).split())}]]
-    half = len(cohorts) // 2
-    return _isolating(analyse, cohorts[:half], seeds[:half]) + _isolating(analyse, cohorts[half:], seeds[half:])
+    half = len(which) // 2
+    return _isolating(analyse, which[:half]) + _isolating(analyse, which[half:])
+
+
+def _true_curves(plan: Plan, cohorts: Cohorts) -> list[dict[tuple[str, float], float]]:
+    scenario = cohorts.scenario
+    if not plan.times:
+        return [{}] * len(cohorts.drawn)
+    curves = CURVES if scenario.progression else ("onset",)
+    shared = np.array(plan.times), np.array(scenario.loadings) if any(scenario.loadings) else None
+    inputs = [(scenario.course(cohort.people), *shared) for cohort in cohorts.drawn]
+    with devices.precision(devices.resolve_precision(plan.fit.precision)):
+        risks = devices.spread(programs.specialised(programs.true_curves, curves), inputs)
+    return [dict(zip(product(curves, plan.times), own.ravel().tolist(), strict=True)) for own in risks]
+
+
+def _rounded(value: float | None) -> float | None:
+    """Eight digits are far beyond any Monte Carlo error, and halve the files."""
+    return None if value is None or value != value else float(f"{value:.8g}")
 
 
 def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
@@ -130,24 +110,20 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     plan, (name, n) = Plan.parse(configuration), chunk.cell
     scenario, replicates = plan.scenarios[name], range(chunk.start, chunk.stop)
     seeds = [(plan.seed, number_for(name, n), replicate) for replicate in replicates]
-    drawn = simulate_many(scenario, n, seeds)
-    cohorts = cache(lambda excludes: [cohort.data(scenario, excludes) for cohort in drawn])
-    parameters = scenario.parameters()
-    with devices.precision(devices.resolve_precision(plan.fit.precision)):
-        curves = [_true_curves(scenario, each.people, np.array(plan.times)) if plan.times else {} for each in drawn]
+    cohorts = Cohorts(scenario, seeds, simulate_many(scenario, n, seeds))
+    parameters, curves = scenario.parameters(), _true_curves(plan, cohorts)
 
-    rows, seconds = [], []
+    rows: list[Row] = []
+    seconds = []
     for analysis in plan.analyses():
-        began, own = time.perf_counter(), [(*seed, number_for(*analysis)) for seed in seeds]
-        # Whoever fits a model with no place for the prevalent leaves them out.
-        excludes = scenario.prevalent and not plan.model(name, analysis).prevalent
-        results = _isolating(partial(_analyse, plan, name, analysis), cohorts(bool(excludes)), list(own))
+        began = time.perf_counter()
+        results = _isolating(partial(_analyse, plan, chunk, analysis, cohorts), range(len(replicates)))
         seconds.append({**analysis._asdict(), "seconds": time.perf_counter() - began})
         for replicate, found, true_curves in zip(replicates, results, curves, strict=True):
             keys = dict(zip(KEYS, (name, n, replicate, *analysis), strict=True))
+            truths: dict[str, dict[Any, float]] = {"parameter": parameters, "curve": true_curves}
             for row in found:
-                truths: dict[Any, float] = {"parameter": parameters, "curve": true_curves}.get(row["kind"], {})  # type: ignore[assignment]
-                rows.append(keys | row | {"truth": truths.get((row.get("quantity"), row.get("term", row.get("time"))))})
-    # Eight digits are far beyond any Monte Carlo error, and halve the files.
-    columns = {c: [None if pd.isna(v := row.get(c)) else float(f"{v:.8g}") for row in rows] for c in NUMBERS}
+                about = row.get("quantity"), row.get("term", row.get("time"))
+                rows.append(keys | row | {"truth": truths.get(row["kind"], {}).get(about)})
+    columns = {column: [_rounded(row.get(column)) for row in rows] for column in NUMBERS}
     return {"rows": {c: columns.get(c) or [row.get(c, "") for row in rows] for c in COLUMNS}, "seconds": seconds}

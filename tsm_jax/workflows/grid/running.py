@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
+import jax
 from tqdm import tqdm
 
 from tsm_jax.errors import warn, whole
@@ -66,8 +67,11 @@ def _here(configuration: dict[str, Any], chunks: list[Chunk], folder: Folder) ->
     Each thread stores its own, so a chunk that is under way at Ctrl-C is still kept.
     """
 
+    device = devices.chosen()
+
     def run(chunk: Chunk) -> Chunk:
-        folder.store(chunk, _work(configuration, chunk))
+        with jax.default_device(device):
+            folder.store(chunk, _work(configuration, chunk))
         return chunk
 
     pool = ThreadPoolExecutor(2)

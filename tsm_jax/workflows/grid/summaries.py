@@ -50,11 +50,13 @@ class GridResults:
 
     @cached_property
     def status(self) -> pd.DataFrame:
-        """How many fits converged, did not, failed, fell back to NUTS, or depend on the prior."""
+        """How many fits converged, did not, failed, fell back to NUTS, were flagged, or depend on the prior."""
         rows = self._rows("fit")
         flags = {name.replace(" ", "_"): rows["status"] == name for name in ("converged", "not converged", "failed")}
         flags["fell_back"] = (rows["estimator"] == "auto") & (rows["quantity"] == "nuts")
         table = rows[CELL + ANALYSIS].assign(fits=1, **flags).groupby(CELL + ANALYSIS, sort=False).sum()
+        flagged = self._rows("flagged").groupby(CELL + ANALYSIS).size()
+        table["flagged"] = flagged.reindex(table.index, fill_value=0)
         if len(shifts := self._rows("dependence")):
             warned = shifts.assign(warned=shifts["estimate"] > MATTERS).groupby(CELL + ANALYSIS)["warned"].sum()
             table["depend_on_prior"] = warned.reindex(table.index, fill_value=0)

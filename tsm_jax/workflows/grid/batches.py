@@ -1,0 +1,140 @@
+"""One analysis of a chunk's replicates, each as one program on the device."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsm_jax.core.posterior import Target
+from tsm_jax.core.quadrature import LADDER
+from tsm_jax.data.cohort import Data
+from tsm_jax.errors import listing
+from tsm_jax.fits import sampling
+from tsm_jax.inference import devices, maximum
+from tsm_jax.inference.catalogue import get_sampler
+from tsm_jax.inference.program import Flag
+from tsm_jax.inference.run import Chains
+from tsm_jax.model.admission import informative
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities import requests
+from tsm_jax.quantities.averages import Cases
+from tsm_jax.quantities.optimum import Optimum, band_noise
+from tsm_jax.quantities.result import Basis
+from tsm_jax.quantities.risks import Group
+from tsm_jax.quantities.sample import Sample
+from tsm_jax.workflows.grid import programs, rows
+from tsm_jax.workflows.grid.plan import Plan
+from tsm_jax.workflows.grid.programs import Wanted, specialised
+from tsm_jax.workflows.grid.rows import Row
+
+_DRAWS_PER_ESS = 3.5
+_LONGEST = 8
+"""A batch waits for its slowest chains, so a sampler with a fallback gives up at this many times the usual length."""
+
+Seed = tuple[int, ...]
+
+
+class Packed(NamedTuple):
+    """A replicate, ready for one model."""
+
+    structure: Structure
+    data: Data
+    target: Target
+    people: Group
+
+    def cases(self, times: list[float]) -> Cases:
+        structure = self.structure
+        loadings = None if structure.model.loadings is None else np.array(structure.model.loadings)
+        return Cases(self.people, structure.fixed_chances, loadings, np.array(times) / structure.time_scale)
+
+
+class Flagged(NamedTuple):
+    """The program could not vouch for its fit, so the driver must make it."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Batches:
+    plan: Plan
+    size: int
+    """How many replicates a device takes at once."""
+
+    @property
+    def _precision(self) -> str:
+        return devices.resolve_precision(self.plan.fit.precision)
+
+    def _wanted(self, structure: Structure, needs_draws: bool) -> Wanted:
+        curves = requests.curves_of(structure) if self.plan.times and not needs_draws else ()
+        return Wanted(curves, self.plan.fit.bands, needs_draws)
+
+    def _run(self, function: Any, inputs: list[tuple[Any, ...]]) -> list[dict[str, Any]]:
+        with devices.precision(self._precision):
+            return devices.spread(function, inputs, batch=self.size)
+
+    def _curve_rows(self, wanted: Wanted, table: dict[str, Any]) -> list[Row]:
+        return rows.curve_rows(wanted.curves, self.plan.times, table["bands"]) if wanted.curves else []
+
+    def sampled(self, method: str, replicates: list[Packed], seeds: list[Seed]) -> list[list[Row] | Flagged]:
+        plan, name, goal = self.plan, sampling.METHODS[method], self.plan.fit.goal
+        sampler, draws = (
+            get_sampler(name),
+            min(goal.max_draws, max(200, int(_DRAWS_PER_ESS * goal.min_ess / goal.chains))),
+        )
+        capped = replace(goal, max_draws=min(goal.max_draws, _LONGEST * draws)) if sampler.fallback else goal
+        # A CPU averages curves faster over a few representatives, whom the host chooses.
+        needs_draws = plan.fit.criteria or plan.fit.prior_dependence or devices.on_cpu()
+        wanted = self._wanted(replicates[0].structure, needs_draws)
+        inputs = [
+            (
+                devices.random_key(*seed),
+                sampler.trim(each.target),
+                each.structure.to_user,
+                each.cases(plan.times) if wanted.curves else None,
+            )
+            for each, seed in zip(replicates, seeds, strict=True)
+        ]
+
+        def outcome(replicate: Packed, table: dict[str, Any]) -> list[Row] | Flagged:
+            structure, data, target, _ = replicate
+            if code := int(table["code"]):
+                return Flagged(listing(str(flag.name).lower().replace("_", " ") for flag in Flag(code)))
+            if wanted.draws:
+                chains = Chains(name, {"parameters": table["parameters"]}, [], 0, 0, float(table["rule_error"]), [])
+                basis = Basis(structure, data, target.rule, self._precision, plan.seed, {})
+                return rows.fit_rows(Sample(basis, goal, chains), plan)
+            own = rows.parameter_rows(structure, name, [], table["numbers"])
+            return rows.with_status(own + self._curve_rows(wanted, table), converged=True)
+
+        return list(
+            map(outcome, replicates, self._run(specialised(programs.sampled, name, capped, draws, wanted), inputs))
+        )
+
+    def maximised(
+        self, method: str, starts: int, replicates: list[Packed], seeds: list[Seed]
+    ) -> list[list[Row] | Flagged]:
+        plan, trim, free = self.plan, maximum.definition(method).trim, len(replicates[0].target.layout.free)
+        wanted = self._wanted(replicates[0].structure, needs_draws=False)
+        noise = band_noise(plan.seed, free)[1:] if wanted.bands else None
+        inputs = [
+            (
+                trim(each.target),
+                maximum.scatter(seed, starts, free),
+                noise,
+                each.cases(plan.times) if wanted.curves else None,
+            )
+            for each, seed in zip(replicates, seeds, strict=True)
+        ]
+
+        def outcome(replicate: Packed, table: dict[str, Any]) -> list[Row] | Flagged:
+            (structure, data, _, _), (best, judgement, has_rival) = replicate, table["summit"]
+            found = maximum.Maximum.of(best, judgement, maximum.FIRST_RUNG)
+            if has_rival or found.verdict == "imprecise":
+                return Flagged("rival" if has_rival else "rule")
+            basis = Basis(structure, data, LADDER[found.rung], self._precision, plan.seed, {})
+            fit = Optimum(basis, method, found, int(informative(structure.model, data).sum()))
+            own = rows.parameter_rows(structure, method, fit.notes(), fit.numbers(rows.TAILS))
+            own += rows.criterion_rows(fit, plan) + self._curve_rows(wanted, table)
+            return rows.with_status(own, fit.converged)
+
+        return list(map(outcome, replicates, self._run(specialised(programs.maximised, method, wanted), inputs)))
