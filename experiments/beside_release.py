@@ -1,9 +1,9 @@
 """Time the benchmark's default fit here and in another checkout, taking turns, so that noise falls on both alike.
 
     git worktree add ../released COMMIT
-    python experiments/beside_release.py ../released [--study REPLICATES]
+    python experiments/beside_release.py ../released [--study REPLICATES] [--config FILE]
 
-With --study, it times the paper's simulation study instead, compiled, on so many replicates of each condition.
+With --study, it times a grid instead, compiled, on so many replicates of each condition: by default the paper's.
 Run nothing else meanwhile. It uses the public interface alone, so any release will do.
 """
 
@@ -44,22 +44,22 @@ def seconds_to_fit(path: Path, laws: list[str], seed: int) -> float:
     return time.perf_counter() - start
 
 
-def seconds_to_study(replicates: int) -> float:
+def seconds_to_study(config: Path, replicates: int) -> float:
     import tsm_jax as tsm
 
-    study = tomllib.loads((ROOT / "configs" / "paper-simulation.toml").read_text(encoding="utf-8"))
+    study = tomllib.loads(config.read_text(encoding="utf-8"))
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         tsm.grid(study | {"replicates": replicates}, Path(folder) / "study")
         return time.perf_counter() - start
 
 
-def time_study(here: ProcessPoolExecutor, there: ProcessPoolExecutor, replicates: int) -> None:
+def time_study(here: ProcessPoolExecutor, there: ProcessPoolExecutor, config: Path, replicates: int) -> None:
     """Writing the results takes a fixed time, so this is the difference between a long and a short study."""
-    for compiling in [process.submit(seconds_to_study, 1) for process in (here, there)]:
+    for compiling in [process.submit(seconds_to_study, config, 1) for process in (here, there)]:
         compiling.result()
     short, long = (
-        np.array([process.submit(seconds_to_study, count).result() for process in (here, there)])
+        np.array([process.submit(seconds_to_study, config, count).result() for process in (here, there)])
         for count in (1, 1 + replicates)
     )
     ours, theirs = long - short
@@ -71,6 +71,7 @@ def main() -> None:
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--study", type=int, metavar="REPLICATES")
+    parser.add_argument("--config", type=Path, default=ROOT / "configs" / "paper-simulation.toml")
     arguments = parser.parse_args()
     real = Path(os.environ.get("TSM_CAV_FOLDER", ROOT.parent / "shared" / "data"))
     problems = pd.read_csv(FIXTURES / "reference" / "bayestsm_speed.csv", index_col="data")[["onset", "progression"]]
@@ -80,7 +81,7 @@ def main() -> None:
         ProcessPoolExecutor(1, fresh, use_checkout, (arguments.checkout.resolve(),)) as there,
     ):
         if arguments.study:
-            return time_study(here, there, arguments.study)
+            return time_study(here, there, arguments.config, arguments.study)
         for name, laws in problems.iterrows():
             path = (real if name == "cav" else FIXTURES / "data") / f"{name}.csv"
             if not path.exists():

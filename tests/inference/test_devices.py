@@ -6,7 +6,7 @@ import pytest
 from numpyro.infer.util import log_density
 
 import tsm_jax as tsm
-from tests.histories import CASES, case_model, case_visits, read
+from tests.histories import CASES, case_model, case_visits, programme, read, true_model
 from tests.support import frame, model, run_python
 from tsm_jax.core import curvature
 from tsm_jax.core.laws import NORMAL, Time
@@ -25,48 +25,101 @@ def scaled(x, by):
     return {"product": x * by}
 
 
-@pytest.mark.parametrize("limit", [1, 4])
-def test_spread_is_a_map_whether_or_not_it_stacks(monkeypatch, limit):
-    monkeypatch.setattr(devices, "batch_limit", lambda: limit)
+@pytest.mark.parametrize(("platform", "batch"), [("cpu", None), ("gpu", None), ("gpu", 4)])
+def test_spread_is_a_map_whether_or_not_it_stacks(monkeypatch, platform, batch):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     shared = np.float32(3)
     inputs = [(np.arange(2 + i % 2, dtype=np.float32) + i, shared) for i in range(11)]
-    for (x, by), output in zip(inputs, devices.spread(scaled, inputs), strict=True):
+    for (x, by), output in zip(inputs, devices.spread(scaled, inputs, batch=batch), strict=True):
         np.testing.assert_array_equal(output["product"], x * by)
 
 
 SHARDED = """
-import jax, numpy as np, tsm_jax as tsm
+import tempfile, jax, numpy as np, pandas as pd, tsm_jax as tsm
 from tests.support import *
 from tsm_jax.inference import devices
 
-used, run_batch = set(), devices._run_batch
+jax.default_backend = lambda: "gpu"
+used, program = set(), devices._program
 
-def recording(function, batch, brief):
-    used.add((function.__name__, jax.numpy.zeros(1).device.id, len(batch)))
-    return run_batch(function, batch, brief)
+def recording(function, *settings):
+    def call(*arguments):
+        outputs = program(function, *settings)(*arguments)
+        used.add((function.__name__, len(jax.tree.leaves(outputs)[0].devices())))
+        return outputs
+    return call
 
-devices._run_batch, devices.batch_limit = recording, lambda: 16   # stack, as on an accelerator
-fit = tsm.fit(model("weibull"), frame("weibull"), chains=6)
-assert_matches_posterior(draws_of(fit), "weibull")
-from tsm_jax.model.scenarios import load_scenario
-from tsm_jax.workflows.simulating import simulate_many
-cohorts = simulate_many(load_scenario("p0-medium"), 50, [(seed,) for seed in range(6)])
-np.testing.assert_allclose(cohorts[4].frame(load_scenario("p0-medium"), False), tsm.simulate("p0-medium", n=50, seed=4))
-for name in ("propose", "accept", "screen"):
-    assert {(name, device, 2) for device in range(3)} <= used, used
-print("sharded")
+devices._program = recording
+
+def on_eight_and_on_one(work):
+    eight = work()
+    devices.available = lambda: jax.local_devices()[:1]
+    return eight, work()
+"""
+SHARDED_GRID = """
+config = {"replicates": 11, "times": [10], "scenarios": {"p0-medium": {"n": 500}}, "fit": {"bands": True}}
+eight, one = on_eight_and_on_one(lambda: tsm.grid(config, tempfile.mkdtemp()).results)
+assert {("sampled", 8), ("screen", 8), ("sampled", 1)} <= used, used
+assert set(eight["status"]) == {"converged"}
+pd.testing.assert_frame_equal(eight, one, rtol=1e-3)
+"""
+SHARDED_FIT = """
+eight, one = on_eight_and_on_one(lambda: draws_of(tsm.fit(model("weibull"), frame("weibull"), chains=6)))
+assert {("step", 8), ("step", 1)} <= used, used
+assert_matches_posterior(eight, "weibull")
+np.testing.assert_allclose(eight, one, atol=1e-3)
 """
 
 
-@pytest.mark.heavy
-def test_chains_and_data_sets_are_stacked_and_sharded_over_several_devices():
-    assert "sharded" in run_python(SHARDED, JAX_NUM_CPU_DEVICES="3")
+@pytest.mark.parametrize(
+    "work",
+    [
+        pytest.param(SHARDED_GRID, id="grid", marks=pytest.mark.heavy),
+        pytest.param(SHARDED_FIT, id="fit", marks=pytest.mark.heavy),
+    ],
+)
+def test_eight_devices_on_the_accelerators_path_give_the_results_of_one(work):
+    run_python(SHARDED + work, JAX_NUM_CPU_DEVICES="8")
 
 
-def test_a_tpu_gets_float32(monkeypatch):
+def total_weight(rows, by):
+    return by * rows.weight.sum()
+
+
+def test_an_accelerator_is_sent_few_spare_rows_and_only_once(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    uploads, upload = [], jax.device_put
+    monkeypatch.setattr(jax, "device_put", lambda rows, *where: uploads.append(rows.capacity) or upload(rows, *where))
+    groups = make_target(*bind(model("weibull"), tsm.read(frame("weibull")))).likelihood.groups
+    for _ in range(3):
+        totals = devices.spread(total_weight, [(rows, np.float32(by)) for rows in groups for by in range(4)])
+    assert totals[3] == 3 * groups[0].weight.sum() and uploads == [896, 896]  # for 800 people
+
+
+def test_an_accelerators_tiles_suit_the_cohort(monkeypatch):
+    def size():
+        likelihood = make_target(*bind(true_model("missed"), programme("missed"))).likelihood
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(likelihood))
+
+    on_cpu = size()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert size() < 2 * on_cpu
+
+
+def test_a_tpu_gets_float32_and_leaves_float64_to_its_host(monkeypatch):
     assert devices.resolve_precision("auto") == "float64"
+    cohort = tsm.simulate("p2-strong", n=50)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     assert devices.resolve_precision("auto") == "float32"
+    with devices.precision("float64"):
+        assert devices.on_cpu()
+    assert not devices.on_cpu() and tsm.simulate("p2-strong", n=50).equals(cohort)
+
+
+def test_the_users_default_device_is_the_one_that_works(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        assert devices.on_cpu()
 
 
 @pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
@@ -148,4 +201,7 @@ def test_the_pure_functions_and_the_schedule_search_multiply_in_full_precision()
 
 def test_results_do_not_depend_on_jaxs_default_generator():
     code = "import tsm_jax as tsm; print(tsm.simulate('p0-medium', n=5, seed=1).to_json())"
-    assert run_python(code, JAX_DEFAULT_PRNG_IMPL="rbg").strip() == tsm.simulate("p0-medium", n=5, seed=1).to_json()
+    assert (
+        run_python(code, JAX_DEFAULT_PRNG_IMPL="rbg", JAX_THREEFRY_PARTITIONABLE="0").strip()
+        == tsm.simulate("p0-medium", n=5, seed=1).to_json()
+    )

@@ -1,8 +1,8 @@
 """Run one pure function over many inputs on all the cores or devices that there are.
 
 On a CPU each input runs alone in a thread, so its result cannot depend on its companions or on the
-number of cores. On an accelerator, each device's share is stacked and run under `vmap`. People whom
-all of a batch share are uploaded once, and stay there.
+number of cores. On an accelerator, they are stacked under `vmap` and sharded over the devices. People
+whom all of a batch share are uploaded once, and stay there.
 """
 
 import os
@@ -12,11 +12,12 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
 from tsm_jax.core.arrays import stack
@@ -135,13 +136,24 @@ def _offered() -> set[str]:
 class _Manner(NamedTuple):
     """How to run, as settled in the caller's thread."""
 
+    devices: tuple[Any, ...]
     on_cpu: bool
     x64: bool
     brief: bool
 
     @classmethod
     def here(cls, brief: bool) -> "_Manner":
-        return cls(on_cpu(), jax.config.jax_enable_x64, brief)  # type: ignore[attr-defined]
+        devices = available()[: 1 if on_cpu() else None]
+        return cls(tuple(devices), on_cpu(), jax.config.jax_enable_x64, brief)  # type: ignore[attr-defined]
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("inputs",))
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        with jax.enable_x64(self.x64), jax.default_device(self.devices[0]):
+            yield
 
     @property
     def compiler_options(self) -> dict[str, Any] | None:
@@ -157,6 +169,10 @@ def as_traced(function: Callable[..., Any]) -> Callable[..., Any]:
 @cache
 def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None, manner: _Manner) -> Any:
     batched = as_traced(function if axes is None else jax.vmap(function, in_axes=axes))
+    if axes is not None and len(manner.devices) > 1:
+        split = PartitionSpec(*manner.mesh.axis_names)
+        specs = tuple(PartitionSpec() if axis is None else split for axis in axes)
+        return jax.jit(jax.shard_map(batched, mesh=manner.mesh, in_specs=specs, out_specs=split, check_vma=False))
 
     @wraps(batched)
     def program(*arguments: Any) -> Any:
@@ -175,15 +191,15 @@ def _is_rows(node: Any) -> bool:
     return isinstance(node, Rows)
 
 
-def _uploaded(node: Any, x64: bool) -> Any:
+def _uploaded(manner: _Manner, node: Any) -> Any:
     if not _is_rows(node):
         return node
     with _LOCK:
         if id(node) not in _UPLOADED:
             weakref.finalize(node, _UPLOADED.pop, id(node), None)
         copies = _UPLOADED.setdefault(id(node), {})
-    if (place := (chosen(), x64)) not in copies:
-        copies[place] = jax.device_put(node)
+    if (place := (manner.devices, manner.x64)) not in copies:
+        copies[place] = jax.device_put(node, NamedSharding(manner.mesh, PartitionSpec()))
     return copies[place]
 
 
@@ -191,11 +207,13 @@ def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]], size: i
     """Padded to `size` with its first input."""
     columns = list(zip(*batch, *[batch[0]] * (size - len(batch)), strict=True))
     axes = tuple(None if all(each is column[0] for each in column) else 0 for column in columns)
+    manner = manner if 0 in axes else manner._replace(devices=manner.devices[:1])
     with _LOCK:
         program = _program(function, axes if 0 in axes else None, manner)
     arguments = [column[0] if axis is None else stack(column) for axis, column in zip(axes, columns, strict=True)]
     if not manner.on_cpu:
-        arguments = jax.tree.map(lambda node: _uploaded(node, manner.x64), arguments, is_leaf=_is_rows)
+        for i in (i for i, axis in enumerate(axes) if axis is None):
+            arguments[i] = jax.tree.map(partial(_uploaded, manner), arguments[i], is_leaf=_is_rows)
     outputs = jax.device_get(program(*arguments))
     if 0 not in axes:
         return [outputs] * len(batch)
@@ -226,21 +244,22 @@ def spread(
     """`[jit(function)(*arguments) for arguments in inputs]`, in parallel, as NumPy arrays.
 
     Compiled programs are kept by the function's identity, so pass one that is defined once. `brief` is for
-    a program that takes longer to compile than it will ever run. With a `batch`, an accelerator always takes that
+    a program that takes longer to compile than it will ever run. With a `batch`, each accelerator always takes that
     many inputs at once, and they may hold different people.
     """
-    devices, manner = available(), _Manner.here(brief)
-    most = 1 if manner.on_cpu else batch or min(_ACCELERATOR_BATCH, max(1, -(-len(inputs) // len(devices))))
+    manner = _Manner.here(brief)
+    devices = len(manner.devices)
+    most = 1 if manner.on_cpu else (batch or _ACCELERATOR_BATCH) * devices
     batches = _batches(inputs, most, stacks_people=batch is not None)
 
-    def run(number: int) -> list[T]:
-        own = [inputs[i] for i in batches[number]]
-        with jax.enable_x64(manner.x64), jax.default_device(devices[number % len(devices)]):
-            return _run_batch(function, own, most if batch else power_of_two(len(own)), manner)
+    def run(indices: list[int]) -> list[T]:
+        size = most if batch or manner.on_cpu else devices * power_of_two(len(indices) / devices)
+        with manner.applied():
+            return _run_batch(function, [inputs[i] for i in indices], size, manner)
 
-    pool = _pool("run", max(len(devices), cores() if manner.on_cpu else 1), os.getpid())
+    pool = _pool("run", cores() if manner.on_cpu else 1, os.getpid())
     results: dict[int, T] = {}
-    futures = [pool.submit(run, number) for number in range(len(batches))]
+    futures = [pool.submit(run, indices) for indices in batches]
     try:
         for indices, future in zip(batches, futures, strict=True):
             results.update(zip(indices, future.result(), strict=True))
@@ -251,14 +270,14 @@ def spread(
 
 def compile_ahead(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> None:
     """Start compiling for inputs like these in the background. JAX makes a later call wait for it."""
-    manner, device = _Manner.here(brief), available()[0]
+    manner = _Manner.here(brief)
     signature = manner.x64, function, jax.tree.structure(arguments)
     if not manner.on_cpu or cores() == 1 or signature in _COMPILED_AHEAD:
         return
     _COMPILED_AHEAD.add(signature)
 
     def run() -> None:
-        with jax.enable_x64(manner.x64), jax.default_device(device):
+        with manner.applied():
             with _LOCK:
                 program = _program(function, None, manner)
             program.lower(*arguments).compile()
