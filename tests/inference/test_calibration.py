@@ -8,6 +8,7 @@ here with SciPy, independently of the package.
 from dataclasses import replace
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +18,7 @@ import tsm_jax as tsm
 from tests.histories import P, as_visits, read
 from tests.support import ERRORS
 from tsm_jax.core import latent
+from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.inference import devices, driver, gibbs, independence, proposal, stand_in
 from tsm_jax.model.binding import bind
 from tsm_jax.workflows.fitting import new_run
@@ -64,6 +66,10 @@ def p_value_of_ranks(model, truths, cohorts, method, draws):
     ranks = np.array(
         [np.mean(run.draws()["parameters"] < truth, axis=(0, 1)) for run, truth in zip(runs, truths, strict=True)]
     )
+    return p_value_of_uniform(ranks)
+
+
+def p_value_of_uniform(ranks):
     # Uniform ranks, and no excess or lack of ranks in the tails; Bonferroni over all the tests.
     tests = [
         stats.kstest(values, "uniform").pvalue for column in ranks.T for values in (column, np.abs(2 * column - 1))
@@ -88,6 +94,30 @@ def test_the_sampler_is_calibrated(method, replicates, draws):
 @pytest.mark.parametrize(("method", "replicates", "draws"), [("auto", 300, 2000), ("gibbs", 60, 1000)])
 def test_the_sampler_is_calibrated_under_the_scaled_prior(method, replicates, draws):
     assert smallest_p_value(method, replicates, draws, "scaled") > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "replicates", "prior"), [("auto", 400, "paper"), ("auto", 400, "scaled"), ("gibbs", 100, "paper")]
+)
+def test_the_one_program_fit_is_calibrated(method, replicates, prior):
+    """In float32. As in a grid, the driver refits what the program flags."""
+    rng, model = np.random.default_rng(0), replace(MODEL, prior=prior)
+    truths, cohorts = zip(*(simulated(rng, prior, PEOPLE) for _ in range(replicates)), strict=True)
+    pure, ranks, flagged = tsm.pure(model, cohorts[0]), [], 0
+    for i, (truth, cohort) in enumerate(zip(truths, cohorts, strict=True)):
+        found = pure.sample(
+            jax.random.key(i), pure.pack(cohort), method=method, chains=2, min_ess=100, max_rhat=1.05, max_draws=2000
+        )
+        draws = np.dstack([found.parameters[f"{part}_{name}"] for part in TRANSITIONS for name in ("beta", "sigma")])
+        if not found.ok:
+            flagged, run = flagged + 1, new_run(*bind(model, tsm.read(cohort)), method, (i,))
+            with devices.precision("float64"):
+                driver.sample([run], driver.Goal(chains=2, min_ess=100, max_rhat=1.05, max_draws=2000))
+            draws = run.draws()["parameters"]
+        ranks.append(np.mean(draws < truth, axis=(0, 1)))
+    print(f"flagged {flagged}; p = {p_value_of_uniform(np.array(ranks)):.3f}")
+    assert flagged < replicates / 2 and p_value_of_uniform(np.array(ranks)) > 0.01
 
 
 def simulated_histories(rng, symptomatic):
