@@ -123,10 +123,9 @@ class Compiler:
         devices._program = program  # type: ignore[assignment]
 
 
-def first_chunk(config: str, estimator: str) -> None:
-    """As large a batch as 16 GB allow."""
+def first_chunk(config: str, estimator: str, batch: int) -> None:
     stated = Plan.load(CONFIGS / config).model_dump(mode="json")
-    plan = Plan.parse(stated | {"estimators": [estimator], "replicates": 500, "chunk": 500, "memory_gb": 16})
+    plan = Plan.parse(stated | {"estimators": [estimator], "replicates": batch, "chunk": batch, "memory_gb": 16})
     cell = plan.cells()[-1]
     run_chunk(plan.model_dump(mode="json"), Chunk(cell, 0, 2))
 
@@ -144,15 +143,15 @@ def analyse(model: tsm.Model, cohort: Any) -> None:
         fit.save(Path(folder) / "fit.nc")
 
 
-def workloads(compiler: Compiler) -> Iterator[tuple[str, Callable[[], Any]]]:
+def workloads(compiler: Compiler, batch: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     paper = tsm.Model(tsm.AFT("weibull", "z1 + z2"), tsm.AFT("lognormal", "z1 + z2"))
     wider = tsm.Model(
         tsm.AFT("weibull"), tsm.AFT("lognormal"), test_sensitivity=tsm.Probability(), prevalent=tsm.Probability()
     )
     people, visits, key = tsm.simulate("p2-medium", n=1000), tsm.simulate("colonoscopy", n=1500), np.zeros(2, np.uint32)
     for estimator in ("auto", "em", "markov", "gibbs", "gibbs-plain", "nuts"):
-        yield f"paper's grid, {estimator}", lambda: first_chunk("paper-simulation.toml", estimator)  # noqa: B023
-    yield "grid of histories", lambda: first_chunk("missed-and-prevalent.toml", "auto")
+        yield f"paper's grid, {estimator}", lambda: first_chunk("paper-simulation.toml", estimator, batch)  # noqa: B023
+    yield "grid of histories", lambda: first_chunk("missed-and-prevalent.toml", "auto", batch)
 
     def study(pure: Any) -> Any:
         def replicate(key: Any) -> Any:
@@ -179,12 +178,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("platform", choices=["gpu", "tpu"])
     parser.add_argument("--only", default="", help="a pattern for the workloads' names")
+    parser.add_argument("--batch", type=int, default=64, help="a grid's replicates in one program")
     options = parser.parse_args()
     compiler = Compiler(options.platform)
     jax.default_backend = lambda: options.platform
     compiler.intercept()
     warnings.simplefilter("ignore", tsm.FitWarning)
-    for name, work in workloads(compiler):
+    for name, work in workloads(compiler, options.batch):
         if re.search(options.only, name):
             compiler.workload = name
             with suppress(Enough):

@@ -1,8 +1,10 @@
 """One analysis of a chunk's replicates, each as one program on the device."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from tsm_jax.core.posterior import Target
@@ -23,13 +25,20 @@ from tsm_jax.quantities.result import Basis
 from tsm_jax.quantities.risks import Group
 from tsm_jax.quantities.sample import Sample
 from tsm_jax.workflows.grid import programs, rows
-from tsm_jax.workflows.grid.plan import Plan
+from tsm_jax.workflows.grid.plan import Cell, Plan
 from tsm_jax.workflows.grid.programs import Wanted, specialised
 from tsm_jax.workflows.grid.rows import Row
 
 _DRAWS_PER_ESS = 3.5
 _LONGEST = 8
 """A batch waits for its slowest chains, so a sampler with a fallback gives up at this many times the usual length."""
+_LARGEST_BATCH = 64
+"""More would wait longer for the slowest, and take far longer to compile."""
+_BYTES_PER_TERM = 200
+"""Of one person's likelihood under one draw, with room to spare over what the compilers allot."""
+_CAUSE_NODES = 48
+_POSITIONS_PER_START = 128
+"""What an optimiser's float64 gradients and curvature weigh in memory."""
 
 Seed = tuple[int, ...]
 
@@ -47,6 +56,14 @@ class Packed(NamedTuple):
         loadings = None if structure.model.loadings is None else np.array(structure.model.loadings)
         return Cases(self.people, structure.fixed_chances, loadings, np.array(times) / structure.time_scale)
 
+    def bytes_for(self, at_once: int, kept: int) -> int:
+        """About what a program needs that evaluates so many positions at once, and keeps so many draws."""
+        target, groups = self.target, self.target.likelihood.groups
+        block = max(group.block_size(target.block) * group.weight.size // group.capacity for group in groups)
+        terms = max(at_once * block, programs.DRAWS_AT_ONCE * self.people.size) + kept * target.layout.size
+        data = sum(np.size(leaf) for leaf in jax.tree.leaves(groups))
+        return 16 * data + _BYTES_PER_TERM * terms * (_CAUSE_NODES if self.structure.model.loadings else 1)
+
 
 class Flagged(NamedTuple):
     """The program could not vouch for its fit, so the driver must make it."""
@@ -57,8 +74,7 @@ class Flagged(NamedTuple):
 @dataclass(frozen=True)
 class Batches:
     plan: Plan
-    size: int
-    """How many replicates a device takes at once."""
+    cell: Cell
 
     @property
     def _precision(self) -> str:
@@ -68,9 +84,12 @@ class Batches:
         curves = requests.curves_of(structure) if self.plan.times and not needs_draws else ()
         return Wanted(curves, self.plan.fit.bands, needs_draws)
 
-    def _run(self, function: Any, inputs: list[tuple[Any, ...]]) -> list[dict[str, Any]]:
+    def _run(self, function: Any, inputs: list[tuple[Any, ...]], bytes_each: int) -> list[dict[str, Any]]:
+        """In batches of one size, which divide a whole chunk evenly among the devices and fit `memory_gb` on each."""
         with devices.precision(self._precision):
-            return devices.spread(function, inputs, batch=self.size)
+            share = min(self.plan.chunk_size(self.cell), self.plan.replicates) / len(devices.available())
+            most = min(_LARGEST_BATCH, max(1, int(self.plan.memory_gb * 2**30 / bytes_each)))
+            return devices.spread(function, inputs, batch=math.ceil(share / math.ceil(share / most)))
 
     def _curve_rows(self, wanted: Wanted, table: dict[str, Any]) -> list[Row]:
         return rows.curve_rows(wanted.curves, self.plan.times, table["bands"]) if wanted.curves else []
@@ -106,9 +125,9 @@ class Batches:
             own = rows.parameter_rows(structure, name, [], table["numbers"])
             return rows.with_status(own + self._curve_rows(wanted, table), converged=True)
 
-        return list(
-            map(outcome, replicates, self._run(specialised(programs.sampled, name, capped, draws, wanted), inputs))
-        )
+        size = replicates[0].bytes_for(goal.chains * replicates[0].target.batch, goal.chains * draws)
+        tables = self._run(specialised(programs.sampled, name, capped, draws, wanted), inputs, size)
+        return list(map(outcome, replicates, tables))
 
     def maximised(
         self, method: str, starts: int, replicates: list[Packed], seeds: list[Seed]
@@ -137,4 +156,5 @@ class Batches:
             own += rows.criterion_rows(fit, plan) + self._curve_rows(wanted, table)
             return rows.with_status(own, fit.converged)
 
-        return list(map(outcome, replicates, self._run(specialised(programs.maximised, method, wanted), inputs)))
+        size = replicates[0].bytes_for(_POSITIONS_PER_START * starts, 0)
+        return list(map(outcome, replicates, self._run(specialised(programs.maximised, method, wanted), inputs, size)))

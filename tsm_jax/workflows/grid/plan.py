@@ -210,11 +210,6 @@ class Plan(Document):
         draws = 8 * 4 * max(10 * self.fit.min_ess, 8000) * columns
         return max(1, min(self.chunk, int(self.memory_gb * 2**30 / (2 * (people + draws)))))
 
-    def batch_size(self, cell: Cell) -> int:
-        """Replicates per program on an accelerator: each device's share of a chunk, within the memory budget."""
-        share = -(-min(self.chunk_size(cell), self.replicates) // len(devices.available()))
-        return share
-
     def chunks(self) -> Iterator[Chunk]:
         for cell in self.cells():
             size = self.chunk_size(cell)

@@ -22,7 +22,7 @@ from tsm_jax.quantities.averages import Cases
 from tsm_jax.quantities.sample import MIN_DRAWS_USED, evenly_spaced
 from tsm_jax.workflows.grid.rows import CURVE_DRAWS, TAILS
 
-_DRAWS_AT_ONCE = 50
+DRAWS_AT_ONCE = 50
 _RULE = LADDER[1]
 
 
@@ -47,7 +47,7 @@ def _curves(curves: tuple[str, ...], target: Target, fulls: Array, cases: Cases)
     def under(working: Array) -> Array:
         return jnp.stack([averages.curve(curve, target.layout, _RULE, working, cases) for curve in curves])
 
-    return jax.lax.map(under, target.to_working(fulls), batch_size=np.gcd(len(fulls), _DRAWS_AT_ONCE)).clip(0, 1)
+    return jax.lax.map(under, target.to_working(fulls), batch_size=np.gcd(len(fulls), DRAWS_AT_ONCE)).clip(0, 1)
 
 
 def sampled(

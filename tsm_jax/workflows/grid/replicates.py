@@ -58,7 +58,7 @@ def _analyse(plan: Plan, chunk: Chunk, analysis: Analysis, cohorts: Cohorts, whi
     if not _takes_programs(plan, chunk.cell, model, estimator):
         return _by_driver(plan, estimator, cohorts.bound(which, model), seeds)
 
-    batches, packed = Batches(plan, plan.batch_size(chunk.cell)), cohorts.packed(which, model)
+    batches, packed = Batches(plan, chunk.cell), cohorts.packed(which, model)
     if estimator in sampling.METHODS:
         outcomes = batches.sampled(estimator, packed, seeds)
     else:
