@@ -29,7 +29,7 @@ from tsm_jax.workflows.grid.plan import Cell, Plan
 from tsm_jax.workflows.grid.programs import Wanted, specialised
 from tsm_jax.workflows.grid.rows import Row
 
-_DRAWS_PER_ESS = 3.5
+_DRAWS_PER_ESS, _FEWEST_DRAWS = 3.5, 200
 _LONGEST = 8
 """A batch waits for its slowest chains, so a sampler with a fallback gives up at this many times the usual length."""
 _LARGEST_BATCH = 64
@@ -50,11 +50,6 @@ class Packed(NamedTuple):
     data: Data
     target: Target
     people: Group
-
-    def cases(self, times: list[float]) -> Cases:
-        structure = self.structure
-        loadings = None if structure.model.loadings is None else np.array(structure.model.loadings)
-        return Cases(self.people, structure.fixed_chances, loadings, np.array(times) / structure.time_scale)
 
     def bytes_for(self, at_once: int, kept: int) -> int:
         """About what a program needs that evaluates so many positions at once, and keeps so many draws."""
@@ -84,6 +79,11 @@ class Batches:
         curves = requests.curves_of(structure) if self.plan.times and not needs_draws else ()
         return Wanted(curves, self.plan.fit.bands, needs_draws)
 
+    def _cases(self, wanted: Wanted, replicate: Packed) -> Cases | None:
+        structure, loadings = replicate.structure, replicate.structure.model.loadings
+        times, pair = np.array(self.plan.times) / structure.time_scale, None if loadings is None else np.array(loadings)
+        return Cases(replicate.people, structure.fixed_chances, pair, times) if wanted.curves else None
+
     def _run(self, function: Any, inputs: list[tuple[Any, ...]], bytes_each: int) -> list[dict[str, Any]]:
         """In batches of one size, which divide a whole chunk evenly among the devices and fit `memory_gb` on each."""
         with devices.precision(self._precision):
@@ -96,21 +96,14 @@ class Batches:
 
     def sampled(self, method: str, replicates: list[Packed], seeds: list[Seed]) -> list[list[Row] | Flagged]:
         plan, name, goal = self.plan, sampling.METHODS[method], self.plan.fit.goal
-        sampler, draws = (
-            get_sampler(name),
-            min(goal.max_draws, max(200, int(_DRAWS_PER_ESS * goal.min_ess / goal.chains))),
-        )
+        sampler, usual = get_sampler(name), max(_FEWEST_DRAWS, int(_DRAWS_PER_ESS * goal.min_ess / goal.chains))
+        draws = min(usual, goal.max_draws)
         capped = replace(goal, max_draws=min(goal.max_draws, _LONGEST * draws)) if sampler.fallback else goal
         # A CPU averages curves faster over a few representatives, whom the host chooses.
         needs_draws = plan.fit.criteria or plan.fit.prior_dependence or devices.on_cpu()
         wanted = self._wanted(replicates[0].structure, needs_draws)
         inputs = [
-            (
-                devices.random_key(*seed),
-                sampler.trim(each.target),
-                each.structure.to_user,
-                each.cases(plan.times) if wanted.curves else None,
-            )
+            (devices.random_key(*seed), sampler.trim(each.target), each.structure.to_user, self._cases(wanted, each))
             for each, seed in zip(replicates, seeds, strict=True)
         ]
 
@@ -136,12 +129,7 @@ class Batches:
         wanted = self._wanted(replicates[0].structure, needs_draws=False)
         noise = band_noise(plan.seed, free)[1:] if wanted.bands else None
         inputs = [
-            (
-                trim(each.target),
-                maximum.scatter(seed, starts, free),
-                noise,
-                each.cases(plan.times) if wanted.curves else None,
-            )
+            (trim(each.target), maximum.scatter(seed, starts, free), noise, self._cases(wanted, each))
             for each, seed in zip(replicates, seeds, strict=True)
         ]
 
