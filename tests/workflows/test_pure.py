@@ -159,6 +159,23 @@ def test_whole_histories_match_fit():
     assert risk == pytest.approx(fit.cif([10]).query("curve == 'total'")["estimate"].item(), rel=0.02)
 
 
+def test_one_model_serves_both_precisions_in_one_process():
+    pure = tsm.pure(tsm.Model(tsm.AFT("lognormal", "z1"), tsm.AFT("weibull")), scenario="p2-medium", n=100)
+    density = tsm.log_posterior(pure._structure.model, tsm.simulate("p2-medium", n=100))
+    point = {"onset_beta": np.ones(2), "onset_sigma": 1, "progression_beta": np.ones(1), "progression_sigma": 1}
+
+    def everything(key, by):
+        moved = {name: by * np.array(value) for name, value in point.items()}
+        draws = pure.sample(key, pure.cohort).parameters["onset_sigma"]
+        return draws, pure.cif(moved, pure.simulate(key, moved), 5), pure.cif(moved, pure.cohort, 5), density(moved)
+
+    kept = []
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            kept.append(jax.jit(everything).lower(KEY, 1.0))
+        assert ("f64>" in kept[-1].as_text()) == x64
+
+
 def test_packed_cohorts_can_be_stacked():
     pure = tsm.pure(model("weibull"), tsm.simulate("p2-strong", n=300))
     scenario = tsm.pure(

@@ -24,6 +24,11 @@ def in_floats(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: xp.asarray(leaf, float), tree)
 
 
+def fresh(tree: Any) -> Any:
+    """With copies of its NumPy arrays. JAX remembers how it converted an array, even after x64 is switched."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def put(array: Any, index: Any, values: Any) -> Any:
     """A copy with `array[index] = values`."""
     if namespace(array, index, values) is jnp:

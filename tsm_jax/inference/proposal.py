@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.arrays import expit, namespace, softplus, solve_many
+from tsm_jax.core.arrays import expit, fresh, namespace, softplus, solve_many
 from tsm_jax.core.parameters import Layout
 from tsm_jax.inference.sampler import cholesky
 
@@ -159,7 +159,7 @@ def refit(previous: Proposal, points: Any, weights: Any, pivot: int, ratios: Any
     first, others = points[:, pivot], xp.delete(points, pivot, axis=1)
     ess, rest = 1 / xp.sum(weights**2), others.shape[1]
     order = xp.argsort(first)
-    quantiles = xp.interp(_LEVELS, xp.cumsum(weights[order]) - weights[order] / 2, first[order])
+    quantiles = xp.interp(fresh(_LEVELS), xp.cumsum(weights[order]) - weights[order] / 2, first[order])
     trust = ess / (ess + 10)
     knots = trust * quantiles + (1 - trust) * previous.knots
 

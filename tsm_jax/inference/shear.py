@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.arrays import expit, in_floats, mapped, namespace, put, softplus
+from tsm_jax.core.arrays import expit, fresh, in_floats, mapped, namespace, put, softplus
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
@@ -40,7 +40,7 @@ def _places(layout: Layout, part: Part) -> list[int]:
 
 def _error_quantiles(target: Target) -> Array:
     """(parts, levels, shapes)."""
-    fulls = target.fulls(jnp.outer(_SHAPES, jnp.ones(len(target.layout.free)))).astype(jnp.float32)
+    fulls = target.fulls(jnp.outer(fresh(_SHAPES), jnp.ones(len(target.layout.free)))).astype(jnp.float32)
     log_p, upper = special.log_expit(-np.abs(_LOGITS[:, None])).astype(np.float32), _LOGITS[:, None] > 0
     log_p = np.broadcast_to(log_p, (len(_LOGITS), len(_SHAPES)))
     quantile = {part: LAWS[part.law].error.tail_quantile for part in _parts(target.layout)}
@@ -57,7 +57,7 @@ def _table(target: Target, mode: Mode, part: Part, quantiles: Any) -> Any:
     of_sigma = expit(position[at_sigma]) * ridge[at_sigma]
 
     def at_mode(values: Any) -> Any:
-        return mapped(lambda row: xp.interp(position[at_shape], _SHAPES, row), values)
+        return mapped(lambda row: xp.interp(position[at_shape], fresh(_SHAPES), row), values)
 
     usual, by_shape = at_mode(quantiles), at_mode(xp.gradient(quantiles, _SHAPES[1] - _SHAPES[0], axis=1))
     drift = of_mu + of_sigma * usual + softplus(position[at_sigma]) * by_shape
@@ -91,7 +91,7 @@ class Shear(NamedTuple):
         """Both are (..., free)."""
         xp, sheared = namespace(positions), in_floats(positions)
         for i, (at_intercept, at_sigma, at_shape) in enumerate(self.places):
-            shift, stretch = (xp.interp(sheared[..., at_shape], _SHAPES, row) for row in self.tables[i])
+            shift, stretch = (xp.interp(sheared[..., at_shape], fresh(_SHAPES), row) for row in self.tables[i])
             sigma = xp.maximum(softplus(sheared[..., at_sigma]), xp.finfo(sheared.dtype).tiny ** 0.5)
             sheared = put(sheared, (..., at_intercept), sheared[..., at_intercept] + sigma * shift)
             sheared = put(sheared, (..., at_sigma), sigma * stretch + xp.log(-xp.expm1(-sigma * stretch)))

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from tsm_jax.core.arrays import fresh
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
@@ -33,7 +34,7 @@ class Affine(NamedTuple):
     shift: np.ndarray
 
     def __call__(self, parameters: Any) -> Any:
-        return parameters @ self.matrix.T + self.shift
+        return parameters @ self.matrix.T + fresh(self.shift)
 
 
 @dataclass(frozen=True, eq=False)

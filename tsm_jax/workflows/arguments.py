@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tsm_jax.core.arrays import fresh
 from tsm_jax.core.priors import SETTINGS, Prior
 from tsm_jax.data.cohort import Data, survey_of
 from tsm_jax.errors import DataError, unknown, warn
@@ -37,7 +38,7 @@ def full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Ar
             others = "".join(f", and {part.name}_{name} if it is free" for name in part.scalars)
             raise DataError(f"parameters needs {part.name}_beta, for the terms {list(design.terms)}{others}.")
         pieces += [jnp.asarray(beta, float), *(jnp.ravel(jnp.asarray(value)) for value in scalars)]
-    matrix, shift = structure.to_user
+    matrix, shift = fresh(structure.to_user)
     return jnp.asarray(np.linalg.inv(matrix) @ (jnp.concatenate(pieces) - shift))
 
 
@@ -50,4 +51,4 @@ def with_settings(prior: Prior, settings: Mapping[str, ArrayLike]) -> Prior:
         if (values := jnp.asarray(given, float)).shape not in ((), (1,), (parts,)):
             raise DataError(f"{name} needs one number, or one for each of the {parts} parts. For more, use jax.vmap.")
         by_part[name] = jnp.broadcast_to(values, parts)
-    return prior._replace(**by_part)
+    return fresh(prior)._replace(**by_part)

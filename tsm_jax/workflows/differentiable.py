@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tsm_jax.core.arrays import fresh
 from tsm_jax.core.likelihood import as_loadings
 from tsm_jax.core.priors import log_prior_terms
 from tsm_jax.core.quadrature import PRECISE, STANDARD, Rule
@@ -30,11 +31,11 @@ from tsm_jax.workflows.fitting import prepare
 
 def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = False) -> Callable[..., Array]:
     """(full vector in model units, loadings, offsets to mu by part) to each person's log-likelihood."""
-    plain, (matrix, shift) = packing.make_likelihood(structure, data, apart=apart), structure.to_working
+    plain = packing.make_likelihood(structure, data, apart=apart)
 
     def by_person(full: Array, loadings: Any, offsets: Mapping[str, ArrayLike]) -> Array:
-        working = matrix @ full + shift
-        likelihood = plain.with_loadings(as_loadings(loadings, working.dtype))
+        working = structure.to_working(full)
+        likelihood = fresh(plain).with_loadings(as_loadings(loadings, working.dtype))
 
         def terms(rows: Rows) -> Array:
             parts = structure.layout.evaluate(working, rows.designs)
@@ -84,7 +85,7 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
         prior, full = with_settings(default, settings), full_vector(structure, parameters)
         terms = log_prior_terms(layout, prior, full[np.array(layout.free)], normalised=True)
-        return jnp.sum(weights * likelihood(full, loadings, {})) + jnp.sum(terms)
+        return jnp.sum(fresh(weights) * likelihood(full, loadings, {})) + jnp.sum(terms)
 
     return density
 
@@ -99,7 +100,7 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
     import numpyro
 
     structure, used = prepare(model, data, missing)
-    likelihood, (matrix, shift) = _likelihood(structure, used, STANDARD, apart=True), structure.to_user
+    likelihood = _likelihood(structure, used, STANDARD, apart=True)
     sample_prior, weights = numpyro_prior(structure), sampling_weights(used)
 
     @in_full_precision
@@ -113,8 +114,8 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
                     f"An offset needs one value for each of the {len(used):,} people, not shape {jnp.shape(offset)}."
                 )
         full = sample_prior()
-        for site, values in structure.by_site(matrix @ full + shift).items():
+        for site, values in structure.by_site(structure.to_user(full)).items():
             numpyro.deterministic(site, values)
-        numpyro.factor("screening", jnp.sum(weights * likelihood(full, model.loadings, offsets)))
+        numpyro.factor("screening", jnp.sum(fresh(weights) * likelihood(full, model.loadings, offsets)))
 
     return three_state

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tsm_jax import limits
+from tsm_jax.core.arrays import fresh
 from tsm_jax.core.likelihood import as_loadings
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.quadrature import LADDER, STANDARD, rung
@@ -131,7 +132,7 @@ class Pure:
         if refine := whole("refine", refine, 0, LADDER.index(target.likelihood.finest_rule) - rung(rule)):
             rule = LADDER[rung(rule) + refine]
         model = replace(target.without_people, rule=rule, prior=with_settings(target.prior, settings))
-        return programs.sample(name, goal, draws, _raw(key), cohort, model, self._structure.to_user, loadings)
+        return programs.sample(name, goal, draws, _raw(key), *fresh((cohort, model, self._structure.to_user)), loadings)
 
     def maximise(
         self, cohort: Cohort | None = None, *, method: str | None = None, refine: int = 0, loadings: Any = None
@@ -146,7 +147,7 @@ class Pure:
         if refusal := maximum.definition(choose("maximum likelihood method", method, maximum.METHODS)).refusal(target):
             raise DataError(refusal)
         finer = maximum.FIRST_RUNG + whole("refine", refine, 0, len(maximum.RULES) - 2 - maximum.FIRST_RUNG)
-        return programs.maximise(method, finer, cohort, target.without_people, self._flat.to_user, loadings)
+        return programs.maximise(method, finer, *fresh((cohort, target.without_people, self._flat.to_user)), loadings)
 
     @in_full_precision
     def cif(
@@ -158,7 +159,7 @@ class Pure:
         (curve,) = requests.curve_names(structure, curve)
         working, times = structure.to_working(full_vector(structure, parameters)), jnp.asarray(times, float)
         cases = averages.Cases(cohort.people, structure.fixed_chances, loadings, times.ravel() / structure.time_scale)
-        return _curves(curve, structure.layout, STANDARD, working, cases).reshape(times.shape)
+        return _curves(curve, structure.layout, STANDARD, working, fresh(cases)).reshape(times.shape)
 
     @in_full_precision
     def simulate(self, key: Array, parameters: Parameters | None = None) -> Cohort:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tsm_jax.core.arrays import fresh
 from tsm_jax.core.histories import Histories
 from tsm_jax.core.last_interval import IntervalRows
 from tsm_jax.core.rows import power_of_two
@@ -92,7 +93,7 @@ class Simulator:
 
         def value(name: str, columns: Columns) -> Any:
             if name not in parts:
-                return self.structure.fixed_chances.get(name)
+                return fresh(self.structure.fixed_chances.get(name))
             scalars = {scalar: full[place] for scalar, place in parts[name].scalar_at.items()}
             return parts[name].given(full[parts[name].beta] @ self._design(name, columns), **scalars)
 
@@ -194,4 +195,4 @@ class Simulator:
         likelihood = likelihood.each(lambda rows: replace(rows, weight=jnp.where(is_whole, rows.weight, jnp.nan)))
         count = self.n if self.structure.personal_variables else 1
         group = Group(tuple(designs.values()), jnp.full(self.n, 1 / count)).take(slice(count))  # type: ignore[arg-type]
-        return Cohort(likelihood, self.pilot.guess, group.padded(self.pilot.people.size))
+        return fresh(Cohort(likelihood, self.pilot.guess, group.padded(self.pilot.people.size)))
