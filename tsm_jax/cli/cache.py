@@ -10,9 +10,11 @@ _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache e
 
 def switch_on() -> None:
     """In the user's cache folder, unless she says otherwise."""
+    from tsm_jax.inference import keeping
     from tsm_jax.workflows.caching import cache_programs
 
     cache_programs()
+    keeping.keep_all()
 
 
 def handles(warning: str) -> bool:

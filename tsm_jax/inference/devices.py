@@ -24,6 +24,7 @@ from tsm_jax.core.arrays import stack
 from tsm_jax.core.rows import Rows, power_of_two
 from tsm_jax.core.settings import in_full_precision, with_our_keys
 from tsm_jax.errors import choose
+from tsm_jax.inference import keeping
 
 T = TypeVar("T")
 _ACCELERATOR_BATCH = 16
@@ -152,7 +153,7 @@ class _Manner(NamedTuple):
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        with jax.enable_x64(self.x64), jax.default_device(self.devices[0]):
+        with jax.enable_x64(self.x64), jax.default_device(self.devices[0]), keeping.ours():
             yield
 
     @property

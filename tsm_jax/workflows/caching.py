@@ -1,21 +1,23 @@
 """Keep compiled programs between processes."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
-from tsm_jax.inference import devices
+from tsm_jax.inference import devices, keeping
 from tsm_jax.output.programs import Programs
 
 
 def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs on disk, so that the next run of a script or notebook compiles nothing.
 
-    Call it before the first fit. It switches on JAX's compilation cache for the whole process. The folder holds
-    no data and is safe to delete. It holds code that is run, so nobody else should be able to write to it.
+    Call it before the first fit. It switches on JAX's compilation cache, but for the package's programs alone: your
+    own `jit` may hold a cohort as constants. So the folder holds no data, and is safe to delete. It holds code that
+    is run, so nobody else should be able to write to it.
 
     Args:
         folder: by default `JAX_COMPILATION_CACHE_DIR`, or else `tsm_jax` in your cache folder, as for the command.
@@ -24,8 +26,10 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
     chosen = folder or settings["jax_compilation_cache_dir"] or user_cache_path("tsm_jax", appauthor=False)
     place = os.path.expanduser(chosen)  # noqa: PTH111 (a Path would spoil a bucket's address)
     jax.config.update("jax_compilation_cache_dir", place)
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    keeping.keep_only_ours()
     compilation_cache.reset_cache()
     is_local = settings["jax_enable_compilation_cache"] and "://" not in place
+    if is_local:
+        with suppress(OSError):  # JAX warns when it cannot write there
+            Path(place).mkdir(mode=0o700, parents=True, exist_ok=True)
     devices.keep_traces(Programs(Path(place).absolute()).call if is_local else None)

@@ -22,7 +22,7 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, whole
 from tsm_jax.fits import sampling
-from tsm_jax.inference import maximum
+from tsm_jax.inference import keeping, maximum
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import as_traced
 from tsm_jax.model import admission, packing
@@ -132,7 +132,10 @@ class Pure:
         if refine := whole("refine", refine, 0, LADDER.index(target.likelihood.finest_rule) - rung(rule)):
             rule = LADDER[rung(rule) + refine]
         model = replace(target.without_people, rule=rule, prior=with_settings(target.prior, settings))
-        return programs.sample(name, goal, draws, _raw(key), *fresh((cohort, model, self._structure.to_user)), loadings)
+        with keeping.ours():
+            return programs.sample(
+                name, goal, draws, _raw(key), *fresh((cohort, model, self._structure.to_user)), loadings
+            )
 
     def maximise(
         self, cohort: Cohort | None = None, *, method: str | None = None, refine: int = 0, loadings: Any = None
@@ -147,7 +150,10 @@ class Pure:
         if refusal := maximum.definition(choose("maximum likelihood method", method, maximum.METHODS)).refusal(target):
             raise DataError(refusal)
         finer = maximum.FIRST_RUNG + whole("refine", refine, 0, len(maximum.RULES) - 2 - maximum.FIRST_RUNG)
-        return programs.maximise(method, finer, *fresh((cohort, target.without_people, self._flat.to_user)), loadings)
+        with keeping.ours():
+            return programs.maximise(
+                method, finer, *fresh((cohort, target.without_people, self._flat.to_user)), loadings
+            )
 
     @in_full_precision
     def cif(
