@@ -162,7 +162,7 @@ def workloads(compiler: Compiler, batch: int) -> Iterator[tuple[str, Callable[[]
 
             return jax.value_and_grad(risk)(3.0), pure.maximise(cohort)
 
-        compiler.check("16 replicates", jax.jit(jax.vmap(replicate)), np.tile(key, (16, 1)))
+        compiler.check("a whole study", jax.jit(jax.vmap(replicate)), np.tile(key, (batch, 1)))
 
     yield "tsm.pure", lambda: study(tsm.pure(paper, scenario="p2-medium", n=1000))
     yield "tsm.pure, histories", lambda: study(tsm.pure(wider, scenario="colonoscopy", n=1500))
@@ -178,7 +178,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("platform", choices=["gpu", "tpu"])
     parser.add_argument("--only", default="", help="a pattern for the workloads' names")
-    parser.add_argument("--batch", type=int, default=64, help="a grid's replicates in one program")
+    parser.add_argument("--batch", type=int, default=64, help="replicates in one program")
     options = parser.parse_args()
     compiler = Compiler(options.platform)
     jax.default_backend = lambda: options.platform

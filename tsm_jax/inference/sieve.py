@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.arrays import either, namespace, put, solve_many
+from tsm_jax.core.arrays import either, namespace, put
 from tsm_jax.inference.sampler import cholesky
 
 OVERSAMPLING = 16
@@ -91,7 +91,7 @@ def fit(points: Any, log_densities: Any, weights: Any, first: list[int]) -> Siev
         return Sieve.open(size)
     order = np.array([*first, *(place for place in range(size) if place not in first)])
     centre, covariance = weights @ points, xp.atleast_2d(xp.cov(points[:, order].T, aweights=weights))
-    whitening = solve_many(cholesky(covariance), np.eye(size)[order])
+    whitening = xp.linalg.inv(cholesky(covariance))[:, np.argsort(order)]
     inside, squares = _features((points - centre) @ whitening.T)
     ones = xp.column_stack([xp.ones(len(inside)), inside])
     terms = _terms(size, min(int(len(points) / _POINTS_PER_TERM), _MAX_TERMS))
