@@ -11,6 +11,9 @@ from scipy import integrate, special, stats
 
 import tsm_jax as tsm
 from tests.support import reference, run_python
+from tsm_jax.core import finding as finding_integral
+from tsm_jax.core.laws import EXTREME, Time
+from tsm_jax.core.quadrature import LADDER
 
 pytestmark = pytest.mark.usefixtures("x64")
 PAIRS = list(product(("weibull", "loglogistic", "lognormal"), repeat=2))
@@ -140,3 +143,16 @@ def test_the_integrated_confounder_matches_the_bivariate_normal(loadings, sigma_
 def test_using_the_package_changes_no_global_setting():
     code = "import jax, tsm_jax as tsm; tsm.simulate('hpv', n=5); tsm.fit, tsm.grid; print(jax.numpy.ones(1).dtype)"
     assert run_python(code).strip() == "float32"
+
+
+def test_second_derivatives_stay_finite_in_float32():
+    """A maximum's implicit derivative needs them."""
+    rng = np.random.default_rng(0)
+    mu, left, width = (rng.uniform(*ends, 2000).astype(np.float32) for ends in [(-3, 3), (-1, 2), (0.1, 0.5)])
+    left, advanced, one = np.maximum(left, 0), rng.random(2000) < 0.5, np.ones_like(mu)
+
+    def total(mu):
+        times = Time(EXTREME, mu, 0.55 * one), Time(EXTREME, -one, one)
+        return finding_integral.log_finding(*times, left, width, advanced, LADDER[1]).sum()
+
+    assert np.isfinite(jax.jit(lambda mu: jax.jvp(jax.grad(total), (mu,), (one,))[1])(mu)).all()

@@ -27,12 +27,13 @@ def log_finding(onset: Time, progression: Time, left: Array, width: Array, advan
     from_low = advanced & (inner_start > 0)
     anchor = jnp.where(advanced, inner_side.low, inner_side.high)
     tiny = jnp.finfo(anchor.dtype).tiny ** 0.4
+    least_spare = tiny**0.75  # a second derivative divides by its cube
 
     def log_integrand(log_u: Array, log_v: Array) -> Array:
         depth, log_slope = intervals.substitute(outer.error, outer_side, log_u, log_v)
         # The shares of the width that the outer time leaves for the inner one, and uses itself.
         log_ratio = -outer.sigma * depth
-        spare = jnp.maximum(-jnp.expm1(log_ratio) * (1 + outer_start / width), tiny)
+        spare = jnp.maximum(-jnp.expm1(log_ratio) * (1 + outer_start / width), least_spare)
         used = jnp.maximum(jnp.where(outer_start > 0, 1 - spare, jnp.exp(log_ratio)), tiny)
         base = inner_start / width + jnp.where(from_low, 0, spare)
         step = jnp.log1p(jnp.where(from_low, spare, used) / base) / inner.sigma
