@@ -16,11 +16,17 @@ from tsm_jax.inference.program import Flag
 
 heavy, slow = pytest.mark.heavy, pytest.mark.slow
 KEY = jax.random.key(0)
+POINT = {"onset_beta": [2, 0, 0], "onset_sigma": 1, "progression_beta": [1, 0, 0], "progression_sigma": 1}
 
 
 @cache
 def pure_of(name):
     return tsm.pure(model(name), frame(name))
+
+
+@cache
+def scenario_pure():
+    return tsm.pure(model("weibull"), scenario="p2-medium", n=100)
 
 
 def table(pure, parameters):
@@ -59,7 +65,7 @@ def test_the_diagnostics_are_those_of_the_draws():
 
 def test_a_failure_is_a_code():
     pure = pure_of("weibull")
-    assert Flag.NO_START in Flag(int(pure.sample(KEY, lam=-1.0).code))
+    assert pure.sample(KEY, lam=-1.0).code == pure.sample(KEY, tau=-1.0).code == Flag.NO_START
     sharp = tsm.simulate("p2-strong", n=len(frame("weibull")), seed=1).query("state > 1")
     sharp = sharp.assign(state=np.where(sharp["z1"] > 0, 2, 3))  # separated, so sigma runs to zero
     assert not pure.sample(KEY, pure.pack(sharp)).ok
@@ -176,6 +182,14 @@ def test_one_model_serves_both_precisions_in_one_process():
         assert ("f64>" in kept[-1].as_text()) == x64
 
 
+@pytest.mark.parametrize("change", [{"onset_beta": [40, 0, 0]}, {"onset_sigma": -1}, {"progression_sigma": np.nan}])
+def test_a_cohort_with_no_events_or_impossible_parameters_cannot_be_fitted(change):
+    pure = scenario_pure()
+    assert np.isfinite(pure.simulate(KEY, POINT).likelihood.groups[0].weight).all()
+    assert all(np.isnan(rows.weight).all() for rows in pure.simulate(KEY, POINT | change).likelihood.groups)
+    assert np.isnan(pure.cif(POINT | change, pure.cohort, 5)) == ("onset_beta" not in change)
+
+
 def test_packed_cohorts_can_be_stacked():
     pure = tsm.pure(model("weibull"), tsm.simulate("p2-strong", n=300))
     scenario = tsm.pure(
@@ -197,6 +211,9 @@ def test_packed_cohorts_can_be_stacked():
         (lambda pure: pure.sample(jax.random.split(KEY)), "one JAX key"),
         (lambda pure: pure.sample(KEY, frame("weibull")), "must come from pure.cohort"),
         (lambda pure: pure.sample(KEY, jax.tree.map(lambda a: a[None], pure.cohort)), "stack of cohorts"),
+        (lambda pure: pure.maximise(tsm.pure(model("weibull"), frame("weibull")[1:]).cohort), "another tsm.pure"),
+        (lambda pure: pure.cif(POINT, pure.cohort, 1, curve=["onset", "total"]), "curve"),
+        (lambda pure: pure.cif(POINT | {"onset_sigma": np.ones(2)}, pure.cohort, 1), "one number for each"),
         (lambda pure: pure.sample(KEY, lambda_=1), "setting"),
         (lambda pure: pure.sample(KEY, lam=np.ones(5)), "one for each of the 2 parts"),
         (lambda pure: pure.sample(KEY, method="gibbs", loadings=(1, 1)), "cannot integrate out"),

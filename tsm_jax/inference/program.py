@@ -43,8 +43,6 @@ class Outcome(NamedTuple):
     pareto_k: Any
     """NaN for a sampler with no weights."""
     rule_error: Any
-    thinning: Any
-    """One draw was kept in this many."""
     code: Any
     """The sum of its flags."""
 
@@ -161,7 +159,6 @@ def sample(sampler: Sampler, goal: Goal, draws: int, key: Array, target: Target,
     rule_error = rule_check.error(chains.target, drawing.kept) if sampler.uses_quadrature else jnp.zeros(())
     missed = rivals.missed_shares(modes, jax.vmap(target.position)(jnp.concatenate(parameters)))
     raised = {
-        Flag.NO_START: ~has_started,
         Flag.WEIGHTS: ~is_trusted,
         Flag.MIXING: ~goal.met_by_each(mixing).all(),
         Flag.RULE: ~(rule_error <= goal.rule_tolerance),
@@ -169,4 +166,4 @@ def sample(sampler: Sampler, goal: Goal, draws: int, key: Array, target: Target,
         Flag.DIVERGED: drawing.diverged,
     }
     code = sum(flag.value * is_raised for flag, is_raised in raised.items())
-    return Outcome(parameters, mixing, k, rule_error, drawing.thinning, code)
+    return Outcome(parameters, mixing, k, rule_error, jnp.where(has_started, code, Flag.NO_START.value))

@@ -18,7 +18,7 @@ from tsm_jax.model.structure import Structure
 def sampling_weights(data: Data) -> np.ndarray:
     if survey_of(data).has_design:
         warn(
-            "This density has the sampling weights, with a mean of one, but its spread does not allow for the design, "
+            "This density has any sampling weights, with a mean of one, but its spread does not allow for the design, "
             "so intervals from it may be far too narrow. tsm.fit adjusts them."
         )
     return survey_of(data).total
@@ -34,21 +34,25 @@ def full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Ar
         scalars = [
             structure.fixed.get(at, parameters.get(f"{part.name}_{name}")) for name, at in part.scalar_at.items()
         ]
-        if any(value is None for value in (beta, *scalars)) or jnp.asarray(beta).shape != (part.columns,):
+        is_whole = all(value is not None and jnp.size(jnp.asarray(value)) == 1 for value in scalars)
+        if beta is None or not is_whole or jnp.asarray(beta).shape != (part.columns,):
             others = "".join(f", and {part.name}_{name} if it is free" for name in part.scalars)
-            raise DataError(f"parameters needs {part.name}_beta, for the terms {list(design.terms)}{others}.")
+            raise DataError(
+                f"parameters needs {part.name}_beta, for the terms {list(design.terms)}{others}. Give one number for "
+                "each; for many draws, use jax.vmap or draws.mean."
+            )
         pieces += [jnp.asarray(beta, float), *(jnp.ravel(jnp.asarray(value)) for value in scalars)]
     matrix, shift = fresh(structure.to_user)
     return jnp.asarray(np.linalg.inv(matrix) @ (jnp.concatenate(pieces) - shift))
 
 
 def with_settings(prior: Prior, settings: Mapping[str, ArrayLike]) -> Prior:
-    """Each is one number, or one for each part."""
+    """Each is one number, or one for each part. One that is not positive makes the prior NaN."""
     parts, by_part = len(prior.tau), dict[str, Any]()
     for name, given in settings.items():
         if name not in SETTINGS:
             raise DataError(unknown("setting", name, (*SETTINGS, "loadings")))
         if (values := jnp.asarray(given, float)).shape not in ((), (1,), (parts,)):
             raise DataError(f"{name} needs one number, or one for each of the {parts} parts. For more, use jax.vmap.")
-        by_part[name] = jnp.broadcast_to(values, parts)
+        by_part[name] = jnp.broadcast_to(jnp.where(values > 0, values, jnp.nan), parts)
     return fresh(prior)._replace(**by_part)

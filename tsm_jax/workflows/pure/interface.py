@@ -86,12 +86,21 @@ class Pure:
             raise DataError(f"{error} Give this one to tsm.pure, and pack the others.") from None
 
     def _checked(self, cohort: Cohort | None, loadings: Any) -> tuple[Cohort, Array | None]:
-        if cohort is not None and not isinstance(cohort, Cohort):
+        """The cohort without its stamp, so that like models share their programs."""
+        cohort = self.cohort if cohort is None else cohort
+        if not isinstance(cohort, Cohort):
             raise DataError(f"cohort must come from pure.cohort, pack or simulate, not be a {type(cohort).__name__}.")
-        if cohort is not None and np.shape(cohort.guess) != np.shape(self.cohort.guess):
-            raise DataError("This is a stack of cohorts, or one of another model. Map over a stack with jax.vmap.")
+        if cohort.made_by_tsm_pure != self.cohort.made_by_tsm_pure:
+            raise DataError("This cohort has the terms or units of another tsm.pure. Give its data to this one's pack.")
+        if np.ndim(cohort.guess) != 1:
+            raise DataError("This is a stack of cohorts. Map over it with jax.vmap.")
         pair = as_loadings(self._structure.model.loadings if loadings is None else loadings, jnp.result_type(float))
-        return self.cohort if cohort is None else cohort, pair
+        return replace(cohort, made_by_tsm_pure=""), pair
+
+    def _full(self, parameters: Parameters) -> Array:
+        """In model units; all NaN if a sigma is not positive, which cannot be refused under `jit`."""
+        full = full_vector(self._structure, parameters)
+        return jnp.where(jnp.all(full[np.array(self._structure.layout.sigmas)] > 0), full, jnp.nan)
 
     def _with(self, target: Target, loadings: Array | None) -> Target:
         """To ask a method whether it refuses."""
@@ -162,10 +171,11 @@ class Pure:
         """A cumulative incidence under one set of parameters, averaged over the cohort, in the shape of `times`."""
         structure, (cohort, loadings) = self._structure, self._checked(cohort, loadings)
         self._with(self._target, loadings)
-        (curve,) = requests.curve_names(structure, curve)
-        working, times = structure.to_working(full_vector(structure, parameters)), jnp.asarray(times, float)
+        choose("curve", curve, requests.curves_of(structure))
+        working, times = structure.to_working(self._full(parameters)), jnp.asarray(times, float)
         cases = averages.Cases(cohort.people, structure.fixed_chances, loadings, times.ravel() / structure.time_scale)
-        return _curves(curve, structure.layout, STANDARD, working, fresh(cases)).reshape(times.shape)
+        risks = _curves(curve, structure.layout, STANDARD, working, fresh(cases))
+        return jnp.where(jnp.isnan(working).any(), jnp.nan, risks).reshape(times.shape)
 
     @in_full_precision
     def simulate(self, key: Array, parameters: Parameters | None = None) -> Cohort:
@@ -175,9 +185,7 @@ class Pure:
                 "simulate needs to know the covariates and the visits. Give tsm.pure a scenario=, not data."
             )
         structure = self._structure
-        return self._simulate(
-            _raw(key), None if parameters is None else structure.to_user(full_vector(structure, parameters))
-        )
+        return self._simulate(_raw(key), None if parameters is None else structure.to_user(self._full(parameters)))
 
 
 def pure(

@@ -138,10 +138,8 @@ class Simulator:
         subtracts = ~jnp.isnan(steps.earlier[step])
         of_cell, right = step, steps.right[step]
         if "state3_sensitivity" in probabilities(self.structure.model):
-            of_cell, right = (
-                jnp.hstack([step, step]),
-                jnp.hstack([right, jnp.where(subtracts, steps.earlier[step], right)]),
-            )
+            of_cell = jnp.hstack([step, step])
+            right = jnp.hstack([right, jnp.where(subtracts, steps.earlier[step], right)])
         at = tiling.Placement(step, is_real, cell, jnp.where(subtracts, width + cell, -1), of_cell, right)
         tiles = tiling.assembled(self.structure, designs, factors, steps, at, form, (longest - 1).bit_length())
         return replace(tiles, weight=jnp.where(total < self._steps, tiles.weight, jnp.nan))
@@ -160,11 +158,8 @@ class Simulator:
 
     def _last_intervals(self, rounds: programme.Rounds, designs: dict[str, Array]) -> Any:
         findings, times = rounds.finding * rounds.attended, rounds.time / self.structure.time_scale
-        state, left, right = (
-            findings.max(axis=0),
-            (times * (findings == 1)).max(axis=0),
-            (times * (findings > 1)).max(axis=0),
-        )
+        state = findings.max(axis=0)
+        left, right = (times * (findings == 1)).max(axis=0), (times * (findings > 1)).max(axis=0)
         left, width = jnp.where((left > 0) | (state > 1), left, 1), jnp.where(state > 1, right - left, 1)
         ones, person = jnp.ones(self.n), jnp.arange(self.n)
         everyone = IntervalRows(tuple(designs.values()), person, ones, None, True, left, width, state == 3, 0 * ones)
@@ -179,7 +174,7 @@ class Simulator:
         return replace(self.pilot.likelihood, groups=tuple(groups))
 
     def __call__(self, key: Array, full: Array | None) -> Cohort:
-        """If the room runs out, the weights are NaN, so that no fit of the cohort is `ok`."""
+        """With no events, no room or impossible parameters, the weights are NaN, so that no fit of it is `ok`."""
         if self.structure.model.fixed_draw is not None:
             raise DataError("pure.simulate draws each person's common cause afresh. Leave out fixed_draw.")
         nature = Nature.of(self.scenario) if full is None else self._nature(full)
@@ -191,8 +186,9 @@ class Simulator:
             likelihood = self._histories(people, rounds, designs)
         else:
             likelihood = self._last_intervals(rounds, designs)
-        is_whole = drawn.is_over & (drawn.joins.sum() >= self.n)
-        likelihood = likelihood.each(lambda rows: replace(rows, weight=jnp.where(is_whole, rows.weight, jnp.nan)))
+        is_sound = drawn.is_over & (drawn.joins.sum() >= self.n) & jnp.any(rounds.attended & (rounds.finding > 1))
+        is_sound &= full is None or jnp.isfinite(full).all()
+        likelihood = likelihood.each(lambda rows: replace(rows, weight=jnp.where(is_sound, rows.weight, jnp.nan)))
         count = self.n if self.structure.personal_variables else 1
         group = Group(tuple(designs.values()), jnp.full(self.n, 1 / count)).take(slice(count))  # type: ignore[arg-type]
-        return fresh(Cohort(likelihood, self.pilot.guess, group.padded(self.pilot.people.size)))
+        return fresh(replace(self.pilot, likelihood=likelihood, people=group.padded(self.pilot.people.size)))
