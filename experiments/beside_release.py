@@ -55,8 +55,11 @@ def seconds_to_study(config: Path, replicates: int) -> float:
 
 
 def time_study(here: ProcessPoolExecutor, there: ProcessPoolExecutor, config: Path, replicates: int) -> None:
-    """Writing the results takes a fixed time, so this is the difference between a long and a short study."""
-    for compiling in [process.submit(seconds_to_study, config, 1) for process in (here, there)]:
+    """Writing the results takes a fixed time, so this is the difference between a long and a short study.
+
+    The long one is run first too, since a later replicate may need another program.
+    """
+    for compiling in [process.submit(seconds_to_study, config, 1 + replicates) for process in (here, there)]:
         compiling.result()
     short, long = (
         np.array([process.submit(seconds_to_study, config, count).result() for process in (here, there)])

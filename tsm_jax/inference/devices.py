@@ -68,6 +68,14 @@ def platform() -> str:
     return chosen().platform if chosen() else jax.default_backend()
 
 
+def host() -> Any:
+    """The CPU, unless JAX has been told to do without it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return chosen()
+
+
 def on_cpu() -> bool:
     return platform() == "cpu"
 
@@ -83,7 +91,7 @@ def resolve_precision(name: str) -> str:
 def precision(name: str) -> Iterator[None]:
     """Compute in this precision, in this thread only. A TPU leaves float64 to its host."""
     is_double = name == "float64"
-    device = jax.local_devices(backend="cpu")[0] if is_double and platform() == "tpu" else chosen()
+    device = host() if is_double and platform() == "tpu" else chosen()
     with jax.enable_x64(is_double), jax.default_device(device):
         yield
 

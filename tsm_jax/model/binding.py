@@ -32,14 +32,12 @@ def pick_covariates(
         except DataError as error:
             problems += error.problems
     picked = pd.DataFrame(columns, index=covariates.index)
-    gaps = picked.isna()
+    gaps = {name: column.isna().to_numpy() for name, column in columns.items()}
     if missing == "refuse":
         problems += [
-            f"Covariate {name!r} is missing in {rows(gaps[name].to_numpy())}. {remedy}"
-            for name in columns
-            if gaps[name].any()
+            f"Covariate {name!r} is missing in {rows(gaps[name])}. {remedy}" for name in columns if gaps[name].any()
         ]
-    return picked, ~gaps.any(axis=1).to_numpy(), problems
+    return picked, ~np.any([np.zeros(len(picked), bool), *gaps.values()], axis=0), problems
 
 
 def _prior_problems(structure: Structure) -> list[str]:
@@ -94,6 +92,9 @@ def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> t
     problems: list[str] = []
     for name, template in templates.items():
         key = template, name in SENSITIVITIES
+        if not template.text:
+            designs[name] = Design(template, {}, terms=("Intercept",))
+            continue
         table, rows = visit_columns.of_tests(data, symptomatic) if key[1] else (data.covariates, row_names(data))
         try:
             if key not in learnt and len(table) and set(template.variables) <= set(table.columns):

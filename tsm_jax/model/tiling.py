@@ -12,7 +12,7 @@ from tsm_jax.core.course import Span
 from tsm_jax.core.histories import Histories
 from tsm_jax.core.parts import Part
 from tsm_jax.core.rows import power_of_two
-from tsm_jax.core.tiles import Form, Sums, Tiles
+from tsm_jax.core.tiles import Form, Seen, Sums, Tiles
 from tsm_jax.data.cohort import Data, history_of, row_names
 from tsm_jax.data.history import History
 from tsm_jax.errors import DataError
@@ -40,8 +40,8 @@ def _usual_cells(needs_quadrature: bool, cells: int) -> int:
 
 def _codes(*columns: np.ndarray, sort: bool = False) -> np.ndarray:
     """0, 1, 2 and so on: equal where all the columns are. With `sort`, they follow the columns' order."""
-    codes = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
+    codes, _ = pd.factorize(columns[0], sort=sort)
+    for column in columns[1:]:
         own, values = pd.factorize(column, sort=sort)
         codes, _ = pd.factorize(codes * len(values) + own, sort=sort)
     return codes
@@ -62,7 +62,8 @@ class _Cells(NamedTuple):
         step, right = np.append(np.arange(count), subtracting), np.append(steps.right, steps.earlier[subtracting])
         subtracted = np.full(count, -1)
         subtracted[subtracting] = np.arange(count, len(step))
-        code = _codes(kind_of_person[step], steps.left[step], right, (2 * steps.seen + steps.unseen)[step])
+        kind = kind_of_person * (2 * len(Seen) + 2) + 2 * steps.seen + steps.unseen
+        code = _codes(kind[step], steps.left[step], right)
         return cls(step, right, code, subtracted)
 
     @property
@@ -197,7 +198,10 @@ def designs_of(structure: Structure, data: Data, history: History) -> dict[str, 
     designs = {part.name: design for part, design in zip(structure.personal, personal, strict=True)}
     for part in (part for part in structure.parts if part.per_test):
         designs[part.name] = np.zeros((part.columns, len(history.time)))
-        if (tests := visit_columns.is_test(history, structure.model.symptomatic)).any():
+        tests = visit_columns.is_test(history, structure.model.symptomatic)
+        if part.columns == 1:
+            designs[part.name][0] = tests
+        elif tests.any():
             table, rows = visit_columns.of_tests(data, structure.model.symptomatic)
             (designs[part.name][:, tests],) = structure.encode(table, rows, [part])
     return designs

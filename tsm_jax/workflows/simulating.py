@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -46,7 +47,8 @@ def simulate_many(scenario: Scenario, n: int, seeds: Sequence[tuple[int, ...]]) 
         )
     with devices.precision("float64"):
         if scenario.has_histories:
-            return [simulate_histories(scenario, n, seed) for seed in seeds]
+            with jax.default_device(devices.host()):  # its one small program must not wait behind a batch of fits
+                return [simulate_histories(scenario, n, seed) for seed in seeds]
         return _last_intervals(scenario, n, seeds)
 
 

@@ -1,5 +1,6 @@
 """Simulate and analyse one chunk of replicates. It writes no files."""
 
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,6 +27,8 @@ from tsm_jax.workflows.grid.rows import COLUMNS, KEYS, NUMBERS, Row, fit_rows, n
 from tsm_jax.workflows.simulating import simulate_many
 
 _FEW_PEOPLE = 4096
+_PREPARING = threading.Lock()
+"""Chunks take turns to make their cohorts. Two threads of small NumPy calls are far slower than one."""
 
 
 def _optimiser(plan: Plan, estimator: str) -> tuple[str, int]:
@@ -58,7 +61,8 @@ def _analyse(plan: Plan, chunk: Chunk, analysis: Analysis, cohorts: Cohorts, whi
     if not _takes_programs(plan, chunk.cell, model, estimator):
         return _by_driver(plan, estimator, cohorts.bound(which, model), seeds)
 
-    batches, packed = Batches(plan, chunk.cell), cohorts.packed(which, model)
+    with _PREPARING:
+        batches, packed = Batches(plan, chunk.cell), cohorts.packed(which, model)
     if estimator in sampling.METHODS:
         outcomes = batches.sampled(estimator, packed, seeds)
     else:
@@ -110,7 +114,8 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     plan, (name, n) = Plan.parse(configuration), chunk.cell
     scenario, replicates = plan.scenarios[name], range(chunk.start, chunk.stop)
     seeds = [(plan.seed, number_for(name, n), replicate) for replicate in replicates]
-    cohorts = Cohorts(scenario, seeds, simulate_many(scenario, n, seeds))
+    with _PREPARING:
+        cohorts = Cohorts(scenario, seeds, simulate_many(scenario, n, seeds))
     parameters, curves = scenario.parameters(), _true_curves(plan, cohorts)
 
     rows: list[Row] = []
