@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tsm_jax.core.curves import cumulative_incidence
     from tsm_jax.core.likelihood import log_likelihood
     from tsm_jax.data.cohort import Data
+    from tsm_jax.data.life.reading import read_life_table
     from tsm_jax.data.reading import read
     from tsm_jax.data.visits import read_visits
     from tsm_jax.fits.bayes import Fit
@@ -40,6 +41,7 @@ _MODULES = {
     "data.cohort": ["Data"],
     "model.regressions": ["AFT", "Probability"],
     "model.statement": ["Model"],
+    "data.life.reading": ["read_life_table"],
     "data.reading": ["read"],
     "data.visits": ["read_visits"],
     "fits.bayes": ["Fit"],
@@ -63,7 +65,8 @@ __all__ = [
     "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "Probability", "__version__", "baselines",
     "cache_programs", "compare", "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml",
     "frontier", "grid", "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model",
-    "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "pure", "read", "read_visits", "simulate",
+    "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "pure", "read", "read_life_table",
+    "read_visits", "simulate",
 ]  # fmt: skip
 
 

@@ -2,8 +2,10 @@
 
 import difflib
 import inspect
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from functools import cache
 from numbers import Integral, Real
 
 
@@ -30,6 +32,18 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("tsm_jax."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def is_watched() -> bool:
+    """Whether someone sees the output as it comes, in a terminal or a notebook."""
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+@cache
+def remark(message: str) -> None:
+    """Tell someone who is watching what needs no warning, once."""
+    if is_watched():
+        print(printable(message), file=sys.stderr)
 
 
 def quietly() -> warnings.catch_warnings:

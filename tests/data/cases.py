@@ -13,7 +13,7 @@ import pytest
 import tsm_jax as tsm
 from tests.support import FIXTURES
 
-CASES = FIXTURES / "cases"
+CASES, REGISTRY = FIXTURES / "cases", FIXTURES / "registry"
 COLUMNS = {"person": "id", "time": "date", "finding": "result"}
 OUTCOMES = ["left", "right", "state"]
 

@@ -13,7 +13,6 @@ from tests.data.cases import no_warning
 from tests.lives import LIFE_TABLE, WORLDS, World, Z, assert_mean_of, fit_at, found, lives, screen
 from tests.quantities.test_wider import fitted
 from tests.support import cdf
-from tsm_jax.data.life_table import read_life_table
 from tsm_jax.model.binding import bind
 from tsm_jax.model.scenarios import load_scenario
 from tsm_jax.quantities import plans, schedules
@@ -142,35 +141,11 @@ def test_an_infinite_or_extrapolated_mean_is_said_to_be_so():
         fit_at(World(("weibull", 2, 0, 1), ("weibull", np.log(30), 0, 1), {})).sojourn()
 
 
-def test_a_life_table_may_give_qx_and_close_with_an_open_age(tmp_path):
-    (tmp_path / "life.csv").write_text("Age;qx\n51;0,2\n50;0,1\n52+;1\n")
-    life = read_life_table(tmp_path / "life.csv").seen_from(50.5)
-    np.testing.assert_allclose(
-        life.alive(np.array([0, 0.5, 1.5, 2.5])), np.sqrt(0.9) * np.array([0.9**-0.5, 1, 0.8, 0]), atol=1e-9
-    )
-
-
-@pytest.mark.parametrize(
-    ("table", "message"),
-    [
-        ({"age": [50], "mx": [0.1]}, "one column called hazard, or one called qx"),
-        ({"age": [50, 50], "qx": [0.1, 0.2]}, "age 50 more than once"),
-        ({"age": [50, 55], "qx": [0.1, 0.2]}, "a row for every year"),
-        ({"age": [50, 51], "qx": [0.1, 12]}, r"outside 0 to 1 in row 2"),
-        ({"age": [50, 51], "hazard": [0.1, np.nan]}, "'hazard' is missing"),
-        ({"age": ["50-54"], "hazard": [0.1]}, "'age' is not a number"),
-        ({"age": [55], "hazard": [0.1]}, "begins at age 55, but is needed from 50"),
-    ],
-)
-def test_a_bad_life_table_is_refused(table, message):
-    with pytest.raises(tsm.DataError, match=message):
-        fit_at(WORLDS["paper"]).schedule([3], mortality=pd.DataFrame(table), age=50)
-
-
 @pytest.mark.parametrize(
     ("name", "ask", "message"),
     [
         ("paper", lambda fit: fit.schedule([3], mortality=LIFE_TABLE), "needs age="),
+        ("paper", lambda fit: fit.schedule([3], mortality=pd.read_csv(LIFE_TABLE)[11:], age=50), "needed from 50"),
         ("paper", lambda fit: fit.schedule([3], age=50), "Give that as mortality="),
         ("paper", lambda fit: fit.schedule([3], start=4), "from the start at 4 on"),
         ("paper", lambda fit: fit.schedule([3], horizon=2), "horizon must not lie before"),

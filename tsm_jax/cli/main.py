@@ -201,7 +201,8 @@ def predict(**flags: Any) -> None:
 @click.option("--best", type=options.NUMBERS, help="Find the best schedule for each of these numbers of visits.")
 @click.option("--horizon", type=float, help="The end of follow-up. With --best, the time of the last visit.")
 @click.option("--start", type=float, help="Follow people who have had no test by this time.  [default: 0]")
-@click.option("--mortality", type=options.FILE, help="A life table, with the columns age, and hazard or qx.")
+@click.option("--mortality", type=options.FILE, help="A life table: ages, and mx, qx, lx or hazard.")
+@options.life_table
 @click.option("--age", type=float, help="With --mortality: the age at baseline.")
 @click.option("--by-round", is_flag=True, default=None, help="With --visits: break the outcomes down by round.")
 @click.option("--min-gap", type=float, help="With --best: the shortest time between visits.")
@@ -223,7 +224,7 @@ def schedule(**flags: Any) -> None:
     if len(given & {"visits", "best", "since"}) != 1:
         raise click.UsageError("Give exactly one of --visits, --best and --since.")
     needs = {"versus": "visits", "best": "horizon", "min_gap": "best", "waits": "since"}
-    needs |= {"by_round": "visits", "age": "mortality", "earlier": "since"}
+    needs |= {"by_round": "visits", "earlier": "since"} | dict.fromkeys(("age", *options.OF_LIFE_TABLE), "mortality")
     for name, other in (needs | {"threshold": "since", "probability": "threshold"}).items():
         if name in given and other not in given:
             raise click.UsageError(f"--{name.replace('_', '-')} needs --{other}.")

@@ -79,6 +79,15 @@ file_format = together(
     click.option("--sheet", help="Excel sheet."),
 )
 
+OF_LIFE_TABLE = ("sex", "year", "unit", "per", "encoding", "decimal", "sheet")
+life_table = together(
+    click.option("--sex", help="Life table: which to take, such as female."),
+    click.option("--year", help="Life table: which to take, such as 2019 or 2020-2022."),
+    click.option("--unit", help="Life table: its rates are per year, month, week or day.  [default: year]"),
+    click.option("--per", type=float, help="Life table: its risks are per so many people, such as 1000."),
+    file_format,
+)
+
 reading = together(
     click.option("--left", metavar="COL", help="Column with the last negative visit."),
     click.option("--right", metavar="COL", help="Column with the visit of the finding."),

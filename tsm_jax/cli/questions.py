@@ -8,7 +8,8 @@ import pandas as pd
 import tsm_jax as tsm
 from tsm_jax.cli.console import Flags, echo_whole, load, say, show, write
 from tsm_jax.cli.job import data_section
-from tsm_jax.errors import DataError, listing, printable, warn
+from tsm_jax.cli.options import OF_LIFE_TABLE
+from tsm_jax.errors import DataError, is_watched, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.output import files
 from tsm_jax.quantities import personal, requests
@@ -76,6 +77,8 @@ def schedule(flags: Flags) -> bool:
     times = flags["visits"] or [flags["since"] or flags["horizon"] or 0]
     if age := result_of(loaded).structure.wording.age:
         say(f"Times count from age {age:g}, so this is about age {listing(f'{age + time:g}' for time in times)}.")
+    if choices := _given(flags, *OF_LIFE_TABLE):
+        flags = flags | {"mortality": tsm.read_life_table(flags["mortality"], **choices)}
     if searching:
         found = tsm.frontier(
             loaded, flags["best"], flags["horizon"], groups=groups, **_given(flags, "min_gap", *_PERIOD)
@@ -86,6 +89,8 @@ def schedule(flags: Flags) -> bool:
     else:
         tables = {label: _schedule_table(loaded, flags, at) for label, at in groups.items()}
         table, figures = pd.concat(tables, names=["group"]).reset_index(level=0), {}
+    for note in [] if is_watched() else table.attrs.get("notes", []):
+        say(note)
     if flags["out"] is not None:
         write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
     show(table)

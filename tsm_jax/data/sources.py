@@ -1,13 +1,16 @@
 """Open a table in memory, or a file of any supported format, as a `Table`."""
 
 import os
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
+from tsm_jax.data.covariates import other_columns
 from tsm_jax.data.formats import companion, compressed, delimited, excel, frames, rds, readstat
 from tsm_jax.data.table import Table, check_bytes
 from tsm_jax.errors import DataError, choose
@@ -34,14 +37,16 @@ def is_read_as_text(name: str | Path) -> bool:
     return Path(name).suffix.lower() not in (*_EXCEL, *_PARQUET, *readstat.READERS, ".rds", *_UNSUPPORTED)
 
 
-def _text(path: Path, expected: Collection[str], encoding: str | None) -> Table:
+def _unpacked(path: Path) -> bytes:
     name, content = compressed.unpacked(path)
     if path.suffix.lower() in compressed.SUFFIXES and not is_read_as_text(name):
         raise DataError(f"{path.name} holds {name}, and only text is read packed. Unpack it first.")
-    return companion.applied(delimited.read_delimited(content, expected, encoding), path)
+    return content
 
 
-def _from_file(path: Path, expected: Collection[str], encoding: str | None, sheet: str | None) -> Table:
+@contextmanager
+def _reading(path: Path) -> Iterator[str]:
+    """Gives the file's suffix, and says clearly why it cannot be read."""
     suffix = path.suffix.lower()
     if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}. Check the path.")
@@ -49,6 +54,18 @@ def _from_file(path: Path, expected: Collection[str], encoding: str | None, shee
         raise DataError(f"{suffix} files are not read. {_UNSUPPORTED[suffix]}")
     check_bytes(path.stat().st_size)
     try:
+        yield suffix
+    except DataError:
+        raise
+    except Exception as error:  # each reader has errors of its own for a damaged file
+        raise DataError(
+            f"{path.name} cannot be read as a {suffix or 'text'} file ({error}). Check that it is whole and has the "
+            "right extension, or export it again."
+        ) from error
+
+
+def _from_file(path: Path, expected: Collection[str], encoding: str | None, sheet: str | None) -> Table:
+    with _reading(path) as suffix:
         if suffix in _EXCEL:
             return excel.read_excel(path, expected, sheet)
         if suffix in _PARQUET:
@@ -57,14 +74,7 @@ def _from_file(path: Path, expected: Collection[str], encoding: str | None, shee
             return readstat.read_readstat(path, encoding)
         if suffix == ".rds":
             return rds.read_rds(path, encoding)
-        return _text(path, expected, encoding)
-    except DataError:
-        raise
-    except Exception as error:  # each reader has errors of its own for a damaged file
-        raise DataError(
-            f"{path.name} cannot be read as a {suffix or 'text'} file ({error}). Check that it is whole and has the "
-            "right extension, or export it again."
-        ) from error
+        return companion.applied(delimited.read_delimited(_unpacked(path), expected, encoding), path)
 
 
 def open_table(
@@ -93,6 +103,29 @@ def open_table(
     if decimal is not None:
         table = replace(table, decimal=choose("decimal mark", decimal, ".,"), decimal_given=True)
     return table
+
+
+def _heading(name: object) -> str:
+    """As it stood in the file that pandas read, which numbers its repeats and names its gaps."""
+    return re.sub(r"^Unnamed: .*|(?<=\D)\.\d+$", "", str(name))
+
+
+def open_cells(
+    source: Source, expected: Collection[str], *, encoding: str | None = None, sheet: str | None = None
+) -> list[delimited.Record]:
+    """Every line as it stands, titles and headings too, for a table that has a layout of its own."""
+    if isinstance(source, str | os.PathLike):
+        with _reading(path := Path(source).expanduser()) as suffix:
+            if suffix in _EXCEL:
+                return excel.read_cells(path, expected, sheet)
+            if is_read_as_text(path):
+                return delimited.read_cells(_unpacked(path), expected, encoding)
+    if isinstance(source, pd.DataFrame):
+        frame = source.reset_index(allow_duplicates=True) if any(source.index.names) else source
+    else:
+        frame = other_columns(open_table(source, expected, encoding=encoding), [])
+    headings = [list(map(_heading, frame.columns.get_level_values(k))) for k in range(frame.columns.nlevels)]
+    return list(enumerate([*headings, *frame.astype(object).where(frame.notna(), "").to_numpy()], start=1))
 
 
 def is_synthetic(source: Source) -> bool:

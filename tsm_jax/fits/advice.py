@@ -68,7 +68,7 @@ class Advice:
         Args:
             versus: another schedule, from which the table then holds the differences. [] is no screening.
             horizon: the end of follow-up; by default the last visit.
-            mortality: a life table for death from other causes, with the columns `age` and `hazard` or `qx`.
+            mortality: death from other causes: a table from `read_life_table`, or a file that needs no choices.
             age: people's age at baseline, unless the fit has age as its time scale.
             by_round: give each visit and the gap before it rows of their own, with `round` and `time`.
         """
@@ -78,7 +78,9 @@ class Advice:
         own = plans.plan_of(self._structure, visits, horizon, period)
         asked = [own] if versus is None else plans.side_by_side(self._structure, own, versus, horizon)
         self._advising(np.concatenate([plan.gaps(self._structure) for plan in asked]), "gap")
-        return schedules.table(self._result, asked, at, by_round, level)
+        table = schedules.table(self._result, asked, at, by_round, level)
+        table.attrs["notes"] = list(period.notes)
+        return table
 
     def next_visit(self, since: Numbers, waits: Numbers, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
         """For someone negative at time `since`, the risk of state 3 after each wait: wait, estimate, lower, upper.

@@ -1,10 +1,9 @@
 """Run the driver for a user: checked goals, a progress bar, and Ctrl-C."""
 
-import sys
 import time
 
 from tsm_jax import limits
-from tsm_jax.errors import DataError, warn, whole, within
+from tsm_jax.errors import DataError, is_watched, warn, whole, within
 from tsm_jax.inference import devices, driver
 from tsm_jax.inference.run import Goal, Run
 
@@ -28,14 +27,14 @@ def make_goal(chains: object, min_ess: object, max_rhat: object, max_draws: obje
 
 def shows_progress(progress: bool | None) -> bool:
     """By default, only to a terminal or a notebook."""
-    return (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+    return is_watched() if progress is None else progress
 
 
 def run_until_done(run: Run, goal: Goal, precision: str, progress: bool | None) -> None:
     from tqdm import tqdm
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| ESS {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
-    pace = {} if shows_progress(None) else {"delay": _LOG_SECONDS, "mininterval": _LOG_SECONDS}
+    pace = {} if is_watched() else {"delay": _LOG_SECONDS, "mininterval": _LOG_SECONDS}
     with tqdm(
         total=goal.min_ess,
         desc="compiling",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tsm_jax.core.chances import share
-from tsm_jax.data.life_table import LifeTable
+from tsm_jax.data.life.table import LifeTable
 from tsm_jax.inference import devices
 from tsm_jax.quantities import elementwise
 from tsm_jax.quantities.incidence import may_progress

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsm_jax.data.life_table import LifeTable, read_life_table
+from tsm_jax.data.life import plausibility
+from tsm_jax.data.life.reading import life_table_in
+from tsm_jax.data.life.table import LifeTable
 from tsm_jax.data.sources import Source
-from tsm_jax.errors import DataError, warn
+from tsm_jax.errors import DataError, remark, warn
 from tsm_jax.model.statement import extensions, probabilities
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.extrapolation import check_ages, check_horizon
-
-_OLDEST = 130
 
 
 class Period(NamedTuple):
@@ -23,6 +23,8 @@ class Period(NamedTuple):
     start: float = 0.0
     mortality: LifeTable | None = None
     """It counts from `start`."""
+    notes: tuple[str, ...] = ()
+    """What the life table implies."""
 
     @property
     def life(self) -> LifeTable:
@@ -55,21 +57,6 @@ def one_time(name: str, value: Any) -> float:
     return float(value)
 
 
-def _check_life(table: LifeTable, age: float) -> None:
-    life, last = table.seen_from(age), table.times[-1]
-    if life.hazards[0] > 0.1 and age < 80:
-        warn(
-            f"By this life table, {1 - life.alive(1):.0%} of people aged {age:g} die within a year. Check that it "
-            "gives deaths per person, and not per 100 or 1,000, or survival."
-        )
-    outliving = life.alive(max(last - age, 0))
-    if len(table.times) > 1 and outliving > 0.5 and (last < 85 or age > _OLDEST):
-        warn(
-            f"The life table ends at age {last:g}, which {outliving:.0%} of people aged {age:g} outlive. Its last "
-            "hazard then holds for ever, so they live too long and overdiagnosis is too low. Extend it to age 100."
-        )
-
-
 def period_of(structure: Structure, start: float, mortality: Source | None, age: float | None) -> Period:
     start, on_age_scale = one_time("start", start), structure.wording.age
     if mortality is None:
@@ -82,7 +69,7 @@ def period_of(structure: Structure, start: float, mortality: Source | None, age:
         raise DataError("mortality needs age= (--age): people's age at baseline, which is time 0.")
     if isinstance(mortality, Real | Mapping):
         raise DataError("mortality must be a life table, as a file or a data frame. One row gives a constant hazard.")
-    age, table = one_time("age", on_age_scale if age is None else age), read_life_table(mortality)
+    age, (table, doubts) = one_time("age", on_age_scale if age is None else age), life_table_in(mortality)
     if on_age_scale not in (None, age):
         raise DataError(
             f"age is the age at baseline, which in this fit is {on_age_scale:g}, not {age:g}. Leave it out. To begin "
@@ -90,11 +77,16 @@ def period_of(structure: Structure, start: float, mortality: Source | None, age:
         )
     if age + start < table.times[0]:
         raise DataError(f"The life table begins at age {table.times[0]:g}, but is needed from {age + start:g}.")
-    if structure.wording.unit not in ("", "years") or structure.horizon > _OLDEST:
-        warn("The fit's times do not seem to be years. The life table's ages and hazards must be in the same unit.")
+    if structure.wording.unit not in ("", "years") or structure.horizon > plausibility.OLDEST:
+        doubts.append(
+            "The fit's times do not seem to be years. The life table's ages and hazards must be in the same unit."
+        )
     else:
-        _check_life(table, age + start)
-    return Period(start, table.seen_from(age + start))
+        doubts += plausibility.from_age(table, age + start)
+    for doubt in doubts + plausibility.implausible(table):
+        warn(doubt)
+    remark(implied := plausibility.in_words(table, age + start))
+    return Period(start, table.seen_from(age + start), (implied,))
 
 
 def may_start_with_a_visit(structure: Structure, period: Period) -> bool:

@@ -37,7 +37,7 @@ def shown(model: Model, plans: list[Plan]) -> list[str]:
 
 def _follow(risks: Risks, plan: Plan, searching: bool, people: Group) -> np.ndarray:
     """`_TALLIES` for these people, (tallies, rounds, draws)."""
-    model, (start, _), life = risks.structure.model, plan.period, plan.period.life
+    model, start, life = risks.structure.model, plan.period.start, plan.period.life
     unfound, finds = Unfound.at_baseline(risks, people.designs), risks.sensitivities(risks.draws, people.designs)
     tallies = np.zeros((len(_TALLIES), len(plan.ends), len(risks.draws)))
 

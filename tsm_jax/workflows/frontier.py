@@ -102,4 +102,6 @@ def frontier(
                 check_gaps(result.structure, plan.gaps(result.structure), "gap")
                 row = {"group": label, "planned": len(times), "spacing": spacing, "times": shown}
                 rows.append(row | _outcomes(result, plan, at, with_prevented))
-    return Frontier(pd.DataFrame(rows))
+    table = pd.DataFrame(rows)
+    table.attrs["notes"] = list(period.notes)
+    return Frontier(table)

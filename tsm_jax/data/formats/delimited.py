@@ -171,12 +171,19 @@ def tabulate(
     return name_columns(frame, header), RowNames(np.arange(1, len(lines) + 1), np.array(lines), kind)
 
 
+def _separated(text: str, expected: Collection[str]) -> tuple[str, str]:
+    """The text without any line that declares its separator, and the separator."""
+    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
+    return (text[declared.end() :], declared[1]) if declared else (text, _separator(text, expected))
+
+
+def read_cells(content: bytes, expected: Collection[str], encoding: str | None) -> list[Record]:
+    return list(_records(*_separated(_decode(content, encoding)[0], expected)))
+
+
 def read_delimited(content: bytes, expected: Collection[str], encoding: str | None) -> Table:
     text, notes = _decode(content, encoding)
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
-        text, separator = text[declared.end() :], declared[1]
-    else:
-        separator = _separator(text, expected)
+    text, separator = _separated(text, expected)
     quoted = all(line.startswith('"') for line in text[:10_000].splitlines()[:3])
     frame, rows = tabulate(_records(text, separator), expected, "line", separator in "\t;|" or quoted)
     return Table(frame, rows, cells.decimal_mark(frame, expected, separator), notes=notes)

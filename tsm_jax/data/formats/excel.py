@@ -1,7 +1,8 @@
 """Excel workbooks."""
 
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,8 @@ from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.extras import require
 
 
-def read_excel(path: Path, expected: Collection[str], sheet: str | None) -> Table:
+@contextmanager
+def _opened(path: Path, expected: Collection[str], sheet: str | None) -> Iterator[Iterator[delimited.Record]]:
     openpyxl = require("openpyxl", "excel", "Reading Excel files")
     with zipfile.ZipFile(path) as archive:
         check_bytes(sum(entry.file_size for entry in archive.infolist()))
@@ -35,7 +37,17 @@ def read_excel(path: Path, expected: Collection[str], sheet: str | None) -> Tabl
             if len(likely) > 1:
                 raise DataError(f"Sheets {listing(map(repr, likely))} all hold data. Choose one with sheet= (--sheet).")
             sheet = (likely or list(heads))[0]
-        frame, rows = delimited.tabulate(records(choose("sheet", sheet, book.sheetnames)), expected, "sheet row")
+        yield records(choose("sheet", sheet, book.sheetnames))
     finally:
         book.close()
+
+
+def read_cells(path: Path, expected: Collection[str], sheet: str | None) -> list[delimited.Record]:
+    with _opened(path, expected, sheet) as records:
+        return list(records)
+
+
+def read_excel(path: Path, expected: Collection[str], sheet: str | None) -> Table:
+    with _opened(path, expected, sheet) as records:
+        frame, rows = delimited.tabulate(records, expected, "sheet row")
     return Table(frame, rows, cells.decimal_mark(frame, expected))

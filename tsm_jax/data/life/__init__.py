@@ -1,0 +1,1 @@
+"""Life tables: death from other causes."""
