@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from tsm_jax.cli import cache, options
+from tsm_jax.cli import options
 from tsm_jax.errors import DataError, printable
 from tsm_jax.version import __version__
 
@@ -32,6 +32,15 @@ def _leave(code: int) -> None:
     sys.exit(code)
 
 
+def _keep_programs() -> None:
+    """In the user's cache folder, unless she says otherwise."""
+    from tsm_jax.inference import keeping
+    from tsm_jax.workflows.caching import cache_programs
+
+    cache_programs()
+    keeping.keep_all()
+
+
 def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:
     """Call an action, which returns False if it wrote results that have not converged."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a redirected stream on Windows cannot spell every level
@@ -41,15 +50,15 @@ def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any) -> None:
-        if not cache.handles(str(message)) and str(message) not in shown:
+        if str(message) not in shown:
             shown.add(str(message))
             click.echo(f"Warning: {printable(message)}", err=True)
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
-        warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
-            cache.switch_on()
+            _keep_programs()
             done = getattr(importlib.import_module(f"tsm_jax.cli.{module}"), action)(flags)
         except BrokenPipeError:
             raise

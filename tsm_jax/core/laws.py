@@ -126,6 +126,16 @@ LAWS = {
 }
 
 
+_EDITIONS = list(LAWS.values())
+
+
+def edition(name: str) -> int:
+    """A number that changes if the name is given to another law, so that no program of the old one is reused."""
+    if LAWS[name] not in _EDITIONS:
+        _EDITIONS.append(LAWS[name])
+    return _EDITIONS.index(LAWS[name])
+
+
 @jax.tree_util.register_pytree_node_class
 class Time(NamedTuple):
     """The distribution of one transition time; its arrays broadcast over people."""

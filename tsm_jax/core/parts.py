@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.core.laws import LAWS, Time, spread
+from tsm_jax.core.laws import LAWS, Time, edition, spread
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,10 @@ class Transition(Part):
     """log(time) = mu + sigma * error."""
 
     is_time = True
+    edition: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "edition", edition(self.law))
 
     @property
     def scalars(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from types import FunctionType
@@ -20,13 +20,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from tsm_jax import version
 from tsm_jax.core.laws import LAWS
+from tsm_jax.inference import devices
 
 _SUFFIX = "-trace"
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "optax", "numpy", "scipy")
+"""Those that programs are traced through."""
 
 
 class _Foreign(Exception):
-    """Code from outside the package, which may have changed since the entry was made."""
+    """Code that an entry's name cannot vouch for, such as any from outside the package."""
 
 
 def _name_of(code: Any) -> str:
@@ -57,19 +61,22 @@ def _described(value: Any) -> Any:
     raise _Foreign
 
 
-@cache
-def _source() -> str:
-    """Of the package and the libraries that it traces through."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    libraries = ("jax", "jaxlib", "blackjax", "optax", "numpy", "scipy")
-    return repr([digest.hexdigest(), sys.version, *map(metadata.version, libraries)])
+def _version_of(library: str) -> str:
+    """That of the running code, where it is imported already."""
+    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
+
+
+def _platform() -> str:
+    """Of the device in use. Only JAX's default tells CUDA from ROCm."""
+    return jax.export.default_export_platform() if devices.platform() == "gpu" else devices.platform()
 
 
 def _surroundings() -> Any:
+    if not (source := version.source_digest()):
+        raise _Foreign
     settings = {name: repr(value) for name, value in jax.config.values.items() if "cache" not in name}
-    return _source(), jax.default_backend(), jax.dtypes.canonicalize_dtype(float), settings, _described(LAWS)
+    code = source, sys.version, *map(_version_of, _LIBRARIES)
+    return code, _platform(), jax.dtypes.canonicalize_dtype(float), settings, _described(LAWS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,13 +94,17 @@ class Programs:
 
     def _write(self, path: Path, serialised: bytearray, outputs: Any) -> None:
         """One that is cut short fails its checksum, and is written again."""
+        if version.is_replaced():
+            return
         content = pickle.dumps((serialised, outputs))
         with suppress(OSError):
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.write_bytes(hashlib.sha256(content).digest() + content)
 
     def call(self, known_by: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """`function(*arguments)` under `jit`, from the folder if it is there. `known_by` is what it was made from."""
+        if jax.config.values["jax_disable_jit"]:
+            return function(*arguments)
         leaves, inputs = jax.tree.flatten(arguments)
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=leaf.weak_type) for leaf in leaves]
         try:
@@ -109,7 +120,7 @@ class Programs:
                 structures.append(outputs)
                 return results
 
-            serialised = jax.export.export(jax.jit(flat))(*shapes).serialize()
+            serialised = jax.export.export(jax.jit(flat), platforms=[_platform()])(*shapes).serialize()
             self._write(path, serialised, structures[0])
             entry = jax.export.deserialize(serialised), structures[0]
         exported, outputs = entry

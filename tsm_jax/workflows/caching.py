@@ -1,7 +1,6 @@
 """Keep compiled programs between processes."""
 
 import os
-from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -9,6 +8,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
 from tsm_jax.inference import devices, keeping
+from tsm_jax.output import cache_folder
 from tsm_jax.output.programs import Programs
 
 
@@ -17,19 +17,19 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
 
     Call it before the first fit. It switches on JAX's compilation cache, but for the package's programs alone: your
     own `jit` may hold a cohort as constants. So the folder holds no data, and is safe to delete. It holds code that
-    is run, so nobody else should be able to write to it.
+    is run, so it is made private. Beyond 1 GiB, the programs that were used least recently are removed.
 
     Args:
         folder: by default `JAX_COMPILATION_CACHE_DIR`, or else `tsm_jax` in your cache folder, as for the command.
     """
     settings = jax.config.values
-    chosen = folder or settings["jax_compilation_cache_dir"] or user_cache_path("tsm_jax", appauthor=False)
+    own = user_cache_path("tsm_jax", appauthor=False)
+    chosen = folder or settings["jax_compilation_cache_dir"] or own
     place = os.path.expanduser(chosen)  # noqa: PTH111 (a Path would spoil a bucket's address)
     jax.config.update("jax_compilation_cache_dir", place)
     keeping.keep_only_ours()
     compilation_cache.reset_cache()
     is_local = settings["jax_enable_compilation_cache"] and "://" not in place
     if is_local:
-        with suppress(OSError):  # JAX warns when it cannot write there
-            Path(place).mkdir(mode=0o700, parents=True, exist_ok=True)
+        cache_folder.tidy(Path(place), Path(place) == own)
     devices.keep_traces(Programs(Path(place).absolute()).call if is_local else None)
