@@ -37,15 +37,17 @@ def test_spread_is_a_map_whether_or_not_it_stacks(monkeypatch, platform, batch):
 SHARDED = """
 import tempfile, jax, numpy as np, pandas as pd, tsm_jax as tsm
 from tests.support import *
+from tsm_jax.core import posterior
 from tsm_jax.inference import devices
 
 jax.default_backend = lambda: "gpu"
+posterior.cast = lambda tree, _: tree  # a sharded program rounds otherwise, which in float32 would hide a fault
 used, program = set(), devices._program
 
 def recording(function, *settings):
     def call(*arguments):
         outputs = program(function, *settings)(*arguments)
-        used.add((function.__name__, len(jax.tree.leaves(outputs)[0].devices())))
+        used.add((getattr(function, "__name__", ""), len(jax.tree.leaves(outputs)[0].devices())))
         return outputs
     return call
 
@@ -61,13 +63,14 @@ config = {"replicates": 11, "times": [10], "scenarios": {"p0-medium": {"n": 500}
 eight, one = on_eight_and_on_one(lambda: tsm.grid(config, tempfile.mkdtemp()).results)
 assert {("sampled", 8), ("screen", 8), ("sampled", 1)} <= used, used
 assert set(eight["status"]) == {"converged"}
-pd.testing.assert_frame_equal(eight, one, rtol=1e-3)
+pd.testing.assert_frame_equal(eight.drop(columns="r_hat"), one.drop(columns="r_hat"), rtol=1e-6)
+np.testing.assert_allclose(eight["r_hat"], one["r_hat"], rtol=1e-3)  # the two draws beside a median tie when folded
 """
 SHARDED_FIT = """
 eight, one = on_eight_and_on_one(lambda: draws_of(tsm.fit(model("weibull"), frame("weibull"), chains=6)))
 assert {("step", 8), ("step", 1)} <= used, used
 assert_matches_posterior(eight, "weibull")
-np.testing.assert_allclose(eight, one, atol=1e-3)
+np.testing.assert_allclose(eight, one, atol=1e-6)
 """
 
 
