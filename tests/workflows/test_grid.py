@@ -132,6 +132,21 @@ def test_workers_that_are_short_of_memory_are_reported_and_do_not_hang_the_grid(
             tsm.grid(CONFIG, tmp_path, scheduler=cluster.scheduler_address)
 
 
+def test_a_worker_with_other_code_is_refused_and_the_others_keep_their_programs(tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    codes, kept = iter([("0.1", "old")]), []
+    monkeypatch.setattr(on_cluster, "_code", lambda: next(codes, ("0.2", "new")))
+    monkeypatch.setattr(on_cluster, "_keep_programs", lambda: kept.append(True))
+    here = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "memory_limit": 0, "protocol": "tcp://"}
+    config = CONFIG | {"estimators": ["npmle"], "replicates": 2}
+    with LocalCluster(**here, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        with pytest.raises(tsm.DataError, match="A worker runs other code"):
+            tsm.grid(config, tmp_path, scheduler=cluster.scheduler_address)
+        assert not chunks(tmp_path) and not kept
+        assert len(tsm.grid(config, tmp_path, scheduler=cluster.scheduler_address).results) and kept
+
+
 def test_a_changed_configuration_is_refused_with_the_difference(tmp_path):
     config = CONFIG | {"estimators": ["npmle"], "replicates": 2}
     tsm.grid(config, tmp_path)

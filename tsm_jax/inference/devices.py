@@ -54,6 +54,10 @@ def keep_traces(keeper: Keeper | None) -> None:
     _keeper = keeper
 
 
+def keeps_traces() -> bool:
+    return _keeper is not None
+
+
 def chosen() -> Any:
     """The device that the user has made JAX's default in this thread, if any."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]

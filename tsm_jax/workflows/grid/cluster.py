@@ -3,10 +3,15 @@
 import inspect
 import time
 from collections.abc import Callable, Generator
+from functools import cache, partial
+from importlib import metadata
 from typing import Any
 
-from tsm_jax.errors import DataError, warn
+from tsm_jax import version
+from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.extras import require
+from tsm_jax.inference import devices
+from tsm_jax.workflows.caching import cache_programs
 from tsm_jax.workflows.grid.folder import Folder
 from tsm_jax.workflows.grid.plan import Chunk
 
@@ -14,6 +19,10 @@ _ENOUGH_GIB = 2
 """JAX and its compiled programs take about 1 GiB, and Dask pauses a worker at 80% of its limit."""
 _LOOK_SECONDS = 5.0
 _PATIENCE_SECONDS = 60.0
+_OTHER_CODE = (
+    "A worker runs other code of tsm_jax than this process, so their results must not be mixed. Install the same "
+    "tsm_jax everywhere, and restart the workers. Finished chunks are kept."
+)
 _REMEDY = "Start workers with --memory-limit 0, or with a limit of 4GiB or more."
 
 
@@ -48,6 +57,37 @@ class _Watch:
             raise OSError(f"Every worker has paused for lack of memory. {_REMEDY} Then run again to resume.")
 
 
+def _code() -> tuple[str, str]:
+    return version.__version__, version.source_digest()
+
+
+@cache
+def _keep_programs() -> None:
+    cache_programs()
+
+
+def _on_worker(
+    code: tuple[str, str], caches: bool, work: Callable[[Chunk], dict[str, Any]], chunk: Chunk
+) -> dict[str, Any]:
+    """Checked with every chunk, since workers may join at any time."""
+    if _code() != code:
+        raise DataError(_OTHER_CODE)
+    if caches:
+        _keep_programs()
+    return work(chunk)
+
+
+def _check_versions(client: Any) -> None:
+    """With the standard library alone, which a worker with any release can answer."""
+    if set(client.run(metadata.version, "tsm_jax").values()) - {metadata.version("tsm_jax")}:
+        raise DataError(_OTHER_CODE)
+    if others := set(client.run(metadata.version, "jax").values()) - {own := metadata.version("jax")}:
+        warn(
+            f"This process has JAX {own}, and workers have {listing(sorted(others))}. The results are as valid, but "
+            "another run may not repeat them to the last digit. For that, install one version everywhere."
+        )
+
+
 def on_dask(
     address: str, work: Callable[[Chunk], dict[str, Any]], chunks: list[Chunk], folder: Folder
 ) -> Generator[Chunk, None, None]:
@@ -65,7 +105,9 @@ def on_dask(
                 "The scheduler has no workers yet; waiting for one. Start them with `dask worker ADDRESS --nthreads 1 "
                 "--memory-limit 0`."
             )
-        futures, watch = {client.submit(work, chunk, pure=False): chunk for chunk in chunks}, _Watch(client)
+        _check_versions(client)
+        task = partial(_on_worker, _code(), devices.keeps_traces(), work)
+        futures, watch = {client.submit(task, chunk, pure=False): chunk for chunk in chunks}, _Watch(client)
         next_look = 0.0
         while futures:
             if time.monotonic() >= next_look:
