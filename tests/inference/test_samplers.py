@@ -190,3 +190,21 @@ def test_the_proposals_scale_for_onsets_sigma_inverts_with_the_right_jacobian(x6
     slopes = (Chart.of(target).points(positions + 1e-6) - points)[:, 3] / 1e-6
     np.testing.assert_allclose(restored, positions, atol=1e-9)
     np.testing.assert_allclose(log_jacobian, -np.log(slopes), atol=1e-5)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("method", ["auto", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_a_model_with_one_parameter_has_the_posterior_of_a_grid(method, tmp_path):
+    people = tsm.read(tsm.simulate("p0-medium", n=300))
+    only_onset = tsm.Model(tsm.AFT("exponential"), None, standardize=False)
+    fit = tsm.fit(only_onset, people, method=method)
+    grid = np.linspace(2, 5, 3001)
+    rates = np.exp(-grid)[:, None]
+    log_density = np.log(np.exp(-rates * people.left) - np.exp(-rates * people.right)).sum(axis=1)
+    weights = np.exp(log_density - log_density.max()) * (1 + grid**2 / 4) ** -2.5
+    mean = np.average(grid, weights=weights)
+    (row,) = fit.summary().to_dict("records")
+    assert fit.converged and row["mean"] == pytest.approx(mean, abs=4 * row["sd"] / row["ess_bulk"] ** 0.5)
+    assert row["sd"] == pytest.approx(np.average((grid - mean) ** 2, weights=weights) ** 0.5, rel=0.1)
+    assert tsm.fit_ml(only_onset, people).loglik == pytest.approx(log_density.max(), abs=1e-3)
+    fit.report(tmp_path / "report.html")

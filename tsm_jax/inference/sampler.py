@@ -86,7 +86,7 @@ def cholesky(covariance: Any) -> Any:
     scale = xp.sqrt(xp.diag(covariance))
     correlation = (covariance + covariance.T) / 2 / xp.outer(scale, scale)
     floor = 1e-13 if covariance.dtype == np.float64 else 1e-5
-    jitter = xp.maximum(0.0, floor - 2 * xp.linalg.eigvalsh(correlation)[0])
+    jitter = xp.maximum(0.0, floor - 2 * xp.linalg.eigvalsh(correlation).min(initial=1))
     return scale[:, None] * xp.linalg.cholesky(correlation + jitter * np.eye(len(scale)))
 
 
