@@ -55,7 +55,7 @@ def test_a_column_of_counts():
 def test_ids_per_centre():
     with pytest.warns(tsm.FitWarning, match=r"'site' changes between visits.*person=\['site', 'id'\]"):
         assert len(read_visits("ids_per_centre.csv")) == 55
-    with pytest.warns(tsm.FitWarning, match="'ziekenhuis' changes.*share an ID"):
+    with pytest.warns(tsm.FitWarning, match=r"'ziekenhuis' changes.*share an ID"):
         read_visits(pd.read_csv(CASES / "ids_per_centre.csv").rename(columns={"site": "ziekenhuis"}))
     for person in (["site", "id"], "site,id"):
         with no_warning():
@@ -110,7 +110,7 @@ def test_placeholders_in_time():
 
 
 def test_a_zero_date_as_baseline():
-    with pytest.warns(tsm.FitWarning, match="'entry' has a date far from all others.*1970-01-01"):
+    with pytest.warns(tsm.FitWarning, match=r"'entry' has a date far from all others.*1970-01-01"):
         read_visits(visits().assign(entry=lambda v: v["entry"].mask(v["site"] == 1, "1970-01-01")), baseline="entry")
 
 
@@ -126,7 +126,7 @@ def test_one_early_round_and_one_late_are_no_placeholder():
 
 
 def test_many_visits_before_baseline():
-    with pytest.warns(tsm.FitWarning, match="160 visits of 160 of the 160 people lie before baseline.*by 1 days"):
+    with pytest.warns(tsm.FitWarning, match=r"160 visits of 160 of the 160 people lie before baseline.*by 1 days"):
         read_visits(visits().assign(entry=lambda v: v["entry"] + pd.Timedelta(days=1)), baseline="entry")
     with no_warning():
         read_visits(
@@ -137,7 +137,7 @@ def test_many_visits_before_baseline():
 def test_a_covariate_that_changes_says_that_the_first_value_is_used():
     table = visits()
     later = table["id"].duplicated()
-    with pytest.warns(tsm.FitWarning, match="'smoke' changes between visits for 12 of the 160 people.*first value"):
+    with pytest.warns(tsm.FitWarning, match=r"'smoke' changes between visits for 12 of the 160 people.*first value"):
         data = read_visits(table.assign(smoke=table["smoke"].mask(later & (table["id"] <= 12), "quit")))
     assert list(data.covariates["smoke"]) == list(people()["smoke"]) and cautions_for("smoke", data) == []
     with no_warning():  # a measurement at each visit matters only if the model uses it, and age is meant to change

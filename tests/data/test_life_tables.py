@@ -53,10 +53,10 @@ def test_published_layouts_give_the_right_overdiagnosis(name, choices, right):
 def test_an_implausible_table_is_warned_of_and_the_remedy_is_right():
     with pytest.warns(tsm.FitWarning, match=r"aged 65 live [\d,.]+ more years.*too low.*unit='day'"):
         overdiagnosed(REGISTRY / "life_per_day.csv")
-    with pytest.warns(tsm.FitWarning, match="aged 65 live 9.* too high.* call that column qx"):
+    with pytest.warns(tsm.FitWarning, match=r"aged 65 live 9.* too high.* call that column qx"):
         overdiagnosed(REGISTRY / "life_abridged_renamed.csv")
     renamed = pd.read_csv(REGISTRY / "life_abridged_renamed.csv").rename(columns={"hazard": "qx"})
-    with pytest.warns(tsm.FitWarning, match="no death rate from age 85, which 47% .* write its age as 85[+]"):
+    with pytest.warns(tsm.FitWarning, match=r"no death rate from age 85, which 47% .* write its age as 85[+]"):
         overdiagnosed(renamed)
     with pytest.warns(tsm.FitWarning, match="trend is carried on"):
         assert overdiagnosed(renamed.assign(age=[*renamed["age"][:-1], "85+"])) == pytest.approx(5.7, abs=0.06)

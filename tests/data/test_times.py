@@ -134,7 +134,7 @@ def test_text_with_an_offset_keeps_its_local_day(date_format):
 
 def test_midnights_that_were_moved_to_utc_are_put_back_with_a_warning(tmp_path):
     moved = visits().assign(date=lambda v: v["date"].dt.tz_localize("Asia/Tokyo").dt.tz_convert("UTC"))
-    with pytest.warns(tsm.FitWarning, match="'date' seems to be in UTC.*160 more rows"):
+    with pytest.warns(tsm.FitWarning, match=r"'date' seems to be in UTC.*160 more rows"):
         assert_clean(read_visits(moved, baseline="entry"))
     with pytest.warns(tsm.FitWarning, match="'left' seems to be in UTC"):
         in_utc = dated_people(lambda dates: dates - pd.Timedelta(hours=2)).assign(entry=people()["entry"])

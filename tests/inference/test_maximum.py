@@ -90,7 +90,7 @@ def test_the_lognormal_step_is_the_papers_least_squares(x64):
 
 @pytest.mark.parametrize("method", [pytest.param("em", marks=slow), "lbfgs"])
 def test_the_runaway_on_cav_is_reported(method):
-    with pytest.warns(tsm.FitWarning, match="no finite maximum.*progression sigma.*Bayesian"):
+    with pytest.warns(tsm.FitWarning, match=r"no finite maximum.*progression sigma.*Bayesian"):
         fit = tsm.fit_ml(model("cav", ("lognormal", "loglogistic")), frame("cav"), method=method)
     assert not fit.converged and fit.loglik == pytest.approx(-736.62, abs=0.01)
     assert (

@@ -73,7 +73,7 @@ def test_a_poor_proposal_falls_back_to_nuts_and_says_so(monkeypatch):
 
     monkeypatch.setattr(proposal, "refit", too_narrow)
     monkeypatch.setattr(independence, "_MAX_WARM_UP_DRAWS", 1000)
-    with pytest.warns(tsm.FitWarning, match="could not vouch.*NUTS was used"):
+    with pytest.warns(tsm.FitWarning, match=r"could not vouch.*NUTS was used"):
         fit = tsm.fit(model("weibull"), frame("weibull"), min_ess=400)
     assert fit.method == "nuts" and fit.converged
     assert_matches_posterior(draws_of(fit), "weibull")

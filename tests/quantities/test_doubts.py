@@ -129,7 +129,7 @@ def test_a_programme_with_one_gap_stays_on_the_fast_sampler_and_says_what_it_can
     for ask in (lambda fit: fit.next_visit(3, 1), lambda fit: fit.schedule([3, 6], versus=[1, 4])):
         with pytest.warns(tsm.FitWarning, match=r"of 1 is outside the gaps that led to findings in the data \(3\)"):
             ask(fits[0])
-    with pytest.warns(tsm.FitWarning, match="A wait of .* is outside the gaps"):
+    with pytest.warns(tsm.FitWarning, match=r"A wait of .* is outside the gaps"):
         fits[0].longest_wait(3, 0.005)
 
 
@@ -138,7 +138,7 @@ def test_values_outside_the_data_are_named():
     with pytest.warns(tsm.FitWarning, match="hpv16 is outside the data's range of 0 to 1: 16"):
         fit.cif(5, at={"age_z": 0, "hpv16": 16, "hpv18": 0, "hpv31": 0})
     new = pd.DataFrame({"age_z": [0, 45, 52], "hpv16": 1, "hpv18": 0, "hpv31": 0})
-    with pytest.warns(tsm.FitWarning, match="age_z is outside .* for 2 of 3 people, such as 52"):
+    with pytest.warns(tsm.FitWarning, match=r"age_z is outside .* for 2 of 3 people, such as 52"):
         fit.predict(new, 5)
     with no_warning():
         fit.predict(new[:1], 5)

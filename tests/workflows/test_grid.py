@@ -126,7 +126,7 @@ def test_workers_that_are_short_of_memory_are_reported_and_do_not_hang_the_grid(
         while not any(worker["status"] == "paused" for worker in on_cluster._workers(client)):
             time.sleep(0.05)
         with (
-            pytest.warns(tsm.FitWarning, match="1 of 1 workers may use only.*--memory-limit 0"),
+            pytest.warns(tsm.FitWarning, match=r"1 of 1 workers may use only.*--memory-limit 0"),
             pytest.raises(OSError, match="Every worker has paused"),
         ):
             tsm.grid(CONFIG, tmp_path, scheduler=cluster.scheduler_address)

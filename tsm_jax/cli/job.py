@@ -13,7 +13,20 @@ from tsm_jax.model.config import NO_LAW, Document, ModelSection, Section
 from tsm_jax.model.statement import PROBABILITIES
 
 _VISIT_COLUMNS = ("person", "time", "finding")
-_VISIT_OPTIONS = ("ignore", "untested", "prevalent", "truncated")
+_VISIT_OPTIONS = (
+    "ignore",
+    "untested",
+    "prevalent",
+    "truncated",
+    "ends",
+    "events",
+    "linked",
+    "positive",
+    "window",
+    "test",
+    "ties",
+    "interval_censored",
+)
 
 
 class Synthetic(Section):
@@ -38,6 +51,14 @@ class DataSection(Section):
     entry: str | None = None
     prevalent: str | None = None
     truncated: bool | None = None
+    ends: list[str | int] | None = None
+    events: dict[str, str | int] | None = None
+    linked: str | None = None
+    positive: list[str | int] | dict[str, int] | None = None
+    window: float | None = None
+    test: str | None = None
+    ties: str | None = None
+    interval_censored: list[str | int] | None = None
     count: str | None = None
     weights: str | None = None
     cluster: str | list[str] | None = None
@@ -61,7 +82,7 @@ class DataSection(Section):
             return reading.inspect(self.path, **given)
         if absent := [f"--{name}" for name in _VISIT_COLUMNS if name not in given]:
             raise DataError(f"A visit history needs --person, --time and --finding. Add {listing(absent)}.")
-        if extra := [f"--{name}" for name in (*OUTCOMES, "entry") if name in given]:
+        if extra := [f"--{name}" for name in OUTCOMES if name in given]:
             raise DataError(f"{listing(extra)} is for one row per person, not for a visit history. Leave it out.")
         from tsm_jax.data.visits import read_visits
 
@@ -104,8 +125,8 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
     given = {name: value for name, value in flags.items() if value is not None}
     table = Job.load(given.get("config", {})).model_dump()
     data, folder = table["data"], Path(given.get("config", ".")).parent
-    if data["path"] is not None:
-        data["path"] = str(folder / Path(data["path"]).expanduser())
+    for name in (name for name in ("path", "linked") if data[name] is not None):
+        data[name] = str(folder / Path(data[name]).expanduser())
     if data["simulate"] and data["simulate"]["scenario"] not in BUILT_IN and Path(data["simulate"]["scenario"]).suffix:
         data["simulate"]["scenario"] = str(folder / data["simulate"]["scenario"])
     if "path" in given:

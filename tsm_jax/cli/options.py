@@ -61,6 +61,7 @@ NAMES = Parsed("a,b", _items)
 NUMBERS = Parsed("1,2.5", lambda text: [float(item) for item in _items(text)])
 SETTINGS = Parsed("name=value,...", _assignments)
 STATES = Parsed("finding=state,...", lambda text: {name: int(state) for name, state in _assignments(text).items()})
+POSITIVE = Parsed("finding,... or finding=state,...", lambda text: STATES(text) if "=" in text else _items(text))
 SHARD = Parsed("I/N", _shard)
 
 
@@ -99,7 +100,15 @@ reading = together(
     click.option("--ignore", type=NAMES, help="Visit history: findings to leave out, such as death."),
     click.option("--untested", type=NAMES, help="Visit history: findings that mean seen but not tested, such as exit."),
     click.option("--truncated", is_flag=True, default=None, help="Visit history: only first-test negatives joined."),
-    click.option("--entry", metavar="COL", help="Column with the time at which each person joined, known healthy."),
+    click.option("--ends", type=NAMES, help="Visit history: findings that end follow-up, such as death."),
+    click.option("--events", type=SETTINGS, help="Visit history: columns of times, as in dx_age=cancer,exit_age=exit."),
+    click.option("--linked", metavar="FILE", help="Visit history: a second table of events, with the same IDs."),
+    click.option("--positive", type=POSITIVE, help="Visit history: screens that a diagnosis must confirm."),
+    click.option("--window", type=float, help="Visit history: the longest time from a screen to its diagnosis."),
+    click.option("--test", metavar="COL", help="Visit history: tells apart several tests at one time."),
+    click.option("--ties", type=click.Choice(["refuse", "ordered", "worst"]), help="Visit history: rows at one time."),
+    click.option("--interval-censored", type=NAMES, help="Visit history: symptoms at some time since the row before."),
+    click.option("--entry", metavar="COL", help="Column with the time at which each person joined."),
     click.option("--baseline", metavar="COL|TIME", help="Where time starts.  [default: the first visit, or 0]"),
     click.option(
         "--prevalent",

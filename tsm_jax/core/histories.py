@@ -39,21 +39,23 @@ def _mixtures(cells: Array, tile: Tiles, test: Chance | None) -> Array:
         return cells
     never, starts, found = log_of_zero(cells), tile.move == Move.START, tile.move == Move.FOUND
     kept = jnp.where(starts, never, jnp.where(found, test.log_yes, test.log_no))
-    added = jnp.where(found, never, cells + jnp.where(starts, 0, test.log_yes))
+    added = jnp.where(tile.move >= Move.FOUND, never, cells + jnp.where(starts, 0, test.log_yes))
     return _running(kept, added, tile.depth)
 
 
-def _since_last_test(by_now: Array, cells: Array, sums: Sums) -> Array:
-    """From state 3 by this test, take those who had reached it by the one before."""
+def _newly_reached(by_now: Array, cells: Array, sums: Sums) -> Array:
+    """From state 3 by this row, take those who had reached it by the one before."""
     log_ratio = jnp.clip(cells[sums.earlier] - by_now, -100, -jnp.finfo(cells.dtype).eps)
     return by_now + jnp.where(sums.earlier >= 0, jnp.log(-jnp.expm1(log_ratio)), 0)
 
 
 def _summed(mixtures: Array, sums: Sums, state3_test: Chance, depth: int) -> Array:
     """Add up the gaps in which state 3 may have begun. Each is then missed, or found, by every test that follows."""
-    never, missed, found = log_of_zero(mixtures), sums.close == Close.STATE3_MISSED, sums.close == Close.STATE3_FOUND
+    never, close = log_of_zero(mixtures), sums.close
+    missed = (close == Close.STATE3_MISSED) | (close == Close.ALSO_MISSED)
+    found = (close == Close.STATE3_FOUND) | (close == Close.ALSO_FOUND)
     factor = jnp.where(missed, state3_test.log_no, jnp.where(found, state3_test.log_yes, 0))
-    added = jnp.where(sums.close == Close.NOT_YET, never, factor + mixtures)
+    added = jnp.where((close == Close.NOT_YET) | (close >= Close.ALSO_MISSED), never, factor + mixtures)
     return _running(jnp.where(sums.opens, never, factor), added, depth)
 
 
@@ -86,11 +88,10 @@ class Histories(Likelihood):
         test, state3_test = (parts.pop(name, None) for name in SENSITIVITIES)
         cells = self._cells(Course(**parts), rows, rule)
         cells = jnp.maximum(cells, 1e-3 * log_of_zero(cells))
-        if rows.sums is None:
-            values = _mixtures(cells[rows.cell], rows, test)
-        else:
-            mixtures = _mixtures(_since_last_test(cells[rows.cell], cells, rows.sums), rows, test)
-            values = _summed(mixtures, rows.sums, state3_test, rows.depth)
+        by_step = cells[rows.cell] if rows.sums is None else _newly_reached(cells[rows.cell], cells, rows.sums)
+        values = _mixtures(by_step, rows, test)
+        if rows.sums is not None and state3_test is not None:
+            values = _summed(values, rows.sums, state3_test, rows.depth)
         return jnp.where(rows.weight != 0, rows.weight * values, 0)
 
     def real_terms(self, parts: dict[str, Any], rows: Tiles, rule: Rule) -> Array:  # type: ignore[override]

@@ -28,14 +28,16 @@ class Form(StrEnum):
     PAST_ONSET = auto()
     STATES = auto()
     SYMPTOMS = auto()
+    SYMPTOMS_BETWEEN = auto()
+    """State 3 by the end of an interval, from which a step takes state 3 by its start."""
 
     @property
     def needs_quadrature(self) -> bool:
-        return self in (Form.STATES, Form.SYMPTOMS)
+        return self in (Form.STATES, Form.SYMPTOMS, Form.SYMPTOMS_BETWEEN)
 
 
 class Seen(IntEnum):
-    """Which state a cell of the form `STATES` is about."""
+    """Which state a cell of the form `STATES` or `SYMPTOMS_BETWEEN` is about."""
 
     BEFORE_STATE3 = 1
     STATE2 = 2
@@ -47,7 +49,9 @@ class Move(IntEnum):
     """Begin a mixture with this cell."""
     NEGATIVE = 1
     FOUND = 2
-    """The test of the finding worked."""
+    """The test of the finding worked, or another at that time."""
+    MISSED = 3
+    """Another test at the time of the finding failed."""
 
 
 class Close(IntEnum):
@@ -57,10 +61,13 @@ class Close(IntEnum):
     AS_IT_IS = 1
     STATE3_MISSED = 2
     STATE3_FOUND = 3
+    ALSO_MISSED = 4
+    """By another test at the time of the finding, as is the next. Such a step adds no mixture."""
+    ALSO_FOUND = 5
 
 
 class Sums(NamedTuple):
-    """What two sensitivities add to each step."""
+    """What two sensitivities add to each step. Symptoms within an interval need only `earlier`."""
 
     earlier: Any
     """The cell to subtract, or −1."""

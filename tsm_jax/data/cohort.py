@@ -38,6 +38,8 @@ class Data:
     _history: History | None = None
     _wording: Wording = field(default_factory=Wording)
     _survey: Survey | None = None
+    _if_symptomatic: tuple[str, ...] = ()
+    """Doubts that hold only for a model with symptoms."""
 
     def __len__(self) -> int:
         """The number of rows. With `count=`, they stand for more people."""
@@ -135,6 +137,10 @@ def facts(data: Data, column: str) -> Facts:
 def doubts(data: Data) -> list[str]:
     """The notes to warn of."""
     return [note for note in data.notes if note not in data._remarks]
+
+
+def doubts_if_symptomatic(data: Data) -> tuple[str, ...]:
+    return data._if_symptomatic
 
 
 def remarks(data: Data) -> tuple[str, ...]:

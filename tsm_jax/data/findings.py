@@ -22,17 +22,36 @@ def _key(cell: object) -> str:
 UNTESTED_CODE = 4
 
 
+def among(table: Table, name: str, wanted: Iterable[Any]) -> np.ndarray:
+    """The rows that have one of these findings, by its code or its label."""
+    if not (keys := set(map(_key, wanted))):
+        return np.zeros(len(table.frame), bool)
+    keys |= {_key(code) for code, text in table.type_of(name).labels.items() if _key(text) in keys}
+    codes, cells = distinct(table.frame[name])
+    return np.array([_key(cell) in keys for cell in (*cells, None)])[codes]
+
+
 def states(
-    table: Table, name: str, mapping: Mapping[Any, int] | None, ignore: Iterable[Any] = (), untested: Iterable[Any] = ()
+    table: Table,
+    name: str,
+    mapping: Mapping[Any, int] | None,
+    ignore: Iterable[Any] = (),
+    untested: Iterable[Any] = (),
+    positive: Iterable[Any] = (),
 ) -> tuple[np.ndarray, list[str]]:
-    """Findings as states 1, 2 and 3, with 0 for ignored, `UNTESTED_CODE`, and -1 for unknown; and the problems."""
+    """Findings as states 1, 2 and 3, with 0 for ignored, `UNTESTED_CODE`, and -1 for unknown; and the problems.
+
+    A `positive` screen is state 1 until a diagnosis confirms it.
+    """
     if mapping is not None and (not isinstance(mapping, Mapping) or any(s not in (1, 2, 3) for s in mapping.values())):
         raise DataError(f"states must map each finding to 1, 2 or 3, as in {{'CIN2': 2}}, not {mapping!r}.")
     given = [*(mapping or {}).items(), *((each, 0) for each in ignore), *((each, UNTESTED_CODE) for each in untested)]
+    given += [(each, 1) for each in positive]
     known = ({} if mapping else {"1": 1, "2": 2, "3": 3}) | {_key(finding): int(state) for finding, state in given}
     if clashes := [repr(finding) for finding, state in given if known[_key(finding)] != state]:
         raise DataError(
-            f"The finding {listing(clashes)} is given two meanings in states, ignore and untested. Keep one."
+            f"The finding {listing(clashes)} is given two meanings in states, ignore, untested, ends and positive. "
+            "Keep one."
         )
     texts = {_key(code): _key(text) for code, text in table.type_of(name).labels.items()}
     codes, cells = distinct(table.frame[name])

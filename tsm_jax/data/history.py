@@ -8,6 +8,8 @@ import pandas as pd
 
 UNTESTED = 0
 """As a finding: the person was under observation, and no test was done."""
+ALSO_MISSED, ALSO_FOUND = -1, -2
+"""A *companion*: a further test at the time of the finding. Its row stands just before the finding's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +20,15 @@ class History:
     """Her place in the data."""
     time: np.ndarray
     finding: np.ndarray
-    """1, 2, 3 or `UNTESTED`."""
+    """1, 2, 3, `UNTESTED`, or that of a companion."""
     truncated: np.ndarray
     """(people,): whether she is in the data only because her first test was negative."""
     columns: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Those that change between visits. They are empty on untested rows."""
     complete: bool = True
     """False if it was made from one row per person, and so lacks the earlier negative tests."""
+    interval_censored: np.ndarray | None = None
+    """(people,): whether her symptoms began at an unknown time since her row before."""
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -43,9 +47,20 @@ class History:
     @cached_property
     def first_test(self) -> np.ndarray:
         """Each person's first row with a test, or her last row if she has none."""
-        rows, tested = self.last.copy(), np.flatnonzero(self.finding != UNTESTED)
+        rows, tested = self.last.copy(), np.flatnonzero(self.finding > UNTESTED)
         rows[self.person[tested[::-1]]] = tested[::-1]
         return rows
+
+    @cached_property
+    def companions(self) -> np.ndarray:
+        """Each person's number of them."""
+        return np.bincount(self.person[self.finding < UNTESTED], minlength=len(self.truncated))
+
+    @cached_property
+    def selecting(self) -> np.ndarray:
+        """How many negative tests selected each person: if she is truncated, all at the time of her first."""
+        at_first = (self.finding == 1) & (self.time == self.time[self.first_test][self.person])
+        return self.truncated * np.bincount(self.person[at_first], minlength=len(self.truncated))
 
     def of(self, people: np.ndarray) -> "History":
         """Of the people in these places, in that order."""
@@ -58,6 +73,7 @@ class History:
             time=self.time[rows],
             finding=self.finding[rows],
             truncated=self.truncated[people],
+            interval_censored=None if self.interval_censored is None else self.interval_censored[people],
             columns=self.columns.iloc[rows].reset_index(drop=True) if len(self.columns) else self.columns,
         )
 

@@ -121,7 +121,7 @@ def mismatch(first: TimeColumn, second: TimeColumn) -> tuple[str, ...]:
     return (f"Columns {first.name!r} and {second.name!r} must both hold dates or both hold numbers.",)
 
 
-def _decimals(values: np.ndarray) -> int:
+def decimals_of(values: np.ndarray) -> int:
     """How many the column was rounded to; 7 stands for any more."""
     finite = values[np.isfinite(values)]
     return next((k for k in range(7) if np.array_equal(np.round(finite, k), finite)), 7)
@@ -142,7 +142,7 @@ def alike(first: TimeColumn, second: TimeColumn) -> np.ndarray:
     """
     if first.dated:
         return np.floor(first.values) == np.floor(second.values)
-    coarse, fine = sorted((_decimals(first.values), _decimals(second.values)))
+    coarse, fine = sorted((decimals_of(first.values), decimals_of(second.values)))
     with np.errstate(invalid="ignore"):
         rounded = np.abs(first.values - second.values) <= 0.5 * 10.0**-coarse
     whole = (np.floor(first.values) == first.values) & (np.floor(second.values) == second.values)

@@ -1,6 +1,6 @@
 """A table of visits as people, times since baseline and states, or a refusal with every problem."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data import cells, findings, identity, times
+from tsm_jax.data.registry import recalls, ties
 from tsm_jax.data.table import Table
 from tsm_jax.data.times import TimeColumn
 from tsm_jax.errors import DataError
@@ -18,23 +19,38 @@ class Columns(NamedTuple):
     time: str
     finding: str
     baseline: str | float | None
+    test: str | None
 
 
 class Meanings(NamedTuple):
     """What the findings stand for."""
 
     states: Mapping[Any, int] | None
-    ignore: Iterable[Any]
-    untested: Iterable[Any]
+    ignore: list[Any]
+    untested: list[Any]
+    ends: list[Any]
+    positive: dict[Any, int]
+    """The state of each if it is confirmed, or 1 if that is the diagnosis's own."""
+    interval_censored: list[Any]
+    window: float | None
+    ties: str
 
 
 class Visits(NamedTuple):
     frame: pd.DataFrame
-    """person (a code), time, state (0 with no test) and observed (unless ignored), in order, by the table's row."""
+    """In order of person, time and test, and indexed by the table's row.
+
+    It has person and test (codes), time, state (0 with no test), and the flags observed (unless ignored), ends,
+    interval_censored, joined (to a screen) and outranked (by another row at that time).
+    """
     ids: pd.Index
     """By code."""
     dated: bool
     notes: list[str]
+    origins: np.ndarray
+    """Each row's baseline, as its column has it."""
+    strangers: np.ndarray = np.zeros(0)
+    """The IDs on rows of a linked table that are nobody's."""
 
 
 def _own_baseline(table: Table, name: str, person: np.ndarray) -> Table:
@@ -54,24 +70,47 @@ def _empty(table: Table, column: TimeColumn, observed: np.ndarray) -> list[str]:
     ]
 
 
-def _conflicts(table: Table, tested: pd.DataFrame, ids: pd.Categorical) -> list[str]:
-    conflicts = {
-        "One person has two different states at one time in {}. Keep the right record.": (["person", "time"], "state"),
-        "One person has more than one baseline in {}. Give each person one.": (["person"], "origin"),
-    }
-    problems = []
-    for message, (keys, column) in conflicts.items():
-        clash = tested.groupby(keys)[column].transform("nunique") > 1
-        if clash.any():
-            rows = table.rows(np.isin(np.arange(len(ids)), tested.index[clash]), ids)
-            problems.append(f"{message.format(rows)} {identity.SHARED_IDS}")
-    return problems
+def _two_baselines(table: Table, tested: pd.DataFrame, origin: TimeColumn, ids: pd.Categorical) -> list[str]:
+    moments = pd.Series(np.floor(origin.values) if origin.dated else origin.values)[tested.index]
+    if not (clash := moments.groupby(tested["person"]).transform("nunique") > 1).any():
+        return []
+    rows = table.rows(np.isin(np.arange(len(ids)), tested.index[clash]), ids)
+    return [f"One person has more than one baseline in {rows}. Give each person one. {identity.SHARED_IDS}"]
 
 
-def read_visit_table(table: Table, names: Columns, meanings: Meanings, date_format: str | None) -> Visits:
+def _with_meanings(
+    table: Table, names: Columns, meanings: Meanings, frame: pd.DataFrame, clock: TimeColumn
+) -> pd.DataFrame:
+    """With the columns that a registry's findings need, and each screen joined to its diagnosis."""
+
+    def among(wanted: list[Any]) -> np.ndarray:
+        return findings.among(table, names.finding, wanted)
+
+    test = -1 if names.test is None else pd.factorize(cells.labels(table.frame[names.test]))[0]
+    frame = frame.assign(
+        test=np.where((frame["state"] > 0) & ~frame["is_event"], test, -1),
+        ends=among(meanings.ends),
+        interval_censored=among(meanings.interval_censored),
+        positive=sum(state * among([finding]) for finding, state in meanings.positive.items()),
+    )
+    if (wrong := frame["interval_censored"] & (frame["state"] != 3)).any():
+        raise DataError(
+            f"interval_censored is for symptoms, which are state 3, unlike {table.rows(wrong.to_numpy())}. The onset "
+            "before a test's finding is always interval-censored, and needs no mention."
+        )
+    frame = recalls.join(frame, meanings.window, bool(meanings.positive))
+    frame = ties.ordered(frame, ties.rounding_of(clock)) if meanings.ties == "ordered" else frame
+    return frame.assign(outranked=ties.outranked(frame, meanings.ties))
+
+
+def read_visit_table(
+    table: Table, names: Columns, meanings: Meanings, date_format: str | None, is_event: np.ndarray, counted: bool
+) -> Visits:
     people = identity.identify(table, names.person)
     person, ids = pd.factorize(people.ids)
-    state, problems = findings.states(table, names.finding, *meanings)
+    state, problems = findings.states(
+        table, names.finding, meanings.states, meanings.ignore, meanings.untested + meanings.ends, meanings.positive
+    )
     observed, state = state > 0, np.where(state == findings.UNTESTED_CODE, 0, state)
     clock = times.read_times(table, names.time, date_format, observed)
     of_time = _empty(table, clock, observed)
@@ -93,10 +132,12 @@ def read_visit_table(table: Table, names: Columns, meanings: Meanings, date_form
         (elapsed,), of_baseline = times.since(origin, clock)
         of_baseline += times.calendar_notes(table, origin, observed, False, date_format) if origin.dated else []
     frame = pd.DataFrame({"person": person, "time": elapsed, "state": state, "observed": observed})
-    moments = {name: np.floor(c.values) if c.dated else c.values for name, c in (("time", clock), ("origin", origin))}
-    if problems := problems + _conflicts(table, frame.assign(**moments)[(state > 0) & (person >= 0)], people.ids):
+    frame = _with_meanings(table, names, meanings, frame.assign(is_event=is_event), clock)
+    problems += ties.conflicts(table, frame, people.ids, counted)
+    if problems := problems + _two_baselines(table, frame[(state > 0) & (person >= 0)], origin, people.ids):
         raise DataError(*problems)
     of_calendar = times.calendar_notes(table, clock, observed, names.baseline == 0, date_format)
     of_calendar += times.low_placeholder_notes(table, clock, observed, len(ids), names.baseline == 0)
     notes = [*people.notes, *clock.notes, *origin.notes, *of_baseline, *of_calendar]
-    return Visits(frame.sort_values(["person", "time"], kind="stable"), pd.Index(np.asarray(ids)), clock.dated, notes)
+    frame = frame.sort_values(["person", "time", "test"], kind="stable")
+    return Visits(frame, pd.Index(np.asarray(ids)), clock.dated, notes, origin.values)

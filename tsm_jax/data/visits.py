@@ -1,4 +1,4 @@
-"""Read visit histories, cut each at its first finding, and account for every visit."""
+"""Read visit histories."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -7,88 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, changes, checks, identity, survey_columns, times, wide
+from tsm_jax.data import cells, changes, checks, fates, identity, survey_columns, times, wide
 from tsm_jax.data.cohort import Data, doubts
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.history import History
+from tsm_jax.data.registry import ends, events, recalls, ties
 from tsm_jax.data.sources import Source, is_synthetic, open_table
-from tsm_jax.data.survey import Survey
+from tsm_jax.data.survey import ARRAYS, Survey
 from tsm_jax.data.table import RowNames, Table, find_column
 from tsm_jax.data.visit_table import Columns, Meanings, Visits, read_visit_table
 from tsm_jax.data.wording import wording_of
-from tsm_jax.errors import DataError, choose, listing, warn, yes_or_no
+from tsm_jax.errors import DataError, choose, listing, warn, within, yes_or_no
 
-_VISIT_FATES = (
-    "ignored finding",
-    "of an excluded prevalent case",
-    "before baseline",
-    "repeated record",
-    "after the first abnormal finding",
-)
-_MANY = 0.1
-
-
-def _check_prevalent(visits: Visits, found_at: pd.Series, prevalent: str) -> None:
-    def who(rows: pd.Series) -> tuple[int, str]:
-        people = visits.frame["person"][rows].unique()
-        return len(people), listing(visits.ids[people])
-
-    if prevalent == "refuse" and (found_at <= 0).any():
-        raise DataError(
-            "{:,} people are abnormal at their first visit or at baseline (prevalent): {}. Keep them for a model with "
-            "a prevalent part, with prevalent='keep' (--prevalent keep). Or leave them out with prevalent='exclude' "
-            "(--prevalent exclude), or give an earlier baseline= at which they were healthy.".format(
-                *who(found_at <= 0)
-            ),
-            *visits.notes,
-        )
-    if prevalent == "keep" and (found_at < 0).any():
-        raise DataError(
-            "{:,} people have a finding before their baseline, so their histories end before they begin: {}. Give an "
-            "earlier baseline=, or remove these people.".format(*who(found_at < 0))
-        )
-
-
-def _fates(visits: Visits, prevalent: str) -> tuple[np.ndarray, np.ndarray]:
-    """What becomes of each visit, and who is excluded as prevalent."""
-    frame = visits.frame
-    found_at = frame["time"].where(frame["state"] > 1).groupby(frame["person"]).transform("min")
-    _check_prevalent(visits, found_at, prevalent)
-    excluded, untested = (found_at <= 0) & (prevalent == "exclude"), frame["observed"] & (frame["state"] == 0)
-    repeated = frame.duplicated(["person", "time", "state", "observed"])
-    if untested.any():  # such a row adds nothing to a test at the same time
-        repeated |= untested & (frame.groupby(["person", "time"])["state"].transform("max") > 0)
-    reasons = [~frame["observed"], excluded, frame["time"] < 0, repeated, frame["time"] > found_at, untested]
-    fate = np.select(reasons, (*_VISIT_FATES, "untested"), "used")
-    if not np.isin(fate, ("used", "untested")).any():
-        raise DataError("No visit is left to use. Check states=, ignore= and baseline=.")
-    return fate, frame["person"][excluded].unique()
-
-
-def _flow(visits: Visits, fate: np.ndarray, state: pd.Series, prevalent: np.ndarray, each: np.ndarray) -> pd.DataFrame:
-    """`state` is by person, and `each` is how many people every history stands for."""
-    people = {f"state {k}": each[state.index[state == k]].sum() for k in (1, 2, 3)}
-    people["excluded: prevalent"] = each[prevalent].sum()
-    people["excluded: no usable visit"] = each.sum() - sum(people.values())
-    fates = ["used", *["untested"] * bool(np.any(fate == "untested")), *_VISIT_FATES]
-    counts = [("people", name, int(count)) for name, count in people.items()]
-    counts += [("visits", name, int(each[visits.frame["person"][fate == name]].sum())) for name in fates]
-    return pd.DataFrame(counts, columns=["unit", "outcome", "count"])
-
-
-def _of_losses(visits: Visits, fate: np.ndarray, flow: pd.DataFrame) -> list[str]:
-    excluded = flow[flow["outcome"].str.startswith("excluded") & (flow["count"] > 0)]
-    notes = [f"{count:,} people were {what}." for _, what, count in excluded.to_numpy()]
-    before = visits.frame[(visits.frame["time"] < 0) & (visits.frame["state"] > 0)]
-    if (people := before["person"].nunique()) >= max(2, _MANY * len(visits.ids)):
-        gap = -before.groupby("person")["time"].max().median()
-        shown = f"{gap * times.DAYS_PER_YEAR:,.0f} days" if visits.dated else f"{gap:.3g}"
-        notes.append(
-            f"{len(before):,} visits of {people:,} of the {len(visits.ids):,} people lie before baseline, the last "
-            f"typically by {shown}, and are not used. If that is not meant, check baseline=, and that both columns "
-            "have the same unit, rounding and time zone."
-        )
-    return notes
+_ENTRY = "(entry)"
+"""The finding on a row that `entry=` adds."""
 
 
 def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFrame, others: list[str]) -> Table:
@@ -108,10 +40,13 @@ def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFra
 
 
 def _history(table: Table, used: pd.DataFrame, per_visit: list[str]) -> History:
-    person, finding = pd.factorize(used["person"])[0], used["state"].to_numpy()
+    used = ties.with_companions(used) if (used["test"] >= 0).any() else used.assign(finding=used["state"])
+    person, finding = pd.factorize(used["person"])[0], used["finding"].to_numpy()
     rows = replace(table, frame=table.frame[per_visit]).take(used.index.to_numpy())
-    columns = other_columns(replace(rows, frame=rows.frame[finding > 0]), []).reindex(rows.frame.index)
-    return History(person, used["time"].to_numpy(), finding, np.zeros(person[-1] + 1, bool), columns)
+    columns = other_columns(replace(rows, frame=rows.frame[finding != 0]), []).reindex(rows.frame.index)
+    history = History(person, used["time"].to_numpy(), finding, np.zeros(person[-1] + 1, bool), columns)
+    censored = used["interval_censored"].to_numpy()[history.last]
+    return replace(history, interval_censored=censored) if censored.any() else history
 
 
 def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str, truncated: bool) -> np.ndarray:
@@ -121,7 +56,10 @@ def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str
         return at_baseline & (prevalent == "exclude")
     frame = visits.frame
     selected = ~people.isin(frame["person"][(frame["time"] < 0) & (frame["state"] > 0)])
-    if (wrong := selected & (history.finding[history.first_test] != 1)).any():
+    found_at_once = (history.finding[history.last] > 1) & (
+        history.time[history.last] == history.time[history.first_test]
+    )
+    if (wrong := selected & ((history.finding[history.first_test] != 1) | found_at_once)).any():
         raise DataError(
             f"truncated=True says that everyone's first test was negative, but {wrong.sum():,} people have a finding "
             f"first, or no test: {listing(visits.ids[people[wrong]])}. Remove them, or leave out truncated "
@@ -133,15 +71,16 @@ def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str
 def _people(
     table: Table, names: Columns, visits: Visits, prevalent: str, truncated: bool, survey: Survey | None
 ) -> Data:
-    fate, excluded = _fates(visits, prevalent)
-    is_used = np.isin(fate, ("used", "untested"))
+    fate, excluded = fates.of_visits(visits, prevalent)
+    is_used = np.isin(fate, fates.USED)
     used = visits.frame[is_used]
     by_person = used.groupby("person")
-    state = by_person["state"].last().clip(lower=1)
-    left = used["time"].where(used["state"] == 1, 0).groupby(used["person"]).max().to_numpy()
-    right = np.where(state > 1, by_person["time"].last(), np.inf)
+    state = by_person["state"].max().clip(lower=1)
+    right = by_person["time"].last().where(state > 1, np.inf)
+    was_negative = (used["state"] == 1) & (used["time"] < used["person"].map(right))
+    left = used["time"].where(was_negative, 0).groupby(used["person"]).max().to_numpy()
     sampled = survey or Survey(np.ones(len(visits.ids), int))
-    ids, flow = visits.ids[state.index], _flow(visits, fate, state, excluded, sampled.count)
+    ids, flow = visits.ids[state.index], fates.flow(visits, fate, state, excluded, sampled.count)
 
     # A single ID is kept as text. The columns of a compound one are ordinary covariates.
     own = [names.time, names.finding, names.baseline, *(names.person if len(names.person) == 1 else ())]
@@ -153,7 +92,8 @@ def _people(
     facts |= {name: replace(facts[name], changes=each.people) for name, each in changed.items() if not each.with_time}
     of_changes, remarks = changes.in_words(changed, int(np.sum(by_person.size() > 1)))
     notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *of_changes]
-    notes += _of_losses(visits, fate, flow)
+    notes += [*fates.doubts(visits, flow), *ends.doubts(table, names.finding, visits.frame, used)]
+    notes += [*ties.doubts(table, visits.frame, others), *recalls.doubts(used)]
     remarks = [*first.remarks, *remarks, *([times.IN_YEARS] if visits.dated else [])]
     if len(names.person) == 1:
         covariates.insert(0, names.person[0], pd.Categorical(ids))
@@ -161,9 +101,10 @@ def _people(
     history = _history(table, used, [*changed, *([] if visits.dated else [names.time])])
     history = replace(history, truncated=_selected(history, visits, state.index, prevalent, truncated))
     rows = RowNames(np.arange(1, len(state) + 1), ids, "person")
-    data = Data(left, right, state.to_numpy(), covariates, rows, (), flow, _facts=facts, _history=history)
+    data = Data(left, right.to_numpy(), state.to_numpy(), covariates, rows, (), flow, _facts=facts, _history=history)
     data, of_survey = survey_columns.attach(data, survey and survey.take(state.index.to_numpy()))
     remarks += of_survey
+    data = replace(data, _if_symptomatic=tuple(recalls.if_symptomatic(used)))
     return replace(data, notes=(*notes, *checks.of_any(data), *remarks), _remarks=tuple(remarks))
 
 
@@ -183,6 +124,15 @@ def read_visits(
     baseline: str | float | None = None,
     prevalent: str = "refuse",
     truncated: bool = False,
+    entry: str | None = None,
+    ends: Iterable[Any] = (),
+    events: Mapping[str, Any] | None = None,
+    linked: Source | None = None,
+    positive: Iterable[Any] | Mapping[Any, int] = (),
+    window: float | None = None,
+    test: str | None = None,
+    ties: str = "refuse",
+    interval_censored: Iterable[Any] = (),
     count: str | None = None,
     weights: str | None = None,
     cluster: str | Sequence[str] | None = None,
@@ -208,6 +158,17 @@ def read_visits(
             `prevalent` part, the model takes everyone to be healthy then.
         prevalent: "refuse", "exclude" or "keep" people who are already abnormal at baseline.
         truncated: only people whose first test was negative were enrolled. The fit allows for that.
+        entry: a column with the time at which each person came under observation, untested and without symptoms.
+        ends: untested findings that end follow-up, such as death. Later rows are counted and left out.
+        events: columns of times to their findings, as in {"dx_age": "cancer", "exit_age": "exit"}.
+        linked: a second table with the same IDs. It has the columns of `events`, or else `time` and `finding`.
+        positive: findings of a screen that is positive only if a diagnosis follows within `window`. It then has the
+            diagnosis's state, or the one that a mapping such as {"recall": 2} gives.
+        window: in the unit of time. Without `positive`, a finding of state 2 this soon after a test is that test's.
+        test: the column that tells apart several tests at one time.
+        ties: for other rows at one time: "refuse"; "ordered", if times are rounded and a negative test or entry
+            came before the finding; or "worst", to keep the gravest.
+        interval_censored: findings of state 3 whose symptoms began at some time since the person's row before.
         count: a column with the number of alike people that each history stands for.
         weights: a column of sampling weights, such as the inverse of the chance of being sampled.
         cluster, strata: the columns of the sampling design; several may name one together.
@@ -220,45 +181,67 @@ def read_visits(
     return data
 
 
-def visits_in(
-    source: Source,
-    *,
-    person: wide.Names,
-    time: wide.Names,
-    finding: wide.Names,
-    states: Mapping[Any, int] | None = None,
-    ignore: Iterable[Any] = (),
-    untested: Iterable[Any] = (),
-    baseline: str | float | None = None,
-    prevalent: str = "refuse",
-    truncated: bool = False,
-    count: str | None = None,
-    weights: str | None = None,
-    cluster: str | Sequence[str] | None = None,
-    strata: str | Sequence[str] | None = None,
-    date_format: str | None = None,
-    **file_options: str | None,
-) -> Data:
-    """`read_visits` with no warnings. Its doubts are among the notes."""
-    choose("prevalent option", prevalent, ("refuse", "exclude", "keep"))
-    meanings, truncated = Meanings(states, _as_list(ignore), _as_list(untested)), yes_or_no("truncated", truncated)
-    asked = (person, time, finding, baseline)
-    expected = [name for given in asked if isinstance(given, str | list | tuple) for name in wide.as_list(given)]
-    table = open_table(source, expected, **file_options)
+def _meanings(asked: dict[str, Any]) -> Meanings:
+    positive, window = asked["positive"], asked["window"]
+    positive = dict(positive) if isinstance(positive, Mapping) else dict.fromkeys(_as_list(positive), 1)
+    if any(state not in (1, 2, 3) for state in positive.values()):
+        raise DataError(f"positive must list findings, or map each to state 2 or 3, not {positive!r}.")
+    if positive and window is None:
+        raise DataError("positive needs window= (--window): the longest time from such a screen to its diagnosis.")
+    lists = {name: _as_list(asked[name]) for name in ("ignore", "untested", "ends", "interval_censored")}
+    lists["untested"] += [_ENTRY] * (asked["entry"] is not None)
+    window, tied = window and within("window", window), choose("ties option", asked["ties"], ties.TIES)
+    return Meanings(asked["states"], **lists, positive=positive, window=window, ties=tied)
+
+
+def _long_table(source: Source, asked: dict[str, Any]) -> tuple[events.Joined, Columns]:
+    """With one row for each visit and each event."""
+    named = [asked[role] for role in ("person", "time", "finding", "baseline")]
+    expected = [name for given in named if isinstance(given, str | list | tuple) for name in wide.as_list(given)]
+    text_options = {name: asked[name] for name in ("encoding", "decimal")}
+    table = open_table(source, expected, sheet=asked["sheet"], **text_options)
     columns = list(table.frame.columns)
-    ids = wide.find_columns("person", person, columns)
-    if isinstance(baseline, str):
-        baseline = find_column(baseline, columns, "Check baseline= (--baseline).")
-    rounds = wide.paired(time, finding, columns)
+    ids = wide.find_columns("person", asked["person"], columns)
+    baseline, test = (
+        find_column(asked[role], columns, f"Check {role}= (--{role}).") if isinstance(asked[role], str) else asked[role]
+        for role in ("baseline", "test")
+    )
+    rounds = wide.paired(asked["time"], asked["finding"], columns)
     if len(rounds) > 1:
         identity.refuse_repeats(table, ids)
     table, time, finding = wide.as_visits(table, rounds, keep=baseline)
-    names = Columns(ids, time, finding, baseline)
-    visits = read_visit_table(table, names, meanings, date_format)
-    sampling = {"count": count, "weights": weights, "cluster": cluster, "strata": strata}
-    of_survey = survey_columns.find(table, sampling, [*ids, time, finding, baseline])
+    if not isinstance(in_columns := asked["events"] or {}, Mapping):
+        raise DataError(f"events must map columns to findings, as in {{'dx_age': 'cancer'}}, not {in_columns!r}.")
+    in_columns = {**in_columns, **({} if asked["entry"] is None else {asked["entry"]: _ENTRY})}
+    names = Columns(ids, time, finding, baseline, test)
+    return events.join(table, names, in_columns, asked["linked"], **text_options), names
+
+
+def _check_entry(table: Table, names: Columns, visits: Visits) -> None:
+    frame = visits.frame
+    is_entry = (table.frame[names.finding] == _ENTRY).to_numpy(bool)[frame.index]
+    entered = frame["time"].where(is_entry).groupby(frame["person"]).transform("min")
+    if len(early := frame["person"][frame["observed"] & (frame["time"] < entered)].unique()):
+        raise DataError(
+            f"{len(early):,} people have rows before their entry: {listing(visits.ids[early])}. A history is followed "
+            "from its first row, so correct the entry, or remove those rows."
+        )
+
+
+def visits_in(source: Source, **given: Any) -> Data:
+    """`read_visits` with no warnings. Its doubts are among the notes."""
+    asked = (read_visits.__kwdefaults__ or {}) | given
+    prevalent = choose("prevalent option", asked["prevalent"], ("refuse", "exclude", "keep"))
+    meanings, truncated = _meanings(asked), yes_or_no("truncated", asked["truncated"])
+    (table, is_event, strangers), names = _long_table(source, asked)
+    visits = read_visit_table(table, names, meanings, asked["date_format"], is_event, asked["count"] is not None)
+    if asked["entry"] is not None:
+        _check_entry(table, names, visits)
+    taken = [*names.person, names.time, names.finding, names.baseline]
+    of_survey = survey_columns.find(table, {role: asked[role] for role in ARRAYS}, taken)
     survey, problems = survey_columns.read(table, of_survey, visits.frame["person"].sort_index().to_numpy())
     if problems:
         raise DataError(*problems)
-    data = _people(table, names, visits, prevalent, truncated, survey)
-    return replace(data, synthetic=is_synthetic(source), _wording=wording_of(states, time, visits.dated, baseline))
+    data = _people(table, names, visits._replace(strangers=strangers), prevalent, truncated, survey)
+    wording = wording_of(asked["states"], names.time, visits.dated, names.baseline)
+    return replace(data, synthetic=is_synthetic(source), _wording=wording)

@@ -60,9 +60,8 @@ def paired(time: Names, finding: Names, columns: Sequence[str]) -> list[tuple[st
     return list(zip(times, findings, strict=True))
 
 
-def _stacked(table: Table, names: Sequence[str]) -> pd.Series:
+def stacked(columns: Sequence[pd.Series]) -> pd.Series:
     """Rounds that nobody attended have no type of their own, and must not change that of the others."""
-    columns = [table.frame[name] for name in names]
     dtypes = {column.dtype for column in columns if column.notna().any()}
     if len(dtypes) == 1 and (dtype := dtypes.pop()).kind in "Mmf":
         return pd.concat(
@@ -86,7 +85,7 @@ def as_visits(table: Table, rounds: list[tuple[str, str]], keep: object) -> tupl
     if any(merged[code] != text for each in labels for code, text in each.items()):
         raise DataError(f"The columns {finding!r} label one code in different ways. Give them all the same labels.")
 
-    when, what = _stacked(table, times), _stacked(table, findings)
+    when, what = (stacked([table.frame[name] for name in names]) for names in (times, findings))
     attended = (~cells.is_missing(when) | ~cells.is_missing(what)).reshape(len(rounds), -1)
     attended[0] |= ~attended.any(axis=0)  # so that a person with no visit at all is still accounted for
     row, round_ = np.nonzero(attended.T)

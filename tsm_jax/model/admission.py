@@ -4,8 +4,17 @@ import numpy as np
 
 from tsm_jax import limits
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, history_of, is_truncated, last_visits, own_history, row_names, survey_of
-from tsm_jax.data.history import UNTESTED
+from tsm_jax.data.cohort import (
+    Data,
+    doubts_if_symptomatic,
+    history_of,
+    is_truncated,
+    last_visits,
+    own_history,
+    row_names,
+    survey_of,
+)
+from tsm_jax.data.history import ALSO_MISSED, UNTESTED
 from tsm_jax.errors import DataError, listing
 from tsm_jax.model.statement import Model, extensions, probabilities
 
@@ -53,6 +62,16 @@ def lacking_histories(model: Model, data: Data) -> list[str]:
     ]
 
 
+def _missed_at_finding(model: Model, data: Data) -> np.ndarray:
+    """The people with a negative test at the time of their finding, if the model has no place for that."""
+    history, acting = history_of(data), probabilities(model)
+    missed = np.isin(history.finding, (1, ALSO_MISSED)) & (history.time == data.right[history.person])
+    of_state2 = acting.get("test_sensitivity", 1)
+    of_state3 = 1 if model.symptomatic else acting.get("state3_sensitivity", of_state2)
+    is_certain = np.where(data.state == 3, of_state3 == 1, of_state2 == 1)
+    return is_certain & (np.bincount(history.person[missed], minlength=len(data)) > 0)
+
+
 def _impossible(model: Model, data: Data) -> list[str]:
     history, acting, at_baseline = history_of(data), probabilities(model), data.right == 0
     in_state3, prevalent = acting.get("prevalent_state3", 0), "prevalent" in acting
@@ -74,9 +93,23 @@ def _impossible(model: Model, data: Data) -> list[str]:
             "Leave prevalent_state3 out, and it is estimated.",
         ),
         (
+            _missed_at_finding(model, data),
+            "have a negative test at the time of their finding, which this model rules out",
+            "Add test_sensitivity (--part test_sensitivity); or read the data with ties='worst' in place of test=.",
+        ),
+        (
+            np.zeros(1, bool)
+            if history.interval_censored is None
+            else history.interval_censored & (not model.symptomatic),
+            "have symptoms within an interval, which this model would take for the finding of a test",
+            "Give symptomatic=True (--symptomatic).",
+        ),
+        (
             (history.finding[history.first] == 3) & model.symptomatic,
             "begin with state 3, but with symptomatic=True people join without symptoms",
-            "Add an untested row for when each came under observation, or remove those who had symptoms by then.",
+            " ".join(doubts_if_symptomatic(data))
+            or "Add an untested row for when each came under observation, or remove those who had symptoms by then. "
+            "If times are rounded, read them with ties='ordered' (--ties ordered).",
         ),
         (
             (history.negatives + (data.state > 1) > limits.HISTORY_TESTS)

@@ -5,12 +5,12 @@ import pandas as pd
 
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import cells, outliers
-from tsm_jax.data.cohort import Data, facts, history_of, people_in, survey_of, weighed
+from tsm_jax.data.cohort import Data, doubts_if_symptomatic, facts, history_of, people_in, survey_of, weighed
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
-from tsm_jax.model import distributions, survey_cautions
+from tsm_jax.model import distributions, survey_cautions, visit_columns
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.extent import gaps_to_findings
 from tsm_jax.model.statement import probabilities, regressions
@@ -161,6 +161,26 @@ def _of_prevalence(structure: Structure, data: Data) -> list[str]:
     ]
 
 
+def _of_first_tests(structure: Structure, data: Data) -> list[str]:
+    """People who were enrolled for a negative first test, some time after baseline, look healthier than they are."""
+    history, counts = history_of(data), survey_of(data).count
+    first, by_test = history.first_test, visit_columns.is_test(history, structure.model.symptomatic)
+    at_risk = by_test[first] & ~history.truncated & (history.time[first] > 0)
+    later = by_test & (np.arange(len(by_test)) > first[history.person])
+    if not history.complete or not later.any() or np.any(history.finding[first][at_risk] > 1):
+        return []
+    gaps = np.diff(history.time, prepend=0)
+    share = np.average(history.finding[later] > 1, weights=counts[history.person[later]])
+    long_enough = at_risk & (history.time[first] >= np.median(gaps[later]))
+    if (expected := share * counts[long_enough].sum()) < 3 * _FEW:
+        return []
+    return [
+        f"All {counts[at_risk].sum():,} first tests after baseline are negative, where the later tests' yield would "
+        f"give {expected:,.0f} findings or more. If only people with a negative first test were enrolled, the fit is "
+        "far off: read the data with truncated=True (--truncated)."
+    ]
+
+
 def _of_exits(structure: Structure, data: Data) -> list[str]:
     """Counting symptoms after a last test, but not the time that others spent without them, overstates the disease."""
     history = history_of(data)
@@ -170,7 +190,7 @@ def _of_exits(structure: Structure, data: Data) -> list[str]:
         f"No history ends with an exit, so all {people_in(data, data.state == 1):,} people without a finding count as "
         "followed only until their last test. If symptoms were recorded for longer, onset comes out too fast and the "
         "sojourn time too short, perhaps by half. Add a row for the end of each person's follow-up, and name its "
-        "finding in untested= (--untested), not in ignore=."
+        "finding in ends= (--ends) or untested=, not in ignore=."
     ]
 
 
@@ -179,9 +199,10 @@ def _said(data: Data, opening: str) -> bool:
 
 
 def cautions(structure: Structure, data: Data) -> list[str]:
-    of_outcomes = _of_onset, _of_negatives, _of_progression, _of_gaps, _of_prevalence, _of_exits
+    of_outcomes = _of_onset, _of_negatives, _of_progression, _of_gaps, _of_prevalence, _of_first_tests, _of_exits
     of_people = [
         note for check in (*of_outcomes, _of_factors, _of_covariates) for note in check(structure, weighed(data))
     ]
     of_survey = [*survey_cautions.of_design(data), *survey_cautions.of_terms(structure, data)]
+    of_people += doubts_if_symptomatic(data) if structure.model.symptomatic else ()
     return [*of_people, *_of_priors(structure), *of_survey]

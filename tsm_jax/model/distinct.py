@@ -46,5 +46,6 @@ def distinct(model: Model, data: Data, by_history: bool = False) -> Distinct:
         history = history_of(data)
         visits = _hashes([history.time, history.finding, *(column for _, column in history.columns.items())])
         columns += [np.add.reduceat(visits, history.first), history.truncated]
+        columns += [] if history.interval_censored is None else [history.interval_censored]
     _, first, kind = np.unique(_hashes(columns), return_index=True, return_inverse=True)
     return Distinct(select(data, first), np.bincount(kind, weights), kind)

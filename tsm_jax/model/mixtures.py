@@ -8,7 +8,7 @@ import numpy as np
 from tsm_jax import limits
 from tsm_jax.core.arrays import namespace
 from tsm_jax.core.tiles import Close, Form, Move, Seen
-from tsm_jax.data.history import History
+from tsm_jax.data.history import ALSO_FOUND, History
 from tsm_jax.errors import DataError
 from tsm_jax.model.statement import Model, probabilities
 
@@ -67,9 +67,9 @@ def all_factors(model: Model, history: History) -> tuple[Factors, dict[Form, Any
     people, finding = xp.arange(len(history.first)), xp.maximum(history.finding[history.last], 1)
     whole = Factors(people, history.negatives, history.last, finding, xp.ones(len(people)))
     first = xp.where(history.truncated, history.first_test, history.first)
-    selection = Factors(people, history.truncated.astype(int), first, xp.ones_like(finding), -whole.weight)
+    selection = Factors(people, history.selecting, first, xp.ones_like(finding), -whole.weight)
     selects = history.truncated | (model.symptomatic & (history.time[first] > 0))
-    informative = ~history.truncated | (first < history.last)
+    informative = ~history.truncated | (first + history.selecting <= history.last)
     informative &= model.symptomatic | (history.negatives > 0) | (finding > 1)
     factors = Factors(*map(xp.concatenate, zip(whole, selection, strict=True)))
     counts = xp.concatenate([informative, informative & selects])
@@ -78,6 +78,9 @@ def all_factors(model: Model, history: History) -> tuple[Factors, dict[Form, Any
         forms = {Form.HEALTHY: factors.finding == 1, Form.PAST_ONSET: factors.finding > 1}
     elif model.symptomatic:
         forms = {Form.STATES: factors.finding < 3, Form.SYMPTOMS: factors.finding == 3}
+        if history.interval_censored is not None:
+            forms[Form.SYMPTOMS_BETWEEN] = forms[Form.SYMPTOMS] & history.interval_censored[factors.person]
+            forms[Form.SYMPTOMS] &= ~forms[Form.SYMPTOMS_BETWEEN]
     elif "state3_sensitivity" in probabilities(model):
         forms = {Form.STATES: factors.finding > 0}
     else:
@@ -118,7 +121,7 @@ class _Negatives:
 
 def _one_each(factors: Factors, form: Form) -> Mixtures:
     xp, count = namespace(factors), len(factors.person)
-    found = (factors.finding > 1) & (form is not Form.SYMPTOMS)
+    found = (factors.finding > 1) & (form not in (Form.SYMPTOMS, Form.SYMPTOMS_BETWEEN))
     return Mixtures(
         xp.arange(count), factors.negatives, factors.end, factors.finding, found, found & False, xp.zeros(count)
     )
@@ -142,6 +145,25 @@ def _by_gap_of_state3(factors: Factors, history: History, certain: bool, room: i
     return Mixtures(factor, negatives, end, seen, seen == Seen.STATE2, seen == Seen.STATE3, close)
 
 
+def subtracts(model: Model, form: Form) -> bool:
+    """Whether some steps take one cell from another."""
+    return "state3_sensitivity" in probabilities(model) or form is Form.SYMPTOMS_BETWEEN
+
+
+def _with_companions(steps: Steps, history: History, own: Mixtures, beyond: np.ndarray) -> Steps:
+    """A step that is `beyond` its mixture's own is for a companion. Given the state, that is one more toss."""
+    xp, is_extra, by_state3_test = namespace(steps), beyond > 0, own.close == Close.STATE3_FOUND
+    row = own.end - beyond.clip(min=0)
+    found = history.finding[row] == ALSO_FOUND
+    close = xp.where(by_state3_test, xp.where(found, Close.ALSO_FOUND, Close.ALSO_MISSED), steps.close)
+    return steps._replace(
+        move=xp.where(is_extra, xp.where(found, Move.FOUND, Move.MISSED), steps.move).astype(np.int8),
+        close=xp.select([is_extra, by_state3_test & (beyond == 0)], [close, own.close], steps.close).astype(np.int8),
+        test_row=xp.where(is_extra, row, steps.test_row),
+        closing_row=row,
+    )
+
+
 def steps_of(model: Model, history: History, factors: Factors, form: Form, room: int | None = None) -> Steps:
     xp, acting, negative = namespace(factors), probabilities(model), _Negatives(history)
     if "state3_sensitivity" in acting:
@@ -149,22 +171,32 @@ def steps_of(model: Model, history: History, factors: Factors, form: Form, room:
     else:
         mixtures = _one_each(factors, form)
     misses = "test_sensitivity" in acting
-    lengths = 1 + misses * (mixtures.negatives + mixtures.found)
+    own_steps = 1 + misses * (mixtures.negatives + mixtures.found)
+    may_miss = (misses & mixtures.found) | (mixtures.close == Close.STATE3_FOUND)
+    lengths = own_steps + may_miss * history.companions[factors.person[mixtures.factor]]
     mixture, place = _ragged(lengths, room)
     own = Mixtures(*(column[mixture] for column in mixtures))
     person, found = factors.person[own.factor], place > own.negatives
     worked = xp.minimum(place, own.negatives) if misses else own.negatives
-    left = xp.where(worked > 0, history.time[negative(person, worked)], 0)
-    subtracts = own.since_last_test & (worked < own.negatives)
-    return Steps(
+    worked_row = negative(person, worked)
+    left = xp.where(worked > 0, history.time[worked_row], 0)
+    if form is Form.SYMPTOMS_BETWEEN:
+        earlier = xp.where(history.time[own.end - 1] > left, history.time[own.end - 1], np.nan)
+    else:
+        last_test = history.time[negative(person, own.negatives)]
+        earlier = xp.where(own.since_last_test & (worked < own.negatives), last_test, np.nan)
+    steps = Steps(
         factor=own.factor,
         move=xp.select([place == 0, found], [Move.START, Move.FOUND], Move.NEGATIVE).astype(np.int8),
         left=left,
         right=left if form is Form.HEALTHY else history.time[own.end],
         unseen=(worked == 0) & ("prevalent" in acting),
-        seen=(own.seen * (form is Form.STATES)).astype(np.int8),
-        earlier=xp.where(subtracts, history.time[negative(person, own.negatives)], np.nan),
+        seen=(own.seen * (form in (Form.STATES, Form.SYMPTOMS_BETWEEN))).astype(np.int8),
+        earlier=earlier,
         close=xp.where(place == lengths[mixture] - 1, own.close, Close.NOT_YET).astype(np.int8),
-        test_row=xp.where(found, own.end, negative(person, worked)),
+        test_row=xp.where(found, own.end, worked_row),
         closing_row=own.end,
     )
+    if room is not None or not history.companions.any():  # a simulated cohort has none
+        return steps
+    return _with_companions(steps, history, own, place + 1 - own_steps[mixture])

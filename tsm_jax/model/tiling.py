@@ -18,8 +18,7 @@ from tsm_jax.data.history import History
 from tsm_jax.errors import DataError
 from tsm_jax.inference.devices import on_cpu
 from tsm_jax.model import visit_columns
-from tsm_jax.model.mixtures import Factors, Steps, all_factors, steps_of
-from tsm_jax.model.statement import probabilities
+from tsm_jax.model.mixtures import Factors, Steps, all_factors, steps_of, subtracts
 from tsm_jax.model.structure import Structure
 
 _STEPS_PER_CELL = 8
@@ -132,7 +131,7 @@ def assembled(
     opens, weight = is_edge[:-1], factors.weight[steps.factor] * is_edge[1:]
     rows = {"test_sensitivity": steps.test_row[at.step], "state3_sensitivity": steps.closing_row[at.step]}
     holder, left = person[at.step_of_cell], steps.left[at.step_of_cell]
-    has_sums = "state3_sensitivity" in probabilities(structure.model)
+    has_sums = subtracts(structure.model, form)
     return Tiles(
         designs=tuple(_by_tile(part, designs[part.name], rows.get(part.name, holder)) for part in structure.parts),
         person=person[at.step],
@@ -169,7 +168,7 @@ def _group(
     person, lengths = factors.person[steps.factor], np.bincount(steps.factor)
     cells, ends, longest = _Cells.of(steps, kinds[person]), np.cumsum(lengths), int(lengths.max())
     count = len(person)
-    has_sums = "state3_sensitivity" in probabilities(structure.model)
+    has_sums = subtracts(structure.model, form)
     if like is None:
         most_cells = max(_usual_cells(form.needs_quadrature, cells.distinct), power_of_two(longest * (1 + has_sums)))
         most_steps = most_cells * min(_STEPS_PER_CELL, power_of_two(0.9 * count / cells.distinct))

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "tsm_jax fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Stored(NamedTuple):
@@ -132,7 +132,7 @@ def posterior(structure: Structure, parameters: np.ndarray) -> dict[str, Variabl
 
 def _dimensions(name: str, array: np.ndarray) -> tuple[str, ...]:
     shared = {"draws": ["chain", "draw"], "state": ["chain"]}.get(name.partition("_")[0], []) if "_" in name else []
-    if name in (*OUTCOMES, "row", "truncated") or name.startswith(("covariate_", "survey_")):
+    if name in (*OUTCOMES, "row", "truncated", "interval_censored") or name.startswith(("covariate_", "survey_")):
         shared = ["person"]
     if name.startswith("visit_"):
         shared = ["visit"]

@@ -47,15 +47,16 @@ def pack(data: Data) -> tuple[dict[str, Any], Arrays]:
         return record, arrays
     per_visit, of_visits = _pack_table(history.columns, "visit_covariate")
     of_visits |= {f"visit_{name}": getattr(history, name) for name in _OF_VISITS} | {"truncated": history.truncated}
+    if history.interval_censored is not None:
+        of_visits["interval_censored"] = history.interval_censored
     return record | {"history": {"columns": per_visit, "complete": history.complete}}, arrays | of_visits
 
 
 def _unpack_history(record: dict[str, Any], arrays: Arrays) -> History:
     person, time, finding = (arrays[f"visit_{name}"] for name in _OF_VISITS)
     columns = _unpack_table(record["columns"], arrays, "visit_covariate", len(time))
-    return History(
-        person.astype(int), time, finding.astype(int), arrays["truncated"].astype(bool), columns, record["complete"]
-    )
+    flags = {name: arrays[name].astype(bool) for name in ("truncated", "interval_censored") if name in arrays}
+    return History(person.astype(int), time, finding.astype(int), columns=columns, complete=record["complete"], **flags)
 
 
 def unpack(record: dict[str, Any], arrays: Arrays, structure: Structure, remarks: list[str]) -> Data:

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from tsm_jax.data.cohort import Data, survey_of, weighed
+from tsm_jax.data.history import History
 from tsm_jax.errors import DataError
 from tsm_jax.inference import devices
 from tsm_jax.model.admission import has_histories
@@ -29,6 +30,8 @@ _STATE2, _STATE3, _UNTESTED = 0, _ROUNDS, 2 * _ROUNDS
 """A person's counts: from these places on, each state by round; then symptoms before any test, and by stretch."""
 _DRAWS, _PEOPLE = 200, 400
 _ENOUGH = 10
+_EXACT = 12
+"""Times of symptoms with fewer different values are too few, or too rounded, to be split into stretches."""
 
 
 class _Group(NamedTuple):
@@ -45,6 +48,15 @@ def _at_risk_from(screened: Screened, people: np.ndarray, done: np.ndarray | int
     return screened.history.time[rows]
 
 
+def _likely_times(history: History) -> np.ndarray:
+    """Of every row. Someone with symptoms within an interval was at risk for about half of it."""
+    times = history.time.copy()
+    if history.interval_censored is not None:
+        rows = history.last[history.interval_censored]
+        times[rows] = (times[rows - 1] + times[rows]) / 2
+    return times
+
+
 def _symptoms(unfound: Unfound, begin: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, States]:
     """The cumulative hazards (draws, people, stretches), and the states at the end."""
     states = [unfound.states(np.minimum(begin + cut, end)) for cut in (0, *cuts, np.inf)]
@@ -55,9 +67,9 @@ def _symptoms(unfound: Unfound, begin: np.ndarray, end: np.ndarray, cuts: np.nda
 def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Means and variances of the counts, (2, draws, people, slots). What selected a person is left out."""
     history, moments = screened.history, np.zeros((2, len(risks.draws), len(everyone), _UNTESTED + len(cuts) + 2))
-    symptomatic = screened.structure.model.symptomatic
+    symptomatic, times = screened.structure.model.symptomatic, _likely_times(history)
     for done, places, unfound in screened.follow(risks, everyone):
-        counts = (done > 0) | ~history.truncated[everyone[places]]
+        counts = done >= history.selecting[everyone[places]]
         counts &= symptomatic | (screened.tests[everyone[places]] > done)
         if not counts.any():
             continue
@@ -67,7 +79,7 @@ def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: np.n
         rows[tested] = screened.test_row(people[tested], done)
         if symptomatic:
             stretches, first = (cuts, _UNTESTED + 1) if done else (cuts[:0], _UNTESTED)
-            hazards, now = _symptoms(unfound, _at_risk_from(screened, people, done), history.time[rows], stretches)
+            hazards, now = _symptoms(unfound, _at_risk_from(screened, people, done), times[rows], stretches)
             moments[:, :, places, first : first + len(stretches) + 1] += hazards
         else:
             now = unfound.states(history.time[rows])
@@ -90,9 +102,11 @@ def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, np.nd
     if model.symptomatic:
         slot[finding == 3], after_test = _UNTESTED, (finding == 3) & (history.negatives > 0)
         since = (history.time[history.last] - _at_risk_from(screened, everyone, history.negatives))[after_test]
-        if len(since):
+        if len(np.unique(since.round(6))) >= _EXACT and history.interval_censored is None:
             stretch, cuts = goodness.binned(since, since, people[after_test], 4)
             slot[after_test], names = _UNTESTED + 1 + stretch.codes, list(stretch.categories)
+        else:
+            slot[after_test] = _UNTESTED + 1
     counts = np.zeros((len(everyone), _UNTESTED + len(cuts) + 2))
     counts[everyone[finding > 1], slot[finding > 1]] = 1
     return counts, cuts, names

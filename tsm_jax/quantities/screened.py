@@ -9,7 +9,7 @@ import numpy as np
 
 from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data, history_of
-from tsm_jax.data.history import History
+from tsm_jax.data.history import UNTESTED, History
 from tsm_jax.model import tiling, visit_columns
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.risks import Risks, Sensitivities
@@ -30,7 +30,9 @@ class Screened:
 
     @cached_property
     def _test_rows(self) -> np.ndarray:
-        return np.flatnonzero(visit_columns.is_test(self.history, self.structure.model.symptomatic))
+        """Up to the first that found something."""
+        is_test = visit_columns.is_test(self.history, self.structure.model.symptomatic)
+        return np.flatnonzero(is_test & (self.history.finding > UNTESTED))
 
     @cached_property
     def tests(self) -> np.ndarray:

@@ -42,6 +42,9 @@ class _Histories(NamedTuple):
     last: Array
     negatives: Array
     first_test: Array
+    companions: Array
+    selecting: Array
+    interval_censored: None = None
 
     @classmethod
     def of(cls, rounds: programme.Rounds, truncated: bool) -> "_Histories":
@@ -50,7 +53,8 @@ class _Histories(NamedTuple):
         last = first + count - 1 - jnp.argmax(rounds.attended[::-1], axis=0)
         first_test = jnp.where(is_test.any(axis=0), first + jnp.argmax(is_test, axis=0), last)
         flat = rounds.time.T.ravel(), findings.T.ravel()
-        return cls(*flat, jnp.full(n, truncated), first, last, jnp.sum(findings == 1, axis=0), first_test)
+        selected, negatives = jnp.full(n, truncated), jnp.sum(findings == 1, axis=0)
+        return cls(*flat, selected, first, last, negatives, first_test, 0 * negatives, selected.astype(int))
 
 
 @dataclass(frozen=True, eq=False)
