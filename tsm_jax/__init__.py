@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tsm_jax.data.cohort import Data
     from tsm_jax.data.life.reading import read_life_table
     from tsm_jax.data.reading import read
+    from tsm_jax.data.rounds import read_rounds
     from tsm_jax.data.visits import read_visits
     from tsm_jax.fits.bayes import Fit
     from tsm_jax.fits.loading import load
@@ -43,6 +44,7 @@ _MODULES = {
     "model.statement": ["Model"],
     "data.life.reading": ["read_life_table"],
     "data.reading": ["read"],
+    "data.rounds": ["read_rounds"],
     "data.visits": ["read_visits"],
     "fits.bayes": ["Fit"],
     "fits.ml": ["MLFit"],
@@ -66,7 +68,7 @@ __all__ = [
     "cache_programs", "compare", "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml",
     "frontier", "grid", "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model",
     "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "pure", "read", "read_life_table",
-    "read_visits", "simulate",
+    "read_rounds", "read_visits", "simulate",
 ]  # fmt: skip
 
 

@@ -1,11 +1,13 @@
 """What to fit: a config file, overridden by flags."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import reading
 from tsm_jax.data.cohort import OUTCOMES, Data
+from tsm_jax.data.rounds import read_rounds
 from tsm_jax.data.survey import ARRAYS
 from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.model.built_in import BUILT_IN
@@ -27,12 +29,27 @@ _VISIT_OPTIONS = (
     "ties",
     "interval_censored",
 )
+_ROUND_COLUMNS = ("time", "screened", "found", "interval")
+_ROUND_OPTIONS = ("follow_up", "groups")
+_OF_ANY_FILE = ("baseline", "encoding", "decimal", "sheet")
 
 
 class Synthetic(Section):
     scenario: str
     n: int | None = None
     seed: int = 0
+
+
+def _flags(names: Iterable[str]) -> str:
+    return listing(f"--{name.replace('_', '-')}" for name in names)
+
+
+def _rounds(path: str, given: dict[str, Any]) -> Data:
+    if absent := _flags(name for name in _ROUND_COLUMNS if name not in given):
+        raise DataError(f"A table by round needs {_flags(_ROUND_COLUMNS)}. Add {absent}.")
+    if extra := _flags(name for name in given if name not in (*_ROUND_COLUMNS, *_ROUND_OPTIONS, *_OF_ANY_FILE)):
+        raise DataError(f"{extra} has no place in a table by round. Leave it out.")
+    return read_rounds(path, **given)
 
 
 class DataSection(Section):
@@ -59,6 +76,11 @@ class DataSection(Section):
     test: str | None = None
     ties: str | None = None
     interval_censored: list[str | int] | None = None
+    screened: str | None = None
+    found: str | None = None
+    interval: str | None = None
+    follow_up: float | None = None
+    groups: str | list[str] | None = None
     count: str | None = None
     weights: str | None = None
     cluster: str | list[str] | None = None
@@ -78,6 +100,8 @@ class DataSection(Section):
 
             design = {name: getattr(self, name) for name in ARRAYS}
             return reading.inspect(simulate(**self.simulate.model_dump()), **design)
+        if given.keys() & {*_ROUND_COLUMNS[1:], *_ROUND_OPTIONS}:
+            return _rounds(self.path, given), []
         if not given.keys() & {*_VISIT_COLUMNS, *_VISIT_OPTIONS}:
             return reading.inspect(self.path, **given)
         if absent := [f"--{name}" for name in _VISIT_COLUMNS if name not in given]:

@@ -29,7 +29,7 @@ def _predictions(loaded: Any, flags: Flags) -> pd.DataFrame:
         names = ("people", "times", "curves", "id", "encoding", "decimal", "sheet")
         return loaded.predict(**{name: flags[name] for name in names})
     try:
-        data, person = load(data_section(flags["people"], flags)), flags["person"]
+        data, person = load(data_section(flags["people"], flags | {"found": None})), flags["person"]
     except DataError as error:
         raise DataError(*error.problems, *[personal.AS_VISITS] * (flags["person"] is None)) from None
     options = {

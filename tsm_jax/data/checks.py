@@ -1,6 +1,7 @@
 """Checks on a cohort once it is read. They catch misreadings whose causes nobody has listed, and warn with counts."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ PLACE = re.compile(
 )
 _COUNT = re.compile(r"_?(counts?|freq|frequency|n_?(obs|people|persons|women|patients|subjects))_?")
 _MAYBE_COUNT = re.compile(r"n|w|wt|weights?|fweight|number|num|cases|total|people|persons|women|size")
+_OF_ROUNDS = re.compile(r"(screening_)?round|(n_|number_|women_)?screened")
 _MOST_ROWS_EACH = 50
 """A column with more rows than this for each value names studies or centres, not people."""
 
@@ -61,6 +63,14 @@ def _is_count(data: Data, name: str) -> bool:
     has_ids = any(is_named(other, _ID) and others[other].is_unique for other in others.columns)
     on_a_grid = 3 * len(np.unique([data.left, data.right])) <= len(data) and not has_ids
     return (on_a_grid or is_named(name, _COUNT)) and not pd.concat([outcomes, others], axis=1).duplicated().any()
+
+
+def hint_of_rounds(columns: Iterable[str]) -> list[str]:
+    """For a table that another reader refuses."""
+    return [
+        "If these are counts by round, give each round one row, with the numbers screened, found and with symptoms, "
+        "and use tsm.read_rounds (--screened, --found, --interval)."
+    ] * any(is_named(name, _OF_ROUNDS) for name in columns)
 
 
 def of_people(data: Data) -> list[str]:

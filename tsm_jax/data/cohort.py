@@ -1,5 +1,6 @@
 """Validated screening data: one row per person, and her whole history where that is known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -137,6 +138,10 @@ def facts(data: Data, column: str) -> Facts:
 def doubts(data: Data) -> list[str]:
     """The notes to warn of."""
     return [note for note in data.notes if note not in data._remarks]
+
+
+def with_notes(data: Data, doubts: Sequence[str] = (), remarks: Sequence[str] = ()) -> Data:
+    return replace(data, notes=(*data.notes, *doubts, *remarks), _remarks=(*data._remarks, *remarks))
 
 
 def doubts_if_symptomatic(data: Data) -> tuple[str, ...]:

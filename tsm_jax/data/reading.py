@@ -34,7 +34,7 @@ def _outcome_columns(table: Table, given: dict[str, str | None]) -> list[str]:
     if not problems and len(set(found)) < 3:
         problems.append(f"left, right and state must be three different columns, not {found}.")
     if problems:
-        raise DataError(*problems)
+        raise DataError(*problems, *checks.hint_of_rounds(columns))
     return found
 
 

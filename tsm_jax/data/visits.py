@@ -234,7 +234,8 @@ def visits_in(source: Source, **given: Any) -> Data:
     prevalent = choose("prevalent option", asked["prevalent"], ("refuse", "exclude", "keep"))
     meanings, truncated = _meanings(asked), yes_or_no("truncated", asked["truncated"])
     (table, is_event, strangers), names = _long_table(source, asked)
-    visits = read_visit_table(table, names, meanings, asked["date_format"], is_event, asked["count"] is not None)
+    is_counted = asked["count"] is not None or bool(checks.hint_of_rounds(table.frame.columns))
+    visits = read_visit_table(table, names, meanings, asked["date_format"], is_event, is_counted)
     if asked["entry"] is not None:
         _check_entry(table, names, visits)
     taken = [*names.person, names.time, names.finding, names.baseline]

@@ -41,10 +41,10 @@ def _of_history(data: Data) -> list[str]:
         return []
     if not history.complete:
         return ["Read it with entry='entry' (--entry entry), or the delayed entry is lost."]
-    if is_truncated(data) or (data.right == 0).any():
+    if is_truncated(data) or (data.right == 0).any() or history.interval_censored is not None:
         raise DataError(
-            "One row per person cannot hold truncation or findings at baseline. Leave out --out, and give the visits "
-            "themselves to tsm fit."
+            "One row per person cannot hold truncation, findings at baseline or symptoms within an interval. Leave out "
+            "--out, and give the visits themselves to tsm fit."
         )
     return []
 
