@@ -99,7 +99,10 @@ def test_return_intervals_follow_the_most_urgent_rule_that_is_met():
             "whole history",
         ),
         (lambda fit: fit.risk(read(PEOPLE.drop(columns="z")), 1), "The model needs z"),
-        (lambda fit: fit.risk(PEOPLE, 1), "read it with tsm.read_visits"),
+        (
+            lambda fit: fit.risk(PEOPLE.drop(columns="time"), 1),
+            "read as the fit's were, with baseline=0, finding='finding'",
+        ),
         (lambda fit: fit.return_intervals(read(PEOPLE), [("state3", 5, 0.1)], 5), "rules must be a list"),
         (lambda fit: fit.return_intervals(read(PEOPLE), [("state3", 5, 4, 1)], 5), "risk must be .* below 1"),
         (lambda fit: fit.return_intervals(read(PEOPLE), [("state3", 5, 0.1, 3)], 1), "at least 3"),

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -27,11 +28,11 @@ def test_at_the_truth_every_count_is_as_expected(name, truncated):
     scenario |= {"covariates": {"z": {"kind": "normal"}}, "visits": visits | {"truncated": truncated}}
     data, truth = tsm.read(tsm.simulate(scenario | {"symptomatic": world.symptomatic}, n=20_000)), fit_at(world)._result
     screened = Screened.of(truth.structure, data)
-    observed, cuts, _ = round_check._observed(screened, np.ones(20_000))
+    observed, cuts, *_ = round_check._observed(screened, np.ones(20_000))
     mean, variance = round_check._expected(screened, truth.risks.for_work(True), np.arange(20_000), cuts).sum(
         axis=(1, 2)
     )
-    assert observed.sum() == np.sum(data.state > 1) and np.sum(mean > 100) > 3
+    assert observed.sum() == 2 * np.sum(data.state > 1) and np.sum(mean > 100) > 3
     assert np.all(np.abs(observed.sum(axis=0) - mean) <= 4 * np.sqrt(variance))
 
 
@@ -70,6 +71,30 @@ def test_a_perfect_test_is_flagged_on_a_symptomatic_cohort_whose_test_finds_60_p
         with pytest.warns(tsm.FitWarning, match="does not reproduce"):
             assert tsm.fit_ml(wrong, data, starts=1).check_fit()["flagged"].any()
     assert not tsm.fit_ml(replace(perfect, test_sensitivity=P()), data, starts=1).check_fit()["flagged"].any()
+
+
+def women_whose_onset_flattens(from_age, n=200_000):
+    """Counted histories of three screens, two years apart. The hazard of onset is Weibull's until that age."""
+    rng, knee = np.random.default_rng(3), from_age - 30
+    level, at_knee = rng.exponential(size=n), (knee / 62) ** 4
+    onset = 30 + np.where(level < at_knee, 62 * level**0.25, knee + (level - at_knee) / (4 * at_knee / knee))
+    symptoms, ages = onset + rng.exponential(3, n), rng.integers(50, 73, n)[:, None] + [0, 2, 4, 6]
+    finding = np.where((onset[:, None] < ages) & (rng.random((n, 4)) < 0.85), "2", "1").astype(object)
+    finding[:, 3] = "untested"
+    finding[symptoms[:, None] < ages] = "3"
+    counted = pd.DataFrame(finding).assign(first=ages[:, 0])[finding[:, 0] != "3"].value_counts().reset_index()
+    visits = counted.reset_index().melt(["index", "first", "count"])
+    visits["t"] = visits["first"] + 2 * visits["variable"].astype(int)
+    reading = {"person": "index", "time": "t", "finding": "value", "untested": "untested", "interval_censored": [3]}
+    return tsm.read_visits(visits[["index", "t", "value", "count"]], **reading, baseline=30, count="count")
+
+
+@pytest.mark.heavy
+def test_onset_that_flattens_with_age_is_seen_by_age_and_not_by_round():
+    model = tsm.Model(tsm.AFT("weibull"), tsm.AFT("exponential"), test_sensitivity=P(), symptomatic=True)
+    with pytest.warns(tsm.FitWarning, match="does not reproduce the findings by age"):
+        tsm.fit_ml(model, women_whose_onset_flattens(60), starts=1)
+    assert not tsm.fit_ml(model, women_whose_onset_flattens(100), starts=1).check_fit()["flagged"].any()
 
 
 def test_it_needs_every_test():

@@ -172,6 +172,7 @@ def sensitivity(**flags: Any) -> None:
 @click.argument("fit", type=options.FILE)
 @click.argument("people", metavar="DATA", type=options.FILE)
 @click.option("--times", type=options.NUMBERS, help="Give risks from baseline, at these times.")
+@click.option("--ages", is_flag=True, default=None, help="With --times: they are ages, if the fit counts from an age.")
 @click.option("--curves", type=options.NAMES, default="onset,progression,total", show_default=True)
 @click.option("--id", metavar="COL", help="A column to copy into the result.")
 @click.option("--waits", type=options.NUMBERS, help="Give risks this long after each person's own negative tests.")
@@ -195,7 +196,9 @@ def predict(**flags: Any) -> None:
         raise click.UsageError("Give exactly one of --times, --waits and --rule.")
     if ("rules" in given) != ("otherwise" in given):
         raise click.UsageError("--rule and --otherwise go together.")
-    of_any = {"fit", "people", "times", "curves", "id", "encoding", "decimal", "sheet", "out", "overwrite"}
+    of_any = {"fit", "people", "times", "ages", "curves", "id", "encoding", "decimal", "sheet", "out", "overwrite"}
+    if "ages" in given and "times" not in given:
+        raise click.UsageError("--ages goes with --times. A wait counts from each person's last row.")
     if "times" in given and (extra := sorted(given - of_any)):
         raise click.UsageError(f"--{extra[0].replace('_', '-')} goes with --waits or --rule. --times needs no history.")
     _run("predict", flags, "questions")
@@ -213,6 +216,7 @@ def predict(**flags: Any) -> None:
 @click.option("--mortality", type=options.FILE, help="A life table: ages, and mx, qx, lx or hazard.")
 @options.life_table
 @click.option("--age", type=float, help="With --mortality: the age at baseline.")
+@click.option("--ages", is_flag=True, default=None, help="All times but waits are ages, if the fit counts from an age.")
 @click.option("--by-round", is_flag=True, default=None, help="With --visits: break the outcomes down by round.")
 @click.option("--min-gap", type=float, help="With --best: the shortest time between visits.")
 @click.option("--since", type=float, help="Plan the next visit for someone negative at this time.")

@@ -6,15 +6,17 @@ from typing import Any
 import pandas as pd
 
 import tsm_jax as tsm
-from tsm_jax.cli.console import Flags, echo_whole, load, say, show, write
+from tsm_jax.cli.console import Flags, echo_whole, load, say, show, tell, write
 from tsm_jax.cli.job import data_section
 from tsm_jax.cli.options import OF_LIFE_TABLE
+from tsm_jax.data.cohort import Data, recipe
 from tsm_jax.errors import DataError, is_watched, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.output import files
-from tsm_jax.quantities import personal, requests
+from tsm_jax.quantities import newcomers, requests
 
-_PERIOD = ("start", "mortality", "age")
+_PERIOD = ("start", "mortality", "age", "ages")
+_OF_THE_FILE = ("encoding", "decimal", "sheet")
 
 
 def _load(path: Path) -> Any:
@@ -24,18 +26,25 @@ def _load(path: Path) -> Any:
     return loaded
 
 
+def _people(loaded: Any, flags: Flags) -> Data:
+    """As the flags say, or else as the fit's own were read."""
+    section, structure = data_section(flags["people"], flags | {"found": None}), result_of(loaded).structure
+    if section.model_fields_set <= {"path", *_OF_THE_FILE}:
+        tell(data := newcomers.histories_in(structure, flags["people"], **_given(flags, *_OF_THE_FILE)))
+        return data
+    try:
+        return load(section)
+    except DataError as error:
+        raise DataError(*error.problems, *[newcomers.AS_VISITS] * (flags["person"] is None)) from None
+
+
 def _predictions(loaded: Any, flags: Flags) -> pd.DataFrame:
     if flags["times"] is not None:
-        names = ("people", "times", "curves", "id", "encoding", "decimal", "sheet")
-        return loaded.predict(**{name: flags[name] for name in names})
-    try:
-        data, person = load(data_section(flags["people"], flags | {"found": None})), flags["person"]
-    except DataError as error:
-        raise DataError(*error.problems, *[personal.AS_VISITS] * (flags["person"] is None)) from None
-    options = {
-        "id": flags["id"] or (None if not person or "," in person else person),
-        "found": flags["found"] or "refuse",
-    }
+        return loaded.predict(**_given(flags, "people", "times", "curves", "id", "ages", *_OF_THE_FILE))
+    data = _people(loaded, flags)
+    person = flags["person"] or (recipe(data).arguments or {}).get("person")
+    is_one_column = isinstance(person, str) and "," not in person
+    options = {"id": flags["id"] or (person if is_one_column else None), "found": flags["found"] or "refuse"}
     if flags["rules"]:
         return loaded.return_intervals(data, flags["rules"], flags["otherwise"], **options)
     return loaded.risk(data, flags["waits"], **options)
@@ -62,9 +71,9 @@ def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
         return loaded.schedule(at=at, **_given(flags, "visits", "versus", "horizon", "by_round", *_PERIOD))
     since = [*(flags["earlier"] or ()), flags["since"]]
     if flags["waits"] is not None:
-        return loaded.next_visit(since, flags["waits"], at=at)
+        return loaded.next_visit(since, flags["waits"], at=at, **_given(flags, "ages"))
     question = {"threshold": flags["threshold"], "probability": 0.95} | _given(flags, "probability")
-    wait = loaded.longest_wait(since, **question, at=at)
+    wait = loaded.longest_wait(since, **question, at=at, **_given(flags, "ages"))
     return pd.DataFrame([{"since": flags["since"], **question, "longest_wait": wait}])
 
 
@@ -75,7 +84,7 @@ def schedule(flags: Flags) -> bool:
         plots = ["schedule.png", *["overdiagnosis.png"] * bool(flags["mortality"] or loaded.model.indolent)]
         files.prepare(flags["out"], ["schedule.csv", *plots * searching], flags["overwrite"])
     times = flags["visits"] or [flags["since"] or flags["horizon"] or 0]
-    if age := result_of(loaded).structure.wording.age:
+    if (age := result_of(loaded).structure.baseline_age) and not flags["ages"]:
         say(f"Times count from age {age:g}, so this is about age {listing(f'{age + time:g}' for time in times)}.")
     if choices := _given(flags, *OF_LIFE_TABLE):
         flags = flags | {"mortality": tsm.read_life_table(flags["mortality"], **choices)}

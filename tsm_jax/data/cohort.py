@@ -10,6 +10,7 @@ from tsm_jax.data.column_types import ColumnType
 from tsm_jax.data.covariates import Facts
 from tsm_jax.data.description import cohort_table
 from tsm_jax.data.history import History, implied
+from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.survey import Survey
 from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.data.wording import Wording
@@ -38,6 +39,7 @@ class Data:
     """Those of the notes that need no warning."""
     _history: History | None = None
     _wording: Wording = field(default_factory=Wording)
+    _recipe: Recipe = field(default_factory=Recipe)
     _survey: Survey | None = None
     _if_symptomatic: tuple[str, ...] = ()
     """Doubts that hold only for a model with symptoms."""
@@ -127,12 +129,22 @@ def wording(data: Data) -> Wording:
     return data._wording
 
 
+def recipe(data: Data) -> Recipe:
+    return data._recipe
+
+
 def row_names(data: Data) -> RowNames:
     return data._rows
 
 
 def facts(data: Data, column: str) -> Facts:
     return data._facts.get(match_column(column, data._facts) or "", Facts())
+
+
+def as_ids(data: Data, column: str) -> np.ndarray:
+    """A covariate, in the type that its source had."""
+    values = data.covariates[column].to_numpy()
+    return values.astype(np.int64) if facts(data, column).integers else values
 
 
 def doubts(data: Data) -> list[str]:

@@ -1,5 +1,6 @@
 """The other columns of a table as numbers or factors, with what reading learnt of each."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +27,8 @@ class Facts:
     """Words that were read as missing in a factor, and could be levels."""
     changes: int = 0
     """For how many people it changed between visits, other than by advancing with time as age does."""
+    integers: bool = False
+    """Whether its source had integers, which matters for an ID."""
 
 
 def full_labels(table: Table, name: str) -> Mapping[str, str]:
@@ -81,10 +84,22 @@ def _missing_words(raw: pd.Series, values: pd.Series) -> tuple[str, ...]:
     return tuple(label(cell) for cell in lost if isinstance(cell, str) and _could_be_a_name(cell))
 
 
+def holds_integers(table: Table, name: str) -> bool:
+    """A text file has no types, so there it is whether all are written as integers are, without leading zeros."""
+    column = table.frame[name]
+    if pd.api.types.is_bool_dtype(column) or (table.rows.kind == "index" and not pd.api.types.is_numeric_dtype(column)):
+        return False
+    codes, distinct = cells.distinct(column)
+    return bool(codes.min() >= 0) and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label(cell)) for cell in distinct)
+
+
 def facts_of(table: Table, covariates: pd.DataFrame) -> dict[str, Facts]:
     return {
         str(name): Facts(
-            full_labels(table, str(name)), _twins(table.frame[name], values), _missing_words(table.frame[name], values)
+            full_labels(table, str(name)),
+            _twins(table.frame[name], values),
+            _missing_words(table.frame[name], values),
+            integers=values.dtype == float and bool(np.all(values % 1 == 0)) and values.abs().max() < 2**53,
         )
         for name, values in covariates.items()
     }

@@ -8,9 +8,10 @@ import numpy as np
 
 from tsm_jax import limits
 from tsm_jax.data import checks, findings, survey_columns, times
-from tsm_jax.data.cohort import OUTCOMES, Data, doubts, with_survey
+from tsm_jax.data.cohort import OUTCOMES, Data, doubts, history_of, with_survey
 from tsm_jax.data.covariates import facts_of, label_notes, other_columns
 from tsm_jax.data.history import implied
+from tsm_jax.data.recipe import recipe_of
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import Table, find_column, match_column
 from tsm_jax.data.visits import visits_in
@@ -43,6 +44,7 @@ class _Intervals(NamedTuple):
     right: np.ndarray
     readable: np.ndarray
     dated: bool
+    origins: np.ndarray
     problems: list[str]
     notes: list[str]
 
@@ -56,8 +58,10 @@ def _intervals(
     problems = [*low.problems, *(high.problems or times.mismatch(low, high))]
     notes = [*low.notes, *high.notes, *times.calendar_notes(table, low, everyone, not baseline, date_format)]
     readable, left, right = ~low.unreadable & ~high.unreadable, low.values, high.values
+    origins = np.zeros(len(state))
     if baseline is not None:
         origin = times.read_baseline(table, baseline, low, date_format, everyone)
+        origins = origin.values
         if (absent := ~np.isfinite(origin.values) & ~origin.unreadable).any():
             problems.append(f"Column {baseline!r} is empty in {table.rows(absent)}. Fill it in.")
         (left, right), more = times.since(origin, low, high)
@@ -73,7 +77,7 @@ def _intervals(
         readable, left = ~everyone, np.nan * left
     stored_alike = times.stored_alike(low, high) & (low.single or high.single)
     same = np.where(state == 1, times.alike(low, high), stored_alike)
-    return _Intervals(left + 0.0, np.where(same, left, right), readable, low.dated, problems, notes)
+    return _Intervals(left + 0.0, np.where(same, left, right), readable, low.dated, origins, problems, notes)
 
 
 def _interval_problems(table: Table, names: list[str], bounds: _Intervals, data: Data) -> list[str]:
@@ -183,6 +187,11 @@ def inspect(
         joined, of_entry = _entry(table, entry, names[0], baseline, date_format, bounds)
         data = replace(data, _history=implied(data.left, data.right, data.state, joined))
         problems += of_entry
+    asked = given | {"states": states, "baseline": baseline, "entry": entry, "date_format": date_format}
+    history = history_of(data)
+    data = replace(
+        data, _recipe=recipe_of(asked, None if bounds.dated else bounds.origins, history.time[history.first])
+    )
     survey, faults = survey_columns.read(table, of_survey)
     if problems := problems + faults:
         return data if faults else with_survey(data, survey), problems

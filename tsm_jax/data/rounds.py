@@ -11,7 +11,7 @@ import pandas as pd
 
 from tsm_jax.data import cells, wide
 from tsm_jax.data.checks import is_named
-from tsm_jax.data.cohort import Data, doubts, with_notes
+from tsm_jax.data.cohort import Data, doubts, recipe, with_notes
 from tsm_jax.data.covariates import other_columns
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.table import Table, find_column
@@ -199,6 +199,7 @@ def read_rounds(
     remarks = [f"The table has {len(by_group)} groups, by {listing(grouped_by)}."] * (len(by_group) > 1)
     remarks += ["Nobody is followed after her last round, since there is no follow_up."] * (follow_up is None)
     data = replace(data, covariates=data.covariates.drop(columns=_ID), synthetic=is_synthetic(table))
+    data = replace(data, _recipe=recipe(data)._replace(arguments=None))
     data = with_notes(data, notes, remarks)
     for note in doubts(data):
         warn(note)

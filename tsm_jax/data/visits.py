@@ -1,6 +1,6 @@
 """Read visit histories."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data import cells, changes, checks, fates, identity, survey_columns, times, wide
-from tsm_jax.data.cohort import Data, doubts
-from tsm_jax.data.covariates import facts_of, label_notes, other_columns
+from tsm_jax.data.cohort import Data, doubts, history_of
+from tsm_jax.data.covariates import Facts, facts_of, holds_integers, label_notes, other_columns
 from tsm_jax.data.history import History
+from tsm_jax.data.recipe import recipe_of
 from tsm_jax.data.registry import ends, events, recalls, ties
 from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.survey import ARRAYS, Survey
@@ -97,6 +98,7 @@ def _people(
     remarks = [*first.remarks, *remarks, *([times.IN_YEARS] if visits.dated else [])]
     if len(names.person) == 1:
         covariates.insert(0, names.person[0], pd.Categorical(ids))
+        facts[names.person[0]] = Facts(integers=holds_integers(first, names.person[0]))
 
     history = _history(table, used, [*changed, *([] if visits.dated else [names.time])])
     history = replace(history, truncated=_selected(history, visits, state.index, prevalent, truncated))
@@ -231,6 +233,7 @@ def _check_entry(table: Table, names: Columns, visits: Visits) -> None:
 def visits_in(source: Source, **given: Any) -> Data:
     """`read_visits` with no warnings. Its doubts are among the notes."""
     asked = (read_visits.__kwdefaults__ or {}) | given
+    asked |= {name: list(value) for name, value in given.items() if isinstance(value, Iterator)}
     prevalent = choose("prevalent option", asked["prevalent"], ("refuse", "exclude", "keep"))
     meanings, truncated = _meanings(asked), yes_or_no("truncated", asked["truncated"])
     (table, is_event, strangers), names = _long_table(source, asked)
@@ -245,4 +248,6 @@ def visits_in(source: Source, **given: Any) -> Data:
         raise DataError(*problems)
     data = _people(table, names, visits._replace(strangers=strangers), prevalent, truncated, survey)
     wording = wording_of(asked["states"], names.time, visits.dated, names.baseline)
-    return replace(data, synthetic=is_synthetic(source), _wording=wording)
+    history = history_of(data)
+    recipe = recipe_of(asked, None if visits.dated else visits.origins, history.time[history.first])
+    return replace(data, synthetic=is_synthetic(source), _wording=wording, _recipe=recipe)

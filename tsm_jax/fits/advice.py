@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, as_ids
 from tsm_jax.data.sources import Source
 from tsm_jax.data.table import find_column
 from tsm_jax.errors import DataError, warn, yes_or_no
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import personal, plans, recall, requests, schedules, sojourn
+from tsm_jax.quantities import newcomers, personal, plans, recall, requests, schedules, sojourn
 from tsm_jax.quantities import waits as next_visits
+from tsm_jax.quantities.clock import Clock
 from tsm_jax.quantities.extrapolation import check_gaps, check_horizon
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.quantities.result import Result
@@ -36,6 +37,11 @@ class Advice:
                 "fit.risk, or give a progression."
             )
 
+    def _negative_tests(self, since: Numbers, ages: bool) -> np.ndarray:
+        clock = Clock.of(self._structure, ages)
+        clock.check(tests := next_visits.negative_tests(clock.since_baseline("since", since)))
+        return tests
+
     def sojourn(self, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
         """The mean and median time in state 2, among those who progress: statistic, estimate, lower, upper."""
         self._needs_state3("The sojourn time")
@@ -56,6 +62,7 @@ class Advice:
         mortality: Source | None = None,
         age: float | None = None,
         by_round: bool = False,
+        ages: bool = False,
     ) -> pd.DataFrame:
         """What screening at these times after baseline finds: outcome, estimate, lower, upper.
 
@@ -71,33 +78,43 @@ class Advice:
             mortality: death from other causes: a table from `read_life_table`, or a file that needs no choices.
             age: people's age at baseline, unless the fit has age as its time scale.
             by_round: give each visit and the gap before it rows of their own, with `round` and `time`.
+            ages: `visits`, `versus`, `start` and `horizon` are ages, for a fit that has age as its time scale.
         """
         if yes_or_no("by_round", by_round) and versus is not None:
             raise DataError("Two schedules do not share their rounds. Give by_round or versus, not both.")
-        period = plans.period_of(self._structure, start, mortality, age)
+        clock = Clock.of(self._structure, ages)
+        visits, versus = clock.since_baseline("visits", visits), clock.since_baseline("versus", versus)
+        horizon = clock.since_baseline("horizon", horizon)
+        period = plans.period_of(self._structure, clock.start(start), mortality, age, clock.age)
         own = plans.plan_of(self._structure, visits, horizon, period)
         asked = [own] if versus is None else plans.side_by_side(self._structure, own, versus, horizon)
+        clock.check(np.concatenate([plan.ends for plan in asked]))
         self._advising(np.concatenate([plan.gaps(self._structure) for plan in asked]), "gap")
-        table = schedules.table(self._result, asked, at, by_round, level)
+        table = clock.with_ages(schedules.table(self._result, asked, at, by_round, level))
         table.attrs["notes"] = list(period.notes)
         return table
 
-    def next_visit(self, since: Numbers, waits: Numbers, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
+    def next_visit(
+        self, since: Numbers, waits: Numbers, *, at: At = None, level: float = 0.95, ages: bool = False
+    ) -> pd.DataFrame:
         """For someone negative at time `since`, the risk of state 3 after each wait: wait, estimate, lower, upper.
 
-        Where tests can miss, earlier ones matter: give `since` the times of all her negative tests.
+        Where tests can miss, earlier ones matter: give `since` the times of all her negative tests. With `ages`,
+        those are ages.
         """
         self._needs_state3("next_visit")
-        grid, tests = requests.numbers("waits", waits), next_visits.negative_tests(self._structure, since)
+        grid, tests = requests.numbers("waits", waits), self._negative_tests(since, ages)
         risk = next_visits.risk_after(self._result, tests, grid, at)
         check_horizon(self._structure, tests[-1] + grid)
         self._advising(grid, "wait")
         return self._result.table({"wait": grid}, risk(grid), level)
 
-    def longest_wait(self, since: Numbers, threshold: float, *, at: At = None, probability: float = 0.95) -> float:
+    def longest_wait(
+        self, since: Numbers, threshold: float, *, at: At = None, probability: float = 0.95, ages: bool = False
+    ) -> float:
         """The longest wait that keeps the risk of `next_visit` under `threshold` with this probability."""
         self._needs_state3("longest_wait")
-        tests = next_visits.negative_tests(self._structure, since)
+        tests = self._negative_tests(since, ages)
         wait = next_visits.longest_wait(self._result, tests, threshold, at, probability)
         self._advising(np.array([wait]), "wait")
         return wait
@@ -112,15 +129,18 @@ class Advice:
         start: float = 0.0,
         mortality: Source | None = None,
         age: float | None = None,
+        ages: bool = False,
     ) -> list[float]:
         """The times of `visits` visits, the last at `horizon`, under which the fewest reach state 3 unfound."""
         from tsm_jax.quantities import planning
 
         self._needs_state3("best_schedule")
-        period = plans.period_of(self._structure, start, mortality, age)
-        times = planning.best_schedule(self._result, visits, horizon, at, min_gap, period)
+        clock = Clock.of(self._structure, ages)
+        horizon = clock.since_baseline("horizon", horizon)
+        period = plans.period_of(self._structure, clock.start(start), mortality, age, clock.age)
+        clock.check(times := planning.best_schedule(self._result, visits, horizon, at, min_gap, period))
         self._advising(plans.Plan(times, horizon, period).gaps(self._structure), "gap")
-        return times.tolist()
+        return clock.shown(times).tolist()
 
     def risk(
         self, data: Data | Source, waits: Numbers, *, level: float = 0.95, id: str | None = None, found: str = "refuse"
@@ -131,12 +151,13 @@ class Advice:
         test between and no death. A wait of 0 gives undetected disease now.
 
         Args:
-            data: histories with no finding yet, read with the same baseline as the fit's. `row` counts people from 1.
+            data: histories with no finding yet. A table is read as the fit's was, and read data must have its
+                baseline. `row` counts people from 1.
             id: a column to copy.
             found: "refuse" or "skip" people who have a finding.
         """
-        people, grid = personal.histories_in(data), requests.numbers("waits", waits)
-        labels = None if id is None else people.covariates[find_column(id, people.covariates.columns)].to_numpy()
+        people, grid = newcomers.histories_in(self._structure, data), requests.numbers("waits", waits)
+        labels = None if id is None else as_ids(people, find_column(id, people.covariates.columns))
         table = personal.table(self._result, people, grid, found, level)
         self._advising(grid, "wait")
         if labels is not None:

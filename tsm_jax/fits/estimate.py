@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.statement import Model
 from tsm_jax.output.style import style_of
 from tsm_jax.quantities import goodness, onset_check, requests, round_check, shares
+from tsm_jax.quantities.clock import Clock
 from tsm_jax.quantities.curves import default_times, of_group, of_people
 from tsm_jax.quantities.extrapolation import check_horizon
 from tsm_jax.quantities.quantiles import quantiles
@@ -69,7 +70,13 @@ class Estimate(Advice, ABC):
         return of_group(self._result.risks, self._result.group(at), curves, times)
 
     def cif(
-        self, times: Numbers | None = None, *, at: At = None, curves: str | Sequence[str] = CURVES, level: float = 0.95
+        self,
+        times: Numbers | None = None,
+        *,
+        at: At = None,
+        curves: str | Sequence[str] = CURVES,
+        level: float = 0.95,
+        ages: bool = False,
     ) -> pd.DataFrame:
         """Cumulative incidence: curve, time, estimate, lower, upper.
 
@@ -78,11 +85,14 @@ class Estimate(Advice, ABC):
             at: covariates to fix, such as {"hpv16": 1}. The others are averaged over the cohort.
             curves: any of "onset" (F_x), "progression" (F_t) and "total" (F_y). With the wider parts,
                 they start at the prevalence and can level off below 1.
+            ages: `times` are ages, for a fit that has age as its time scale. The table gains the column `age`.
         """
-        grid = default_times(self._structure.horizon) if times is None else requests.numbers("times", times)
-        names = requests.curve_names(self._structure, curves)
-        check_horizon(self._structure, grid)
-        return self._result.table({"curve": names, "time": grid}, self._curve_draws(grid, at, names), level)
+        clock = Clock.of(self._structure, ages)
+        grid = default_times(self._structure.horizon) if times is None else clock.grid(times)
+        names = clock.curves(curves)
+        return clock.with_ages(
+            self._result.table({"curve": names, "time": grid}, self._curve_draws(grid, at, names), level)
+        )
 
     def quantile(
         self, probabilities: Numbers = 0.5, *, at: At = None, curves: str | Sequence[str] = CURVES, level: float = 0.95
@@ -113,41 +123,49 @@ class Estimate(Advice, ABC):
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        ages: bool = False,
     ) -> pd.DataFrame:
         """Each person's risks from baseline: row, curve, time, estimate, lower, upper.
 
         `people` needs only the model's covariates. `row` counts from 1; `id` names a column to copy.
         """
         group, source = requests.new_people(self._structure, people, encoding=encoding, decimal=decimal, sheet=sheet)
-        grid, names = requests.numbers("times", times), requests.curve_names(self._structure, curves)
-        labels = None if id is None else source.frame[find_column(id, source.frame.columns)].to_numpy()
-        check_horizon(self._structure, grid)
-        table = of_people(self._result, group, names, grid, level)
+        clock = Clock.of(self._structure, ages)
+        labels = None if id is None else requests.ids_of(people, source, find_column(id, source.frame.columns))
+        table = clock.with_ages(of_people(self._result, group, clock.curves(curves), clock.grid(times), level))
         if labels is not None:
             table.insert(1, "id", labels[table["row"] - 1])
         return table
 
     def contrast(
-        self, at: At, versus: At, times: Numbers, *, curves: str | Sequence[str] = CURVES, level: float = 0.95
+        self,
+        at: At,
+        versus: At,
+        times: Numbers,
+        *,
+        curves: str | Sequence[str] = CURVES,
+        level: float = 0.95,
+        ages: bool = False,
     ) -> pd.DataFrame:
         """Risks under `at` against `versus`: measure, curve, time, estimate, lower, upper.
 
         Other covariates are standardised over the cohort. The measures are "difference" and
         "ratio", each computed draw by draw.
         """
-        grid, names = requests.numbers("times", times), requests.curve_names(self._structure, curves)
-        check_horizon(self._structure, grid)
+        clock = Clock.of(self._structure, ages)
+        grid, names = clock.grid(times), clock.curves(curves)
         first, second = (self._curve_draws(grid, setting, names) for setting in (at, versus))
         with np.errstate(divide="ignore", invalid="ignore"):
             values = np.stack([first - second, first / second], axis=1)
-            return self._result.table({"measure": ["difference", "ratio"], "curve": names, "time": grid}, values, level)
+            keys: dict[str, Any] = {"measure": ["difference", "ratio"], "curve": names, "time": grid}
+            return clock.with_ages(self._result.table(keys, values, level))
 
     def check_fit(self, *, level: float = 0.95, part: str = "progression") -> pd.DataFrame:
         """Observed against expected, in groups.
 
         For "progression", that is the share of state 3 among findings, by interval length and covariate.
         For "onset", it is the number of onsets, by time and covariate.
-        For "rounds", it is the findings by round and covariate, and symptoms by the time since the last test.
+        For "rounds", it is the findings by round, age and covariate, and symptoms by the time since the last test.
         That needs whole histories, and is the one check of any model but the paper's, whatever `part` says.
 
         Columns: variable, group, findings, observed, expected, lower, upper (a predictive band), and

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, facts, people_in, row_names, select, survey_of, wording
+from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, select, survey_of, wording
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.table import RowNames, find_column, match_column
 from tsm_jax.errors import DataError, choose, unknown
@@ -146,7 +146,14 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
     }
     typical = float(quantile(last[last > 0], survey.count[last > 0], 0.5))
     structure = Structure(
-        model, tuple(designs.values()), typical, float(last.max()), labels, extent_of(data, means), wording(data)
+        model,
+        tuple(designs.values()),
+        typical,
+        float(last.max()),
+        labels,
+        extent_of(data, means),
+        wording(data),
+        recipe(data),
     )
     if problems := _prior_problems(structure):
         raise DataError(*problems)

@@ -19,12 +19,15 @@ from tsm_jax.core.arrays import fresh
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
+from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.table import RowNames
 from tsm_jax.data.wording import Wording
 from tsm_jax.model import distributions
 from tsm_jax.model.design import Design
 from tsm_jax.model.extent import Extent
 from tsm_jax.model.statement import Model, fixed_probabilities, fixed_terms, lay_out, regressions
+
+_YOUNGEST, _OLDEST = 10, 120
 
 
 class Affine(NamedTuple):
@@ -50,6 +53,15 @@ class Structure:
     """By variable, the training data's value labels by code."""
     extent: Extent = field(default_factory=Extent)
     wording: Wording = field(default_factory=Wording)
+    recipe: Recipe = field(default_factory=Recipe)
+
+    @property
+    def baseline_age(self) -> float | None:
+        """If age is the time scale: by the name of the column, or by what it held."""
+        origin, is_years = self.recipe.origin or 0, self.wording.unit in ("", "years")
+        if self.wording.age is None and is_years and _YOUNGEST <= origin <= _OLDEST - self.horizon:
+            return origin
+        return self.wording.age
 
     def variables_of(self, parts: Sequence[Part]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for part in parts for name in self.design(part.name).template.variables))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tsm_jax.core.quadrature import LADDER, QUICK
 from tsm_jax.data.cohort import OUTCOMES, people_in, remarks
+from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.times import IN_YEARS
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, warn
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 FORMAT = "tsm_jax fit"
 FORMAT_VERSION = 3
+_LONG_GAP = 8
 
 
 class Stored(NamedTuple):
@@ -64,6 +66,7 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
         "labels": structure.labels,
         "extent": structure.extent._asdict(),
         "wording": structure.wording._asdict(),
+        "recipe": structure.recipe._asdict(),
     }
 
 
@@ -81,7 +84,16 @@ def _unpack_structure(record: dict[str, Any]) -> Structure:
     with devices.precision("float64"):
         model = ModelSection.parse(record["model"], "the saved model").build()
     extent, wording = Extent(**record["extent"]), Wording(**record.get("wording", {}))
-    return Structure(model, designs, record["time_scale"], record["horizon"], record["labels"], extent, wording)
+    return Structure(
+        model,
+        designs,
+        record["time_scale"],
+        record["horizon"],
+        record["labels"],
+        extent,
+        wording,
+        Recipe(**record["recipe"]),
+    )
 
 
 def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Arrays]:
@@ -197,6 +209,18 @@ def _states_from_version_1(arrays: Arrays) -> Arrays:
     return arrays | {"state_ratios": np.zeros(len(positions), bool), "state_origin": np.zeros(positions.shape)}
 
 
+def _from_version_2(record: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """It did not keep how the data were read. Without its people, one long gap shows a baseline long before them."""
+    structure = record["structure"]
+    reach, typical = (structure["extent"].get(name) or 0 for name in ("reach", "typical_gap"))
+    if "visit_time" in arrays:
+        first_seen = float(np.median(arrays["visit_time"][np.diff(arrays["visit_person"], prepend=-1) != 0]))
+    else:
+        first_seen = reach * (record["data"] is None and reach > _LONG_GAP * typical)
+    recipe = {"origin": structure.get("wording", {}).get("age"), "first_seen": first_seen}
+    return record | {"structure": structure | {"recipe": recipe}}
+
+
 def _restore(dataset: "xr.Dataset", name: str) -> Stored:
     attributes = dataset.attrs
     if attributes.get("format") != FORMAT:
@@ -212,6 +236,8 @@ def _restore(dataset: "xr.Dataset", name: str) -> Stored:
     record = json.loads(text)
     if attributes["format_version"] == 1:
         record, arrays = _from_version_1(record), _states_from_version_1(arrays)
+    if attributes["format_version"] <= 2:
+        record = _from_version_2(record, arrays)
     structure = _unpack_structure(record["structure"])
     data = (
         None if record["data"] is None else stored_people.unpack(record["data"], arrays, structure, record["remarks"])

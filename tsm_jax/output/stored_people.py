@@ -72,6 +72,7 @@ def unpack(record: dict[str, Any], arrays: Arrays, structure: Structure, remarks
         {name: Facts(each) for name, each in structure.labels.items()},
         tuple(remarks),
         _wording=structure.wording,
+        _recipe=structure.recipe,
     )
     if "survey" in record:
         given = {name: arrays[f"survey_{name}"] for name in ("count", *record["survey"])}

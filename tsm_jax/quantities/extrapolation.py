@@ -23,12 +23,12 @@ def check_horizon(structure: Structure, times: np.ndarray) -> None:
 
 def check_ages(structure: Structure, times: np.ndarray) -> None:
     """Where age is the time scale, it is easy to give ages for times."""
-    if not (age := structure.wording.age) or structure.wording.unit != "years":
+    if not (age := structure.baseline_age) or structure.wording.unit not in ("", "years"):
         return
     if (times.min() >= age and age + times.max() >= _OLD) or age + times.max() > _VERY_OLD:
         warn(
             f"Times count from the baseline at age {age:g}, so {times.max():g} means age {age + times.max():g}. If you "
-            f"gave ages, subtract {age:g}."
+            "gave ages, say so with ages=True (--ages)."
         )
 
 

@@ -6,18 +6,15 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data.cohort import Data, as_table, history_of, people_in, row_names, select, with_history, wording
-from tsm_jax.data.history import History
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
+from tsm_jax.data.cohort import Data, as_table, history_of, people_in, row_names, select, with_history
 from tsm_jax.data.table import match_column
-from tsm_jax.errors import DataError, choose, listing, warn
+from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.inference import devices
 from tsm_jax.model import admission, visit_columns
 from tsm_jax.model.binding import with_covariates
 from tsm_jax.model.matching import matched
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import requests, skeleton
+from tsm_jax.quantities import newcomers, requests, skeleton
 from tsm_jax.quantities.extrapolation import check_covariates, check_horizon
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.risks import Risks
@@ -26,16 +23,6 @@ from tsm_jax.quantities.screened import Screened
 
 def outcomes_of(structure: Structure) -> list[str]:
     return ["state2", "state3"] if structure.model.progression else ["state2"]
-
-
-AS_VISITS = "For one row per visit, read it with tsm.read_visits (--person, --time, --finding)."
-
-
-def histories_in(source: Data | Source) -> Data:
-    try:
-        return read(source)
-    except DataError as error:
-        raise DataError(*error.problems, AS_VISITS) from None
 
 
 def _unfound(structure: Structure, data: Data, found: str) -> Data:
@@ -48,12 +35,7 @@ def _unfound(structure: Structure, data: Data, found: str) -> Data:
         )
     elif has_finding.all():
         problems.append("Everyone has a finding already, so there is no risk to give. Check states=.")
-    if (age := structure.wording.age) not in (None, wording(data).age):
-        problems.append(
-            f"This fit counts time from age {age:g}. Read these people with a column called age as the time, and "
-            f"baseline={age:g} (--baseline {age:g})."
-        )
-    if problems:
+    if problems := problems + newcomers.baseline_problems(structure, data):
         raise DataError(*problems)
     return select(data, ~has_finding)
 
@@ -87,15 +69,6 @@ def in_training_terms(structure: Structure, data: Data) -> Data:
     return with_history(data, replace(history, columns=matched(structure, visits, visit_columns.names(data))))
 
 
-def _check_unit(structure: Structure, history: History) -> None:
-    gaps = np.diff(history.time)[np.diff(history.person) == 0]
-    if len(gaps) and structure.extent.gaps and np.median(gaps) > 3 * structure.extent.gaps[1]:
-        warn(
-            f"These people's visits are typically {np.median(gaps):.3g} apart, and those of the fit at most about "
-            f"{structure.extent.gaps[1]:.3g}. Check that both have the same unit of time."
-        )
-
-
 def _values(screened: Screened, risks: Risks, people: np.ndarray, waits: np.ndarray) -> np.ndarray:
     """(draws, people, waits, 2), for states 2 and 3."""
     history, values = screened.history, np.empty((len(risks.draws), len(people), len(waits), 2))
@@ -123,8 +96,7 @@ def table(result: Result, data: Data, waits: np.ndarray, found: str, level: floa
             f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people or waits."
         )
     screened, risks = Screened.of(structure, people), result.risks.for_work(heavy=len(people) > 1)
-    if admission.has_histories(people):
-        _check_unit(structure, screened.history)
+    newcomers.check_unit(structure, people)
     check_horizon(structure, screened.history.time.max() + waits)
 
     def values(draws: np.ndarray, some: np.ndarray) -> np.ndarray:

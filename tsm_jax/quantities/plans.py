@@ -14,7 +14,9 @@ from tsm_jax.errors import DataError, remark, warn
 from tsm_jax.model.statement import extensions, probabilities
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
-from tsm_jax.quantities.extrapolation import check_ages, check_horizon
+from tsm_jax.quantities.extrapolation import check_horizon
+
+_LONG_BEFORE, _OLD = 10, 90
 
 
 class Period(NamedTuple):
@@ -47,7 +49,7 @@ class Plan(NamedTuple):
 
     def gaps(self, structure: Structure) -> np.ndarray:
         """Between visits, and up to the first if people are screened from baseline on."""
-        later = self.period.start or structure.wording.age is not None
+        later = self.period.start or structure.baseline_age is not None
         return np.diff(self.visits if later else np.append(0, self.visits))
 
 
@@ -57,8 +59,21 @@ def one_time(name: str, value: Any) -> float:
     return float(value)
 
 
-def period_of(structure: Structure, start: float, mortality: Source | None, age: float | None) -> Period:
-    start, on_age_scale = one_time("start", start), structure.wording.age
+def _of_late_entry(structure: Structure, age: float) -> list[str]:
+    """A baseline long before the first visit is probably an age, and `age` is easily taken for that at a screen."""
+    oldest = age + structure.horizon
+    return [
+        f"age is the age at baseline, and this fit's people were first seen about {structure.recipe.first_seen:.0f} "
+        f"years after that. With age={age:g}, it follows them to age {oldest:.0f}. If its times are ages, give the "
+        "baseline that they were read with."
+    ] * (structure.recipe.first_seen >= _LONG_BEFORE and oldest > _OLD and age < plausibility.OLDEST)
+
+
+def period_of(
+    structure: Structure, start: float, mortality: Source | None, age: float | None, stated: float | None = None
+) -> Period:
+    """`stated` is the age at baseline, if the user has said that the times are ages."""
+    start, on_age_scale = one_time("start", start), structure.baseline_age if stated is None else stated
     if mortality is None:
         if age is not None:
             raise DataError("age places people in a life table. Give that as mortality= (--mortality).")
@@ -73,8 +88,10 @@ def period_of(structure: Structure, start: float, mortality: Source | None, age:
     if on_age_scale not in (None, age):
         raise DataError(
             f"age is the age at baseline, which in this fit is {on_age_scale:g}, not {age:g}. Leave it out. To begin "
-            "at a later age, give start= the time since baseline."
+            "at a later age, give that as start=, with ages=True (--start, --ages)."
         )
+    if on_age_scale is None and age != structure.recipe.origin:
+        doubts += _of_late_entry(structure, age)
     if age + start < table.times[0]:
         raise DataError(f"The life table begins at age {table.times[0]:g}, but is needed from {age + start:g}.")
     if structure.wording.unit not in ("", "years") or structure.horizon > plausibility.OLDEST:
@@ -114,7 +131,6 @@ def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | Non
     if end < last:
         raise DataError(f"horizon must not lie before the start or the last visit, at {last:g}. Give a later one.")
     check_horizon(structure, np.array([end]))
-    check_ages(structure, np.append(times, end))
     return Plan(times, end, period)
 
 

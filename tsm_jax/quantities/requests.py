@@ -9,9 +9,11 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parts import Part
-from tsm_jax.data.cohort import Data, as_table, row_names, survey_of
+from tsm_jax.data.cohort import Data, as_ids, as_table, row_names, survey_of
+from tsm_jax.data.covariates import holds_integers
 from tsm_jax.data.sources import Source, open_table
 from tsm_jax.data.table import RowNames, Table
+from tsm_jax.data.text import label
 from tsm_jax.errors import DataError, choose, listing, within
 from tsm_jax.model import visit_columns
 from tsm_jax.model.binding import pick_covariates
@@ -93,6 +95,13 @@ def tested_group(structure: Structure, data: Data | None, at: At) -> Group:
             f"is meant, by giving at= (--at) a value for {listing(open_)}."
         )
     return group(structure, data, at, structure.parts)
+
+
+def ids_of(source: Source | Data, table: Table, column: str) -> np.ndarray:
+    if isinstance(source, Data):
+        return as_ids(source, column)
+    values = table.frame[column]
+    return (values.map(label).astype(np.int64) if holds_integers(table, column) else values).to_numpy()
 
 
 def new_people(structure: Structure, source: Source | Data, **file_options: str | None) -> tuple[Group, Table]:

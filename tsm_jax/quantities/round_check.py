@@ -1,4 +1,4 @@
-"""A check of whole histories: findings by round and covariate, and symptoms by the time since the last test.
+"""A check of whole histories: findings by round, age and covariate, and symptoms by the time since a test.
 
 Each test is predicted from the person's history up to it, and each stretch of time likewise. Observed less expected is
 then a sum of uncorrelated terms, with a known variance. Everyone is computed under one central draw, and a sample of
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsm_jax.data.cohort import Data, survey_of, weighed
+from tsm_jax.data.cohort import Data, history_of, survey_of, weighed
 from tsm_jax.data.history import History
 from tsm_jax.errors import DataError
 from tsm_jax.inference import devices
@@ -27,11 +27,27 @@ from tsm_jax.quantities.unfound import States, Unfound
 
 _ROUNDS = 8
 _STATE2, _STATE3, _UNTESTED = 0, _ROUNDS, 2 * _ROUNDS
-"""A person's counts: from these places on, each state by round; then symptoms before any test, and by stretch."""
+"""A person's counts: from these places on, each state by round; then symptoms before any test, and by stretch.
+The last `_BANDS` count the same findings again, by the time since baseline."""
+_BANDS = 5
 _DRAWS, _PEOPLE = 200, 400
 _ENOUGH = 10
 _EXACT = 12
 """Times of symptoms with fewer different values are too few, or too rounded, to be split into stretches."""
+
+
+class _Cuts(NamedTuple):
+    stretches: np.ndarray
+    """Of the time since the last test."""
+    bands: np.ndarray
+    """Of the time since baseline. Symptoms count in the band of the test before them."""
+
+    @property
+    def slots(self) -> int:
+        return _UNTESTED + len(self.stretches) + 2 + _BANDS
+
+    def band(self, times: np.ndarray) -> np.ndarray:
+        return self.slots - _BANDS + np.searchsorted(self.bands, times)
 
 
 class _Group(NamedTuple):
@@ -64,9 +80,9 @@ def _symptoms(unfound: Unfound, begin: np.ndarray, end: np.ndarray, cuts: np.nda
     return np.maximum(-np.diff(free), 0), states[-1]._replace(state3=0 * states[-1].state3)
 
 
-def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: _Cuts) -> np.ndarray:
     """Means and variances of the counts, (2, draws, people, slots). What selected a person is left out."""
-    history, moments = screened.history, np.zeros((2, len(risks.draws), len(everyone), _UNTESTED + len(cuts) + 2))
+    history, moments = screened.history, np.zeros((2, len(risks.draws), len(everyone), cuts.slots))
     symptomatic, times = screened.structure.model.symptomatic, _likely_times(history)
     for done, places, unfound in screened.follow(risks, everyone):
         counts = done >= history.selecting[everyone[places]]
@@ -78,20 +94,23 @@ def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: np.n
         rows = history.last[people]
         rows[tested] = screened.test_row(people[tested], done)
         if symptomatic:
-            stretches, first = (cuts, _UNTESTED + 1) if done else (cuts[:0], _UNTESTED)
-            hazards, now = _symptoms(unfound, _at_risk_from(screened, people, done), times[rows], stretches)
+            stretches, first = (cuts.stretches, _UNTESTED + 1) if done else (np.zeros(0), _UNTESTED)
+            begin = _at_risk_from(screened, people, done)
+            hazards, now = _symptoms(unfound, begin, times[rows], stretches)
+            moments[:, :, places, cuts.band(begin)] += hazards.sum(axis=-1)
             moments[:, :, places, first : first + len(stretches) + 1] += hazards
         else:
             now = unfound.states(history.time[rows])
         finds, remaining = screened.sensitivities(risks, rows), np.maximum(sum(now), 1e-300)
         for first, found in ((_STATE2, finds.state2 * now.state2), (_STATE3, finds.of_state3 * now.state3)):
             chance = tested * found / remaining
-            moments[..., places, first + min(done, _ROUNDS - 1)] += np.array([chance, chance * (1 - chance)])
+            for slot in (first + min(done, _ROUNDS - 1), cuts.band(history.time[rows])):
+                moments[..., places, slot] += np.array([chance, chance * (1 - chance)])
     return moments
 
 
-def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The counts (people, slots), and the cut points and names of the stretches since the last test.
+def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, _Cuts, list[str], list[str]]:
+    """The counts (people, slots), the cut points, and the names of the stretches and of the bands.
 
     `people` is how many each history stands for.
     """
@@ -107,12 +126,20 @@ def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, np.nd
             slot[after_test], names = _UNTESTED + 1 + stretch.codes, list(stretch.categories)
         else:
             slot[after_test] = _UNTESTED + 1
-    counts = np.zeros((len(everyone), _UNTESTED + len(cuts) + 2))
-    counts[everyone[finding > 1], slot[finding > 1]] = 1
-    return counts, cuts, names
+    found, when = finding > 1, history.time[history.last]
+    if model.symptomatic:
+        when = np.where(finding == 3, _at_risk_from(screened, everyone, history.negatives), when)
+    age = screened.structure.baseline_age or 0
+    bands, band_cuts = goodness.binned(age + when[found], age + when[found], people[found], _BANDS)
+    every = _Cuts(cuts, band_cuts - age + 1e-9)
+    counts = np.zeros((len(everyone), every.slots))
+    counts[everyone[found], slot[found]] = counts[everyone[found], every.band(when[found])] = 1
+    return counts, every, names, list(bands.categories)
 
 
-def _groups(structure: Structure, data: Data, expected: np.ndarray, stretches: list[str]) -> list[_Group]:
+def _groups(
+    structure: Structure, data: Data, expected: np.ndarray, stretches: list[str], bands: list[str]
+) -> list[_Group]:
     """Late rounds are pooled by their expected counts. Pooling by the observed ones would bias the test."""
     model, everyone, groups = structure.model, np.ones(len(expected), bool), []
     by_round = {"state 2 by round": _STATE2} if model.progression else {"findings by round": _STATE2}
@@ -124,9 +151,14 @@ def _groups(structure: Structure, data: Data, expected: np.ndarray, stretches: l
         groups.append(_Group(variable, f"{last + 1} or later", everyone, slice(first + last, first + _ROUNDS)))
     for slot, name in enumerate(["no test yet", *stretches] if model.symptomatic else [], _UNTESTED):
         groups.append(_Group("symptoms by time since a test", name, everyone, slice(slot, slot + 1)))
+    history, first = history_of(data), expected.shape[1] - _BANDS
+    starts = history.time[history.first if structure.baseline_age is None else history.first_test]
+    if np.ptp(np.quantile(starts, [0.1, 0.9])) > 0:  # or else the rounds say the same
+        variable = "findings by time since baseline" if structure.baseline_age is None else "findings by age"
+        groups += [_Group(variable, name, everyone, slice(k, k + 1)) for k, name in enumerate(bands, first)]
     for name, grouping in goodness.by_covariate(structure, data):
         groups += [
-            _Group(f"findings by {name}", g, np.asarray(grouping == g), slice(None)) for g in grouping.categories
+            _Group(f"findings by {name}", g, np.asarray(grouping == g), slice(first)) for g in grouping.categories
         ]
     return groups
 
@@ -146,11 +178,11 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     survey, merged = survey_of(data), distinct(structure.model, data, by_history=True)
     screened, everyone = Screened.of(structure, merged.data), np.arange(len(merged.data))
     people = np.bincount(merged.kind, survey.count).round().astype(int)
-    observed, cuts, stretches = _observed(screened, people)
+    observed, cuts, stretches, bands = _observed(screened, people)
     offsets = (risks.draws - result.summarise(risks.draws, [])) / (risks.draws.std(axis=0) + 1e-300)
     central = risks.draws[[np.argmin(np.sum(offsets**2, axis=1))]]
     moments = _expected(screened, replace(risks, draws=central), everyone, cuts)[:, 0]
-    groups = _groups(structure, data, survey.total[:, None] * moments[0, merged.kind], stretches)
+    groups = _groups(structure, data, survey.total[:, None] * moments[0, merged.kind], stretches, bands)
 
     def by_group(counts: np.ndarray) -> np.ndarray:
         """From slots to groups, for the first so many of the distinct people."""

@@ -8,9 +8,8 @@ from scipy import optimize
 
 from tsm_jax.errors import DataError, warn, within
 from tsm_jax.model.statement import probabilities
-from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
-from tsm_jax.quantities.extrapolation import check_ages, check_horizon
+from tsm_jax.quantities.extrapolation import check_horizon
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.risks import Average, Group, Queries
 from tsm_jax.quantities.unfound import Unfound
@@ -19,11 +18,10 @@ _LONGEST_SEARCH = 100
 """In multiples of the longest follow-up."""
 
 
-def negative_tests(structure: Structure, since: requests.Numbers) -> np.ndarray:
+def negative_tests(since: requests.Numbers) -> np.ndarray:
     times = requests.numbers("since", since)
     if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0):
         raise DataError(f"since must be one finite time, or the increasing times of all negative tests, not {since!r}.")
-    check_ages(structure, times)
     return times
 
 

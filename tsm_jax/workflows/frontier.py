@@ -12,6 +12,7 @@ from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.estimate import Estimate, result_of
 from tsm_jax.model.statement import extensions
 from tsm_jax.quantities import planning, plans, requests, schedules
+from tsm_jax.quantities.clock import Clock
 from tsm_jax.quantities.extrapolation import check_gaps
 from tsm_jax.quantities.result import Result
 
@@ -80,25 +81,31 @@ def frontier(
     start: float | None = None,
     mortality: Source | None = None,
     age: float | None = None,
+    ages: bool = False,
 ) -> Frontier:
     """The best and the even schedule for each number of `visits` up to `horizon`.
 
-    `groups` maps labels to `at` settings; by default there is one, the whole cohort. `start`, `mortality` and `age` are
-    as for `fit.schedule`. With any of them, or a wider model, the table also has `prevented`: how many fewer reach
-    state 3 by the horizon than with no screening, if all who are found in state 2 are cured.
+    `groups` maps labels to `at` settings; by default there is one, the whole cohort. `start`, `mortality`, `age` and
+    `ages` are as for `fit.schedule`. With a `start`, a life table or a wider model, the table also has `prevented`: how
+    many fewer reach state 3 by the horizon than with no screening, if all who are found in state 2 are cured.
     """
     if groups is not None and not isinstance(groups, Mapping):
         raise DataError("groups must map labels to settings, as in {'HPV-16': {'hpv16': 1}}.")
     result, rows = result_of(fit), []
-    setting: dict[str, Any] = {"start": start or 0.0, "mortality": mortality, "age": age}
-    period = plans.period_of(result.structure, **setting)
+    setting: dict[str, Any] = {"start": start or 0.0, "mortality": mortality, "age": age, "ages": ages}
+    clock = Clock.of(result.structure, ages)
+    period = plans.period_of(result.structure, clock.start(start or 0.0), mortality, age, clock.age)
+    end = clock.since_baseline("horizon", horizon)
     with_prevented = bool(extensions(fit.model)) or start is not None or mortality is not None
     for label, at in (groups or {"cohort": None}).items():
         for count in np.unique(requests.numbers("visits", visits)):
-            best = np.array(fit.best_schedule(count, horizon, at=at, min_gap=min_gap, **setting))
-            even = planning.even_visits(result.structure, len(best), horizon, period)
+            best = np.array(fit.best_schedule(count, horizon, at=at, min_gap=min_gap, **setting)) - (clock.age or 0)
+            even = planning.even_visits(result.structure, len(best), end, period)
             for spacing, times in (("best", best), ("even", even)):
-                plan, shown = plans.Plan(times, horizon, period), " ".join(f"{time:.4g}" for time in times)
+                plan, shown = (
+                    plans.Plan(np.append(times[:-1], end), end, period),
+                    " ".join(f"{time:.4g}" for time in clock.shown(times)),
+                )
                 check_gaps(result.structure, plan.gaps(result.structure), "gap")
                 row = {"group": label, "planned": len(times), "spacing": spacing, "times": shown}
                 rows.append(row | _outcomes(result, plan, at, with_prevented))

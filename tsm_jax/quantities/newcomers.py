@@ -1,0 +1,71 @@
+"""Read other people's histories as the fit's own were read, and check those that come already read."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from tsm_jax.data.cohort import Data, history_of, last_visits, recipe, wording
+from tsm_jax.data.reading import read
+from tsm_jax.data.sources import Source
+from tsm_jax.data.visits import read_visits
+from tsm_jax.errors import DataError, warn
+from tsm_jax.model.admission import has_histories
+from tsm_jax.model.structure import Structure
+
+AS_VISITS = "For one row per visit, read it with tsm.read_visits (--person, --time, --finding)."
+
+
+def histories_in(structure: Structure, source: Data | Source, **file_options: Any) -> Data:
+    """A table with `read`'s own columns is taken too."""
+    arguments = structure.recipe.arguments or {}
+    if isinstance(source, Data):
+        return source
+    if "person" in arguments:
+        with suppress(DataError):
+            return read(source, **file_options)
+    try:
+        if "person" in arguments:
+            return read_visits(source, **arguments, **file_options, prevalent="keep")
+        return read(source, **arguments, **file_options)
+    except DataError as error:
+        with suppress(DataError):
+            return read(source, **file_options)
+        shown = ", ".join(f"{name}={value!r}" for name, value in sorted(arguments.items()))
+        remedy = f"These people are read as the fit's were, with {shown}. For another form, read them yourself first."
+        raise DataError(*error.problems, remedy if arguments else AS_VISITS) from None
+
+
+def baseline_problems(structure: Structure, data: Data) -> list[str]:
+    """Times that count from another baseline than the fit's would give other people's risks."""
+    own, theirs, age = structure.recipe, recipe(data), structure.wording.age
+    if (own.origin is not None and own.origin == theirs.origin) or (age is not None and age == wording(data).age):
+        return []
+    if own.origin is None:
+        fits = f"This fit's people were first seen about {own.first_seen:.3g} after their baseline"
+        remedy = "Read them with the baseline= (--baseline) that the fit had."
+    else:
+        fits = f"This fit counts time from {'age ' * (age is not None)}{own.origin:g}"
+        remedy = f"Read them with baseline={own.origin:g} (--baseline {own.origin:g}), and with times on that scale."
+    if theirs.from_first_row and own.first_seen > 0 and theirs.origin != 0:
+        return [f"{fits}, but these people's times count from their own first rows. {remedy}"]
+    if age is not None or (own.origin is not None and theirs.origin):
+        return [f"{fits}, and these people do not. {remedy}"]
+    if own.origin and theirs.origin == 0 and np.median(last_visits(data)) >= own.origin:
+        warn(f"{fits}, and nothing is subtracted from these people's times. If they are on that scale too: {remedy}")
+    elif own.from_first_row and own.origin is None and theirs.origin and theirs.first_seen > 0:
+        warn(
+            f"This fit counts time from each person's first row, and these people were first seen about "
+            f"{theirs.first_seen:.3g} after their baseline. If that is not meant, leave out baseline= (--baseline)."
+        )
+    return []
+
+
+def check_unit(structure: Structure, data: Data) -> None:
+    history = history_of(data)
+    gaps = np.diff(history.time)[np.diff(history.person) == 0]
+    if has_histories(data) and len(gaps) and structure.extent.gaps and np.median(gaps) > 3 * structure.extent.gaps[1]:
+        warn(
+            f"These people's visits are typically {np.median(gaps):.3g} apart, and those of the fit at most about "
+            f"{structure.extent.gaps[1]:.3g}. Check that both have the same unit of time."
+        )
