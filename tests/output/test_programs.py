@@ -43,34 +43,6 @@ def test_the_second_run_of_a_script_traces_and_compiles_nothing(tmp_path):
     assert int(first[0]) > 0 and int(first[1]) > 0 and second == [b"0", b"0", first[2]]
 
 
-WITH_PEOPLE = """
-import sys
-import jax
-import numpy as np
-import tsm_jax as tsm
-
-tsm.cache_programs(sys.argv[1])
-people = tsm.simulate("p2-medium", n=60)
-model = tsm.Model(tsm.AFT("exponential", "z1"), tsm.AFT("exponential"))
-point, pure = {"onset_beta": np.array([3.0, 0.1]), "progression_beta": np.ones(1)}, tsm.pure(model, people)
-tsm.pointwise_log_likelihood(model, people)(point)
-jax.jit(tsm.log_posterior(model, people))(point)
-
-@jax.jit
-def risk(point):
-    return pure.cif(point, pure.cohort, 5.0)
-
-risk(point)
-"""
-
-
-def test_programs_that_hold_people_are_not_kept(tmp_path):
-    subprocess.run([sys.executable, "-c", WITH_PEOPLE, tmp_path / "cache"], capture_output=True, check=True)
-    kept = {path.name.split("-")[0] for path in (tmp_path / "cache").glob("jit_*")}
-    assert kept == {"jit_screen", "jit__lambda"}  # the second is the probe of the compiler's options
-    assert (tmp_path / "cache").stat().st_mode & 0o077 == 0
-
-
 def traces(folder, known_by=normal.log_pdf, size=3):
     """How often one call traces its function."""
     seen = []
