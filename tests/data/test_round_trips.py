@@ -67,7 +67,7 @@ def test_a_version_1_companion_opens_and_a_newer_or_damaged_one_is_refused(tmp_p
         shutil.copy(path, tmp_path)
     data, beside = tsm.read(tmp_path / "cohort-v1.csv"), tmp_path / "cohort-v1.csv.types.json"
     assert list(data.covariates["site"].cat.categories) == ["3", "1"] and list(data.covariates["hpv"]) == ["+ve", "-ve"]
-    for text, message in ((json.dumps({"format_version": 2}), "newer"), ("{", "damaged")):
+    for text, message in ((json.dumps({"format_version": 3}), "newer"), ("{", "damaged")):
         beside.write_text(text)
         with pytest.raises(tsm.DataError, match=message):
             tsm.read(tmp_path / "cohort-v1.csv")

@@ -95,9 +95,9 @@ def test_draws_beyond_the_size_of_one_variable_are_saved_in_pieces(tmp_path, mon
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 3)
+        patch.setattr(storage, "FORMAT_VERSION", 4)
         fitted_ml().save(tmp_path / "fit.nc")
-    with pytest.raises(tsm.DataError, match=r"version 3, newer.*Upgrade"):
+    with pytest.raises(tsm.DataError, match=r"version 4, newer.*Upgrade"):
         tsm.load(tmp_path / "fit.nc")
 
 
@@ -202,6 +202,23 @@ def test_a_version_2_file_of_whole_histories_opens_whole():
     np.testing.assert_allclose(fit.probabilities()["estimate"], expected["probabilities"], rtol=1e-9)
     assert fit.criteria()["dic"] == pytest.approx(expected["dic"], abs=0.01)  # which takes every visit
     assert fit._structure.wording == (["clear", "CIN2", "CIN3"], "years", 40) and fit.model.indolent == 0.2
+
+
+def test_a_version_3_file_opens_whole():
+    fit = tsm.load(FIXTURES / "formats" / "fit-v3-registry.nc")
+    expected = json.loads((FIXTURES / "formats" / "fit-v3-registry.json").read_text())
+    woman = pd.DataFrame({"id": 1, "age": [60, 60], "test": ["exam", "imaging"], "finding": "negative", "z": 1})
+    np.testing.assert_allclose(fit.summary()["se"], expected["se"], rtol=1e-9)
+    np.testing.assert_allclose(fit.risk(woman, 2)["estimate"], expected["risk"], rtol=1e-4)
+    np.testing.assert_allclose(fit.check_fit()["expected"], expected["expected"], rtol=1e-3)
+    history = fit.data._history
+    assert fit.data._survey.freedom == 39 and history.companions.any() and history.interval_censored.any()
+
+
+def test_a_version_2_cohort_opens_with_its_design():
+    data = tsm.read(FIXTURES / "formats" / "cohort-v2.csv")
+    assert data._survey.columns == {"weights": ["wt"], "strata": ["stratum"]} and data._survey.certainty
+    assert "entry" in data.to_frame()
 
 
 @pytest.mark.slow

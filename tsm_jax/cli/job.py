@@ -66,6 +66,7 @@ class DataSection(Section):
     untested: list[str | int] | None = None
     baseline: float | str | None = None
     entry: str | None = None
+    at_baseline: str | None = None
     prevalent: str | None = None
     truncated: bool | None = None
     ends: list[str | int] | None = None
@@ -85,6 +86,7 @@ class DataSection(Section):
     weights: str | None = None
     cluster: str | list[str] | None = None
     strata: str | list[str] | None = None
+    lonely: str | None = None
     date_format: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -98,7 +100,7 @@ class DataSection(Section):
                 raise DataError("There are no data. Give DATA, or path or simulate under [data] in the config.")
             from tsm_jax.workflows.simulating import simulate
 
-            design = {name: getattr(self, name) for name in ARRAYS}
+            design = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
             return reading.inspect(simulate(**self.simulate.model_dump()), **design)
         if given.keys() & {*_ROUND_COLUMNS[1:], *_ROUND_OPTIONS}:
             return _rounds(self.path, given), []
@@ -106,8 +108,8 @@ class DataSection(Section):
             return reading.inspect(self.path, **given)
         if absent := [f"--{name}" for name in _VISIT_COLUMNS if name not in given]:
             raise DataError(f"A visit history needs --person, --time and --finding. Add {listing(absent)}.")
-        if extra := [f"--{name}" for name in OUTCOMES if name in given]:
-            raise DataError(f"{listing(extra)} is for one row per person, not for a visit history. Leave it out.")
+        if extra := _flags(name for name in (*OUTCOMES, "at_baseline") if name in given):
+            raise DataError(f"{extra} is for one row per person, not for a visit history. Leave it out.")
         from tsm_jax.data.visits import read_visits
 
         return read_visits(self.path, **given), []

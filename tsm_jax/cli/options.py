@@ -109,6 +109,9 @@ reading = together(
     click.option("--ties", type=click.Choice(["refuse", "ordered", "worst"]), help="Visit history: rows at one time."),
     click.option("--interval-censored", type=NAMES, help="Visit history: symptoms at some time since the row before."),
     click.option("--entry", metavar="COL", help="Column with the time at which each person joined."),
+    click.option(
+        "--at-baseline", metavar="COL", help="Column with the result at baseline: 1, 0, or empty for no test."
+    ),
     click.option("--baseline", metavar="COL|TIME", help="Where time starts.  [default: the first visit, or 0]"),
     click.option(
         "--prevalent",
@@ -132,6 +135,7 @@ data = together(
     click.option("--weights", metavar="COL", help="Column with sampling weights."),
     click.option("--cluster", metavar="COL", help="Column with clusters, such as clinics; region,clinic if nested."),
     click.option("--strata", metavar="COL", help="Column with the strata of the sampling."),
+    click.option("--lonely", type=click.Choice(["refuse", "certainty"]), help="A stratum with only one cluster."),
     click.option("--covariates", type=NAMES, help="Columns to use in both transitions."),
     click.option("--formula", help="Formula for both transitions, as in 'age + C(site)'."),
     click.option("--onset-formula", help="Formula for onset alone."),

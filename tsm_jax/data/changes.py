@@ -18,13 +18,30 @@ _MOSTLY = 0.7
 """A column that is constant for this share of the people with several visits is meant to be fixed."""
 
 
-def filled_in(table: Table, first: pd.DataFrame, enrolment: pd.DataFrame, names: list[str]) -> Table:
-    """Each person's `first` visit, with its empty cells filled from her `enrolment`, which REDCap has on another row.
+def late_enrolments(
+    table: Table, used: pd.DataFrame, untested: pd.DataFrame, names: list[str]
+) -> dict[str, pd.DataFrame]:
+    """For each column that no test has and that is mostly filled in before a person's last test: its rows.
 
-    Both frames have the column `person`, and are indexed by the table's rows.
+    Such a column was asked at enrolment, even where that is dated after her first test.
     """
-    people, filled = table.take(first.index.to_numpy()), []
-    for name in names if len(enrolment) else ():
+    tests, found = used[used["state"] > 0], {}
+    last_test = tests.groupby("person")["time"].max()
+    for name in names if len(untested) else ():
+        is_missing = cells.is_missing(table.frame[name])
+        giving = untested[~is_missing[untested.index]].drop_duplicates("person")
+        if is_missing[tests.index].all() and (giving["time"] < giving["person"].map(last_test)).mean() > 0.5:
+            found[name] = giving
+    return found
+
+
+def filled_in(table: Table, first: pd.DataFrame, enrolments: dict[str, pd.DataFrame]) -> Table:
+    """Each person's `first` visit, with its empty cells filled from her enrolment, which REDCap has on another row.
+
+    `enrolments` are by column. Every frame has the column `person`, and is indexed by the table's rows.
+    """
+    people, filled, from_a_test = table.take(first.index.to_numpy()), [], False
+    for name, enrolment in ((name, rows) for name, rows in enrolments.items() if len(rows)):
         column = table.frame[name]
         giving = enrolment[~cells.is_missing(column[enrolment.index])].drop_duplicates("person")
         source = first["person"].map(pd.Series(giving.index, giving["person"]))
@@ -32,7 +49,8 @@ def filled_in(table: Table, first: pd.DataFrame, enrolment: pd.DataFrame, names:
         if use.any():
             people.frame[name] = column.iloc[np.where(use, source, first.index).astype(int)].array
             filled.append(name)
-    other = "her row with no finding" if (enrolment["state"] == 0).all() else "her enrolment or her first test"
+            from_a_test |= bool((enrolment["state"] > 0).any())
+    other = "her enrolment or her first test" if from_a_test else "her row with no finding"
     remark = f"Where a person's first visit lacks {listing(filled)}, it is taken from {other}."
     return replace(people, remarks=(*people.remarks, remark)) if filled else people
 

@@ -6,19 +6,17 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import outliers, survey_columns
-from tsm_jax.data.cohort import Data, last_visits, row_names, survey_of
+from tsm_jax.data import outliers
+from tsm_jax.data.cohort import Data, last_visits, row_names
 from tsm_jax.data.text import fold
 
 _WHO = r"patient|pat|pt|person|subject|subj|usubj|participant|woman|individual|record|study|case"
-_ID = re.compile(
+ID = re.compile(
     rf"id|({_WHO})_?(id|nr|no|num|number|code)|(id|nr)_?({_WHO})|patient|person|subject|participant|pid|mrn"
 )
 PLACE = re.compile(
     r"(study_?)?(site|cent(re|er)|clinic|hospital|practice|registry|region|country|cohort|study|arm)(_?(id|nr|no|code|name))?"
 )
-_COUNT = re.compile(r"_?(counts?|freq|frequency|n_?(obs|people|persons|women|patients|subjects))_?")
-_MAYBE_COUNT = re.compile(r"n|w|wt|weights?|fweight|number|num|cases|total|people|persons|women|size")
 _OF_ROUNDS = re.compile(r"(screening_)?round|(n_|number_|women_)?screened")
 _MOST_ROWS_EACH = 50
 """A column with more rows than this for each value names studies or centres, not people."""
@@ -43,26 +41,12 @@ def repeated_ids(data: Data) -> str | None:
     table = data.covariates
     places = [name for name in table.columns if is_named(name, PLACE)]
     for name, column in table.items():
-        if not is_named(name, _ID) and not _runs_like_histories(data, column):
+        if not is_named(name, ID) and not _runs_like_histories(data, column):
             continue
         repeats = table[column.notna()].duplicated(list(dict.fromkeys([name, *places])))
         if repeats.any() and column.nunique() > max(1, len(data) / _MOST_ROWS_EACH):
             return f"The {len(data):,} rows hold only {len(data) - repeats.sum():,} different values of {name!r}"
     return None
-
-
-def _is_count(data: Data, name: str) -> bool:
-    """Whole numbers under such a name, in a table whose rows are otherwise all different."""
-    values, others = data.covariates[name], data.covariates.drop(columns=name)
-    if not (is_named(name, _COUNT) or is_named(name, _MAYBE_COUNT)) or values.dtype != float:
-        return False
-    numbers_the_rows = values.is_unique and values.is_monotonic_increasing
-    if not np.all((values >= 0) & (values % 1 == 0)) or values.max() <= 1 or numbers_the_rows:
-        return False
-    outcomes = pd.DataFrame({0: data.left, 1: data.right, 2: data.state})
-    has_ids = any(is_named(other, _ID) and others[other].is_unique for other in others.columns)
-    on_a_grid = 3 * len(np.unique([data.left, data.right])) <= len(data) and not has_ids
-    return (on_a_grid or is_named(name, _COUNT)) and not pd.concat([outcomes, others], axis=1).duplicated().any()
 
 
 def hint_of_rounds(columns: Iterable[str]) -> list[str]:
@@ -84,16 +68,6 @@ def of_people(data: Data) -> list[str]:
     ]
 
 
-def _of_counts(data: Data) -> list[str]:
-    return [
-        f"Column {name!r} looks like a count, which makes these {len(data):,} rows {data.covariates[name].sum():,.0f} "
-        f"people. Each row is fitted as one person. If it is a count, give count={name!r} (--count). If it is a "
-        "sampling weight, give it as weights= (--weights)."
-        for name in data.covariates.columns
-        if not survey_columns.not_covariates(survey_of(data).columns) and _is_count(data, name)
-    ]
-
-
 def _of_follow_up(data: Data) -> list[str]:
     last = last_visits(data)
     from_baseline = np.append(last, 0)
@@ -110,11 +84,11 @@ def _of_codes(data: Data) -> list[str]:
     notes = []
     for name, column in data.covariates.select_dtypes(float).items():
         values = column.to_numpy()
-        if not is_named(name, _ID) and (far := outliers.placeholders(values)).any():
+        if not is_named(name, ID) and (far := outliers.placeholders(values)).any():
             notes.append(f"Column {name!r} is {outliers.in_words(values, far)}. If that means missing, blank it.")
     return notes
 
 
 def of_any(data: Data) -> list[str]:
     """For people from either reader."""
-    return [*_of_counts(data), *_of_follow_up(data), *_of_codes(data)]
+    return [*_of_follow_up(data), *_of_codes(data)]

@@ -53,10 +53,13 @@ class Data:
         return f"<Data: {people_in(self):,} {'synthetic ' * self.synthetic}people; {counts} in states 1, 2, 3>"
 
     def to_frame(self) -> pd.DataFrame:
-        """`left`, `right`, `state`, any `entry`, counts and weights that reading was given, and the covariates."""
+        """`left`, `right`, `state`, what reading took as entry, baseline test, count or weight, and the covariates."""
         outcomes = pd.DataFrame({name: getattr(self, name) for name in OUTCOMES})
-        if self._history is not None and not self._history.complete:
-            outcomes["entry"] = self._history.time[self._history.first]
+        if (history := self._history) is not None and not history.complete:
+            if history.has_baseline_tests:
+                outcomes["at_baseline"] = np.array([np.nan, 0, 1, 1])[history.finding[history.first]]
+            else:
+                outcomes["entry"] = history.time[history.first]
         for role, (name, *_) in survey_of(self).columns.items():
             if role in ("count", "weights"):
                 outcomes[name] = getattr(self._survey, role)
@@ -173,6 +176,12 @@ def as_table(data: Data) -> Table:
         holds_codes = column.dtype == float or not getattr(column.dtype, "ordered", False)
         types[str(name)] = ColumnType(labels=labels if holds_codes else {})
     return Table(data.covariates, data._rows, decimal_given=True, types=types)
+
+
+def without(data: Data, dropped: np.ndarray) -> Data:
+    """Without these people, but in the whole sampling design."""
+    kept = np.flatnonzero(~dropped)
+    return with_survey(select(data, kept), data._survey and data._survey.leaving(kept))
 
 
 def select(data: Data, keep: np.ndarray) -> Data:

@@ -18,6 +18,8 @@ SERIALS = {
     "r": Clock("1970-01-01", DAY),
 }
 """As a `date_format`, these read numbers as that software's count of days."""
+CENTURY_FIRST = "cyymmdd"
+"""As a `date_format`: 0 for the 1900s or 1 for the 2000s, and then the year, month and day."""
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", ":%H:%M:%S", " %I:%M:%S %p", " %I:%M %p")
 _DAYS = ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%b/%Y", "%d%b%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
 _YEAR = r"(?:19|20)\d\d"
@@ -56,6 +58,11 @@ def _parsed(texts: pd.Series, pattern: str) -> np.ndarray:
     return as_days(dates.dt.tz_localize(None).to_numpy())
 
 
+def with_century_first(numbers: np.ndarray) -> np.ndarray:
+    plausible = (numbers > 0) & (numbers < 2e6) & (numbers % 1 == 0)
+    return _parsed(pd.Series(19_000_000 + np.where(plausible, numbers, 0).astype(int)).astype(str), "%Y%m%d")
+
+
 def compact_formats(texts: pd.Series) -> list[str]:
     """The formats in which nearly all of these different numbers are dates, spread over months or years."""
     found: list[str] = []
@@ -89,6 +96,8 @@ def _readings(texts: pd.Series, date_format: str | None, needed: np.ndarray) -> 
     if date_format in SERIALS:
         numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
         return [as_days(counted(np.where(numbers == 0, np.nan, numbers), SERIALS[date_format]))]
+    if date_format == CENTURY_FIRST:
+        return [with_century_first(pd.to_numeric(texts, errors="coerce").to_numpy(float))]
     if date_format:
         try:
             return [_parsed(texts, date_format.replace("%z", "").rstrip())]

@@ -10,6 +10,7 @@ UNTESTED = 0
 """As a finding: the person was under observation, and no test was done."""
 ALSO_MISSED, ALSO_FOUND = -1, -2
 """A *companion*: a further test at the time of the finding. Its row stands just before the finding's."""
+_MANY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,16 @@ class History:
         """How many negative tests selected each person: if she is truncated, all at the time of her first."""
         at_first = (self.finding == 1) & (self.time == self.time[self.first_test][self.person])
         return self.truncated * np.bincount(self.person[at_first], minlength=len(self.truncated))
+
+    @property
+    def has_baseline_tests(self) -> bool:
+        return bool(np.any((self.time == 0) & (self.finding > UNTESTED)))
+
+    @property
+    def is_abridged(self) -> bool:
+        """Whether it seems to hold only a first and a last negative test: many tests follow those, and all find."""
+        most = self.negatives.max()
+        return bool(most <= 2 and np.sum(self.finding[self.last][self.negatives == most] == 2) >= _MANY) and most > 0
 
     def of(self, people: np.ndarray) -> "History":
         """Of the people in these places, in that order."""

@@ -33,10 +33,23 @@ class Survey:
     strata: np.ndarray | None = None
     columns: dict[str, list[str]] = field(default_factory=dict)
     """The names of those that were given."""
+    absent: tuple[int, ...] = ()
+    """By stratum, how many sampled units have no row left. They still belong to the design."""
+    certainty: bool = False
+    """Whether a stratum with one unit was taken with certainty."""
 
     def take(self, rows: np.ndarray) -> "Survey":
         taken: dict[str, Any] = {name: values[rows] for name in ARRAYS if (values := getattr(self, name)) is not None}
         return replace(self, **taken)
+
+    def leaving(self, rows: np.ndarray) -> "Survey":
+        """Only these rows, in the whole design."""
+        left = replace(self.take(rows), absent=())
+        if not self.has_design or len(rows) == len(self.count):
+            return self.take(rows)
+        before = np.bincount(self._sampled.stratum, self._sampled.number)
+        after = np.bincount(left._sampled.stratum, left._sampled.number, len(before))
+        return replace(left, absent=tuple((before - after).astype(int).tolist()))
 
     @property
     def has_design(self) -> bool:
@@ -56,12 +69,19 @@ class Survey:
         return self.count * self.relative
 
     @cached_property
+    def _sampled(self) -> Units:
+        """With the strata's own codes, and the absent last."""
+        strata = np.zeros(len(self.count), int) if self.strata is None else self.strata
+        of_row, number = np.arange(len(strata)), self.count
+        if self.cluster is not None:
+            _, first, of_row = np.unique(self.cluster, return_index=True, return_inverse=True)
+            number, strata = np.ones(len(first), int), strata[first]
+        absent = np.array(self.absent, int)
+        return Units(of_row, np.append(number, absent[absent > 0]), np.append(strata, np.flatnonzero(absent)))
+
+    @cached_property
     def units(self) -> Units:
-        strata = np.zeros(len(self.count), int) if self.strata is None else pd.factorize(self.strata)[0]
-        if self.cluster is None:
-            return Units(np.arange(len(strata)), self.count, strata)
-        _, first, of_row = np.unique(self.cluster, return_index=True, return_inverse=True)
-        return Units(of_row, np.ones(len(first), int), strata[first])
+        return self._sampled._replace(stratum=pd.factorize(self._sampled.stratum)[0])
 
     @property
     def freedom(self) -> int:
@@ -76,8 +96,8 @@ class Survey:
         if not self.has_design:
             return (self.count * values.T) @ values
         of_row, number, stratum = self.units
-        sizes, totals = self.units.per_stratum, _sums(of_row, self.total[:, None] * values)
-        deviations = totals / number[:, None] - (_sums(stratum, totals) / sizes[:, None])[stratum]
+        sizes, totals = self.units.per_stratum, _sums(of_row, self.total[:, None] * values, len(number))
+        deviations = totals / number[:, None] - (_sums(stratum, totals, len(sizes)) / sizes[:, None])[stratum]
         return (number * (sizes / np.maximum(sizes - 1, 1))[stratum] * deviations.T) @ deviations
 
     def inflation(self, residuals: np.ndarray, variances: np.ndarray, counted: np.ndarray) -> np.ndarray:
@@ -101,10 +121,10 @@ class Survey:
         return self.total * times[of_row]
 
 
-def _sums(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-    sums = np.zeros((groups.max() + 1, values.shape[1]))
+def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((count, values.shape[1]))
     for into, column in zip(sums.T, values.T, strict=True):
-        into[:] = np.bincount(groups, column)
+        into[:] = np.bincount(groups, column, count)
     return sums
 
 

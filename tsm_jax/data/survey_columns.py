@@ -11,13 +11,14 @@ from tsm_jax.data import cells, wide
 from tsm_jax.data.cohort import Data, select, survey_of, with_survey
 from tsm_jax.data.survey import Survey
 from tsm_jax.data.table import Table
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError, choose, listing
 
 Columns = dict[str, list[str]]
 _NUMBERS = ("count", "weights")
 _FOR_MISSING = {
     "count": "Give 1 for one person, or 0 for nobody.",
-    "weights": "Give everyone her inverse chance of being sampled, which is 1 where all were taken.",
+    "weights": "Give 0 for someone outside the subsample, which keeps her in the design alone. Anyone else needs her "
+    "inverse chance of being sampled.",
     "cluster": "Fill it in, or give these people a cluster of their own.",
     "strata": "Fill it in, or give these people a stratum of their own.",
 }
@@ -74,8 +75,11 @@ def _crossed(table: Table, columns: Columns, values: pd.DataFrame) -> list[str]:
     ]
 
 
-def read(table: Table, columns: Columns, person: np.ndarray | None = None) -> tuple[Survey | None, list[str]]:
+def read(
+    table: Table, columns: Columns, lonely: str, person: np.ndarray | None = None
+) -> tuple[Survey | None, list[str]]:
     """One entry for each row, or for each `person`, whose rows must agree but may be empty; and the problems."""
+    certainty = choose("lonely option", lonely, ("refuse", "certainty")) == "certainty"
     if not columns:
         return None, []
     person = np.arange(len(table.frame)) if person is None else person
@@ -99,7 +103,9 @@ def read(table: Table, columns: Columns, person: np.ndarray | None = None) -> tu
     if not np.any(count * own.get("weights", 1) > 0):
         problems.append(f"Nobody counts: {listing(map(repr, not_covariates(columns)))} is 0 in every row. Check it.")
     design = {role: own[role].to_numpy(float if role == "weights" else int) for role in columns if role != "count"}
-    return Survey(np.minimum(count, limits.PEOPLE).astype(int), **design, columns=columns), problems
+    return Survey(
+        np.minimum(count, limits.PEOPLE).astype(int), **design, columns=columns, certainty=certainty
+    ), problems
 
 
 def _of_design(columns: Columns) -> str:

@@ -48,6 +48,8 @@ class Table:
     """Doubts, which are warned of."""
     remarks: tuple[str, ...] = ()
     """What is worth saying but needs no warning."""
+    reading: dict[str, Any] = field(default_factory=dict)
+    """Arguments of `read` that the source itself declares."""
 
     def type_of(self, column: str) -> ColumnType:
         return self.types.get(column, ColumnType())

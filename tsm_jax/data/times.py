@@ -1,5 +1,6 @@
 """The one reader of time: a column of numbers or dates, and the time from a baseline to it."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ AS_NUMBERS = "numbers"
 """As a `date_format`: these are plain numbers, whatever they look like."""
 IN_YEARS = "Times are years since baseline."
 _FORMAT_REMEDY = "Give date_format= (--date-format), such as '%d/%m/%Y' for day-first or '%m/%d/%Y' for month-first."
+_DAYS = re.compile(r"days?\b|\b(dagen|tage|jours|d[ií]as|giorni)\b")
 _SAMPLE = 500
 _DECADES = 15 * DAYS_PER_YEAR
 _FLOAT32 = float(np.finfo(np.float32).eps)
@@ -45,11 +47,18 @@ def _some_texts(column: pd.Series) -> pd.Series:
     return pd.Series(known, dtype=object)
 
 
+def _are_too_few_days(table: Table, name: str, values: np.ndarray) -> bool:
+    """If every value has a thousands dot, only a name with "days" in it shows that: 1.250 days is no follow-up."""
+    finite = values[np.isfinite(values) & (values != 0)]
+    in_thousands = len(finite) and finite.min() >= 1 and finite.max() < 60 and decimals_of(finite) == 3
+    return bool(in_thousands and not table.decimal_given and _DAYS.search(fold(name).replace("_", " ")))
+
+
 def _numbers(table: Table, name: str, needed: np.ndarray) -> TimeColumn:
     values, bad = cells.numbers(table, name)
     problems = (cells.unreadable(table, name, bad & needed),) if (bad & needed).any() else ()
     notes = label_notes(table, [name])
-    if not problems and cells.may_be_thousands(table, name, values):
+    if not problems and (cells.may_be_thousands(table, name, values) or _are_too_few_days(table, name, values)):
         example = values[values > np.floor(values)][0]
         notes.append(
             f"Column {name!r} has values such as {example:.3f}, which are read as decimals. If "
@@ -236,7 +245,10 @@ def calendar_notes(
     if date_format == AS_NUMBERS or not len(values):
         return []
     low, high, whole = values.min(), values.max(), np.all(values % 1 == 0)
-    if (10_000 if whole else 20_000) <= low and high <= 60_000:
+    if whole and 1e6 < high < 2e6 and np.isfinite(dates.with_century_first(np.unique(values))).mean() > 0.9:
+        what = "dates with a digit for the century first. It is read as numbers, whose differences mean nothing"
+        remedy = f"Give date_format={dates.CENTURY_FIRST!r} (--date-format)"
+    elif (10_000 if whole else 20_000) <= low and high <= 60_000:
         what = "the day numbers of a spreadsheet, SAS or R. It is read as numbers, so times are in days"
         remedy = f"For years, give date_format= (--date-format) as {listing(map(repr, dates.SERIALS))}"
     elif low >= 1e8 and high <= 20 * low:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, changes, checks, fates, identity, survey_columns, times, wide
+from tsm_jax.data import cells, changes, checks, fates, identity, survey_columns, times, undeclared, wide
 from tsm_jax.data.cohort import Data, doubts, history_of
 from tsm_jax.data.covariates import Facts, facts_of, holds_integers, label_notes, other_columns
 from tsm_jax.data.history import History
@@ -37,7 +37,9 @@ def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFra
     below = early.index > early["person"].map(first_visit["row"])
     maybe_exit = early["time"].isna() & below & early.duplicated("person")
     first_test = used[used["state"] > 0].groupby("person").head(1).drop(first.index, errors="ignore")
-    return changes.filled_in(table, first, pd.concat([early[~maybe_exit], first_test]), others)
+    sources = pd.concat([early[~maybe_exit], first_test])
+    late = changes.late_enrolments(table, used, visits.frame[visits.frame["state"] == 0], others)
+    return changes.filled_in(table, first, {name: pd.concat([sources, late.get(name)]) for name in others})
 
 
 def _history(table: Table, used: pd.DataFrame, per_visit: list[str]) -> History:
@@ -104,10 +106,14 @@ def _people(
     history = replace(history, truncated=_selected(history, visits, state.index, prevalent, truncated))
     rows = RowNames(np.arange(1, len(state) + 1), ids, "person")
     data = Data(left, right.to_numpy(), state.to_numpy(), covariates, rows, (), flow, _facts=facts, _history=history)
-    data, of_survey = survey_columns.attach(data, survey and survey.take(state.index.to_numpy()))
+    data, of_survey = survey_columns.attach(data, survey and survey.leaving(state.index.to_numpy()))
     remarks += of_survey
     data = replace(data, _if_symptomatic=tuple(recalls.if_symptomatic(used)))
-    return replace(data, notes=(*notes, *checks.of_any(data), *remarks), _remarks=tuple(remarks))
+    return replace(
+        data,
+        notes=(*notes, *undeclared.of_counts_and_weights(data), *checks.of_any(data), *remarks),
+        _remarks=tuple(remarks),
+    )
 
 
 def _as_list(findings: Any) -> list[Any]:
@@ -139,6 +145,7 @@ def read_visits(
     weights: str | None = None,
     cluster: str | Sequence[str] | None = None,
     strata: str | Sequence[str] | None = None,
+    lonely: str = "refuse",
     date_format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -174,6 +181,7 @@ def read_visits(
         count: a column with the number of alike people that each history stands for.
         weights: a column of sampling weights, such as the inverse of the chance of being sampled.
         cluster, strata: the columns of the sampling design; several may name one together.
+        lonely: as for `read`.
         date_format: such as "%d/%m/%Y", where the dates leave it open.
         encoding, decimal, sheet: as for `read`.
     """
@@ -243,7 +251,9 @@ def visits_in(source: Source, **given: Any) -> Data:
         _check_entry(table, names, visits)
     taken = [*names.person, names.time, names.finding, names.baseline]
     of_survey = survey_columns.find(table, {role: asked[role] for role in ARRAYS}, taken)
-    survey, problems = survey_columns.read(table, of_survey, visits.frame["person"].sort_index().to_numpy())
+    survey, problems = survey_columns.read(
+        table, of_survey, asked["lonely"], visits.frame["person"].sort_index().to_numpy()
+    )
     if problems:
         raise DataError(*problems)
     data = _people(table, names, visits._replace(strangers=strangers), prevalent, truncated, survey)

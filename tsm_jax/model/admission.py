@@ -54,11 +54,15 @@ def has_histories(data: Data | None) -> bool:
 
 def lacking_histories(model: Model, data: Data) -> list[str]:
     needing = [name for name in (*SENSITIVITIES, "prevalent") if name in probabilities(model)]
+    if needing and history_of(data).has_baseline_tests:
+        needing = [name for name in needing if name != "prevalent"]
     if not needing or has_histories(data):
         return []
     return [
         f"{listing(needing)} needs each person's whole history: one row per person cannot tell a missed finding, or "
         "who was tested at baseline. Read the visits with tsm.read_visits (--person, --time, --finding)."
+        + " Or name the column with the result at baseline as at_baseline= (--at-baseline)."
+        * (needing == ["prevalent"])
     ]
 
 
@@ -129,11 +133,15 @@ def without_variance(data: Data) -> list[str]:
         return []
     lonely = (survey.units.per_stratum == 1)[survey.units.stratum[survey.units.of_row]]
     unit = "person" if survey.cluster is None else "cluster"
-    if not lonely.any():
+    if not lonely.any() or (survey.certainty and survey.freedom > 0):
         return []
     if survey.strata is None:
         return [f"There is only one {unit}, so the design gives no variance. Leave out cluster= (--cluster)."]
-    return [f"A stratum has only one {unit}, and so no variance: {row_names(data)(lonely)}. Merge it with another."]
+    remedy = " If it was taken with certainty, read the data with lonely='certainty' (--lonely certainty)."
+    return [
+        f"A stratum has only one {unit}, and so no variance: {row_names(data)(lonely)}. Merge it with another."
+        + remedy * (survey.freedom > 0)
+    ]
 
 
 def _of_survey(model: Model, data: Data) -> list[str]:

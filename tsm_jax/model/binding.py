@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, select, survey_of, wording
+from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, survey_of, with_notes, without, wording
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.table import RowNames, find_column, match_column
 from tsm_jax.errors import DataError, choose, unknown
@@ -56,6 +56,20 @@ def _prior_problems(structure: Structure) -> list[str]:
     return problems
 
 
+def _without_idle_gaps(data: Data, variables: tuple[str, ...], symptomatic: bool) -> Data:
+    """Someone with no weight needs no covariates. She stays in the design."""
+    if not (idle := survey_of(data).total == 0).any():
+        return data
+    per_visit = visit_columns.among(data, variables)
+    own = tuple(name for name in variables if name not in per_visit)
+    _, complete, _ = pick_covariates(own, data.covariates, row_names(data), "drop", "")
+    gaps = visit_columns.gaps(visit_columns.keeping(data, per_visit), symptomatic)
+    if not (lacking := idle & np.any([~complete, *gaps.values()], axis=0)).any():
+        return data
+    remark = f"{people_in(data, lacking):,} people with a weight of 0 lack a covariate. They count only in the design."
+    return with_notes(without(data, lacking), remarks=[remark])
+
+
 def with_covariates(
     data: Data, personal: tuple[str, ...], of_tests: tuple[str, ...], missing: str, symptomatic: bool, remedy: str
 ) -> tuple[Data, list[str]]:
@@ -76,7 +90,7 @@ def with_covariates(
     problems += words if missing == "refuse" else []
     if not complete.all():
         note = f"{people_in(data, ~complete):,} of {people_in(data):,} people were dropped for a missing covariate."
-        data = replace(select(data, complete), notes=(*data.notes, " ".join([note, *words])))
+        data = with_notes(without(data, ~complete), [" ".join([note, *words])])
     return data, problems
 
 
@@ -132,6 +146,7 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
                 "visit, add a column of its own."
             )
     remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
+    data = _without_idle_gaps(data, (*personal, *of_tests), model.symptomatic)
     data, problems = with_covariates(data, personal, of_tests, missing, model.symptomatic, remedy)
     problems += admission.problems(model, data)
     designs, of_designs = _designs(templates, data, model.symptomatic)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import cells, outliers
 from tsm_jax.data.cohort import Data, doubts_if_symptomatic, facts, history_of, people_in, survey_of, weighed
@@ -161,6 +162,17 @@ def _of_prevalence(structure: Structure, data: Data) -> list[str]:
     ]
 
 
+def _of_abridging(structure: Structure, data: Data) -> list[str]:
+    misses = any(probabilities(structure.model).get(name, 1) != 1 for name in SENSITIVITIES)
+    if not misses or not (history := history_of(data)).is_abridged:
+        return []
+    return [
+        f"Nobody has over {history.negatives.max()} negative tests, and every test after those has a finding. If the "
+        "data hold only the last negative test, the chances to miss are undercounted. Give every test, or leave out "
+        "the sensitivity."
+    ]
+
+
 def _of_first_tests(structure: Structure, data: Data) -> list[str]:
     """People who were enrolled for a negative first test, some time after baseline, look healthier than they are."""
     history, counts = history_of(data), survey_of(data).count
@@ -199,7 +211,16 @@ def _said(data: Data, opening: str) -> bool:
 
 
 def cautions(structure: Structure, data: Data) -> list[str]:
-    of_outcomes = _of_onset, _of_negatives, _of_progression, _of_gaps, _of_prevalence, _of_first_tests, _of_exits
+    of_outcomes = (
+        _of_onset,
+        _of_negatives,
+        _of_progression,
+        _of_gaps,
+        _of_prevalence,
+        _of_abridging,
+        _of_first_tests,
+        _of_exits,
+    )
     of_people = [
         note for check in (*of_outcomes, _of_factors, _of_covariates) for note in check(structure, weighed(data))
     ]

@@ -1,6 +1,7 @@
 """Write a cohort as one row per person, so that it reads back as the same data."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -9,6 +10,7 @@ from tsm_jax.data.column_types import ColumnType
 from tsm_jax.data.formats import companion
 from tsm_jax.data.sources import is_read_as_text
 from tsm_jax.data.text import label
+from tsm_jax.data.wide import as_list
 from tsm_jax.errors import DataError, listing
 from tsm_jax.output import files
 
@@ -35,31 +37,34 @@ def _lost_types(data: Data) -> dict[str, ColumnType]:
     return lost
 
 
-def _of_history(data: Data) -> list[str]:
-    history = own_history(data)
-    if history is None:
-        return []
-    if not history.complete:
-        return ["Read it with entry='entry' (--entry entry), or the delayed entry is lost."]
-    if is_truncated(data) or (data.right == 0).any() or history.interval_censored is not None:
+def _reading(data: Data) -> dict[str, Any]:
+    """The arguments of `read` that the written table needs."""
+    history, survey = own_history(data), survey_of(data)
+    reading: dict[str, Any] = survey.columns | ({"lonely": "certainty"} if survey.certainty else {})
+    if history is not None and not history.complete:
+        role = "at_baseline" if history.has_baseline_tests else "entry"
+        return reading | {role: role}
+    if history and (is_truncated(data) or (data.right == 0).any() or history.interval_censored is not None):
         raise DataError(
             "One row per person cannot hold truncation, findings at baseline or symptoms within an interval. Leave out "
             "--out, and give the visits themselves to tsm fit."
         )
-    return []
+    return reading
 
 
 def write_cohort(path: Path, data: Data, overwrite: bool) -> list[str]:
     """Returns what the user must know to read it back."""
-    lost, beside, notes = _lost_types(data), companion.path_beside(path), _of_history(data)
-    if given := survey_of(data).columns:
-        flags = " ".join(f"--{role} {','.join(names)}" for role, names in given.items())
-        notes.append(f"Read it with {flags}, or the arguments of those names.")
-    needs_companion = bool(lost) or beside.exists()  # an old one must not describe the new file
+    lost, beside, reading, notes = _lost_types(data), companion.path_beside(path), _reading(data), []
+    if reading:
+        flags = (f"--{role.replace('_', '-')} {','.join(as_list(names))}" for role, names in reading.items())
+        notes.append(f"{beside.name} says how to read it: {' '.join(flags)}. Keep the two files together.")
+    if absent := sum(survey_of(data).absent):
+        notes.append(f"{absent:,} sampled units have no row in it, so its standard errors differ from the visits' own.")
+    needs_companion = bool(lost or reading) or beside.exists()  # an old one must not describe the new file
     files.prepare(path.parent, [path.name, beside.name] if needs_companion else [path.name], overwrite)
     files.write_csv(path, data.to_frame(), overwrite)
     if needs_companion:
-        files.write_json(beside, companion.as_record(lost), overwrite, as_private_as=path)
+        files.write_json(beside, companion.as_record(lost, reading), overwrite, as_private_as=path)
     if lost:
         notes.append(
             f"A CSV cannot hold the types, levels or labels of {listing(lost)}, so they are in {beside.name}. Keep "

@@ -16,7 +16,7 @@ from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.model import priors
-from tsm_jax.model.admission import beyond_the_paper, has_histories
+from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import plots, sketch_plots, sketches, subgroups
@@ -160,7 +160,7 @@ def render(
     tables |= {} if data.flow is None else {"flow": data.flow}
     if style.by is not None:
         figures["subgroups"] = subgroups.figure(result, style.by, wording)
-    if has_histories(data):
+    if round_check.is_telling(data):
         tables["rounds"] = round_check.check(result, requests.tails(0.95)).drop(columns=["findings", "flagged"])
     if not beyond_the_paper(result.structure.model, data):
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, supported_times(data), bootstrap=0)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.model.admission import beyond_the_paper, has_histories
+from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.prior_density import density
 from tsm_jax.quantities import goodness, requests, round_check
 from tsm_jax.quantities.result import Result
@@ -53,6 +53,6 @@ def one(result: Result, name: str) -> list[tuple[Any, ...]]:
 def for_report(result: Result, summary: pd.DataFrame) -> dict[str, Any]:
     """By the names in `sketch_plots.FIGURES`."""
     sketches = {"forest": {"Model": summary}} | {name: one(result, name) for name in of_chains(result)}
-    of_checks = {"rounds": round_check.check} if has_histories(result.data) else {}
+    of_checks = {"rounds": round_check.check} if round_check.is_telling(result.data) else {}
     of_checks |= {} if beyond_the_paper(result.structure.model, result.data) else {"check": goodness.check}
     return sketches | {name: check(result, requests.tails(0.95)) for name, check in of_checks.items()}

@@ -218,7 +218,8 @@ def _from_version_2(record: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     else:
         first_seen = reach * (record["data"] is None and reach > _LONG_GAP * typical)
     recipe = {"origin": structure.get("wording", {}).get("age"), "first_seen": first_seen}
-    return record | {"structure": structure | {"recipe": recipe}}
+    data = record["data"] and record["data"] | {"design": {"absent": (), "certainty": False}}
+    return record | {"structure": structure | {"recipe": recipe}, "data": data}
 
 
 def _restore(dataset: "xr.Dataset", name: str) -> Stored:

@@ -42,6 +42,7 @@ def pack(data: Data) -> tuple[dict[str, Any], Arrays]:
     record: dict[str, Any] = {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}
     if (survey := survey_of(data)).columns:
         record["survey"] = survey.columns
+        record["design"] = {"absent": survey.absent, "certainty": survey.certainty}
         arrays |= {f"survey_{name}": getattr(survey, name) for name in ("count", *survey.columns)}
     if (history := own_history(data)) is None:
         return record, arrays
@@ -75,6 +76,9 @@ def unpack(record: dict[str, Any], arrays: Arrays, structure: Structure, remarks
         _recipe=structure.recipe,
     )
     if "survey" in record:
-        given = {name: arrays[f"survey_{name}"] for name in ("count", *record["survey"])}
-        data = with_survey(data, Survey(**given | {"count": given["count"].astype(int)}, columns=record["survey"]))
+        given: dict[str, Any] = {name: arrays[f"survey_{name}"] for name in ("count", *record["survey"])}
+        design = {"absent": tuple(record["design"]["absent"]), "certainty": record["design"]["certainty"]}
+        data = with_survey(
+            data, Survey(**given | design | {"count": given["count"].astype(int)}, columns=record["survey"])
+        )
     return with_history(data, _unpack_history(record["history"], arrays)) if "history" in record else data

@@ -14,7 +14,7 @@ from scipy import special
 
 from tsm_jax.data.cohort import Data, history_of, survey_of, weighed
 from tsm_jax.data.history import History
-from tsm_jax.errors import DataError
+from tsm_jax.errors import DataError, warn
 from tsm_jax.inference import devices
 from tsm_jax.model.admission import has_histories
 from tsm_jax.model.distinct import distinct
@@ -208,6 +208,10 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     return table[(table["findings"] > 0) | (table["expected"] > 1e-6)].reset_index(drop=True)
 
 
+def is_telling(data: Data) -> bool:
+    return has_histories(data) and not history_of(data).is_abridged
+
+
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
     """The columns of `goodness.check`, with numbers of people in place of shares."""
     if not has_histories(result.data):
@@ -215,13 +219,15 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
             "This check needs every test, and the fit was made from one row per person. Read the visits with "
             "tsm.read_visits (--person, --time, --finding), and fit again."
         )
+    if not is_telling(result.data):
+        warn("These histories seem to lack their earlier negative tests, so this check by round misleads.")
     if (key := f"round check {tails}") not in result.memo:
         result.memo[key] = _work_out(result, tails)
     return result.memo[key].copy()
 
 
 def notes(result: Result) -> list[str]:
-    if not has_histories(result.data) or (row := goodness.worst_failure(check(result, requests.tails(0.95)))) is None:
+    if not is_telling(result.data) or (row := goodness.worst_failure(check(result, requests.tails(0.95)))) is None:
         return []
     return [
         f"The model does not reproduce the {row['variable']}: there are {row['observed']:,.0f} where that is "

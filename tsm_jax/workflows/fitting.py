@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tsm_jax import limits
 from tsm_jax.core.quadrature import LADDER
-from tsm_jax.data.cohort import Data, people_in, survey_of
+from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, warn, whole
@@ -37,7 +37,7 @@ _USUAL = _Unstated("em")
 def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure, Data]:
     """Bind the model to the data, and warn of anyone who was dropped."""
     structure, used = bind(check_model(model), cohort := read(data), missing)
-    for note in used.notes[len(cohort.notes) :]:
+    for note in doubts(used)[len(doubts(cohort)) :]:
         warn(note)
     return structure, used
 

@@ -185,5 +185,5 @@ def read_delimited(content: bytes, expected: Collection[str], encoding: str | No
     text, notes = _decode(content, encoding)
     text, separator = _separated(text, expected)
     quoted = all(line.startswith('"') for line in text[:10_000].splitlines()[:3])
-    frame, rows = tabulate(_records(text, separator), expected, "line", separator in "\t;|" or quoted)
+    frame, rows = tabulate(_records(text, separator), expected, "line", separator != "," or quoted)
     return Table(frame, rows, cells.decimal_mark(frame, expected, separator), notes=notes)
