@@ -19,12 +19,14 @@ from tsm_jax.inference import keeping
 tsm.cache_programs()
 people, out = tsm.simulate("p2-medium", n=120), tempfile.mkdtemp()
 model = tsm.Model(tsm.AFT("exponential", "z1"), tsm.AFT("exponential"))
+key = jax.random.key(0)
 point = {"onset_beta": np.array([3.0, 0.1]), "progression_beta": np.ones(1)}
 """
 FUNCTIONS = """
 tsm.pointwise_log_likelihood(model, people)(point)
 jax.jit(jax.grad(tsm.log_posterior(model, people)))(point)
-jax.jit(lambda p: numpyro.infer.util.log_density(tsm.numpyro_model(model, people), (), {}, p)[0])(point)
+sampled = tsm.numpyro_model(model, people)
+jax.jit(lambda key: numpyro.infer.util.log_density(numpyro.handlers.seed(sampled, key), (), {}, {})[0])(key)
 pure, law = tsm.pure(model, people), ("weibull", people["z1"].to_numpy(), 1.0)
 jax.jit(lambda p: pure.cif(p, pure.cohort, 5.0))(point)
 columns = [people[name].to_numpy() for name in ("left", "right", "state")]
@@ -32,7 +34,7 @@ jax.jit(lambda mu: tsm.log_likelihood(*columns, onset=law, progression=("weibull
 jax.jit(lambda time: tsm.cumulative_incidence(time, onset=law, progression=law))(1.0)
 """
 ANALYSES = """
-jax.jit(lambda key: pure.sample(key, pure.cohort).ok)(jax.random.key(0))
+jax.jit(lambda key: pure.sample(key, pure.cohort).ok)(key)
 pure.maximise(pure.cohort)
 fit, small = tsm.fit(model, people, min_ess=100), {"min_ess": 50}
 for method in ("nuts", "gibbs"):
