@@ -109,6 +109,13 @@ def test_a_table_that_cannot_be_right_is_refused(change, options, message):
         read(pd.read_csv(TRIAL).assign(**change), **options)
 
 
+@pytest.mark.parametrize("written", ["{:,}".format, lambda n: f"{n:,}".replace(",", "."), "{:.3f}".format])
+def test_counts_may_have_marks_for_thousands(written, tmp_path):
+    table = pd.read_csv(TRIAL)
+    table.assign(screened=table["screened"].map(written), found=table["found"].map(written)).to_csv(tmp_path / "a.csv")
+    assert read(tmp_path / "a.csv").to_frame().equals(read().to_frame())
+
+
 def test_the_other_readers_name_this_one():
     states = {"negative": 1, "screen_cancer": 2, "interval_cancer": 3}
     long = {"person": "arm", "time": "round", "finding": "finding", "states": states, "untested": "exit", "count": "n"}

@@ -20,28 +20,37 @@ from tsm_jax.data.visits import visits_in
 from tsm_jax.errors import DataError, listing, warn, within
 
 _NUMBERS_ROUNDS = re.compile(r"((screen(ing)?|study)_)?(round|screen|exam|visit|year)(_?(no|nr|number))?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 _ROW, _ID, _FINDING, _COUNT = "(row)", "(history)", "(finding)", "(people)"
 
 
+def _without_thousands(table: Table, names: list[str]) -> Table:
+    """Counts are whole, so the mark in 19,711 or 19.711 is for thousands. In 142.000 it may not be."""
+    texts = table.frame[names].map(lambda cell: cell.strip() if isinstance(cell, str) else "")
+    marked = texts.map(lambda text: bool(_THOUSANDS.fullmatch(text)))
+    if not (marked & ~texts.map(lambda text: text.endswith("000"))).any(axis=None):
+        return table
+    plain = table.frame[names].astype(object).mask(marked, texts.replace("[.,]", "", regex=True))
+    return replace(table, frame=table.frame.assign(**{name: plain[name] for name in names}))
+
+
 def _numbers(table: Table, names: dict[str, str]) -> pd.DataFrame:
+    table = _without_thousands(table, [name for role, name in names.items() if role != "time"])
     numbers, problems = pd.DataFrame(index=table.frame.index), []
     for role, name in names.items():
-        numbers[role], bad = cells.numbers(table, name)
-        values = numbers[role].to_numpy()
+        values, bad = cells.numbers(table, name)
+        is_count = np.isfinite(values) & (values >= 0) & (np.floor(values) == values)
         if bad.any():
             problems.append(f"{cells.unreadable(table, name, bad)} Leave out rows of totals.")
         elif role == "time" and (absent := ~np.isfinite(values)).any():
             problems.append(
                 f"Column {name!r} is empty in {table.rows(absent)}. Fill it in, or leave out rows of totals."
             )
-        elif (
-            role != "time"
-            and (wrong := ~np.isnan(values) & ~((values >= 0) & (np.floor(values) == values) & (values < np.inf))).any()
-        ):
+        elif role != "time" and (wrong := ~np.isnan(values) & ~is_count).any():
             problems.append(
-                f"Column {name!r} is not a number of people in {table.rows(wrong, values)}. Give counts, not rates. If "
-                "a dot marks thousands, give decimal=',' (--decimal)."
+                f"Column {name!r} is not a number of people in {table.rows(wrong, values)}. Give counts, not rates."
             )
+        numbers[role] = values
     if problems:
         raise DataError(*problems)
     return numbers
