@@ -107,6 +107,10 @@ FORMS = {
     "per 100,000": (f"Alter;mx\n{lines(AGES, 1e5 * WOMEN, separator=';').replace('.', ',')}", {"per": 100_000}),
     "ages in days": (f"age,hazard\n{lines(365.25 * AGES, WOMEN / 365.25)}", {"unit": "day"}),
     "survivors": (f"x,lx,Lx\n{lines(AGES, survivors(WOMEN), survivors(MEN))}", {}),
+    "letters": (f"age,qx_m,qx_f\n{lines(AGES, chance(MEN), chance(WOMEN))}", {"sex": "female"}),
+    "in Spanish": (f"sex,edad,mx\n{lines('H' * 101, AGES, MEN)}{lines('M' * 101, AGES, WOMEN)}", {"sex": "M"}),
+    "per cent": (f"age,qx (%)\n{lines(AGES, 100 * chance(WOMEN))}", {}),
+    "per mille": (f"age,1000qx\n{lines(AGES, 1000 * chance(WOMEN))}", {}),
     "a cohort's years": (f"age,year,hazard,hazard_upper\n{lines(AGES, 1950 + AGES, WOMEN, MEN)}", {}),
 }
 
@@ -133,6 +137,17 @@ def test_bands_keep_the_survival_at_their_edges_and_an_open_end_has_its_life_exp
     assert "Its own column says 70.0" in life_table_in(table.fillna(70))[1][0]
 
 
+def test_tables_that_would_mislead_do_not_pass(tmp_path):
+    bands = [f"{age}-{age + 4}" for age in range(0, 85, 5)] + ["85+"]
+    with pytest.warns(tsm.FitWarning, match="seems to be for one year"):
+        tsm.read_life_table(pd.DataFrame({"age": bands, "qx": [*chance(WOMEN[2:85:5]), 0.13]}))
+    with pytest.warns(tsm.FitWarning, match="ends at age 74"):
+        tsm.read_life_table(pd.DataFrame({"age": AGES, "qx": chance(WOMEN)})[40:75])
+    (tmp_path / "life.csv").write_text(FORMS["in Spanish"][0])
+    with pytest.raises(tsm.DataError, match="It has 'h', 'm'"):
+        tsm.read_life_table(tmp_path / "life.csv", sex="male")
+
+
 def test_a_short_table_may_close_with_certain_death(tmp_path):
     (tmp_path / "life.csv").write_text("Age;qx\n51;0,2\n50;0,1\n52+;1\n")
     life = life_table_in(tmp_path / "life.csv")[0].seen_from(50.5)
@@ -149,7 +164,7 @@ def test_a_short_table_may_close_with_certain_death(tmp_path):
         ({"age": [50, 50], "qx": [0.1, 0.2]}, "age 50 more than once"),
         ({"age": [50, 51, 53, 54], "qx": [0.1] * 4}, "skips ages after 51"),
         ({"age": ["50-54", "60-64"], "mx": [0.1] * 2}, "does not begin where '50-54' ends"),
-        ({"age": [50, 51], "qx": [0.1, 12]}, r"outside 0 to 1 in row 2.*per=1000"),
+        ({"age": [50, 51], "qx": [0.1, 12]}, r"outside 0 to 1 in row 2.*as per="),
         ({"age": [50, 51], "hazard": [0.1, np.nan]}, "'hazard' is missing"),
         ({"age": ["50", "All ages"], "hazard": [0.1, 0.1]}, "age cannot be read in row 2"),
         ({"age": [50, 51], "lx": [900, 950]}, "lx rises"),

@@ -147,6 +147,12 @@ def test_diagnosis_and_exit_may_have_columns_of_their_own():
     assert counts(data).sum() == 4097 + 193 + table("dx_in_own_column")[list(EVENTS)].count().sum()
 
 
+@pytest.mark.parametrize("code", [0, -9, 99, 999])
+def test_a_code_for_no_event_is_not_an_event(code):
+    with pytest.raises(tsm.DataError, match=rf"'dx_age' is {code} in rows 1 .* If that means no event, blank it"):
+        read(table("dx_in_own_column").fillna({"dx_age": code}), **WIDE, events=EVENTS)
+
+
 def screens_and_registry():
     clean = table("visits_clean").assign(dense=lambda rows: rows["id"] % 2)
     return clean[clean["finding"].isin(["negative", "screen_cancer"])], table("dx_in_own_column")[["id", *EVENTS]]
@@ -204,6 +210,8 @@ def test_a_diagnosis_is_joined_to_the_screen_that_led_to_it():
         with no_warning():
             assert_as_clean(data := read("diagnosis_after_recall", **options))
         assert counts(data)["joined to its screen"] == 193 and counts(data).sum() == 5490
+    with pytest.warns(tsm.FitWarning, match="window is 90, and tests are usually 2 apart"):
+        read("diagnosis_after_recall", **RECALLS | {"window": 90})
     with pytest.warns(tsm.FitWarning, match="findings of state 2 follow a negative test"):
         read("diagnosis_after_recall", **RECALLS | {"window": 0.07})
 

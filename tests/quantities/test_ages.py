@@ -57,6 +57,12 @@ def test_a_table_is_read_as_the_fits_was_also_after_saving(tmp_path):
         assert 100 * table["estimate"].iloc[0] == pytest.approx(0.840, abs=5e-4) and list(table["id"]) == [1, 2]
 
 
+def test_a_recall_that_is_still_open_is_not_taken_for_a_negative_test_silently():
+    recalled = WOMEN.assign(finding=[1, 1, "recall", "recall", 1])
+    with pytest.warns(tsm.FitWarning, match="last row of 1 people is a positive screen"):
+        risks(fit(), tsm.read_visits(recalled, **COLUMNS, baseline=30, positive="recall", window=0.25))
+
+
 def test_another_baseline_is_refused_and_times_since_the_same_one_are_not():
     for baseline in (None, 40):
         with pytest.raises(tsm.DataError, match=r"counts time from 30.*baseline=30"):

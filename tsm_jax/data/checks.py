@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data import outliers
-from tsm_jax.data.cohort import Data, last_visits, row_names
+from tsm_jax.data.cohort import Data, last_visits, row_names, survey_of
 from tsm_jax.data.text import fold
 
 _WHO = r"patient|pat|pt|person|subject|subj|usubj|participant|woman|individual|record|study|case"
@@ -81,10 +81,10 @@ def _of_follow_up(data: Data) -> list[str]:
 
 
 def _of_codes(data: Data) -> list[str]:
-    notes = []
+    notes, of_design = [], {name for names in survey_of(data).columns.values() for name in names}
     for name, column in data.covariates.select_dtypes(float).items():
         values = column.to_numpy()
-        if not is_named(name, ID) and (far := outliers.placeholders(values)).any():
+        if not is_named(name, ID) and name not in of_design and (far := outliers.placeholders(values)).any():
             notes.append(f"Column {name!r} is {outliers.in_words(values, far)}. If that means missing, blank it.")
     return notes
 

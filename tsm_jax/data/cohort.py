@@ -41,8 +41,8 @@ class Data:
     _wording: Wording = field(default_factory=Wording)
     _recipe: Recipe = field(default_factory=Recipe)
     _survey: Survey | None = None
-    _if_symptomatic: tuple[str, ...] = ()
-    """Doubts that hold only for a model with symptoms."""
+    _doubts_if: dict[str, list[str]] = field(default_factory=dict)
+    """Doubts that hold only for one use: a "symptomatic" model, or personal "risks" for its people."""
 
     def __len__(self) -> int:
         """The number of rows. With `count=`, they stand for more people."""
@@ -159,8 +159,8 @@ def with_notes(data: Data, doubts: Sequence[str] = (), remarks: Sequence[str] = 
     return replace(data, notes=(*data.notes, *doubts, *remarks), _remarks=(*data._remarks, *remarks))
 
 
-def doubts_if_symptomatic(data: Data) -> tuple[str, ...]:
-    return data._if_symptomatic
+def doubts_if(data: Data, use: str) -> list[str]:
+    return data._doubts_if.get(use, [])
 
 
 def remarks(data: Data) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from tsm_jax.data.visits import visits_in
 from tsm_jax.errors import DataError, listing, warn, within
 
 _NUMBERS_ROUNDS = re.compile(r"((screen(ing)?|study)_)?(round|screen|exam|visit|year)(_?(no|nr|number))?")
+_TOTAL = r"(sub|grand )?totals?|all( ages| women| men| arms)?|both( arms)?|overall|combined|sum"
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 _ROW, _ID, _FINDING, _COUNT = "(row)", "(history)", "(finding)", "(people)"
 
@@ -68,6 +69,13 @@ def _groups(table: Table, others: list[str], given: Any) -> tuple[list[str], np.
             f"The group is not stated in {table.rows(empty)}. Fill in {listing(codes.columns[(codes < 0).any()])} on "
             "every row, or name the columns that tell groups apart as groups= (--groups)."
         )
+    for name in names:
+        labels = pd.Series(cells.labels(table.frame[name])).astype(str)
+        if (is_total := labels.str.fullmatch(_TOTAL, case=False).to_numpy(bool)).any() and not is_total.all():
+            raise DataError(
+                f"Column {name!r} marks totals in {table.rows(is_total, labels)}, which would count people twice. "
+                "Leave those rows out, or rename the group if it is one of its own."
+            )
     group = codes.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(codes), int)
     if given is None and group.max() > 0 and np.mean(np.bincount(group) == 1) > 0.5:
         raise DataError(

@@ -49,6 +49,7 @@ class Visits(NamedTuple):
     notes: list[str]
     origins: np.ndarray
     """Each row's baseline, as its column has it."""
+    window: float | None
     strangers: np.ndarray = np.zeros(0)
     """The IDs on rows of a linked table that are nobody's."""
 
@@ -140,4 +141,4 @@ def read_visit_table(
     of_calendar += times.low_placeholder_notes(table, clock, observed, len(ids), names.baseline == 0)
     notes = [*people.notes, *clock.notes, *origin.notes, *of_baseline, *of_calendar]
     frame = frame.sort_values(["person", "time", "test"], kind="stable")
-    return Visits(frame, pd.Index(np.asarray(ids)), clock.dated, notes, origin.values)
+    return Visits(frame, pd.Index(np.asarray(ids)), clock.dated, notes, origin.values, meanings.window)

@@ -20,9 +20,6 @@ from tsm_jax.data.visit_table import Columns, Meanings, Visits, read_visit_table
 from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError, choose, listing, warn, within, yes_or_no
 
-_ENTRY = "(entry)"
-"""The finding on a row that `entry=` adds."""
-
 
 def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFrame, others: list[str]) -> Table:
     """One row for each person, filled from her enrolment: rows with no finding that are not later than her first visit.
@@ -96,7 +93,7 @@ def _people(
     of_changes, remarks = changes.in_words(changed, int(np.sum(by_person.size() > 1)))
     notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *of_changes]
     notes += [*fates.doubts(visits, flow), *ends.doubts(table, names.finding, visits.frame, used)]
-    notes += [*ties.doubts(table, visits.frame, others), *recalls.doubts(used)]
+    notes += [*ties.doubts(table, visits.frame, others), *recalls.doubts(used, visits.window)]
     remarks = [*first.remarks, *remarks, *([times.IN_YEARS] if visits.dated else [])]
     if len(names.person) == 1:
         covariates.insert(0, names.person[0], pd.Categorical(ids))
@@ -108,7 +105,7 @@ def _people(
     data = Data(left, right.to_numpy(), state.to_numpy(), covariates, rows, (), flow, _facts=facts, _history=history)
     data, of_survey = survey_columns.attach(data, survey and survey.leaving(state.index.to_numpy()))
     remarks += of_survey
-    data = replace(data, _if_symptomatic=tuple(recalls.if_symptomatic(used)))
+    data = replace(data, _doubts_if={"symptomatic": recalls.if_symptomatic(used), "risks": recalls.pending(used)})
     return replace(
         data,
         notes=(*notes, *undeclared.of_counts_and_weights(data), *checks.of_any(data), *remarks),
@@ -199,7 +196,7 @@ def _meanings(asked: dict[str, Any]) -> Meanings:
     if positive and window is None:
         raise DataError("positive needs window= (--window): the longest time from such a screen to its diagnosis.")
     lists = {name: _as_list(asked[name]) for name in ("ignore", "untested", "ends", "interval_censored")}
-    lists["untested"] += [_ENTRY] * (asked["entry"] is not None)
+    lists["untested"] += [events.ENTRY] * (asked["entry"] is not None)
     window, tied = window and within("window", window), choose("ties option", asked["ties"], ties.TIES)
     return Meanings(asked["states"], **lists, positive=positive, window=window, ties=tied)
 
@@ -222,14 +219,15 @@ def _long_table(source: Source, asked: dict[str, Any]) -> tuple[events.Joined, C
     table, time, finding = wide.as_visits(table, rounds, keep=baseline)
     if not isinstance(in_columns := asked["events"] or {}, Mapping):
         raise DataError(f"events must map columns to findings, as in {{'dx_age': 'cancer'}}, not {in_columns!r}.")
-    in_columns = {**in_columns, **({} if asked["entry"] is None else {asked["entry"]: _ENTRY})}
+    in_columns = {**in_columns, **({} if asked["entry"] is None else {asked["entry"]: events.ENTRY})}
     names = Columns(ids, time, finding, baseline, test)
-    return events.join(table, names, in_columns, asked["linked"], **text_options), names
+    as_given = asked["date_format"] == times.AS_NUMBERS
+    return events.join(table, names, in_columns, asked["linked"], as_given, **text_options), names
 
 
 def _check_entry(table: Table, names: Columns, visits: Visits) -> None:
     frame = visits.frame
-    is_entry = (table.frame[names.finding] == _ENTRY).to_numpy(bool)[frame.index]
+    is_entry = (table.frame[names.finding] == events.ENTRY).to_numpy(bool)[frame.index]
     entered = frame["time"].where(is_entry).groupby(frame["person"]).transform("min")
     if len(early := frame["person"][frame["observed"] & (frame["time"] < entered)].unique()):
         raise DataError(

@@ -6,7 +6,7 @@ from tsm_jax import limits
 from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.data.cohort import (
     Data,
-    doubts_if_symptomatic,
+    doubts_if,
     history_of,
     is_truncated,
     last_visits,
@@ -84,7 +84,8 @@ def _impossible(model: Model, data: Data) -> list[str]:
         (
             at_baseline & (not prevalent),
             "have a finding at baseline, where this model takes everyone to be healthy",
-            "Add prevalent=tsm.Probability() (--part prevalent), or read the data with prevalent='exclude'.",
+            "Add prevalent=tsm.Probability() (--part prevalent)"
+            + (", or read the data with prevalent='exclude'." if history.complete else "."),
         ),
         (
             at_baseline & (data.state == 3) & (prevalent and three_states and in_state3 == 0),
@@ -111,7 +112,7 @@ def _impossible(model: Model, data: Data) -> list[str]:
         (
             (history.finding[history.first] == 3) & model.symptomatic,
             "begin with state 3, but with symptomatic=True people join without symptoms",
-            " ".join(doubts_if_symptomatic(data))
+            " ".join(doubts_if(data, "symptomatic"))
             or "Add an untested row for when each came under observation, or remove those who had symptoms by then. "
             "If times are rounded, read them with ties='ordered' (--ties ordered).",
         ),

@@ -6,7 +6,7 @@ import pandas as pd
 from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import cells, outliers
-from tsm_jax.data.cohort import Data, doubts_if_symptomatic, facts, history_of, people_in, survey_of, weighed
+from tsm_jax.data.cohort import Data, doubts_if, facts, history_of, people_in, survey_of, weighed
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.text import fold
@@ -225,5 +225,5 @@ def cautions(structure: Structure, data: Data) -> list[str]:
         note for check in (*of_outcomes, _of_factors, _of_covariates) for note in check(structure, weighed(data))
     ]
     of_survey = [*survey_cautions.of_design(data), *survey_cautions.of_terms(structure, data)]
-    of_people += doubts_if_symptomatic(data) if structure.model.symptomatic else ()
+    of_people += doubts_if(data, "symptomatic") if structure.model.symptomatic else ()
     return [*of_people, *_of_priors(structure), *of_survey]

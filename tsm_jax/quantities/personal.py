@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data.cohort import Data, as_table, history_of, people_in, row_names, select, with_history
+from tsm_jax.data.cohort import Data, as_table, doubts_if, history_of, people_in, row_names, select, with_history
 from tsm_jax.data.table import match_column
-from tsm_jax.errors import DataError, choose, listing
+from tsm_jax.errors import DataError, choose, listing, warn
 from tsm_jax.inference import devices
 from tsm_jax.model import admission, visit_columns
 from tsm_jax.model.binding import with_covariates
@@ -37,6 +37,8 @@ def _unfound(structure: Structure, data: Data, found: str) -> Data:
         problems.append("Everyone has a finding already, so there is no risk to give. Check states=.")
     if problems := problems + newcomers.baseline_problems(structure, data):
         raise DataError(*problems)
+    for doubt in doubts_if(data, "risks"):
+        warn(doubt)
     return select(data, ~has_finding)
 
 

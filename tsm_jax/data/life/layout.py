@@ -14,7 +14,8 @@ from tsm_jax.errors import DataError
 HEADINGS = ("age", "hazard", "mx", "qx", "lx", "ex", "year", "sex", "female", "male", "total")
 """They help to find a file's separator and sheet."""
 _AGE = re.compile(
-    r"(exact |start(ing)?[ _]|attained )?(age|âge|alter|edad|leeftijd)s?([ _]?(group|grp|band|interval|start|years))?"
+    r"(exact |start(ing)?[ _]|attained |vollendetes )?(age|âge|alter|edad|leeftijd)s?"
+    r"([ _]?(group|grp|band|interval|start|years))?"
     r"( ?\(.*\)| in \w+| x)?|x"
 )
 _KEYS = {"sex": re.compile(r"sex|gender"), "year": re.compile(r"(calendar )?years?|period|time")}
@@ -28,7 +29,7 @@ _MEASURES = {
     "lx": r"\bl ?\(?x\b|number (surviving|of lives)|survivors",
 }
 _PERIOD = re.compile(r"(?<![\d.,])(?:1[89]|2[01])\d\d(?:-(?:\d\d){1,2})?(?![\d,]|\.\d)")
-_PER = re.compile(r"per (10[0 ,.]*0)\b")
+_PER = re.compile(r"(?:per |^)(10[0 ,.]*0)(?:\b|(?=[mq]x))|%")
 _NUMBER = r"y?(\d+(?:[.,]\d+)?)"
 _YEARS = r"(?: ?y(?:ears?|rs?)?)?"
 _BELOW = re.compile(rf"(?:<|under|less than|y_lt) ?{_NUMBER}{_YEARS}")
@@ -59,7 +60,7 @@ def band_of(cell: object) -> Band | None:
 
 def sex_in(text: str) -> str:
     """Empty unless the text names just one."""
-    words = text.replace("_", " ")
+    words = re.sub(r"(?<=x)_(f|m)$", lambda letter: f" {_LETTERS[letter[1]]}", text).replace("_", " ")
     named = [sex for sex, pattern in _SEXES.items() if re.search(rf"\b({pattern})\b", words)]
     if named[1:] == ["both"]:  # as in "females: total population"
         return named[0]
@@ -74,8 +75,14 @@ def _period_in(text: str) -> str:
 def _measure_in(text: str) -> str:
     """A symbol decides before words do. Lx, with a capital, is person-years."""
     words = plain(re.sub(r"\bn?L ?\(?x\b", "", text)).replace("_", " ")
+    words = re.sub(r"^10+", "", words)
     symbols = [name for name in _MEASURES if re.search(rf"\bn?{name}\b", words)]
     return next(iter(symbols or [name for name, pattern in _MEASURES.items() if re.search(pattern, words)]), "")
+
+
+def _per_in(text: str) -> float | None:
+    found = _PER.search(plain(text))
+    return float(re.sub(r"\D", "", found[1] or "100")) if found else None
 
 
 class _Column(NamedTuple):
@@ -121,12 +128,10 @@ def _columns(head: list[list[str]], heading: int) -> list[_Column]:
         stands_alone = names_a_group and len(own.split()) <= 2 and "_" not in own
         inherited = next(filter(None, map(_measure_in, said[1:])), "") if stands_alone else ""
         if measure := _measure_in(own) or inherited:
-            per = _PER.search(plain(own)) or (_PER.search(plain(title)) if measure in ("hazard", "mx", "qx") else None)
+            per = _per_in(own) or (None if "%" in title or measure in ("lx", "ex") else _per_in(title))
             sex, year = (next(filter(None, map(read, map(plain, said))), "") for read in (sex_in, _period_in))
             age_place = max((i for i in ages if i < place), default=ages[0])
-            found.append(
-                _Column(place, age_place, own, measure, float(re.sub(r"\D", "", per[1])) if per else 1, sex, year)
-            )
+            found.append(_Column(place, age_place, own, measure, per or 1, sex, year))
     return found
 
 
@@ -139,20 +144,26 @@ def _has_numbers(row: Sequence[str]) -> bool:
     return sum(map(bool, row)) > 1 and any(cells.looks_numeric(cell) and not _PERIOD.fullmatch(cell) for cell in row)
 
 
+def _sexes(codes: set[str]) -> dict[str, str]:
+    """Codes stay as they are unless all are understood: beside an H, an M is for women."""
+    return {code: sex_in(code) if all(map(sex_in, codes)) else code for code in codes}
+
+
 def _section(head: list[list[str]], body: list[tuple[int, list[str]]]) -> list[dict[str, object]]:
     heading = max(i for i, row in enumerate(head) if _is_heading(row))
     if not (columns := _columns(head, heading)):
         raise DataError(
             "No column of the life table says what it holds. Call it mx if that is deaths per person-year, or qx if "
-            "it is the chance of dying within the row's ages. Do not call a chance of dying a hazard."
+            "it is the chance of dying within the row's ages. Do not call a chance of dying a hazard. If the rows hold "
+            "several indicators, keep one's rows first."
         )
     keys = {
         key: i for i, cell in enumerate(head[heading]) for key, name in _KEYS.items() if name.fullmatch(plain(cell))
     }
-    entries = []
+    sexes, entries = _sexes({plain(row[keys["sex"]]) for _, row in body} if "sex" in keys else set()), []
     for line, row in body:
         own = {key: plain(row[place]) for key, place in keys.items()}
-        own |= {"sex": sex_in(own["sex"]) or own["sex"]} if "sex" in own else {}
+        own |= {"sex": sexes[own["sex"]]} if "sex" in own else {}
         entries += [
             column._asdict() | own | {"line": line, "age": row[column.age_place], "cell": row[column.place]}
             for column in columns

@@ -5,15 +5,16 @@ import pandas as pd
 
 from tsm_jax.data import cells
 from tsm_jax.data.life import closing, layout
-from tsm_jax.data.life.plausibility import OLDEST, implausible, of_published
+from tsm_jax.data.life.plausibility import OLDEST, from_age, implausible, of_published
 from tsm_jax.data.life.table import CERTAIN_DEATH, LifeTable
 from tsm_jax.data.sources import Source, open_cells
 from tsm_jax.data.table import RowNames, Table
 from tsm_jax.data.times import DAYS_PER_YEAR
-from tsm_jax.errors import DataError, choose, listing, unknown, warn, within
+from tsm_jax.errors import DataError, choose, listing, warn, within
 
 UNITS = {"year": 1, "month": 12, "week": DAYS_PER_YEAR / 7, "day": DAYS_PER_YEAR}
 """How many make a year."""
+_ADULT = 40
 _SPARSE_FROM = 95
 """From this age on, a published rate may be empty or 0 because nobody was left to die."""
 
@@ -32,7 +33,7 @@ def _chosen(entries: pd.DataFrame, key: str, given: object) -> pd.DataFrame:
     wanted = layout.plain(given)
     wanted = wanted if wanted in options or key != "sex" else layout.sex_in(wanted)
     if wanted not in options or not wanted:
-        raise DataError(unknown(f"{key} in the life table:", given, options))
+        raise DataError(f"Unknown {key} in the life table: {given!r}. It has {listing(map(repr, options), 20)}.")
     return entries[entries[key] == wanted]
 
 
@@ -77,8 +78,8 @@ def _values(entries: pd.DataFrame, decimal: str, per: float | None) -> pd.Series
         raise DataError(f"In the life table, {name!r} is missing in {table.rows(empty)}. Fill it in.")
     if (wrong := (values < 0) | (values > most)).any():
         raise DataError(
-            f"In the life table, {name!r} is outside 0 to {most:g} in {table.rows(wrong, values)}. If it is per 1,000 "
-            "people, say so with tsm.read_life_table(table, per=1000) (--per)."
+            f"In the life table, {name!r} is outside 0 to {most:g} in {table.rows(wrong, values)}. If it is per 100, "
+            "1,000 or 100,000 people, give that number as per= in tsm.read_life_table (--per)."
         )
     return pd.Series(values, entries["start"].to_numpy()[: len(values)])
 
@@ -158,6 +159,11 @@ def _hazards(columns: _Columns, in_a_year: float) -> tuple[LifeTable, list[str]]
         table = _from_chances(columns, measure)
     last = table.times[-1]
     is_open = measure == "lx" or columns.bands(measure)["end"].iloc[len(table.times) - 1] == np.inf
+    if measure == "qx" and is_open and table.hazards[-1] < CERTAIN_DEATH and np.diff(table.times).max(initial=1) > 1:
+        return table, [
+            "In the life table, qx is under 1 in the open band, so it seems to be for one year. It is taken to be for "
+            f"the whole band, which is up to {np.diff(table.times).max():g} times too low. If so, call it mx."
+        ]
     if table.hazards[-1] < CERTAIN_DEATH and not (measure == "mx" and (is_open or columns.at("qx", last) == 1)):
         return table, []
     rate = in_a_year * columns.at("mx", last)  # in a band that nobody leaves, it is one over the life expectancy
@@ -210,7 +216,7 @@ def read_life_table(
         sheet, encoding, decimal: as for `read`.
     """
     table, doubts = life_table_in(**locals())
-    for doubt in doubts + implausible(table):
+    for doubt in doubts + implausible(table) + from_age(table, max(table.times[0], _ADULT)):
         warn(doubt)
     expectancies = [table.expectancy(age) for age in table.times]
     return pd.DataFrame({"age": table.times, "hazard": table.hazards, "life_expectancy": expectancies})

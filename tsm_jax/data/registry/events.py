@@ -14,6 +14,10 @@ from tsm_jax.data.table import RowNames, Table, find_column, match_column
 from tsm_jax.data.visit_table import Columns
 from tsm_jax.errors import DataError, listing
 
+ENTRY = "(entry)"
+"""The finding on a row that `entry=` adds."""
+_CODES = (0, -1, -9, -99, -999, -9999, 88, 99, 888, 998, 999, 8888, 9998, 9999, 99999)
+
 
 class Events(NamedTuple):
     """Some events of one kind. Each has an entry in the first four."""
@@ -44,7 +48,27 @@ def _in_column(table: Table, ids: np.ndarray, name: str, finding: Any) -> Events
     column = table.frame[name]
     repeats = pd.DataFrame({"id": ids, "time": cells.distinct(column)[0]}).duplicated().to_numpy()
     rows = np.flatnonzero(~cells.is_missing(column) & ~repeats)
-    return Events(ids[rows], column.iloc[rows], pd.Series([finding] * len(rows), dtype=object), table.rows[rows])
+    findings = pd.Series([finding] * len(rows), dtype=object)
+    return Events(ids[rows], column.iloc[rows], findings, _placed(table.rows[rows], f", column {name}"))
+
+
+def _placed(rows: RowNames, where: str) -> RowNames:
+    places = rows.numbers if rows.places is None else rows.places
+    return replace(rows, places=np.array([f"{place}{where}" for place in places], object))
+
+
+def _refuse_codes(table: Table, name: str, visit_times: np.ndarray) -> None:
+    """Most people have no event, so a code for that is too common to stand out as a straggler."""
+    values, _ = cells.numbers(table, name)
+    given, first, last = values[np.isfinite(values)], np.nanmin(visit_times), np.nanmax(visit_times)
+    for code in np.intersect1d(given, _CODES):
+        share, others = np.mean(given == code), np.append(given[given != code], last)
+        is_high = code > 1.1 * others.max() or (code > last and share > 0.5)
+        if is_high or (code <= 0 and (code < first or share > 0.5)):
+            raise DataError(
+                f"Column {name!r} is {code:g} in {table.rows(values == code)}, and the visits lie from {first:g} to "
+                f"{last:g}. If that means no event, blank it. If it is a real time, give date_format='numbers'."
+            )
 
 
 def _open_linked(source: Source, expected: list[str], encoding: str | None, decimal: str | None) -> Table:
@@ -52,8 +76,7 @@ def _open_linked(source: Source, expected: list[str], encoding: str | None, deci
         table = open_table(source, expected, encoding=encoding, decimal=decimal)
     except DataError as error:
         raise DataError(*(f"In the linked table: {problem}" for problem in error.problems)) from None
-    places = table.rows.numbers if table.rows.places is None else table.rows.places
-    return replace(table, rows=replace(table.rows, places=np.array([f"{at} of the linked table" for at in places])))
+    return replace(table, rows=_placed(table.rows, " of the linked table"))
 
 
 def _as_rows(linked: Table, ids: np.ndarray, names: Columns) -> Events:
@@ -99,21 +122,30 @@ def _appended(table: Table, ids: np.ndarray, names: Columns, events: list[Events
     return Joined(replace(table, frame=frame, rows=rows).take(kept), kept >= len(ids), their_ids[whose < 0])
 
 
-def join(table: Table, names: Columns, events: Mapping[str, Any], linked: Source | None, **options: Any) -> Joined:
-    """`events` maps columns of times to findings. They are looked for in `linked` first."""
+def join(
+    table: Table, names: Columns, events: Mapping[str, Any], linked: Source | None, as_given: bool, **options: Any
+) -> Joined:
+    """`events` maps columns of times to findings. They are looked for in `linked` first.
+
+    With `as_given`, the user has said that no time is a code.
+    """
     if not events and linked is None:
         return Joined(table, np.zeros(len(table.frame), bool), np.zeros(0, object))
     ids, found, spent = _ids(table, names.person), [], set()
     second = None if linked is None else _open_linked(linked, [*names.person, *events, names.time], **options)
     its_ids = ids if second is None else _ids(second, names.person)
     in_second = {name: match_column(name, second.frame.columns) for name in events} if second else {}
+    visit_times, _ = cells.numbers(table, names.time)
     for name, finding in events.items():
         if second and (column := in_second[name]):
-            found.append(_in_column(second, its_ids, column, finding))
+            source, whose = second, its_ids
         else:
+            source, whose = table, ids
             column = find_column(name, table.frame.columns, "Check events= (--events) and entry=.")
-            found.append(_in_column(table, ids, column, finding))
             spent |= {column} - {names.baseline}
+        if finding != ENTRY and not as_given and np.isfinite(visit_times).any():
+            _refuse_codes(source, column, visit_times)
+        found.append(_in_column(source, whose, column, finding))
     if second and not any(in_second.values()):
         found.append(_as_rows(second, its_ids, names))
     return _appended(table, ids, names, found, spent)  # type: ignore[arg-type]

@@ -43,13 +43,18 @@ def join(frame: pd.DataFrame, window: float | None, names_positives: bool) -> pd
     )
 
 
-def doubts(used: pd.DataFrame) -> list[str]:
-    """Findings that crowd just after a negative test. `used` is in order of person and time."""
+def doubts(used: pd.DataFrame, window: float | None) -> list[str]:
+    """A window as long as a round, and findings that crowd just after a negative test. `used` is in order."""
     tests = used[used["state"] > 0]
     gaps = tests["time"].diff().where(tests["person"].diff() == 0)
     usual = gaps[(tests["state"] == 1) & (gaps > 0)]
     if len(usual) < _MANY:
         return []
+    if window is not None and window > usual.median() / 2:
+        return [
+            f"window is {window:g}, and tests are usually {usual.median():.2g} apart, so interval cancers will be "
+            "taken for a screen's findings. It is in the unit of the times, which for dates is years: 90 days is 0.25."
+        ]
     soon = _SOON * usual.median()
     for state in (2, 3):
         own = gaps[(tests["state"] == state) & (gaps > 0)]
@@ -62,6 +67,15 @@ def doubts(used: pd.DataFrame) -> list[str]:
                 "positive=, and the longest time to its diagnosis as window= (--positive, --window)."
             ]
     return []
+
+
+def pending(used: pd.DataFrame) -> list[str]:
+    last = used.groupby("person").tail(1)
+    people = int(np.sum((last["positive"] > 0) & (last["state"] == 1)))
+    return [
+        f"The last row of {people:,} people is a positive screen with no diagnosis, which counts as a negative test. "
+        "If the work-up is still under way, their risks are far too low: wait for its result."
+    ] * bool(people)
 
 
 def if_symptomatic(frame: pd.DataFrame) -> list[str]:
