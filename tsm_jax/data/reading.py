@@ -57,26 +57,25 @@ def _columns_of(table: Table, given: dict[str, Any]) -> dict[str, Any]:
     return asked
 
 
+def _open(source: Source, given: dict[str, Any]) -> Table:
+    expected = []
+    for role in OUTCOMES:
+        expected += [str(given[role])] if given.get(role) else [role, _BAYESTSM_NAMES[role]]
+    table = open_table(source, expected, **{name: given.get(name) for name in ("encoding", "decimal", "sheet")})
+    if len(table.frame) > limits.PEOPLE:
+        raise DataError(f"There are {len(table.frame):,} people; the limit is {limits.PEOPLE:,}. Fit a random sample.")
+    return table
+
+
 def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
     """With `read`'s arguments: the data with faulty rows left in, and every problem. `usable` picks the sound rows."""
     if AS_VISITS in getattr(source, "attrs", {}):
         sampling = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
         return visits_in(source, **getattr(source, "attrs", {})[AS_VISITS] | sampling), []
-    expected = [
-        name for role in OUTCOMES for name in ([given[role]] if given.get(role) else [role, _BAYESTSM_NAMES[role]])
-    ]
-    table = open_table(
-        source, list(map(str, expected)), **{name: given.get(name) for name in ("encoding", "decimal", "sheet")}
-    )
-    if len(table.frame) > limits.PEOPLE:
-        raise DataError(f"There are {len(table.frame):,} people; the limit is {limits.PEOPLE:,}. Fit a random sample.")
+    table = _open(source, given)
     asked = _columns_of(table, given)
-    names, baseline, entry, date_format = (
-        _outcome_columns(table, asked),
-        asked["baseline"],
-        asked["entry"],
-        asked["date_format"],
-    )
+    names = _outcome_columns(table, asked)
+    baseline, entry, date_format = asked["baseline"], asked["entry"], asked["date_format"]
     if asked["at_baseline"] is None:
         result, (found, problems) = None, findings.states(table, names[2], asked["states"])
         bounds = intervals.read(table, names, found, baseline, date_format)
@@ -110,7 +109,8 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
         data = replace(data, _history=baseline_test.history(data.left, data.right, data.state, result))
     elif not problems:
         notes += undeclared.of_entry(table, data, names[0], bounds.origins, date_format)
-    data = replace(data, _recipe=recipe_of(asked, None if bounds.dated else bounds.origins, joined))
+    for_others = asked | {"entry": None}  # it changes nobody's own risks
+    data = replace(data, _recipe=recipe_of(for_others, None if bounds.dated else bounds.origins, joined))
     survey, faults = survey_columns.read(table, of_survey, asked["lonely"])
     if problems := problems + faults:
         return data if faults else with_survey(data, survey), problems

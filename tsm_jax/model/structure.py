@@ -58,7 +58,8 @@ class Structure:
     @property
     def baseline_age(self) -> float | None:
         """If age is the time scale: by the name of the column, or by what it held."""
-        origin, is_years = self.recipe.origin or 0, self.wording.unit in ("", "years")
+        origin = 0 if self.recipe.from_first_row else self.recipe.origin or 0
+        is_years = self.wording.unit in ("", "years")
         if self.wording.age is None and is_years and _YOUNGEST <= origin <= _OLDEST - self.horizon:
             return origin
         return self.wording.age

@@ -9,7 +9,7 @@ from tsm_jax.data.covariates import full_labels
 from tsm_jax.data.table import Table
 from tsm_jax.data.text import fold
 
-_ENDING = re.compile(r"exit|death|dead|died|deceased|censor|emigrat|withdr|lost|\bend\b|\beof\b")
+_ENDING = re.compile(r"exit|death|dead|died|deceased|censor|emigrat|withdr|^lost|ltfu|\bend\b|\beof\b")
 _COMMON = 0.3
 
 
