@@ -41,7 +41,7 @@ def test_each_test_counts_with_its_own_sensitivity_and_a_shareable_fit_serves(tm
     table = tsm.load(tmp_path / "fit.nc").risk(read(visits), 3, id="id").query("outcome == 'state3'")
     film, digital = (fitted().next_visit([0, 2], 3, at={"z": 0.5, "digital": kind}) for kind in (0, 1))
     np.testing.assert_allclose(table.iloc[[0, 2], -3:], pd.concat([film, digital]).iloc[:, -3:], rtol=1e-3)
-    assert table["estimate"].is_monotonic_decreasing and list(table["id"]) == ["0", "1", "2"]
+    assert table["estimate"].is_monotonic_decreasing and list(table["id"]) == [0, 1, 2]
     with pytest.raises(tsm.DataError, match="'digital' is missing at a test"):
         fitted().risk(read(visits.assign(digital=[0, 0, 0, 1, 1, np.nan])), 3)
 
