@@ -26,7 +26,7 @@ from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
 from tsm_jax.workflows.grid.rows import COLUMNS, KEYS, NUMBERS, Row, fit_rows, npmle_rows
 from tsm_jax.workflows.simulating import simulate_many
 
-_FEW_PEOPLE = 4096
+_FEW_PEOPLE = 1024
 _PREPARING = threading.Lock()
 """Chunks take turns to make their cohorts. Two threads of small NumPy calls are far slower than one."""
 
