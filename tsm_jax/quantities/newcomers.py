@@ -21,16 +21,18 @@ def histories_in(structure: Structure, source: Data | Source, **file_options: An
     arguments = structure.recipe.arguments or {}
     if isinstance(source, Data):
         return source
-    if "person" in arguments:
+    is_of_visits = "person" in arguments
+    if is_of_visits:
         with suppress(DataError):
             return read(source, **file_options)
     try:
-        if "person" in arguments:
+        if is_of_visits:
             return read_visits(source, **arguments, **file_options, prevalent="keep")
         return read(source, **arguments, **file_options)
     except DataError as error:
-        with suppress(DataError):
-            return read(source, **file_options)
+        if arguments and not is_of_visits:  # or else this has been tried
+            with suppress(DataError):
+                return read(source, **file_options)
         shown = ", ".join(f"{name}={value!r}" for name, value in sorted(arguments.items()))
         remedy = f"These people are read as the fit's were, with {shown}. For another form, read them yourself first."
         raise DataError(*error.problems, remedy if arguments else AS_VISITS) from None

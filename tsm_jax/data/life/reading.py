@@ -1,5 +1,7 @@
 """Read a life table as it is published, for one sex and period."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -170,24 +172,16 @@ def _hazards(columns: _Columns, in_a_year: float) -> tuple[LifeTable, list[str]]
     return closing.close(table, 1 / rate if rate > 0 else columns.at("ex", last), is_open)
 
 
-def life_table_in(
-    source: Source,
-    *,
-    sex: str | int | None = None,
-    year: str | int | None = None,
-    unit: str = "year",
-    per: float | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> tuple[LifeTable, list[str]]:
-    """The table, and doubts about how it was read."""
-    in_a_year = UNITS[choose("unit", str(unit).removesuffix("s"), UNITS)]
-    entries = layout.entries(open_cells(source, layout.HEADINGS, encoding=encoding, sheet=sheet))
+def life_table_in(source: Source, **given: Any) -> tuple[LifeTable, list[str]]:
+    """With `read_life_table`'s arguments: the table, and doubts about how it was read."""
+    asked = (read_life_table.__kwdefaults__ or {}) | given
+    sex, per, decimal = asked["sex"], asked["per"], asked["decimal"]
+    in_a_year = UNITS[choose("unit", str(asked["unit"]).removesuffix("s"), UNITS)]
+    entries = layout.entries(open_cells(source, layout.HEADINGS, encoding=asked["encoding"], sheet=asked["sheet"]))
     is_plain = entries["heading"].map(layout.plain) == entries["measure"]
     if sex is None:  # so that hazard_upper does not compete with hazard
         entries = entries[is_plain | ~is_plain.groupby(entries["measure"]).transform("any")]
-    entries = _chosen(_chosen(entries, "sex", sex), "year", year)
+    entries = _chosen(_chosen(entries, "sex", sex), "year", asked["year"])
     mark = cells.decimal_mark(entries[["cell"]], ["cell"]) if decimal is None else choose("decimal mark", decimal, ".,")
     columns = _Columns(entries, mark or ".", None if per is None else within("per", per))
     table, doubts = _hazards(columns, in_a_year)

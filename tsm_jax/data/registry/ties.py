@@ -6,7 +6,7 @@ import pandas as pd
 from tsm_jax.data import cells, identity
 from tsm_jax.data.history import ALSO_FOUND, ALSO_MISSED
 from tsm_jax.data.table import Table
-from tsm_jax.data.times import TimeColumn, decimals_of
+from tsm_jax.data.times import DAYS_PER_YEAR, TimeColumn, decimals_of
 
 TIES = ("refuse", "ordered", "worst")
 _KINDS, _MANY = 10, 10
@@ -21,7 +21,7 @@ def rounding_of(clock: TimeColumn) -> float:
     if not clock.dated:
         return 10.0 ** -decimals_of(clock.values)
     dates = pd.DatetimeIndex(np.floor(clock.values[np.isfinite(clock.values)]).astype("datetime64[D]"))
-    return 1 / 365.25 if dates.day.nunique() > 1 else 1 / 12 if dates.month.nunique() > 1 else 1
+    return 1 / DAYS_PER_YEAR if dates.day.nunique() > 1 else 1 / 12 if dates.month.nunique() > 1 else 1
 
 
 def ordered(frame: pd.DataFrame, rounding: float) -> pd.DataFrame:
