@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import special, stats
 
 from tsm_jax.core.curves import CURVES
-from tsm_jax.core.quadrature import LADDER
+from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.inference import devices, driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.scenarios import Scenario

@@ -12,7 +12,7 @@ from tsm_jax.version import __version__
 
 if TYPE_CHECKING:
     from tsm_jax.core.curves import cumulative_incidence
-    from tsm_jax.core.likelihood import log_likelihood
+    from tsm_jax.core.likelihoods.one_person import log_likelihood
     from tsm_jax.data.cohort import Data
     from tsm_jax.data.life.reading import read_life_table
     from tsm_jax.data.reading import read
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "core.curves": ["cumulative_incidence"],
-    "core.likelihood": ["log_likelihood"],
+    "core.likelihoods.one_person": ["log_likelihood"],
     "data.cohort": ["Data"],
     "model.regressions": ["AFT", "Probability"],
     "model.statement": ["Model"],

@@ -8,7 +8,7 @@ PEOPLE = 20_000_000
 HISTORY_TESTS = 100
 """Of one person, where tests can miss."""
 HISTORY_STEPS = 60_000_000
-"""Over all people; see `core/tiles.py`."""
+"""Over all people; see `core/likelihoods/tiles.py`."""
 FACTOR_LEVELS = 100
 DESIGN_COLUMNS = 200
 """In each transition."""

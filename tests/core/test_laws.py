@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from tests.support import ERRORS
-from tsm_jax.core import intervals, latent, normal
+from tsm_jax.core import latent
+from tsm_jax.core.integrals import intervals
 from tsm_jax.core.laws import LAWS, Time
+from tsm_jax.core.special import normal
 
 pytestmark = pytest.mark.usefixtures("x64")
 DISTINCT = ("weibull", "loglogistic", "lognormal")

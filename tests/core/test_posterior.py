@@ -8,10 +8,10 @@ from scipy import stats
 import tsm_jax as tsm
 from tests.support import frame, model, reference
 from tsm_jax.core import parameters
+from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
+from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.core.parts import Transition
 from tsm_jax.core.posterior import log_density, log_likelihood
-from tsm_jax.core.quadrature import LADDER, STANDARD
-from tsm_jax.core.rows import cast
 from tsm_jax.inference import devices
 from tsm_jax.inference.mode import curvatures
 from tsm_jax.model.binding import bind

@@ -9,9 +9,9 @@ import tsm_jax as tsm
 from tests.histories import CASES, case_model, case_visits, programme, read, true_model
 from tests.support import frame, model, run_python
 from tsm_jax.core import curvature
+from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.core.laws import NORMAL, Time
-from tsm_jax.core.quadrature import LADDER
-from tsm_jax.core.rows import cast
+from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.inference import devices, driver, maximum
 from tsm_jax.inference.mode import Mode
 from tsm_jax.model.binding import bind

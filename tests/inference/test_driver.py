@@ -6,8 +6,9 @@ from numpyro import distributions as dist
 
 import tsm_jax as tsm
 from tests.support import assert_matches_posterior, draws_of, fitted, frame, model
-from tsm_jax.core import cohort, last_interval, quadrature
-from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD, Rule
+from tsm_jax.core.integrals import quadrature
+from tsm_jax.core.integrals.quadrature import LADDER, QUICK, STANDARD, Rule
+from tsm_jax.core.likelihoods import interface, last_interval
 from tsm_jax.inference import driver, rule_check, stand_in
 from tsm_jax.inference.run import Run
 from tsm_jax.model.binding import bind
@@ -78,7 +79,7 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch):
 
 def test_a_rule_that_fails_its_check_is_replaced_by_a_finer_one(monkeypatch):
     ladder = (Rule(3, 1.0, 17, single=True), LADDER[0], *LADDER[LADDER.index(STANDARD) :])
-    for module in (rule_check, cohort, quadrature):
+    for module in (rule_check, interface, quadrature):
         monkeypatch.setattr(module, "LADDER", ladder)
     monkeypatch.setattr(last_interval, "_SMOOTH_FROM", np.inf)
     result = fit()

@@ -8,7 +8,7 @@ from scipy import stats
 
 import tsm_jax as tsm
 from tests.support import LAWS, data_path, fitted_ml, frame, model, reference
-from tsm_jax.core.quadrature import LADDER, STANDARD
+from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
 from tsm_jax.inference import em
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target

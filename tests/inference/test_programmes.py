@@ -11,7 +11,7 @@ from scipy import special, stats
 import tsm_jax as tsm
 from tests.histories import P, as_visits, fitted_programme, programme, read, true_model
 from tests.support import data_path, draws_of, reference
-from tsm_jax.core.quadrature import QUICK
+from tsm_jax.core.integrals.quadrature import QUICK
 from tsm_jax.inference import diagnostics, sieve
 
 slow = pytest.mark.slow

@@ -15,8 +15,8 @@ from scipy import stats
 import tsm_jax as tsm
 from tests.support import ROOT
 from tsm_jax import version
-from tsm_jax.core import normal
 from tsm_jax.core.laws import LAWS, NORMAL, Law
+from tsm_jax.core.special import normal
 from tsm_jax.output import cache_folder, programs
 from tsm_jax.output.programs import Programs
 

@@ -8,9 +8,9 @@ from scipy import special
 
 import tsm_jax as tsm
 from tests.support import fitted, frame, model
-from tsm_jax.core import cause
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.quadrature import LADDER, QUICK, STANDARD
 from tsm_jax.core.laws import NORMAL, Time
-from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD
 from tsm_jax.fits import sampling
 from tsm_jax.inference import driver, rivals, rule_check
 from tsm_jax.inference.mode import Mode
@@ -26,7 +26,7 @@ PEOPLE = tsm.read(frame("weibull"))
 def test_the_quick_rule_matches_the_closed_form_for_a_small_loading(x64):
     time, at = Time(NORMAL, np.full(3, 1.0), np.full(3, 0.8)), np.array([0.5, 3, 12])
     widened = time._replace(sigma=np.hypot(time.sigma, 0.4))
-    np.testing.assert_allclose(cause.log_tail(time, at, True, 0.4, QUICK), widened.log_tail(at, True), atol=1e-5)
+    np.testing.assert_allclose(common_cause.log_tail(time, at, True, 0.4, QUICK), widened.log_tail(at, True), atol=1e-5)
 
 
 @pytest.mark.parametrize(("sigma", "is_quick"), [(0.6, True), (0.05, False)])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.intervals import log_add
+from tsm_jax.core.integrals.intervals import log_add
 from tsm_jax.core.laws import LOGISTIC, NORMAL, Error
 
 

@@ -12,10 +12,10 @@ from jax import Array
 
 from tsm_jax.core import parameters
 from tsm_jax.core.arrays import namespace
-from tsm_jax.core.differences import Curvature
+from tsm_jax.core.likelihoods.differences import Curvature
+from tsm_jax.core.likelihoods.rows import Rows
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import log_volume
-from tsm_jax.core.rows import Rows
 
 
 class Surroundings(NamedTuple):

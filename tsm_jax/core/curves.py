@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from tsm_jax.core import cause
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.quadrature import STANDARD, Rule
 from tsm_jax.core.laws import Time
-from tsm_jax.core.likelihood import TimeSpec, as_loadings, as_times
-from tsm_jax.core.quadrature import STANDARD, Rule
+from tsm_jax.core.likelihoods.one_person import TimeSpec, as_loadings, as_times
 from tsm_jax.errors import choose
 
 CURVES = ("onset", "progression", "total")
@@ -21,10 +21,10 @@ def incidence(curve: str, onset: Time, progression: Time, time: Array, loadings:
     safe = jnp.where(inside, time, 1)
 
     if curve == "total":
-        log_risk = cause.log_finding(onset, progression, jnp.zeros_like(safe), safe, True, loadings, rule)
+        log_risk = common_cause.log_finding(onset, progression, jnp.zeros_like(safe), safe, True, loadings, rule)
     else:
         own = onset if curve == "onset" else progression
-        log_risk = cause.log_tail(own, safe, False, cause.loading_on(curve, loadings), rule)
+        log_risk = common_cause.log_tail(own, safe, False, common_cause.loading_on(curve, loadings), rule)
     return jnp.where(inside, jnp.exp(jnp.minimum(log_risk, 0)), jnp.clip(time, 0, 1))
 
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsm_jax.core import intervals
-from tsm_jax.core.intervals import Interval
-from tsm_jax.core.last_interval import IntervalRows
+from tsm_jax.core.integrals import intervals
+from tsm_jax.core.integrals.intervals import Interval
 from tsm_jax.core.laws import Time
+from tsm_jax.core.likelihoods.last_interval import IntervalRows
 
 
 def uniforms(key: Array, shape: tuple[int, ...], dtype: jax.typing.DTypeLike) -> Array:

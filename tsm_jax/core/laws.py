@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from tsm_jax.core import log_gamma, normal
+from tsm_jax.core.special import log_gamma, normal
 
 
 class Error(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tsm_jax.core.chances import Chance
-from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.core.laws import LAWS, Time, edition, spread
+from tsm_jax.core.likelihoods.course import SENSITIVITIES
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core import parameters
-from tsm_jax.core.cohort import Likelihood
+from tsm_jax.core.integrals.quadrature import Rule
+from tsm_jax.core.likelihoods.interface import Likelihood
+from tsm_jax.core.likelihoods.rows import Rows, cast, sum_blocks
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import Prior, log_prior_terms
-from tsm_jax.core.quadrature import Rule
-from tsm_jax.core.rows import Rows, cast, sum_blocks
 
 T = TypeVar("T")
 CHEAPER = 4

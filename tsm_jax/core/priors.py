@@ -18,8 +18,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from tsm_jax.core.chances import LINKS
-from tsm_jax.core.normal import log_pdf
 from tsm_jax.core.parameters import Layout
+from tsm_jax.core.special.normal import log_pdf
 
 FAMILIES = ("paper", "scaled")
 SETTINGS = ("tau", "lam", "beta_scale")

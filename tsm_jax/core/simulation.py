@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsm_jax.core import intervals, latent
+from tsm_jax.core import latent
+from tsm_jax.core.integrals import intervals
 from tsm_jax.core.laws import Time
 
 

@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
 from tsm_jax.core.arrays import stack
-from tsm_jax.core.rows import Rows, power_of_two
+from tsm_jax.core.likelihoods.rows import Rows, power_of_two
 from tsm_jax.core.settings import in_full_precision, with_our_keys
 from tsm_jax.errors import choose
 from tsm_jax.inference import keeping

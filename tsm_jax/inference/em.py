@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from tsm_jax.core import intervals, latent
-from tsm_jax.core.intervals import Interval
-from tsm_jax.core.last_interval import LastIntervals, censored_and_events, times_of
+from tsm_jax.core import latent
+from tsm_jax.core.integrals import intervals
+from tsm_jax.core.integrals.intervals import Interval
+from tsm_jax.core.integrals.quadrature import Rule, unit_nodes
 from tsm_jax.core.laws import LAWS, NORMAL, Error, Time
+from tsm_jax.core.likelihoods.last_interval import LastIntervals, censored_and_events, times_of
 from tsm_jax.core.parts import Part
 from tsm_jax.core.posterior import Target, log_likelihood
-from tsm_jax.core.quadrature import Rule, unit_nodes
 from tsm_jax.inference.ascent import MAX_ITERATIONS, Ascent, Optimiser, unfinished
 
 _RULE = Rule(10, 1.9, 0)

@@ -25,12 +25,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import intervals, latent
+from tsm_jax.core import latent
 from tsm_jax.core.arrays import in_floats, namespace
-from tsm_jax.core.last_interval import IntervalRows, LastIntervals, censored_and_events, times_of
+from tsm_jax.core.integrals import intervals
+from tsm_jax.core.integrals.quadrature import STANDARD
+from tsm_jax.core.likelihoods.last_interval import IntervalRows, LastIntervals, censored_and_events, times_of
 from tsm_jax.core.parts import Times
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.inference.metropolis import walk
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.sampler import Draws, Sampler, State, cholesky

@@ -13,8 +13,8 @@ from jax import Array
 
 from tsm_jax.core import curvature
 from tsm_jax.core.arrays import namespace
+from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.core.posterior import Target, log_likelihood
-from tsm_jax.core.quadrature import LADDER
 from tsm_jax.errors import DataError
 from tsm_jax.inference.ascent import Ascent, Optimiser
 from tsm_jax.inference.devices import random_key, spread

@@ -12,7 +12,7 @@ import numpy as np
 
 from tsm_jax.core import curvature
 from tsm_jax.core.arrays import either, in_floats, namespace
-from tsm_jax.core.differences import Curvature
+from tsm_jax.core.likelihoods.differences import Curvature
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference import devices
 

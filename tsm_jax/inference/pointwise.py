@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.cohort import Likelihood
+from tsm_jax.core.integrals.quadrature import Rule
+from tsm_jax.core.likelihoods.interface import Likelihood
+from tsm_jax.core.likelihoods.rows import Rows, cast
 from tsm_jax.core.parameters import Layout, without_constraints
 from tsm_jax.core.posterior import CHEAPER
-from tsm_jax.core.quadrature import Rule
-from tsm_jax.core.rows import Rows, cast
 from tsm_jax.inference import devices
 
 _ROWS, _DRAWS, _BATCH = 128, 64, 32

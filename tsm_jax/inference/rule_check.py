@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core.arrays import namespace
+from tsm_jax.core.integrals.quadrature import LADDER, Rule, rung
 from tsm_jax.core.posterior import Target, log_likelihoods
-from tsm_jax.core.quadrature import LADDER, Rule, rung
 from tsm_jax.inference import devices
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.sampler import Draws, cholesky

@@ -7,8 +7,8 @@ from enum import Enum, auto
 
 import numpy as np
 
+from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import Rule
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.devices import random_key
 from tsm_jax.inference.diagnostics import Mixing

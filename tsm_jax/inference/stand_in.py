@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from scipy import optimize
 
+from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import STANDARD
 from tsm_jax.inference import devices, pointwise
 from tsm_jax.inference.mode import Mode
 from tsm_jax.inference.sampler import Draws, cholesky

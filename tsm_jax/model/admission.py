@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsm_jax import limits
-from tsm_jax.core.course import SENSITIVITIES
+from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.data.cohort import (
     Data,
     doubts_if,

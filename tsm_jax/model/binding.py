@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core.course import SENSITIVITIES
+from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, survey_of, with_notes, without, wording
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.table import RowNames, find_column, match_column

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core.course import SENSITIVITIES
+from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data import cells, outliers
 from tsm_jax.data.cohort import Data, doubts_if, facts, history_of, people_in, survey_of, weighed

@@ -1,4 +1,4 @@
-"""Write each history as mixtures over its last test that worked, and those as the steps of `core.tiles`."""
+"""Write each history as mixtures over its last test that worked, and those as the steps of `tiles`."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 
 from tsm_jax import limits
 from tsm_jax.core.arrays import namespace
-from tsm_jax.core.tiles import Close, Form, Move, Seen
+from tsm_jax.core.likelihoods.tiles import Close, Form, Move, Seen
 from tsm_jax.data.history import ALSO_FOUND, History
 from tsm_jax.errors import DataError
 from tsm_jax.model.statement import Model, probabilities

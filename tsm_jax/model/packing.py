@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from tsm_jax.core.chances import LINKS
-from tsm_jax.core.cohort import Likelihood
-from tsm_jax.core.histories import Histories
-from tsm_jax.core.last_interval import IntervalRows, LastIntervals
+from tsm_jax.core.integrals.quadrature import LADDER, Rule, rung
+from tsm_jax.core.likelihoods.histories import Histories
+from tsm_jax.core.likelihoods.interface import Likelihood
+from tsm_jax.core.likelihoods.last_interval import IntervalRows, LastIntervals
+from tsm_jax.core.likelihoods.rows import capacity_for
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import SHAPE_PRIOR
-from tsm_jax.core.quadrature import LADDER, Rule, rung
-from tsm_jax.core.rows import capacity_for
 from tsm_jax.data.cohort import Data, one_row_each, row_names, select, survey_of
 from tsm_jax.data.survey import quantile
 from tsm_jax.inference.catalogue import get_sampler

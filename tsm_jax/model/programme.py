@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import intervals, latent
+from tsm_jax.core import latent
 from tsm_jax.core.arrays import namespace, stack
 from tsm_jax.core.chances import share
-from tsm_jax.core.course import SENSITIVITIES, Course
+from tsm_jax.core.integrals import intervals
 from tsm_jax.core.laws import Time
+from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.inference import devices
 from tsm_jax.model.scenarios import Columns, Scenario

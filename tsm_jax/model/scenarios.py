@@ -12,8 +12,8 @@ from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, fie
 from tsm_jax import limits
 from tsm_jax.core.arrays import namespace
 from tsm_jax.core.chances import LINKS, Chance
-from tsm_jax.core.course import SENSITIVITIES, Course
 from tsm_jax.core.laws import LAWS, Time
+from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import NO_LAW, Document, Section, number_or

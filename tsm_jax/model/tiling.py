@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.arrays import namespace
-from tsm_jax.core.course import Span
-from tsm_jax.core.histories import Histories
+from tsm_jax.core.likelihoods.course import Span
+from tsm_jax.core.likelihoods.histories import Histories
+from tsm_jax.core.likelihoods.rows import power_of_two
+from tsm_jax.core.likelihoods.tiles import Form, Seen, Sums, Tiles
 from tsm_jax.core.parts import Part
-from tsm_jax.core.rows import power_of_two
-from tsm_jax.core.tiles import Form, Seen, Sums, Tiles
 from tsm_jax.data.cohort import Data, history_of, row_names
 from tsm_jax.data.history import History
 from tsm_jax.errors import DataError

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core.quadrature import LADDER, QUICK
+from tsm_jax.core.integrals.quadrature import LADDER, QUICK
 from tsm_jax.data.cohort import OUTCOMES, people_in, remarks
 from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.times import IN_YEARS

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from tsm_jax.core.chances import Chance
-from tsm_jax.core.course import SENSITIVITIES, Course
+from tsm_jax.core.integrals.quadrature import Rule
+from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
+from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.core.parameters import Layout
-from tsm_jax.core.quadrature import Rule
-from tsm_jax.core.rows import cast
 from tsm_jax.quantities.incidence import incidence
 from tsm_jax.quantities.risks import Group
 

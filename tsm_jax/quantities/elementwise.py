@@ -1,6 +1,6 @@
 """Evaluate a person's probabilities over large NumPy arrays of draws, people and times.
 
-Criteria, curves and schedules reduce to `core.cause` and `core.ahead`, which these mirror.
+Criteria, curves and schedules reduce to `common_cause` and `lead_time`, which these mirror.
 Arguments broadcast, with draws on the first axis and people on the last. The work runs in
 blocks of one fixed size, so each is compiled once per pair of laws, whatever is asked.
 """
@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import cause
-from tsm_jax.core.ahead import ahead
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.lead_time import ahead
+from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.laws import Time
-from tsm_jax.core.quadrature import Rule
 from tsm_jax.inference import devices
 
 _WAVE = 1 << 21
@@ -52,7 +52,7 @@ def _blockwise(
 @cache
 def _finding_kernel(rule: Rule) -> Callable[..., Array]:
     def findings(loadings: Array | None, onset: Time, progression: Time, left: Array, advanced: Array) -> Array:
-        return cause.log_finding(onset, progression, left, jnp.ones_like(left), advanced > 0, loadings, rule)
+        return common_cause.log_finding(onset, progression, left, jnp.ones_like(left), advanced > 0, loadings, rule)
 
     return findings
 
@@ -60,7 +60,9 @@ def _finding_kernel(rule: Rule) -> Callable[..., Array]:
 @cache
 def _tail_kernel(latent_nodes: int, quick: bool) -> Callable[..., Array]:
     def tails(loading: Array | None, time: Time, upper: Array) -> Array:
-        return cause.log_tail(time, jnp.ones_like(time.mu), upper > 0, loading, Rule(0, 0, latent_nodes, quick=quick))
+        return common_cause.log_tail(
+            time, jnp.ones_like(time.mu), upper > 0, loading, Rule(0, 0, latent_nodes, quick=quick)
+        )
 
     return tails
 

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from tsm_jax.core import cause, curves
+from tsm_jax.core import curves
 from tsm_jax.core.arrays import namespace
 from tsm_jax.core.chances import share
-from tsm_jax.core.course import Course
-from tsm_jax.core.quadrature import Rule
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.quadrature import Rule
+from tsm_jax.core.likelihoods.course import Course
 from tsm_jax.quantities import elementwise
 
 
@@ -25,7 +26,7 @@ def of_laws(kind: str, course: Course, width: Any, left: Any, loadings: Any, rul
     else:
         name = "onset" if kind == "survival" else kind
         log_risk = elementwise.log_tail(
-            getattr(course, name), safe, kind == "survival", cause.loading_on(name, loadings), rule
+            getattr(course, name), safe, kind == "survival", common_cause.loading_on(name, loadings), rule
         )
     return np.where(inside, np.exp(np.minimum(log_risk, 0)), (width > 0) != (kind == "survival"))
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from tsm_jax.core.cause import AT_ZERO
+from tsm_jax.core.integrals.common_cause import AT_ZERO
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.inference import devices, diagnostics

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsm_jax.core import cause
+from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.laws import Time
 from tsm_jax.data.cohort import last_visits, row_names, select, survey_of, weighed
 from tsm_jax.data.survey import Survey
@@ -93,7 +93,7 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     survey = survey_of(data)
     designs = dict(zip(structure.layout.blocks, structure.encode(data.covariates, row_names(data)), strict=True))
     onset = risks.times(result.summarise(risks.draws, []), list(designs.values())).onset
-    found, loading = data.state > 1, cause.loading_on("onset", risks.loadings)
+    found, loading = data.state > 1, common_cause.loading_on("onset", risks.loadings)
 
     def hazard(time: Time, at: np.ndarray | float) -> np.ndarray:
         positive = np.where(np.greater(at, 0), at, 1) / structure.time_scale

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 from scipy import optimize
 
-from tsm_jax.core import cause
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.quadrature import LADDER, Rule
 from tsm_jax.core.laws import Time
-from tsm_jax.core.quadrature import LADDER, Rule
 from tsm_jax.errors import DataError, whole, within
 from tsm_jax.inference import devices
 from tsm_jax.model.structure import Structure
@@ -65,7 +65,7 @@ class _Cases(NamedTuple):
 def _kernel(rule: Rule) -> Callable[..., tuple[Array, Array]]:
     def state3(interval: Array, cases: _Cases, loadings: Array | None) -> Array:
         left, width = interval
-        log_risks = cause.log_finding(cases.onset, cases.progression, left, width, True, loadings, rule)
+        log_risks = common_cause.log_finding(cases.onset, cases.progression, left, width, True, loadings, rule)
         return cases.weight @ jnp.exp(log_risks)
 
     return jax.value_and_grad(state3)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from tsm_jax.core.histories import Histories
+from tsm_jax.core.likelihoods.histories import Histories
 from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data, history_of, row_names, select
 from tsm_jax.inference import devices, pointwise

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core.quadrature import Rule
+from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.data.cohort import Data
 from tsm_jax.errors import DataError
 from tsm_jax.model.structure import Structure

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core.course import SENSITIVITIES
+from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.inference import devices
 from tsm_jax.model.statement import Model, probabilities
 from tsm_jax.quantities import overdiagnosis, requests

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.core import cause
-from tsm_jax.core.course import SENSITIVITIES, Course
+from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.laws import Time
+from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.inference import devices
 from tsm_jax.quantities import elementwise, requests
@@ -49,7 +49,11 @@ def _progressing(result: Result, at: requests.At) -> tuple[Time, np.ndarray]:
 def table(result: Result, at: requests.At, level: float) -> tuple[pd.DataFrame, list[str]]:
     """The mean and the median, and the doubts about them."""
     (time, weights), risks, scale = _progressing(result, at), result.risks, result.structure.time_scale
-    mu, sigma, loading = np.asarray(time.mu), np.asarray(time.sigma), cause.loading_on("progression", risks.loadings)
+    mu, sigma, loading = (
+        np.asarray(time.mu),
+        np.asarray(time.sigma),
+        common_cause.loading_on("progression", risks.loadings),
+    )
 
     def still_in_state2(log_time: Any) -> np.ndarray:
         with devices.precision(risks.precision):

@@ -13,10 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tsm_jax.core.arrays import fresh
-from tsm_jax.core.likelihood import as_loadings
+from tsm_jax.core.integrals.quadrature import PRECISE, STANDARD, Rule
+from tsm_jax.core.likelihoods.one_person import as_loadings
+from tsm_jax.core.likelihoods.rows import Rows
 from tsm_jax.core.priors import log_prior_terms
-from tsm_jax.core.quadrature import PRECISE, STANDARD, Rule
-from tsm_jax.core.rows import Rows
 from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tsm_jax import limits
-from tsm_jax.core.quadrature import LADDER
+from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
 from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.core.quadrature import LADDER
+from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import whole

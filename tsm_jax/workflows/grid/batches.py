@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.errors import listing
 from tsm_jax.fits import sampling

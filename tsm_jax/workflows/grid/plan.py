@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
-from tsm_jax.core.course import SENSITIVITIES
 from tsm_jax.core.laws import LAWS
+from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.errors import choose, listing
 from tsm_jax.fits import sampling

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.course import Course
+from tsm_jax.core.integrals.quadrature import LADDER
+from tsm_jax.core.likelihoods.course import Course
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import LADDER
 from tsm_jax.inference import maximum, program
 from tsm_jax.inference.catalogue import get_sampler
 from tsm_jax.inference.run import Goal

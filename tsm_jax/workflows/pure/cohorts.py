@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tsm_jax.core.cohort import Likelihood
+from tsm_jax.core.likelihoods.interface import Likelihood
+from tsm_jax.core.likelihoods.rows import capacity_for
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.rows import capacity_for
 from tsm_jax.data.cohort import Data
 from tsm_jax.model.statement import fixed_probabilities
 from tsm_jax.model.structure import Structure

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 
 from tsm_jax import limits
 from tsm_jax.core.arrays import fresh
-from tsm_jax.core.likelihood import as_loadings
+from tsm_jax.core.integrals.quadrature import LADDER, STANDARD, rung
+from tsm_jax.core.likelihoods.one_person import as_loadings
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import LADDER, STANDARD, rung
 from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data, survey_of
 from tsm_jax.data.reading import read

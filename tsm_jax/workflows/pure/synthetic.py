@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core.arrays import fresh
-from tsm_jax.core.histories import Histories
-from tsm_jax.core.last_interval import IntervalRows
-from tsm_jax.core.rows import power_of_two
-from tsm_jax.core.tiles import Form, Tiles
+from tsm_jax.core.likelihoods.histories import Histories
+from tsm_jax.core.likelihoods.last_interval import IntervalRows
+from tsm_jax.core.likelihoods.rows import power_of_two
+from tsm_jax.core.likelihoods.tiles import Form, Tiles
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.table import match_column
 from tsm_jax.errors import DataError

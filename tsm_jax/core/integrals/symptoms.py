@@ -9,9 +9,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from tsm_jax.core import intervals
+from tsm_jax.core.integrals import intervals
+from tsm_jax.core.integrals.quadrature import Rule, log_integral
 from tsm_jax.core.laws import Time, either
-from tsm_jax.core.quadrature import Rule, log_integral
 
 
 def _spread(time: Time, start: Array, length: Array) -> Array:

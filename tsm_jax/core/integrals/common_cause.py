@@ -19,11 +19,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tsm_jax.core import finding, quick_finding
+from tsm_jax.core.integrals import finding, quick_finding
+from tsm_jax.core.integrals.quadrature import Rule, log_sum
 from tsm_jax.core.laws import Time
-from tsm_jax.core.normal import log_pdf
 from tsm_jax.core.parts import TRANSITIONS
-from tsm_jax.core.quadrature import Rule, log_sum
+from tsm_jax.core.special.normal import log_pdf
 
 AT_ZERO = 0
 """As `latent_nodes`: use w = ±1 alone, which is exact to third order around zero loadings."""

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tsm_jax.core import finding, intervals, quick_finding, symptoms
 from tsm_jax.core.chances import Chance, log_of_zero, mixed, unless
+from tsm_jax.core.integrals import finding, intervals, quick_finding, symptoms
+from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.laws import Time
-from tsm_jax.core.quadrature import Rule
 
 SENSITIVITIES = ("test_sensitivity", "state3_sensitivity")
 """The parts that belong to a test. All others belong to a person."""

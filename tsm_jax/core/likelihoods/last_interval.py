@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import cause
-from tsm_jax.core.cohort import Integrals, Likelihood
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.quadrature import LADDER, QUICK, STANDARD, Rule
+from tsm_jax.core.likelihoods.interface import Integrals, Likelihood
+from tsm_jax.core.likelihoods.rows import Rows
 from tsm_jax.core.parts import TRANSITIONS, Times
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.quadrature import LADDER, QUICK, STANDARD, Rule
-from tsm_jax.core.rows import Rows
 
 _CAUSE_NODES = 48
 _SMOOTH_FROM = 0.55
@@ -61,13 +61,13 @@ class LastIntervals(Likelihood):
         loadings = self.loadings.astype(times.onset.mu.dtype)
         return Times(*(time.shifted(loading * rows.cause) for time, loading in zip(times, loadings, strict=True)))
 
-    def terms(self, parts: dict[str, Any], rows: IntervalRows, rule: Rule, integrals: Integrals = cause) -> Any:
+    def terms(self, parts: dict[str, Any], rows: IntervalRows, rule: Rule, integrals: Integrals = common_cause) -> Any:
         onset, progression = self.times(parts, rows)
         loadings = self.loadings.astype(onset.mu.dtype) if self.integrates_cause else None
         if rows.needs_quadrature:
             values = integrals.log_finding(onset, progression, rows.left, rows.width, rows.advanced, loadings, rule)
         else:
-            values = integrals.log_tail(onset, rows.left, True, cause.loading_on("onset", loadings), rule)
+            values = integrals.log_tail(onset, rows.left, True, common_cause.loading_on("onset", loadings), rule)
         return rows.weight * values
 
     def with_loadings(self, loadings: Any) -> Self:

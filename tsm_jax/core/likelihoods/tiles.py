@@ -2,7 +2,7 @@
 
 A history's likelihood is a mixture over the last test that worked. It is built up test by test, as
 value ← κ × (the cell, if this test worked) + (1 − κ) × value. Each such *step* is one element of a flat array,
-so a long history pads nobody else's. A *cell* is one probability of `core.course`, and is computed once for all
+so a long history pads nobody else's. A *cell* is one probability of `course`, and is computed once for all
 the steps in its tile that need it.
 """
 
@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.course import Span
-from tsm_jax.core.rows import Rows, power_of_two
+from tsm_jax.core.likelihoods.course import Span
+from tsm_jax.core.likelihoods.rows import Rows, power_of_two
 
 
 class Form(StrEnum):

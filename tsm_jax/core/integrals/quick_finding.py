@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import intervals
+from tsm_jax.core.integrals import intervals
 from tsm_jax.core.laws import Time
 
 _NODES = 8

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, special, stats
 
 from tests.support import log_gamma_error
-from tsm_jax.core import log_gamma
 from tsm_jax.core.laws import EXTREME, NORMAL
+from tsm_jax.core.special import log_gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
 SHAPES = np.array([-3, -1, -0.31, -0.29, -0.01, 0.01, 0.1, 0.29, 0.31, 0.44, 0.46, 0.7, 1, 2, 3])[:, None]

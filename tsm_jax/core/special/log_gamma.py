@@ -18,7 +18,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from scipy import special
 
-from tsm_jax.core import normal
+from tsm_jax.core.special import normal
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)

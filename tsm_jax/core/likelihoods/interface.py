@@ -8,19 +8,19 @@ from typing import Any, ClassVar, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from tsm_jax.core import cause
-from tsm_jax.core.differences import Curvature, by_differences, numbers_of
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.core.laws import Time
+from tsm_jax.core.likelihoods.differences import Curvature, by_differences, numbers_of
+from tsm_jax.core.likelihoods.rows import Rows
 from tsm_jax.core.parameters import Layout
-from tsm_jax.core.quadrature import LADDER, STANDARD, Rule
-from tsm_jax.core.rows import Rows
 from tsm_jax.errors import DataError
 
 
 class Integrals(Protocol):
     """The two probabilities that a likelihood is built from.
 
-    `core.cause` has them in JAX, and `quantities.elementwise` over large NumPy arrays of draws and people.
+    `common_cause` has them in JAX, and `quantities.elementwise` over large NumPy arrays of draws and people.
     """
 
     def log_finding(
@@ -41,7 +41,7 @@ class Likelihood(ABC):
     """Whether it is worth some work to evaluate it less often."""
 
     @abstractmethod
-    def terms(self, parts: dict[str, Any], rows: Any, rule: Rule, integrals: Integrals = cause) -> Any:
+    def terms(self, parts: dict[str, Any], rows: Any, rule: Rule, integrals: Integrals = common_cause) -> Any:
         """The weighted log-likelihoods (..., people) of some of a group's rows, given each part's values for them."""
 
     def real_terms(self, parts: dict[str, Any], rows: Rows, rule: Rule) -> Array:

@@ -11,9 +11,9 @@ from scipy import integrate, special, stats
 
 import tsm_jax as tsm
 from tests.support import reference, run_python
-from tsm_jax.core import finding as finding_integral
+from tsm_jax.core.integrals import finding as finding_integral
+from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.core.laws import EXTREME, Time
-from tsm_jax.core.quadrature import LADDER
 
 pytestmark = pytest.mark.usefixtures("x64")
 PAIRS = list(product(("weibull", "loglogistic", "lognormal"), repeat=2))

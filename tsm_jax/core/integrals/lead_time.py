@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core import intervals
+from tsm_jax.core.integrals import intervals
+from tsm_jax.core.integrals.quadrature import LADDER, unit_nodes
 from tsm_jax.core.laws import Time
-from tsm_jax.core.quadrature import LADDER, unit_nodes
 
 _ONSET_NODES = 4
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from tsm_jax.core import cause
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.quadrature import PRECISE
 from tsm_jax.core.laws import LAWS, Time
-from tsm_jax.core.quadrature import PRECISE
 from tsm_jax.errors import DataError, choose
 
 TimeSpec = tuple[str, ArrayLike, ArrayLike] | tuple[str, ArrayLike, ArrayLike, ArrayLike]
@@ -79,8 +79,10 @@ def _log_likelihood(
     found = ((state == 2) | (state == 3)) & (right > left) & jnp.isfinite(right)
     width = jnp.where(found, right, left + 1) - left
 
-    finding = cause.log_finding(onset, progression, left, jnp.where(found, width, 1), state == 3, loadings, PRECISE)
-    survival = cause.log_tail(onset, left, True, cause.loading_on("onset", loadings), PRECISE)
+    finding = common_cause.log_finding(
+        onset, progression, left, jnp.where(found, width, 1), state == 3, loadings, PRECISE
+    )
+    survival = common_cause.log_tail(onset, left, True, common_cause.loading_on("onset", loadings), PRECISE)
     value = jnp.where(found, finding, survival)
     valid = (found | (state == 1)) & (left >= 0) & (onset.sigma > 0) & (progression.sigma > 0)
     return jnp.where(valid, jnp.minimum(value, 0), jnp.nan)

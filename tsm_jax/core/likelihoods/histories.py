@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsm_jax.core import cause, course
 from tsm_jax.core.chances import Chance, log_of_zero
-from tsm_jax.core.cohort import Integrals, Likelihood
-from tsm_jax.core.course import SENSITIVITIES, Course
-from tsm_jax.core.differences import Curvature, Number, by_differences, numbers_of
-from tsm_jax.core.intervals import log_add
+from tsm_jax.core.integrals import common_cause
+from tsm_jax.core.integrals.intervals import log_add
+from tsm_jax.core.integrals.quadrature import LADDER, QUICK, Rule
+from tsm_jax.core.likelihoods import course
+from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
+from tsm_jax.core.likelihoods.differences import Curvature, Number, by_differences, numbers_of
+from tsm_jax.core.likelihoods.interface import Integrals, Likelihood
+from tsm_jax.core.likelihoods.rows import cast
+from tsm_jax.core.likelihoods.tiles import Close, Form, Move, Seen, Sums, Tiles
 from tsm_jax.core.parameters import Layout
-from tsm_jax.core.quadrature import LADDER, QUICK, Rule
-from tsm_jax.core.rows import cast
-from tsm_jax.core.tiles import Close, Form, Move, Seen, Sums, Tiles
 
 
 def _running(log_kept: Array, log_added: Array, depth: int) -> Array:
@@ -82,7 +83,7 @@ class Histories(Likelihood):
         state = course.log_state(own, span, tile.seen == Seen.STATE3, rule)
         return jnp.where(tile.seen == Seen.BEFORE_STATE3, log_add(state, course.log_healthy(own, span.end)), state)
 
-    def terms(self, parts: dict[str, Any], rows: Tiles, rule: Rule, integrals: Integrals = cause) -> Array:
+    def terms(self, parts: dict[str, Any], rows: Tiles, rule: Rule, integrals: Integrals = common_cause) -> Array:
         """(steps,), for one tile."""
         parts = parts | cast(self.fixed, rows.weight.dtype)
         test, state3_test = (parts.pop(name, None) for name in SENSITIVITIES)

@@ -14,10 +14,10 @@ from scipy import integrate, special
 import tsm_jax as tsm
 from tests.histories import CASES, P, as_visits, case_model, case_visits, read
 from tests.support import ERRORS, LAWS, cdf
-from tsm_jax.core import quick_finding, symptoms
-from tsm_jax.core.likelihood import as_times
+from tsm_jax.core.integrals import quick_finding, symptoms
+from tsm_jax.core.integrals.quadrature import PRECISE, QUICK, STANDARD
+from tsm_jax.core.likelihoods.one_person import as_times
 from tsm_jax.core.posterior import log_likelihood
-from tsm_jax.core.quadrature import PRECISE, QUICK, STANDARD
 from tsm_jax.inference.mode import curvatures
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_likelihood, make_target

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from tsm_jax.core import intervals
+from tsm_jax.core.integrals import intervals
+from tsm_jax.core.integrals.quadrature import Rule, log_integral
 from tsm_jax.core.laws import Time, either
-from tsm_jax.core.quadrature import Rule, log_integral
 
 
 def log_finding(onset: Time, progression: Time, left: Array, width: Array, advanced: ArrayLike, rule: Rule) -> Array:

@@ -1,0 +1,1 @@
+"""A cohort's likelihood: the interface, the paper's model, and whole histories."""

@@ -1,0 +1,1 @@
+"""Special functions that the laws need, accurate far into the tails."""
