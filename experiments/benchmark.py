@@ -29,7 +29,9 @@ import peers
 
 import tsm_jax as tsm
 from tsm_jax.fits import notes
-from tsm_jax.inference import devices, diagnostics, gibbs
+from tsm_jax.inference.diagnostics import convergence
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.samplers import gibbs
 from tsm_jax.model.binding import bind
 from tsm_jax.model.scenarios import BUILT_IN
 from tsm_jax.output.formatting import as_text
@@ -173,7 +175,7 @@ def stock_nuts(model: tsm.Model, data: tsm.Data, draws: int = 150) -> float:
 
         devices.call(chain, devices.random_key(0), np.array(0))
         seconds, chains = timed(devices.spread, chain, [(devices.random_key(i), np.array(2 * draws)) for i in (1, 2)])
-    return diagnostics.ess_and_r_hat(np.array(chains)[:, draws:])[0].min() / seconds
+    return convergence.ess_and_r_hat(np.array(chains)[:, draws:])[0].min() / seconds
 
 
 def numpyro() -> list[Row]:

@@ -18,7 +18,8 @@ from scipy import special, stats
 
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.integrals.quadrature import LADDER
-from tsm_jax.inference import devices, driver
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.scenarios import Scenario
 from tsm_jax.model.statement import with_settings

@@ -33,7 +33,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import tsm_jax as tsm
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.workflows.grid.plan import Chunk, Plan
 from tsm_jax.workflows.grid.replicates import run_chunk
 

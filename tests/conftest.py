@@ -12,10 +12,10 @@ import tsm_jax as tsm
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "tsm_jax-test-cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
-from tsm_jax.inference import keeping  # JAX reads those settings as it is imported
+from tsm_jax.inference.runtime import cache_guard  # JAX reads those settings as it is imported
 
 tsm.cache_programs()
-keeping.keep_all()
+cache_guard.keep_all()
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -10,7 +10,7 @@ import tsm_jax as tsm
 from tests.histories import P, as_visits, read
 from tests.support import ERRORS, ROOT
 from tsm_jax.core.integrals.quadrature import STANDARD
-from tsm_jax.inference.maximum import Maximum
+from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.model.binding import bind
 from tsm_jax.quantities.optimum import Optimum
 from tsm_jax.quantities.result import Basis

@@ -13,7 +13,7 @@ import pytest
 from scipy import integrate, stats
 
 import tsm_jax as tsm
-from tsm_jax.inference import diagnostics
+from tsm_jax.inference.diagnostics import convergence
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -73,9 +73,9 @@ def draws_of(fit):
 def assert_matches_posterior(draws, name, table="posterior"):
     """The tolerances that come with the reference tables."""
     expected = reference(table, name)
-    error = np.hypot(diagnostics.mcse_mean(draws), expected["mcse_mean"])
+    error = np.hypot(convergence.mcse_mean(draws), expected["mcse_mean"])
     assert np.all(np.abs(draws.mean(axis=(0, 1)) - expected["mean"]) < 4 * error)
-    if table == "posterior" and diagnostics.ess_and_r_hat(draws)[0].min() >= 2000:
+    if table == "posterior" and convergence.ess_and_r_hat(draws)[0].min() >= 2000:
         np.testing.assert_allclose(draws.std(axis=(0, 1)), expected["sd"], rtol=0.1)
 
 

@@ -10,7 +10,8 @@ import tsm_jax as tsm
 from tests.support import FIXTURES, ROOT, data_path, fitted, frame, model, run_python
 from tsm_jax.cli.job import make_job
 from tsm_jax.cli.main import main
-from tsm_jax.inference import diagnostics, driver
+from tsm_jax.inference.diagnostics import convergence
+from tsm_jax.inference.sampling import driver
 
 WEIBULL = [
     data_path("weibull"),
@@ -54,8 +55,8 @@ def test_fit_writes_its_five_files_and_equals_the_python_call(tmp_path):
 
 
 def test_fit_works_out_its_diagnostics_once(tmp_path, monkeypatch):
-    ess_tail, calls = diagnostics.ess_tail, []
-    monkeypatch.setattr(diagnostics, "ess_tail", lambda draws: calls.append(draws.shape) or ess_tail(draws))
+    ess_tail, calls = convergence.ess_tail, []
+    monkeypatch.setattr(convergence, "ess_tail", lambda draws: calls.append(draws.shape) or ess_tail(draws))
     run("fit", *WEIBULL, "--out", tmp_path)
     assert len(calls) == 1
 

@@ -12,7 +12,7 @@ from tests.cli.test_commands import WEIBULL, run
 from tests.support import command, frame, model
 from tests.workflows.test_grid import wait_for
 from tsm_jax.fits import sampling
-from tsm_jax.inference import driver
+from tsm_jax.inference.sampling import driver
 
 PRIORS = ["--kind", "prior", "--tau", 4, "--lam", "1,2,3", "--times", 5]
 

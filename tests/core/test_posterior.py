@@ -12,8 +12,8 @@ from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
 from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.core.parts import Transition
 from tsm_jax.core.posterior import log_density, log_likelihood
-from tsm_jax.inference import devices
-from tsm_jax.inference.mode import curvatures
+from tsm_jax.inference.modes.mode import curvatures
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target
 

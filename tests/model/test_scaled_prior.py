@@ -12,7 +12,7 @@ from scipy import integrate, optimize, stats
 import tsm_jax as tsm
 from tests.support import ERRORS, draws_of, frame, model
 from tsm_jax.core import posterior
-from tsm_jax.inference.rivals import find_modes
+from tsm_jax.inference.modes.multimodality import find_modes
 from tsm_jax.model import prior_draws
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_target

@@ -9,7 +9,8 @@ import pytest
 import tsm_jax as tsm
 from tests.output.test_report import Page
 from tests.support import fitted, frame, model
-from tsm_jax.inference import driver, independence
+from tsm_jax.inference.independence import kernel
+from tsm_jax.inference.sampling import driver
 from tsm_jax.quantities import dependence
 
 SMALL = {
@@ -113,10 +114,8 @@ def test_a_risk_that_a_designs_adjustment_takes_out_of_range_is_clipped():
 
 def test_a_refit_that_stays_in_doubt_is_reported_and_never_goes_to_nuts(monkeypatch):
     sample = tsm.fit(LOGNORMAL, tsm.simulate(SMALL))._result
-    doubting = independence.SAMPLER._replace(
-        doubt=lambda _: "forced", retry=lambda *_: None, fallback="no such sampler"
-    )
-    monkeypatch.setattr(independence, "SAMPLER", doubting)
+    doubting = kernel.SAMPLER._replace(doubt=lambda _: "forced", retry=lambda *_: None, fallback="no such sampler")
+    monkeypatch.setattr(kernel, "SAMPLER", doubting)
     monkeypatch.setattr(dependence, "_weights", lambda *_: None)
     (note,) = dependence.notes(replace(sample))
     assert "Under another prior the sampler did not converge" in note

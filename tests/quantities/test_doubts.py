@@ -11,7 +11,7 @@ import tsm_jax as tsm
 from tests.data.cases import no_warning
 from tests.support import ERRORS, cdf, fitted, fitted_ml, frame, model
 from tsm_jax.cli.main import main
-from tsm_jax.inference import driver
+from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.cautions import cautions
 

@@ -6,7 +6,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import draws_of, fitted, frame, model
-from tsm_jax.inference import diagnostics
+from tsm_jax.inference.diagnostics import convergence
 
 AT = {"age_z": 0, "hpv16": 1, "hpv18": 0, "hpv31": 0}
 
@@ -15,7 +15,7 @@ def means(fit, at):
     """The posterior means of the parameters and of the three 20-year risks, and their Monte Carlo errors."""
     risks = fit._curve_draws(np.array([20.0]), at, ["onset", "progression", "total"]).reshape(4, -1, 3)
     return (
-        np.concatenate([f(draws_of(fit)), f(risks)]) for f in (lambda d: d.mean(axis=(0, 1)), diagnostics.mcse_mean)
+        np.concatenate([f(draws_of(fit)), f(risks)]) for f in (lambda d: d.mean(axis=(0, 1)), convergence.mcse_mean)
     )
 
 

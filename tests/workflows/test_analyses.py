@@ -5,7 +5,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import fitted, frame, model
-from tsm_jax.inference import driver
+from tsm_jax.inference.sampling import driver
 from tsm_jax.workflows import series
 
 

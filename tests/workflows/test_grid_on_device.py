@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import tsm_jax as tsm
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.workflows.grid import replicates
 from tsm_jax.workflows.grid.plan import Plan
 

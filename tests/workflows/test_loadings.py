@@ -12,9 +12,11 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.integrals.quadrature import LADDER, QUICK, STANDARD
 from tsm_jax.core.laws import NORMAL, Time
 from tsm_jax.fits import sampling
-from tsm_jax.inference import driver, rivals, rule_check
-from tsm_jax.inference.mode import Mode
-from tsm_jax.inference.run import Goal
+from tsm_jax.inference.diagnostics import quadrature_error
+from tsm_jax.inference.modes import multimodality
+from tsm_jax.inference.modes.mode import Mode
+from tsm_jax.inference.sampling import driver
+from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_run, make_target
 from tsm_jax.quantities import requests, room
@@ -33,7 +35,7 @@ def test_the_quick_rule_matches_the_closed_form_for_a_small_loading(x64):
 def test_the_quick_rule_is_chosen_only_where_it_holds(x64, sigma, is_quick):
     target = make_target(*bind(replace(model("weibull"), loadings=(0.3, 0.3)), tsm.read(frame("weibull")[:100])))
     centre = np.asarray(target.position(np.array([2, 0.5, -0.4, sigma, 1, 0.3, 0.5, 0.8])))
-    rule = rule_check.scouted(np.random.default_rng(0), target, Mode(centre, 0.003 * np.eye(8), 0), 0.016)
+    rule = quadrature_error.scouted(np.random.default_rng(0), target, Mode(centre, 0.003 * np.eye(8), 0), 0.016)
     assert (rule == QUICK) == is_quick and rule in (QUICK, *LADDER[: LADDER.index(STANDARD)])
 
 
@@ -76,9 +78,9 @@ def test_curves_drop_their_panels_only_where_that_is_right(sigma, is_smooth):
 @pytest.mark.parametrize(("loadings", "rules"), [((0.2, 0.2), [QUICK]), ((2, 0), [QUICK, LADDER[0]])])
 @pytest.mark.heavy
 def test_the_mode_is_searched_for_again_where_the_quick_rule_fails(x64, monkeypatch, loadings, rules):
-    searched, find_modes = [], rivals.find_modes
+    searched, find_modes = [], multimodality.find_modes
     monkeypatch.setattr(
-        rivals, "find_modes", lambda each, *rest: searched.append(each[0].rule) or find_modes(each, *rest)
+        multimodality, "find_modes", lambda each, *rest: searched.append(each[0].rule) or find_modes(each, *rest)
     )
     stated = replace(model("weibull"), loadings=loadings)
     run = make_run(*bind(stated, tsm.read(frame("weibull")[:100])), "independence", (0,))

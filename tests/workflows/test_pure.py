@@ -11,8 +11,8 @@ import pytest
 import tsm_jax as tsm
 from tests.histories import P, fitted_programme, programme, true_model
 from tests.support import assert_matches_posterior, draws_of, fitted_ml, frame, model, reference
-from tsm_jax.inference import diagnostics
-from tsm_jax.inference.program import Flag
+from tsm_jax.inference.diagnostics import convergence
+from tsm_jax.inference.sampling.one_program import Flag
 
 heavy, slow = pytest.mark.heavy, pytest.mark.slow
 KEY = jax.random.key(0)
@@ -56,7 +56,7 @@ def test_sixteen_fits_under_jit_and_vmap_match_the_reference(name, method):
 def test_the_diagnostics_are_those_of_the_draws():
     pure = pure_of("weibull")
     draws = pure.sample(KEY)
-    mixing = diagnostics.ess_and_r_hat(table(pure, draws.parameters).astype(float))
+    mixing = convergence.ess_and_r_hat(table(pure, draws.parameters).astype(float))
     assert draws.ok and draws.pareto_k < 0.7 and draws.rule_error < 0.02
     np.testing.assert_allclose(table(pure, draws.ess), mixing.ess, rtol=0.01)
     np.testing.assert_allclose(table(pure, draws.r_hat), mixing.r_hat, rtol=1e-3)
@@ -159,7 +159,7 @@ def test_whole_histories_match_fit():
     fit, pure = fitted_programme("missed"), tsm.pure(true_model("missed"), programme("missed"))
     draws = pure.sample(KEY)
     own, others = table(pure, draws.parameters).astype(float), draws_of(fit)
-    error = np.hypot(diagnostics.mcse_mean(own), diagnostics.mcse_mean(others))
+    error = np.hypot(convergence.mcse_mean(own), convergence.mcse_mean(others))
     assert draws.ok and np.all(np.abs(own.mean(axis=(0, 1)) - others.mean(axis=(0, 1))) < 4 * error)
     risk = draws.mean(lambda p: pure.cif(p, pure.cohort, 10.0))
     assert risk == pytest.approx(fit.cif([10]).query("curve == 'total'")["estimate"].item(), rel=0.02)

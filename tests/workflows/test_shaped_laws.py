@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import tsm_jax as tsm
 from tests.support import assert_matches_posterior, cdf, draws_of, finding, frame, model, reference
 from tsm_jax.core.priors import log_prior_terms
-from tsm_jax.inference import diagnostics
+from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.model import prior_draws
 from tsm_jax.model.binding import bind
 from tsm_jax.model.prior_density import density
@@ -71,7 +71,7 @@ def test_auto_recovers_the_truth_and_its_quantities_follow_the_shape(tmp_path):
 @slow
 def test_nuts_and_lbfgs_agree_with_auto():
     ours, theirs, maximum = draws_of(fitted()), draws_of(fitted("nuts")), fitted("ml")
-    error = np.hypot(diagnostics.mcse_mean(ours), diagnostics.mcse_mean(theirs))
+    error = np.hypot(convergence.mcse_mean(ours), convergence.mcse_mean(theirs))
     assert np.all(np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 4 * error)
     assert maximum.converged and maximum.method == "lbfgs"
     assert np.all(np.abs(maximum.summary()["estimate"] - ours.mean(axis=(0, 1))) < 0.5 * ours.std(axis=(0, 1)))

@@ -15,7 +15,7 @@ from tsm_jax.data import reading
 from tsm_jax.data.cohort import Data, doubts, select
 from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.fits.estimate import result_of
-from tsm_jax.inference.maximum import METHODS as ML_METHODS
+from tsm_jax.inference.optimisers.maximum import METHODS as ML_METHODS
 from tsm_jax.model import matching
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.binding import bind

@@ -19,7 +19,7 @@ ABORTED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
 
 def _is_computing() -> bool:
-    devices = sys.modules.get("tsm_jax.inference.devices")
+    devices = sys.modules.get("tsm_jax.inference.runtime.devices")
     return devices is not None and devices.is_abandoned()
 
 
@@ -34,11 +34,11 @@ def _leave(code: int) -> None:
 
 def _keep_programs() -> None:
     """In the user's cache folder, unless she says otherwise."""
-    from tsm_jax.inference import keeping
+    from tsm_jax.inference.runtime import cache_guard
     from tsm_jax.workflows.caching import cache_programs
 
     cache_programs()
-    keeping.keep_all()
+    cache_guard.keep_all()
 
 
 def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:

@@ -4,8 +4,9 @@ import time
 
 from tsm_jax import limits
 from tsm_jax.errors import DataError, is_watched, warn, whole, within
-from tsm_jax.inference import devices, driver
-from tsm_jax.inference.run import Goal, Run
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling import driver
+from tsm_jax.inference.sampling.run import Goal, Run
 
 METHODS = {"auto": "independence", "nuts": "nuts", "gibbs": "gibbs", "gibbs-plain": "gibbs-plain"}
 """The sampler that each method starts with."""

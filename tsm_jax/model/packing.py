@@ -18,10 +18,10 @@ from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import SHAPE_PRIOR
 from tsm_jax.data.cohort import Data, one_row_each, row_names, select, survey_of
 from tsm_jax.data.survey import quantile
-from tsm_jax.inference.catalogue import get_sampler
-from tsm_jax.inference.devices import on_cpu
-from tsm_jax.inference.run import Run
-from tsm_jax.inference.stand_in import People
+from tsm_jax.inference.runtime.devices import on_cpu
+from tsm_jax.inference.sampling.catalogue import get_sampler
+from tsm_jax.inference.sampling.run import Run
+from tsm_jax.inference.shortcuts.coreset import People
 from tsm_jax.model import tiling
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.distinct import distinct

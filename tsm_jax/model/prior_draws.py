@@ -12,7 +12,7 @@ from tsm_jax.core.laws import LAWS, spread
 from tsm_jax.core.parts import Part
 from tsm_jax.core.priors import DEFAULT_LAM, SHAPE_PRIOR, Prior
 from tsm_jax.errors import DataError
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model import distributions
 from tsm_jax.model.priors import make_prior
 from tsm_jax.model.structure import Structure

@@ -15,7 +15,7 @@ from tsm_jax.core.likelihoods.last_interval import IntervalRows
 from tsm_jax.core.parts import TRANSITIONS, evaluate_draws
 from tsm_jax.data.cohort import one_row_each, people_in, row_names, survey_of
 from tsm_jax.errors import DataError, whole
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model import packing
 from tsm_jax.model.admission import require_papers
 from tsm_jax.output.storage import posterior
@@ -75,10 +75,8 @@ def to_arviz(sample: Sample, log_likelihood: bool) -> Any:
 def _draw_latent(key: Array, onset: Time, progression: Time, rows: IntervalRows, found: Array) -> tuple[Array, Array]:
     key_events, key_censored = jax.random.split(key)
     times = onset, progression
-    events, censored = (
-        latent.draw_events(key_events, *times, rows),
-        latent.draw_censored(key_censored, *times, rows),
-    )
+    events = latent.draw_events(key_events, *times, rows)
+    censored = latent.draw_censored(key_censored, *times, rows)
     return jax.tree.map(lambda a, b: jax.numpy.exp(jax.numpy.where(found, a, b)), events, censored)
 
 

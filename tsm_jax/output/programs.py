@@ -22,7 +22,7 @@ import numpy as np
 
 from tsm_jax import version
 from tsm_jax.core.laws import LAWS
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 
 _SUFFIX = "-trace"
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "optax", "numpy", "scipy")

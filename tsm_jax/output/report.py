@@ -14,7 +14,7 @@ from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, people_in, survey_of
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError
-from tsm_jax.inference.catalogue import get_sampler
+from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model import priors
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions

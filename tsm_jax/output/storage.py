@@ -14,10 +14,10 @@ from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.times import IN_YEARS
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, warn
-from tsm_jax.inference import devices
-from tsm_jax.inference.maximum import Maximum
-from tsm_jax.inference.rivals import Rival
-from tsm_jax.inference.run import Chains, Goal
+from tsm_jax.inference.modes.multimodality import Rival
+from tsm_jax.inference.optimisers.maximum import Maximum
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling.run import Chains, Goal
 from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.design import Design
 from tsm_jax.model.extent import Extent, extent_of

@@ -8,7 +8,8 @@ import pandas as pd
 
 from tsm_jax.data.cohort import Data
 from tsm_jax.errors import DataError
-from tsm_jax.inference import devices, psis
+from tsm_jax.inference.diagnostics import psis
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.distinct import distinct
 from tsm_jax.quantities.pointwise import interpolated_blocks, log_likelihood_blocks

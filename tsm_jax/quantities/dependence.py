@@ -22,9 +22,10 @@ from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.data.cohort import survey_of
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.times import IN_YEARS
-from tsm_jax.inference import devices, driver
-from tsm_jax.inference.psis import pareto_k
-from tsm_jax.inference.run import Goal
+from tsm_jax.inference.diagnostics.psis import pareto_k
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling import driver
+from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model import distributions, packing
 from tsm_jax.model.admission import beyond_the_paper, follow_up
 from tsm_jax.model.priors import make_prior

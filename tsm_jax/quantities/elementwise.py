@@ -19,7 +19,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.integrals.lead_time import ahead
 from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.laws import Time
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 
 _WAVE = 1 << 21
 """Elements held in memory at once."""

@@ -15,7 +15,7 @@ from tsm_jax.data import cells
 from tsm_jax.data.cohort import Data, row_names, select, survey_of, weighed
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.wording import BY_LENGTH
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.distinct import Distinct, distinct
 from tsm_jax.model.structure import Structure

@@ -17,7 +17,8 @@ from jax import Array
 from tsm_jax.core.integrals.common_cause import AT_ZERO
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
-from tsm_jax.inference import devices, diagnostics
+from tsm_jax.inference.diagnostics import convergence
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.admission import require_papers
 from tsm_jax.model.distinct import distinct
 from tsm_jax.model.priors import make_prior
@@ -137,7 +138,7 @@ def derivatives(sample: Sample, times: requests.Numbers | None, at: requests.At,
             mean=quantities.mean(axis=0),
             setting=name,
             derivative=values.mean(axis=0),
-            mcse=diagnostics.mcse_mean(values.reshape(*used.shape[:2], -1)),
+            mcse=convergence.mcse_mean(values.reshape(*used.shape[:2], -1)),
         )
         for name, values in series.items()
     ]

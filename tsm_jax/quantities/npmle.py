@@ -11,7 +11,7 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.data.survey import quantile
 from tsm_jax.errors import DataError, choose, warn, whole
-from tsm_jax.inference import turnbull
+from tsm_jax.inference.optimisers import turnbull
 from tsm_jax.model import admission, survey_cautions
 from tsm_jax.quantities import requests
 

@@ -15,7 +15,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.laws import Time
 from tsm_jax.data.cohort import last_visits, row_names, select, survey_of, weighed
 from tsm_jax.data.survey import Survey
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.quantities import elementwise, goodness, requests
 from tsm_jax.quantities.result import Result
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from tsm_jax.errors import listing
-from tsm_jax.inference.maximum import Maximum
-from tsm_jax.inference.sampler import cholesky
+from tsm_jax.inference.optimisers.maximum import Maximum
+from tsm_jax.inference.samplers.interface import cholesky
 from tsm_jax.quantities.result import Result
 
 _BAND_DRAWS = 1000

@@ -6,7 +6,7 @@ import numpy as np
 
 from tsm_jax.core.chances import share
 from tsm_jax.data.life.table import LifeTable
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.quantities import elementwise
 from tsm_jax.quantities.incidence import may_progress
 from tsm_jax.quantities.unfound import States, Unfound

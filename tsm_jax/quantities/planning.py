@@ -21,7 +21,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.integrals.quadrature import LADDER, Rule
 from tsm_jax.core.laws import Time
 from tsm_jax.errors import DataError, whole, within
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import plans, requests, schedules
 from tsm_jax.quantities.plans import Period, Plan

@@ -8,7 +8,8 @@ from scipy import linalg
 from tsm_jax.core.likelihoods.histories import Histories
 from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data, history_of, row_names, select
-from tsm_jax.inference import devices, pointwise
+from tsm_jax.inference import person_terms
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model import packing, tiling
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.quantities import elementwise
@@ -37,7 +38,7 @@ def _of_intervals(risks: Risks, data: Data) -> Blocks:
 
 def _by_person(risks: Risks, likelihood: Histories, draws: np.ndarray, people: int) -> np.ndarray:
     with devices.precision(risks.precision):
-        return pointwise.by_person(likelihood, risks.structure.layout, risks.rule, draws, people)
+        return person_terms.by_person(likelihood, risks.structure.layout, risks.rule, draws, people)
 
 
 def _of_histories(risks: Risks, data: Data) -> Blocks:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize.elementwise import bracket_root, find_root
 
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.quantities.risks import Average, Group, Queries, Risks
 
 _LOG_TIME_RANGE = 700.0

@@ -9,7 +9,7 @@ import numpy as np
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.core.parts import Part, Times, evaluate_draws
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import cubature, lattice
 from tsm_jax.quantities.incidence import incidence

@@ -7,7 +7,8 @@ import numpy as np
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data
-from tsm_jax.inference import devices, rivals
+from tsm_jax.inference.modes import multimodality
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model import packing
 from tsm_jax.model.structure import Structure
 
@@ -21,7 +22,7 @@ def spreads(structure: Structure, data: Data) -> Spreads:
     plain = replace(structure, model=replace(structure.model, loadings=None, fixed_draw=None))
     target, found = packing.make_target(plain, data), {}
     with devices.precision(devices.resolve_precision("auto")):
-        ((mode, *_),) = rivals.find_modes([target])
+        ((mode, *_),) = multimodality.find_modes([target])
         errors = np.sqrt(np.diag(mode.covariance))
         usual, high = (np.asarray(target.full(mode.position + k * errors), float) for k in (0, 2))
     for part in (part for part in plain.parts if part.name in plain.layout.free_sigmas):

@@ -15,7 +15,7 @@ from scipy import special
 from tsm_jax.data.cohort import Data, history_of, survey_of, weighed
 from tsm_jax.data.history import History
 from tsm_jax.errors import DataError, warn
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.admission import has_histories
 from tsm_jax.model.distinct import distinct
 from tsm_jax.model.structure import Structure

@@ -9,9 +9,9 @@ import pandas as pd
 
 from tsm_jax.data.cohort import people_in, survey_of
 from tsm_jax.errors import listing
-from tsm_jax.inference import diagnostics
-from tsm_jax.inference.psis import UNRELIABLE_K
-from tsm_jax.inference.run import Chains, Goal, Run, Stage
+from tsm_jax.inference.diagnostics import convergence
+from tsm_jax.inference.diagnostics.psis import UNRELIABLE_K
+from tsm_jax.inference.sampling.run import Chains, Goal, Run, Stage
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.quantities import sandwich
 from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria, refuse_design
@@ -74,12 +74,12 @@ class Sample(Result):
         return self.structure.reported(self.parameters)
 
     @cached_property
-    def mixing(self) -> diagnostics.Mixing:
-        return diagnostics.ess_and_r_hat(self.unadjusted.values)
+    def mixing(self) -> convergence.Mixing:
+        return convergence.ess_and_r_hat(self.unadjusted.values)
 
     @cached_property
     def ess_tail(self) -> np.ndarray:
-        return diagnostics.ess_tail(self.unadjusted.values)
+        return convergence.ess_tail(self.unadjusted.values)
 
     @property
     def _rule_holds(self) -> bool:

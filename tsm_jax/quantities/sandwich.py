@@ -13,9 +13,9 @@ from scipy import special
 from tsm_jax.core import parameters
 from tsm_jax.core.parameters import Layout
 from tsm_jax.data.cohort import survey_of
-from tsm_jax.inference import devices
-from tsm_jax.inference.maximum import Maximum
-from tsm_jax.inference.sampler import cholesky
+from tsm_jax.inference.optimisers.maximum import Maximum
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.samplers.interface import cholesky
 from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.distinct import distinct
 from tsm_jax.quantities.pointwise import log_likelihood_blocks

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model.statement import Model, probabilities
 from tsm_jax.quantities import overdiagnosis, requests
 from tsm_jax.quantities.plans import Plan

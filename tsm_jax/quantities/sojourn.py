@@ -9,7 +9,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.laws import Time
 from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.core.parts import evaluate_draws
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.quantities import elementwise, requests
 from tsm_jax.quantities.incidence import may_progress
 from tsm_jax.quantities.result import Result

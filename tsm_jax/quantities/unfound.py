@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from tsm_jax.core.likelihoods.course import Course
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.quantities.incidence import incidence, may_progress, of_laws, prevalent_in_state3
 from tsm_jax.quantities.risks import Risks, Sensitivities
 

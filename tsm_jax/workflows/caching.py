@@ -7,7 +7,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
-from tsm_jax.inference import devices, keeping
+from tsm_jax.inference.runtime import cache_guard, devices
 from tsm_jax.output import cache_folder
 from tsm_jax.output.programs import Programs
 
@@ -27,7 +27,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
     chosen = folder or settings["jax_compilation_cache_dir"] or own
     place = os.path.expanduser(chosen)  # noqa: PTH111 (a Path would spoil a bucket's address)
     jax.config.update("jax_compilation_cache_dir", place)
-    keeping.keep_only_ours()
+    cache_guard.keep_only_ours()
     compilation_cache.reset_cache()
     is_local = settings["jax_enable_compilation_cache"] and "://" not in place
     if is_local:

@@ -13,8 +13,9 @@ from tsm_jax.fits import sampling
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.ml import MLFit
 from tsm_jax.fits.notes import announce
-from tsm_jax.inference import devices, maximum
-from tsm_jax.inference.run import Run
+from tsm_jax.inference.optimisers import maximum
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling.run import Run
 from tsm_jax.model import packing
 from tsm_jax.model.admission import beyond_the_paper, informative, require_papers
 from tsm_jax.model.binding import bind

@@ -11,7 +11,7 @@ from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import whole
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model import prior_draws
 from tsm_jax.model.statement import Model
 from tsm_jax.quantities import curves, requests

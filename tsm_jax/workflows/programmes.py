@@ -15,7 +15,7 @@ from tsm_jax.data.table import RowNames
 from tsm_jax.data.times import AS_NUMBERS
 from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model import programme
 from tsm_jax.model.scenarios import Columns, Scenario
 

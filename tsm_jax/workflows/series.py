@@ -17,7 +17,8 @@ from tsm_jax.errors import DataError, listing, quietly, warn
 from tsm_jax.fits.bayes import Fit, sample_of
 from tsm_jax.fits.notes import was_interrupted
 from tsm_jax.fits.sampling import shows_progress
-from tsm_jax.inference import devices, driver
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.statement import Model
 from tsm_jax.quantities.sample import Sample

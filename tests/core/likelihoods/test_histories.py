@@ -18,7 +18,7 @@ from tsm_jax.core.integrals import quick_finding, symptoms
 from tsm_jax.core.integrals.quadrature import PRECISE, QUICK, STANDARD
 from tsm_jax.core.likelihoods.one_person import as_times
 from tsm_jax.core.posterior import log_likelihood
-from tsm_jax.inference.mode import curvatures
+from tsm_jax.inference.modes.mode import curvatures
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import make_likelihood, make_target
 

@@ -12,10 +12,11 @@ from tsm_jax.core.posterior import Target
 from tsm_jax.data.cohort import Data
 from tsm_jax.errors import listing
 from tsm_jax.fits import sampling
-from tsm_jax.inference import devices, maximum
-from tsm_jax.inference.catalogue import get_sampler
-from tsm_jax.inference.program import Flag
-from tsm_jax.inference.run import Chains
+from tsm_jax.inference.optimisers import maximum
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling.catalogue import get_sampler
+from tsm_jax.inference.sampling.one_program import Flag
+from tsm_jax.inference.sampling.run import Chains
 from tsm_jax.model.admission import informative
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests

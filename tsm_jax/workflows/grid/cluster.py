@@ -10,7 +10,7 @@ from typing import Any
 from tsm_jax import version
 from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.extras import require
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.workflows.caching import cache_programs
 from tsm_jax.workflows.grid.folder import Folder
 from tsm_jax.workflows.grid.plan import Chunk

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from tsm_jax.core.likelihoods.rows import capacity_for, power_of_two
 from tsm_jax.core.posterior import Target
 from tsm_jax.data.cohort import Data
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.model import packing
 from tsm_jax.model.binding import bind, rebound
 from tsm_jax.model.scenarios import Scenario

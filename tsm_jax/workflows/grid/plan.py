@@ -15,9 +15,10 @@ from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.errors import choose, listing
 from tsm_jax.fits import sampling
-from tsm_jax.inference import devices, maximum
-from tsm_jax.inference.catalogue import get_sampler
-from tsm_jax.inference.run import Goal
+from tsm_jax.inference.optimisers import maximum
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling.catalogue import get_sampler
+from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import Document, ModelSection, Section
 from tsm_jax.model.formula import to_template

@@ -12,10 +12,11 @@ from jax import Array
 from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.core.likelihoods.course import Course
 from tsm_jax.core.posterior import Target
-from tsm_jax.inference import maximum, program
-from tsm_jax.inference.catalogue import get_sampler
-from tsm_jax.inference.run import Goal
-from tsm_jax.inference.sampler import cholesky
+from tsm_jax.inference.optimisers import maximum
+from tsm_jax.inference.samplers.interface import cholesky
+from tsm_jax.inference.sampling import one_program
+from tsm_jax.inference.sampling.catalogue import get_sampler
+from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.structure import Affine
 from tsm_jax.quantities import averages
 from tsm_jax.quantities.averages import Cases
@@ -54,7 +55,7 @@ def sampled(
     sampler: str, goal: Goal, draws: int, wanted: Wanted, key: Array, target: Target, to_user: Affine, cases: Cases
 ) -> dict[str, Any]:
     free, levels = np.array(target.layout.free), np.array([0.5, *TAILS])
-    found = program.sample(get_sampler(sampler), goal, draws, key, target, to_user.matrix[free])
+    found = one_program.sample(get_sampler(sampler), goal, draws, key, target, to_user.matrix[free])
     if wanted.draws:
         return {"code": found.code, "parameters": found.parameters, "rule_error": found.rule_error}
     values = to_user(jnp.concatenate(found.parameters))[:, free]

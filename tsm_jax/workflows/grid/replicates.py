@@ -13,7 +13,8 @@ import numpy as np
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data
 from tsm_jax.fits import sampling
-from tsm_jax.inference import devices, driver
+from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.sampling import driver
 from tsm_jax.model.statement import Model, extensions
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.result import Basis

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tsm_jax.data.cohort import Data
-from tsm_jax.inference import turnbull
+from tsm_jax.inference.optimisers import turnbull
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.dependence import dependence

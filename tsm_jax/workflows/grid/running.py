@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from tsm_jax.errors import warn, whole
 from tsm_jax.fits.sampling import shows_progress
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices
 from tsm_jax.output import files
 from tsm_jax.workflows.grid.cluster import on_dask
 from tsm_jax.workflows.grid.folder import Folder

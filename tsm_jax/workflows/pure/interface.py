@@ -22,9 +22,10 @@ from tsm_jax.data.reading import read
 from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, choose, whole
 from tsm_jax.fits import sampling
-from tsm_jax.inference import keeping, maximum
-from tsm_jax.inference.catalogue import get_sampler
-from tsm_jax.inference.devices import as_traced
+from tsm_jax.inference.optimisers import maximum
+from tsm_jax.inference.runtime import cache_guard
+from tsm_jax.inference.runtime.devices import as_traced
+from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model import admission, packing
 from tsm_jax.model.scenarios import Scenario, load_scenario
 from tsm_jax.model.statement import Model, without_priors
@@ -141,7 +142,7 @@ class Pure:
         if refine := whole("refine", refine, 0, LADDER.index(target.likelihood.finest_rule) - rung(rule)):
             rule = LADDER[rung(rule) + refine]
         model = replace(target.without_people, rule=rule, prior=with_settings(target.prior, settings))
-        with keeping.ours():
+        with cache_guard.ours():
             return programs.sample(
                 name, goal, draws, _raw(key), *fresh((cohort, model, self._structure.to_user)), loadings
             )
@@ -159,7 +160,7 @@ class Pure:
         if refusal := maximum.definition(choose("maximum likelihood method", method, maximum.METHODS)).refusal(target):
             raise DataError(refusal)
         finer = maximum.FIRST_RUNG + whole("refine", refine, 0, len(maximum.RULES) - 2 - maximum.FIRST_RUNG)
-        with keeping.ours():
+        with cache_guard.ours():
             return programs.maximise(
                 method, finer, *fresh((cohort, target.without_people, self._flat.to_user)), loadings
             )

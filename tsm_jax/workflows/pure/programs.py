@@ -13,11 +13,12 @@ from jax.lax import stop_gradient
 from tsm_jax.core.posterior import Target, plain_log_likelihood
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.core.tangents import as_maximum, change_in
-from tsm_jax.inference import maximum, program
-from tsm_jax.inference.catalogue import get_sampler
-from tsm_jax.inference.devices import as_traced
-from tsm_jax.inference.run import Goal
-from tsm_jax.inference.verdicts import VERDICTS
+from tsm_jax.inference.optimisers import maximum
+from tsm_jax.inference.optimisers.verdicts import VERDICTS
+from tsm_jax.inference.runtime.devices import as_traced
+from tsm_jax.inference.sampling import one_program
+from tsm_jax.inference.sampling.catalogue import get_sampler
+from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.structure import Affine
 from tsm_jax.workflows.pure.cohorts import Cohort
 from tsm_jax.workflows.pure.results import Best, Draws
@@ -49,7 +50,7 @@ def sample(
 ) -> Draws:
     target, layout = cohort.placed_in(model, loadings), model.layout
     free = np.array(layout.free)
-    found = program.sample(get_sampler(sampler), goal, draws, key, stop_gradient(target), to_user.matrix[free])
+    found = one_program.sample(get_sampler(sampler), goal, draws, key, stop_gradient(target), to_user.matrix[free])
     ess, r_hat = (layout.by_site(jnp.zeros(layout.size).at[free].set(each)) for each in found.mixing)
     log_weights = _log_weights(target, jnp.concatenate(found.parameters)).reshape(goal.chains, draws)
     parameters = layout.by_site(to_user(found.parameters))

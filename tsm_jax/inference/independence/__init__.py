@@ -1,0 +1,1 @@
+"""The default sampler: independence Metropolis, and how its proposal is fitted."""

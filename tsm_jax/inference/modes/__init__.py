@@ -1,0 +1,1 @@
+"""The posterior's modes, from which samplers and optimisers start."""

@@ -1,0 +1,116 @@
+"""Look for second modes. A poor test with a short sojourn can explain the data much as a good one with a long does."""
+
+from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from tsm_jax.core.arrays import namespace, put, softmax, solve_many, stack
+from tsm_jax.core.chances import LINKS
+from tsm_jax.core.parts import Share
+from tsm_jax.core.posterior import Target
+from tsm_jax.inference.modes.mode import Mode, ascend, climb
+from tsm_jax.inference.runtime.devices import spread
+
+APART = 3.0
+"""Two peaks are distinct from this many standard deviations."""
+_FEW_TILES = 24
+_NEGLIGIBLE = 0.02
+
+
+class Rival(NamedTuple):
+    """A second peak. Plain data, so that it can be saved."""
+
+    parameters: list[float]
+    """The full vector there, in model units."""
+    weight: float
+    """Its share of the posterior; or, for a maximum, how far its log-likelihood is below the best."""
+
+
+def guesses(target: Target, singly: bool) -> list[Any]:
+    """The usual guess, in which every probability is mild; one with all of them strong; and if `singly`, with each."""
+    shares = [part for part in target.layout.parts if isinstance(part, Share)]
+    found = [target.guess]
+    for strong in [shares] * bool(shares) + [[part] for part in shares if singly and len(shares) > 1]:
+        intercepts = [LINKS[part.law].from_probability(0.3 if part.per_test else 0.6) for part in strong]
+        found.append(put(target.guess, np.array([part.start for part in strong]), np.array(intercepts)))
+    return found
+
+
+def _is_cheap(target: Target) -> bool:
+    return sum(int(rows.people) for rows in target.likelihood.groups) <= _FEW_TILES
+
+
+def _distances(mode: Mode, positions: Any) -> Any:
+    """From the mode to positions (draws, free), in its standard deviations."""
+    xp, steps = namespace(mode, positions), positions - mode.position
+    return xp.sqrt(xp.abs(xp.sum(steps * solve_many(mode.covariance, steps.T).T, axis=1)))
+
+
+def log_masses(modes: list[Mode]) -> Any:
+    """By Laplace's approximation; −∞ for a mode that is not finite, or that is a higher one found again."""
+    xp, all_ = namespace(modes), stack(modes)
+    places = np.arange(len(modes))
+    is_near = xp.stack([_distances(mode, all_.position) <= APART for mode in modes])
+    own, other = all_.value, all_.value[:, None]
+    is_higher = (other > own) | ((other == own) & (places[:, None] < places))
+    counts = xp.isfinite(own) & ~xp.any(is_near & is_higher, axis=0)
+    return xp.where(counts, own + xp.linalg.slogdet(all_.covariance)[1] / 2, -np.inf)
+
+
+def _distinct(modes: list[Mode]) -> list[Mode]:
+    masses = log_masses(modes)
+    return [modes[i] for i in np.argsort(-masses) if np.isfinite(masses[i])] or modes[:1]
+
+
+def ascend_all(target: Target) -> list[Mode]:
+    """As pure JAX: the mode from each guess, the heaviest first. Some may be the same."""
+    starts = jax.vmap(target.position)(jnp.stack(guesses(target, singly=True)))
+    found = jax.lax.map(partial(ascend, target), starts)
+    order = jnp.argsort(-log_masses([jax.tree.map(itemgetter(i), found) for i in range(len(starts))]))
+    return [jax.tree.map(itemgetter(i), found) for i in order]
+
+
+def _climbed(targets: Sequence[Target], starts: list[list[Any]]) -> list[list[Mode]]:
+    repeated = [target for target, own in zip(targets, starts, strict=True) for _ in own]
+    found = iter(climb(repeated, [start for own in starts for start in own]))
+    return [_distinct([next(found) for _ in own]) for own in starts]
+
+
+def find_modes(targets: Sequence[Target], thinned: Sequence[Target | None] = ()) -> list[list[Mode]]:
+    """For each target, its distinct modes, the heaviest first.
+
+    Where it has a `thinned` sample of its people, they are searched, and their modes are starts for everyone's.
+    """
+    samples = thinned or [None] * len(targets)
+    starts = [spread(Target.position, [(t.bare, g) for g in guesses(t, _is_cheap(t))], brief=True) for t in targets]
+    modes = _climbed([sample or target for target, sample in zip(targets, samples, strict=True)], starts)
+    for i, target in enumerate(targets):
+        if samples[i] is not None:
+            (modes[i],) = _climbed([target], [[mode.position for mode in modes[i]]])
+    return modes
+
+
+def missed_shares(modes: list[Mode], positions: Any) -> Any:
+    """For each mode, the fair share of these draws that it should hold and does not; or zero."""
+    xp, shares = namespace(modes, positions), softmax(log_masses(modes))
+    reach = np.sqrt(special.chdtri(positions.shape[1], 0.01))
+    held = xp.stack([xp.mean(_distances(mode, positions) < reach) for mode in modes])
+    are_rivals = xp.sum(shares > 0) > 1
+    return xp.where(are_rivals & (shares > _NEGLIGIBLE) & (held < shares / 5), shares, 0)
+
+
+def missed(target: Target, modes: list[Mode], parameters: np.ndarray) -> Rival | None:
+    """The heaviest mode that these draws miss."""
+    if len(modes) < 2:
+        return None
+    positions = np.asarray(jax.vmap(target.position)(jnp.concatenate(parameters)))
+    for mode, share in zip(modes, missed_shares(modes, positions), strict=True):
+        if share:
+            return Rival(np.asarray(target.full(mode.position), float).tolist(), float(share))
+    return None

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the optimisers, and the verdict on where they stop."""

@@ -1,0 +1,1 @@
+"""Markov chains: what a sampler is, and those that need no proposal of their own."""
