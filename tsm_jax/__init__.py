@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from tsm_jax.core.curves import cumulative_incidence
     from tsm_jax.core.likelihoods.one_person import log_likelihood
     from tsm_jax.data.cohort import Data
+    from tsm_jax.data.intervals.reading import read
     from tsm_jax.data.life.reading import read_life_table
-    from tsm_jax.data.reading import read
     from tsm_jax.data.rounds import read_rounds
-    from tsm_jax.data.visits import read_visits
+    from tsm_jax.data.visits.reading import read_visits
     from tsm_jax.fits.bayes import Fit
     from tsm_jax.fits.loading import load
     from tsm_jax.fits.ml import MLFit
@@ -43,9 +43,9 @@ _MODULES = {
     "model.regressions": ["AFT", "Probability"],
     "model.statement": ["Model"],
     "data.life.reading": ["read_life_table"],
-    "data.reading": ["read"],
+    "data.intervals.reading": ["read"],
     "data.rounds": ["read_rounds"],
-    "data.visits": ["read_visits"],
+    "data.visits.reading": ["read_visits"],
     "fits.bayes": ["Fit"],
     "fits.ml": ["MLFit"],
     "quantities.npmle": ["npmle"],

@@ -5,7 +5,7 @@ from numpyro import distributions as dist
 
 import tsm_jax as tsm
 from tests.support import frame
-from tsm_jax.data.table import RowNames
+from tsm_jax.data.columns.table import RowNames
 from tsm_jax.model.binding import bind
 from tsm_jax.model.cautions import cautions
 

@@ -11,8 +11,8 @@ import tsm_jax as tsm
 from tsm_jax.cli import drawing
 from tsm_jax.cli.console import Flags, load, say, show, tell, write
 from tsm_jax.cli.job import Job, make_job
-from tsm_jax.data import reading
 from tsm_jax.data.cohort import Data, doubts, select
+from tsm_jax.data.intervals import reading
 from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.optimisers.maximum import METHODS as ML_METHODS

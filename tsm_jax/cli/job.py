@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from tsm_jax.core.parts import TRANSITIONS
-from tsm_jax.data import reading
 from tsm_jax.data.cohort import OUTCOMES, Data
+from tsm_jax.data.intervals import reading
 from tsm_jax.data.rounds import read_rounds
 from tsm_jax.data.survey import ARRAYS
 from tsm_jax.errors import DataError, choose, listing
@@ -110,7 +110,7 @@ class DataSection(Section):
             raise DataError(f"A visit history needs --person, --time and --finding. Add {listing(absent)}.")
         if extra := _flags(name for name in (*OUTCOMES, "at_baseline") if name in given):
             raise DataError(f"{extra} is for one row per person, not for a visit history. Leave it out.")
-        from tsm_jax.data.visits import read_visits
+        from tsm_jax.data.visits.reading import read_visits
 
         return read_visits(self.path, **given), []
 

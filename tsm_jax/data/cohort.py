@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.column_types import ColumnType
-from tsm_jax.data.covariates import Facts
+from tsm_jax.data.columns.column_types import ColumnType
+from tsm_jax.data.columns.covariates import Facts
+from tsm_jax.data.columns.table import RowNames, Table, match_column
 from tsm_jax.data.description import cohort_table
 from tsm_jax.data.history import History, implied
 from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.survey import Survey
-from tsm_jax.data.table import RowNames, Table, match_column
 from tsm_jax.data.wording import Wording
 
 OUTCOMES = ("left", "right", "state")

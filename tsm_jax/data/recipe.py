@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsm_jax.data.text import label
+from tsm_jax.data.columns.text import label
 
 _OF_THE_SAMPLE = ("count", "weights", "cluster", "strata", "lonely", "truncated", "prevalent")
 _OF_THE_FILE = ("source", "linked", "encoding", "decimal", "sheet")

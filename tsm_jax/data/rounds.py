@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, wide
-from tsm_jax.data.checks import is_named
+from tsm_jax.data.checks.plausibility import is_named
 from tsm_jax.data.cohort import Data, doubts, recipe, with_notes
-from tsm_jax.data.covariates import other_columns
-from tsm_jax.data.sources import Source, is_synthetic, open_table
-from tsm_jax.data.table import Table, find_column
-from tsm_jax.data.times import AS_NUMBERS
-from tsm_jax.data.visits import visits_in
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.covariates import other_columns
+from tsm_jax.data.columns.table import Table, find_column
+from tsm_jax.data.columns.times import AS_NUMBERS
+from tsm_jax.data.formats.sources import Source, is_synthetic, open_table
+from tsm_jax.data.visits import wide
+from tsm_jax.data.visits.reading import visits_in
 from tsm_jax.errors import DataError, listing, warn, within
 
 _NUMBERS_ROUNDS = re.compile(r"((screen(ing)?|study)_)?(round|screen|exam|visit|year)(_?(no|nr|number))?")

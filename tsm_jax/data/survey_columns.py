@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import cells, wide
 from tsm_jax.data.cohort import Data, select, survey_of, with_survey
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import Table
 from tsm_jax.data.survey import Survey
-from tsm_jax.data.table import Table
+from tsm_jax.data.visits import wide
 from tsm_jax.errors import DataError, choose, listing
 
 Columns = dict[str, list[str]]

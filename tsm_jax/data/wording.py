@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from tsm_jax.data import cells
-from tsm_jax.data.text import MISSING, fold, label
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.text import MISSING, fold, label
 
 BY_LENGTH = "interval length"
 """What tables and figures call the time between a finding and the visit before."""

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.cohort import Data, as_ids
-from tsm_jax.data.sources import Source
-from tsm_jax.data.table import find_column
+from tsm_jax.data.columns.table import find_column
+from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, warn, yes_or_no
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import newcomers, personal, plans, recall, requests, schedules, sojourn

@@ -10,8 +10,8 @@ import pandas as pd
 
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.sources import Source
-from tsm_jax.data.table import find_column
+from tsm_jax.data.columns.table import find_column
+from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, choose, within
 from tsm_jax.fits.advice import Advice
 from tsm_jax.model.admission import beyond_the_paper

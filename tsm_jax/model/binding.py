@@ -7,8 +7,8 @@ import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, survey_of, with_notes, without, wording
+from tsm_jax.data.columns.table import RowNames, find_column, match_column
 from tsm_jax.data.survey import quantile
-from tsm_jax.data.table import RowNames, find_column, match_column
 from tsm_jax.errors import DataError, choose, unknown
 from tsm_jax.model import admission, design, visit_columns
 from tsm_jax.model.design import Design

@@ -5,11 +5,11 @@ import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.core.parts import TRANSITIONS
-from tsm_jax.data import cells, outliers
 from tsm_jax.data.cohort import Data, doubts_if, facts, history_of, people_in, survey_of, weighed
+from tsm_jax.data.columns import cells, outliers
+from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.survey import quantile
-from tsm_jax.data.text import fold
 from tsm_jax.errors import listing
 from tsm_jax.model import distributions, survey_cautions, visit_columns
 from tsm_jax.model.design import factor_levels

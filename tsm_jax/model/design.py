@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import cells
-from tsm_jax.data.table import RowNames
-from tsm_jax.data.text import label
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import RowNames
+from tsm_jax.data.columns.text import label
 from tsm_jax.errors import DataError, listing, unknown
 from tsm_jax.model import formula, transforms
 from tsm_jax.model.formula import ALIAS, Template

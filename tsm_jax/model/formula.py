@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from tsm_jax import limits
-from tsm_jax.data.text import clean
+from tsm_jax.data.columns.text import clean
 from tsm_jax.errors import DataError, listing, unknown
 from tsm_jax.model.transforms import as_level
 

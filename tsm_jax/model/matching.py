@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.covariates import full_labels, typed
-from tsm_jax.data.table import RowNames, Table, match_column
-from tsm_jax.data.text import fold
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.covariates import full_labels, typed
+from tsm_jax.data.columns.table import RowNames, Table, match_column
+from tsm_jax.data.columns.text import fold
 from tsm_jax.errors import DataError, listing, unknown, warn
 from tsm_jax.model.design import factor_levels
 from tsm_jax.model.structure import Structure

@@ -19,8 +19,8 @@ from tsm_jax.core.arrays import fresh
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
+from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.recipe import Recipe
-from tsm_jax.data.table import RowNames
 from tsm_jax.data.wording import Wording
 from tsm_jax.model import distributions
 from tsm_jax.model.design import Design

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tsm_jax.data.text import label
+from tsm_jax.data.columns.text import label
 
 
 def as_level(value: object) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.cohort import Data, history_of, own_history, row_names, with_history
+from tsm_jax.data.columns.table import RowNames, match_column
 from tsm_jax.data.history import UNTESTED, History
-from tsm_jax.data.table import RowNames, match_column
 
 
 def is_test(history: History, symptomatic: bool) -> np.ndarray:

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from tsm_jax.data.cohort import Data, as_table, is_truncated, own_history, survey_of
-from tsm_jax.data.column_types import ColumnType
+from tsm_jax.data.columns.column_types import ColumnType
+from tsm_jax.data.columns.text import label
 from tsm_jax.data.formats import companion
-from tsm_jax.data.sources import is_read_as_text
-from tsm_jax.data.text import label
-from tsm_jax.data.wide import as_list
+from tsm_jax.data.formats.sources import is_read_as_text
+from tsm_jax.data.visits.wide import as_list
 from tsm_jax.errors import DataError, listing
 from tsm_jax.output import files
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from tsm_jax.core.integrals.quadrature import LADDER, QUICK
 from tsm_jax.data.cohort import OUTCOMES, people_in, remarks
+from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.recipe import Recipe
-from tsm_jax.data.times import IN_YEARS
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference.modes.multimodality import Rival

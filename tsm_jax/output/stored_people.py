@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 
 from tsm_jax.data.cohort import OUTCOMES, Data, own_history, row_names, survey_of, with_history, with_survey
-from tsm_jax.data.covariates import Facts
+from tsm_jax.data.columns.covariates import Facts
+from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.history import History
 from tsm_jax.data.survey import Survey
-from tsm_jax.data.table import RowNames
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.netcdf import Arrays
 

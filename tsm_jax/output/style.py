@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.table import match_column
+from tsm_jax.data.columns.table import match_column
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.structure import Structure

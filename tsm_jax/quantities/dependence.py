@@ -20,8 +20,8 @@ from scipy import special
 from tsm_jax.core.parameters import Layout, without_laws
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.data.cohort import survey_of
+from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.survey import quantile
-from tsm_jax.data.times import IN_YEARS
 from tsm_jax.inference.diagnostics.psis import pareto_k
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver

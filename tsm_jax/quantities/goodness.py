@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsm_jax.data import cells
 from tsm_jax.data.cohort import Data, row_names, select, survey_of, weighed
+from tsm_jax.data.columns import cells
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.wording import BY_LENGTH
 from tsm_jax.inference.runtime import devices

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tsm_jax.data.cohort import Data, history_of, last_visits, recipe, wording
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
-from tsm_jax.data.visits import read_visits
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.intervals.reading import read
+from tsm_jax.data.visits.reading import read_visits
 from tsm_jax.errors import DataError, warn
 from tsm_jax.model.admission import has_histories
 from tsm_jax.model.structure import Structure

@@ -7,8 +7,8 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.data.cohort import Data, is_truncated, last_visits, survey_of
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.intervals.reading import read
 from tsm_jax.data.survey import quantile
 from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.inference.optimisers import turnbull

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.data.cohort import Data, as_table, doubts_if, history_of, people_in, row_names, select, with_history
-from tsm_jax.data.table import match_column
+from tsm_jax.data.columns.table import match_column
 from tsm_jax.errors import DataError, choose, listing, warn
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model import admission, visit_columns

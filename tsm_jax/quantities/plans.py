@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.life import plausibility
 from tsm_jax.data.life.reading import life_table_in
 from tsm_jax.data.life.table import LifeTable
-from tsm_jax.data.sources import Source
 from tsm_jax.errors import DataError, remark, warn
 from tsm_jax.model.statement import extensions, probabilities
 from tsm_jax.model.structure import Structure

@@ -10,10 +10,10 @@ from tsm_jax import limits
 from tsm_jax.core.curves import CURVES
 from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, as_ids, as_table, row_names, survey_of
-from tsm_jax.data.covariates import holds_integers
-from tsm_jax.data.sources import Source, open_table
-from tsm_jax.data.table import RowNames, Table
-from tsm_jax.data.text import label
+from tsm_jax.data.columns.covariates import holds_integers
+from tsm_jax.data.columns.table import RowNames, Table
+from tsm_jax.data.columns.text import label
+from tsm_jax.data.formats.sources import Source, open_table
 from tsm_jax.errors import DataError, choose, listing, within
 from tsm_jax.model import visit_columns
 from tsm_jax.model.binding import pick_covariates

@@ -10,8 +10,8 @@ import pandas as pd
 
 from tsm_jax.core.laws import LAWS
 from tsm_jax.data.cohort import Data, row_names, survey_of
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.bayes import Fit, sample_of
 from tsm_jax.model.binding import bind

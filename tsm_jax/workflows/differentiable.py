@@ -19,7 +19,7 @@ from tsm_jax.core.likelihoods.rows import Rows
 from tsm_jax.core.priors import log_prior_terms
 from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError
 from tsm_jax.model import packing, priors
 from tsm_jax.model.prior_draws import numpyro_prior

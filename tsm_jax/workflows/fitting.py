@@ -6,8 +6,8 @@ from dataclasses import replace
 from tsm_jax import limits
 from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.fits import sampling
 from tsm_jax.fits.bayes import Fit

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.estimate import Estimate, result_of
 from tsm_jax.model.statement import extensions

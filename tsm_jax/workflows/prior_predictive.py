@@ -9,7 +9,7 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import whole
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model import prior_draws

@@ -9,10 +9,10 @@ import pandas as pd
 
 from tsm_jax import limits
 from tsm_jax.data.cohort import Data, select
+from tsm_jax.data.columns.table import RowNames
+from tsm_jax.data.columns.times import AS_NUMBERS
 from tsm_jax.data.history import UNTESTED, History
-from tsm_jax.data.reading import AS_VISITS
-from tsm_jax.data.table import RowNames
-from tsm_jax.data.times import AS_NUMBERS
+from tsm_jax.data.intervals.reading import AS_VISITS
 from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError
 from tsm_jax.inference.runtime import devices

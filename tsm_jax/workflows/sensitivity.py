@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, choose, quietly, warn
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.model.binding import bind

@@ -11,8 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, listing, quietly, warn
 from tsm_jax.fits.bayes import Fit, sample_of
 from tsm_jax.fits.notes import was_interrupted

@@ -11,7 +11,7 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.core.simulation import Screened, Visits, screen
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.table import RowNames
+from tsm_jax.data.columns.table import RowNames
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.scenarios import Columns, Scenario, load_scenario

@@ -11,9 +11,9 @@ from typing import Any
 
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.column_types import ColumnType
-from tsm_jax.data.table import Table
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.column_types import ColumnType
+from tsm_jax.data.columns.table import Table
 from tsm_jax.errors import DataError, listing
 
 FORMAT = "tsm_jax column types"

@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
-from tsm_jax.data.table import check_bytes
+from tsm_jax.data.columns.table import check_bytes
 from tsm_jax.errors import DataError, listing
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")

@@ -11,9 +11,9 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.table import RowNames, Table, check_size, name_columns
-from tsm_jax.data.text import MISSING, fold
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import RowNames, Table, check_size, name_columns
+from tsm_jax.data.columns.text import MISSING, fold
 from tsm_jax.errors import DataError
 
 Record = tuple[int, Sequence[object]]

@@ -7,10 +7,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from tsm_jax.data import cells
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import Table, check_bytes
+from tsm_jax.data.columns.text import clean
 from tsm_jax.data.formats import delimited
-from tsm_jax.data.table import Table, check_bytes
-from tsm_jax.data.text import clean
 from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.extras import require
 

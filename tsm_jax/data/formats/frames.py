@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.column_types import ColumnType
-from tsm_jax.data.table import RowNames, Table, check_size, name_columns
-from tsm_jax.data.text import fold
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.column_types import ColumnType
+from tsm_jax.data.columns.table import RowNames, Table, check_size, name_columns
+from tsm_jax.data.columns.text import fold
 from tsm_jax.extras import require
 
 

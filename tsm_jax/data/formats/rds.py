@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.column_types import DAY, Clock, ColumnType, by_code
+from tsm_jax.data.columns.column_types import DAY, Clock, ColumnType, by_code
+from tsm_jax.data.columns.table import Table
 from tsm_jax.data.formats.frames import as_table
-from tsm_jax.data.table import Table
 from tsm_jax.errors import DataError, listing
 from tsm_jax.extras import require
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsm_jax.data.column_types import DAY, Clock, ColumnType, by_code
+from tsm_jax.data.columns.column_types import DAY, Clock, ColumnType, by_code
+from tsm_jax.data.columns.table import Table, check_size
 from tsm_jax.data.formats.frames import as_table
-from tsm_jax.data.table import Table, check_size
 from tsm_jax.extras import require
 
 READERS = {".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport"}

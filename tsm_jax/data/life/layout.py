@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from tsm_jax.data import cells
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.text import MISSING, fold, label
 from tsm_jax.data.formats.delimited import Record
-from tsm_jax.data.text import MISSING, fold, label
 from tsm_jax.errors import DataError
 
 HEADINGS = ("age", "hazard", "mx", "qx", "lx", "ex", "year", "sex", "female", "male", "total")

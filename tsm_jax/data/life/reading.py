@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import RowNames, Table
+from tsm_jax.data.columns.times import DAYS_PER_YEAR
+from tsm_jax.data.formats.sources import Source, open_cells
 from tsm_jax.data.life import closing, layout
 from tsm_jax.data.life.plausibility import OLDEST, from_age, implausible, of_published
 from tsm_jax.data.life.table import CERTAIN_DEATH, LifeTable
-from tsm_jax.data.sources import Source, open_cells
-from tsm_jax.data.table import RowNames, Table
-from tsm_jax.data.times import DAYS_PER_YEAR
 from tsm_jax.errors import DataError, choose, listing, warn, within
 
 UNITS = {"year": 1, "month": 12, "week": DAYS_PER_YEAR / 7, "day": DAYS_PER_YEAR}

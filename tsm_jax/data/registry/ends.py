@@ -4,10 +4,10 @@ import re
 
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.covariates import full_labels
-from tsm_jax.data.table import Table
-from tsm_jax.data.text import fold
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.covariates import full_labels
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.text import fold
 
 _ENDING = re.compile(r"exit|death|dead|died|deceased|censor|emigrat|withdr|^lost|ltfu|\bend\b|\beof\b")
 _COMMON = 0.3

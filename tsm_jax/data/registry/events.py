@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, identity, wide
-from tsm_jax.data.covariates import full_labels
-from tsm_jax.data.sources import Source, open_table
-from tsm_jax.data.table import RowNames, Table, find_column, match_column
-from tsm_jax.data.visit_table import Columns
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.covariates import full_labels
+from tsm_jax.data.columns.table import RowNames, Table, find_column, match_column
+from tsm_jax.data.formats.sources import Source, open_table
+from tsm_jax.data.visits import identity, wide
+from tsm_jax.data.visits.table import Columns
 from tsm_jax.errors import DataError, listing
 
 ENTRY = "(entry)"

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, identity
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.times import DAYS_PER_YEAR, TimeColumn, decimals_of
 from tsm_jax.data.history import ALSO_FOUND, ALSO_MISSED
-from tsm_jax.data.table import Table
-from tsm_jax.data.times import DAYS_PER_YEAR, TimeColumn, decimals_of
+from tsm_jax.data.visits import identity
 
 TIES = ("refuse", "ordered", "worst")
 _KINDS, _MANY = 10, 10

@@ -18,8 +18,8 @@ from tsm_jax.core.likelihoods.one_person import as_loadings
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data, survey_of
-from tsm_jax.data.reading import read
-from tsm_jax.data.sources import Source
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, choose, whole
 from tsm_jax.fits import sampling
 from tsm_jax.inference.optimisers import maximum

@@ -15,8 +15,8 @@ from tsm_jax.core.likelihoods.histories import Histories
 from tsm_jax.core.likelihoods.last_interval import IntervalRows
 from tsm_jax.core.likelihoods.rows import power_of_two
 from tsm_jax.core.likelihoods.tiles import Form, Tiles
+from tsm_jax.data.columns.table import match_column
 from tsm_jax.data.history import UNTESTED
-from tsm_jax.data.table import match_column
 from tsm_jax.errors import DataError
 from tsm_jax.model import programme, tiling
 from tsm_jax.model.mixtures import Factors, all_factors, steps_of

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsm_jax.data import cells
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import Table
 from tsm_jax.data.history import UNTESTED, History, implied
-from tsm_jax.data.table import Table
 from tsm_jax.errors import DataError
 
 

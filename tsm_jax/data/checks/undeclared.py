@@ -5,11 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import survey_columns, times
-from tsm_jax.data.checks import ID, is_named
+from tsm_jax.data import survey_columns
+from tsm_jax.data.checks.plausibility import ID, is_named
 from tsm_jax.data.cohort import Data, survey_of
+from tsm_jax.data.columns import times
+from tsm_jax.data.columns.table import Table
 from tsm_jax.data.survey import Survey
-from tsm_jax.data.table import Table
 
 _COUNT = re.compile(r"_?(counts?|freq|frequency|n_?(obs|people|persons|women|patients|subjects))_?")
 _MAYBE_COUNT = re.compile(r"n|w|wt|weights?|fweight|number|num|cases|total|people|persons|women|size")

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from tsm_jax.data.table import Table
-from tsm_jax.data.text import MARKS_FOR_MISSING, MISSING, fold, label
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.text import MARKS_FOR_MISSING, MISSING, fold, label
 
 _WORDS = {"∞": np.inf, "+∞": np.inf, "-∞": -np.inf, "true": 1.0, "false": 0.0}
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?") for mark in ".,"}

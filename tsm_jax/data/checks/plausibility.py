@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import outliers
 from tsm_jax.data.cohort import Data, last_visits, row_names, survey_of
-from tsm_jax.data.text import fold
+from tsm_jax.data.columns import outliers
+from tsm_jax.data.columns.text import fold
 
 _WHO = r"patient|pat|pt|person|subject|subj|usubj|participant|woman|individual|record|study|case"
 ID = re.compile(

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from tsm_jax import limits
-from tsm_jax.data import baseline_test, checks, findings, intervals, survey_columns, times, undeclared
+from tsm_jax.data import survey_columns
+from tsm_jax.data.checks import plausibility, undeclared
 from tsm_jax.data.cohort import OUTCOMES, Data, doubts, recipe, with_survey
-from tsm_jax.data.covariates import facts_of, label_notes, other_columns
+from tsm_jax.data.columns import findings, times
+from tsm_jax.data.columns.covariates import facts_of, label_notes, other_columns
+from tsm_jax.data.columns.table import Table, find_column, match_column
+from tsm_jax.data.formats.sources import Source, is_synthetic, open_table
 from tsm_jax.data.history import implied
+from tsm_jax.data.intervals import baseline_test, last_interval
 from tsm_jax.data.recipe import recipe_of
-from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.survey import ARRAYS
-from tsm_jax.data.table import Table, find_column, match_column
-from tsm_jax.data.visits import visits_in
+from tsm_jax.data.visits.reading import visits_in
 from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError, warn
 
@@ -38,7 +41,7 @@ def _outcome_columns(table: Table, asked: dict[str, Any]) -> list[str]:
     if not problems and len(set(found)) < len(found):
         problems.append(f"left, right and state must be three different columns, not {found}.")
     if problems:
-        raise DataError(*problems, *checks.hint_of_rounds(columns))
+        raise DataError(*problems, *plausibility.hint_of_rounds(columns))
     return found
 
 
@@ -78,9 +81,9 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
     baseline, entry, date_format = asked["baseline"], asked["entry"], asked["date_format"]
     if asked["at_baseline"] is None:
         result, (found, problems) = None, findings.states(table, names[2], asked["states"])
-        bounds = intervals.read(table, names, found, baseline, date_format)
+        bounds = last_interval.read(table, names, found, baseline, date_format)
     else:
-        result, found, bounds, problems = intervals.with_baseline_test(table, names, asked)
+        result, found, bounds, problems = last_interval.with_baseline_test(table, names, asked)
     used = [*names, baseline, asked["at_baseline"]]
     of_survey = survey_columns.find(table, {role: asked[role] for role in ARRAYS}, [*used, entry])
     covariates = other_columns(table, [*used, *survey_columns.not_covariates(of_survey)])
@@ -99,10 +102,10 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
         _remarks=remarks,
         _wording=wording_of(asked["states"], names[0], bounds.dated, baseline),
     )
-    problems += bounds.problems + intervals.problems_of(table, [*names, "state"], bounds, data)
+    problems += bounds.problems + last_interval.problems_of(table, [*names, "state"], bounds, data)
     joined = np.zeros(len(data))
     if entry is not None and not bounds.problems:
-        joined, of_entry = intervals.entry_of(table, entry, names[0], baseline, date_format, bounds)
+        joined, of_entry = last_interval.entry_of(table, entry, names[0], baseline, date_format, bounds)
         data = replace(data, _history=implied(data.left, data.right, data.state, joined))
         problems += of_entry
     elif result is not None:
@@ -116,7 +119,7 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
         return data if faults else with_survey(data, survey), problems
     data, more = survey_columns.attach(data, survey)
     remarks += tuple(more)
-    notes += [*checks.of_people(data), *undeclared.of_counts_and_weights(data), *checks.of_any(data)]
+    notes += [*plausibility.of_people(data), *undeclared.of_counts_and_weights(data), *plausibility.of_any(data)]
     return replace(data, notes=(*notes, *remarks), _remarks=remarks), []
 
 

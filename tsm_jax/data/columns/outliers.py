@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tsm_jax.data.text import label
+from tsm_jax.data.columns.text import label
 from tsm_jax.errors import listing
 
 _CODES = np.array(

@@ -11,7 +11,7 @@ import pytest
 import rdata
 
 import tsm_jax as tsm
-from tests.data.test_reading import CLEAN, assert_clean
+from tests.data.intervals.test_reading import CLEAN, assert_clean
 
 PEOPLE = pd.read_csv(io.StringIO(CLEAN), dtype={"site": object}).replace(np.inf, np.nan)
 WRITERS = {

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, dates, outliers
-from tsm_jax.data.covariates import label_notes
-from tsm_jax.data.table import Table
-from tsm_jax.data.text import MISSING, fold, label
+from tsm_jax.data.columns import cells, dates, outliers
+from tsm_jax.data.columns.covariates import label_notes
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.text import MISSING, fold, label
 from tsm_jax.errors import DataError, listing, within
 
 DAYS_PER_YEAR = 365.25

@@ -10,9 +10,9 @@ from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
-from tsm_jax.data.covariates import other_columns
+from tsm_jax.data.columns.covariates import other_columns
+from tsm_jax.data.columns.table import Table, check_bytes
 from tsm_jax.data.formats import companion, compressed, delimited, excel, frames, rds, readstat
-from tsm_jax.data.table import Table, check_bytes
 from tsm_jax.errors import DataError, choose
 
 

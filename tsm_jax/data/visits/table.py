@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, findings, identity, times
+from tsm_jax.data.columns import cells, findings, times
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.times import TimeColumn
 from tsm_jax.data.registry import recalls, ties
-from tsm_jax.data.table import Table
-from tsm_jax.data.times import TimeColumn
+from tsm_jax.data.visits import identity
 from tsm_jax.errors import DataError
 
 

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsm_jax.data import baseline_test, checks, findings, times
+from tsm_jax.data.checks import plausibility
 from tsm_jax.data.cohort import Data
-from tsm_jax.data.table import Table
+from tsm_jax.data.columns import findings, times
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.intervals import baseline_test
 
 
 class Intervals(NamedTuple):
@@ -55,7 +57,7 @@ def problems_of(table: Table, names: list[str], bounds: Intervals, data: Data) -
     found, no_right = data.state > 1, np.isnan(right) | (right == np.inf)
     still_negative = f"Put the last negative visit in {low} and leave {high} empty, or correct the state."
     ends_negative = (data.state == 1) & (right > left) & ~no_right
-    if ends_negative.any() and (repeated := checks.repeated_ids(data)):
+    if ends_negative.any() and (repeated := plausibility.repeated_ids(data)):
         still_negative = (
             f"{repeated}, so they seem to be stretches between visits. Read them as visits, with that column as "
             f"person=, time={high}, finding={names[2]!r} and the time at which people start, such as 0, as "

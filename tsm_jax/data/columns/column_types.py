@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from tsm_jax.data.text import clean, label
+from tsm_jax.data.columns.text import clean, label
 
 DAY = 86_400.0
 _LONGEST = 3e11

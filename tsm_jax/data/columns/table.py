@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import column_types
-from tsm_jax.data.column_types import ColumnType
-from tsm_jax.data.text import clean, fold
+from tsm_jax.data.columns import column_types
+from tsm_jax.data.columns.column_types import ColumnType
+from tsm_jax.data.columns.text import clean, fold
 from tsm_jax.errors import DataError, listing, unknown
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.checks import PLACE, is_named
-from tsm_jax.data.identity import SHARED_IDS
-from tsm_jax.data.table import Table
+from tsm_jax.data.checks.plausibility import PLACE, is_named
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.visits.identity import SHARED_IDS
 from tsm_jax.errors import listing
 
 _FIXED = re.compile(r"sex|gender|dob|born|(date_?of_?|year_?of_?)?birth(_?(date|year|day))?|ethnicity|race")

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data import cells
-from tsm_jax.data.table import Table
-from tsm_jax.data.text import WORDS_FOR_MISSING, clean, fold, label
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.text import WORDS_FOR_MISSING, clean, fold, label
 from tsm_jax.errors import listing
 
 

@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells, changes, checks, fates, survey_columns, times, undeclared
+from tsm_jax.data import survey_columns
+from tsm_jax.data.checks import plausibility, undeclared
 from tsm_jax.data.cohort import Data, with_notes
-from tsm_jax.data.covariates import Facts, facts_of, holds_integers, label_notes, other_columns
+from tsm_jax.data.columns import cells, times
+from tsm_jax.data.columns.covariates import Facts, facts_of, holds_integers, label_notes, other_columns
+from tsm_jax.data.columns.table import RowNames, Table
 from tsm_jax.data.history import History
 from tsm_jax.data.registry import ends, recalls, ties
 from tsm_jax.data.survey import Survey
-from tsm_jax.data.table import RowNames, Table
-from tsm_jax.data.visit_table import Columns, Visits
+from tsm_jax.data.visits import changing_covariates, flow
+from tsm_jax.data.visits.table import Columns, Visits
 from tsm_jax.errors import DataError, listing
 
 
@@ -30,8 +33,8 @@ def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFra
     maybe_exit = early["time"].isna() & below & early.duplicated("person")
     first_test = used[used["state"] > 0].groupby("person").head(1).drop(first.index, errors="ignore")
     sources = pd.concat([early[~maybe_exit], first_test])
-    late = changes.late_enrolments(table, used, visits.frame[visits.frame["state"] == 0], others)
-    return changes.filled_in(table, first, {name: pd.concat([sources, late.get(name)]) for name in others})
+    late = changing_covariates.late_enrolments(table, used, visits.frame[visits.frame["state"] == 0], others)
+    return changing_covariates.filled_in(table, first, {name: pd.concat([sources, late.get(name)]) for name in others})
 
 
 def _history(table: Table, used: pd.DataFrame, per_visit: list[str]) -> History:
@@ -65,8 +68,8 @@ def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str
 def people_of(
     table: Table, names: Columns, visits: Visits, prevalent: str, truncated: bool, survey: Survey | None
 ) -> Data:
-    fate, excluded = fates.of_visits(visits, prevalent)
-    is_used = np.isin(fate, fates.USED)
+    fate, excluded = flow.of_visits(visits, prevalent)
+    is_used = np.isin(fate, flow.USED)
     used = visits.frame[is_used]
     by_person = used.groupby("person")
     state = by_person["state"].max().clip(lower=1)
@@ -74,7 +77,7 @@ def people_of(
     was_negative = (used["state"] == 1) & (used["time"] < used["person"].map(right))
     left = used["time"].where(was_negative, 0).groupby(used["person"]).max().to_numpy()
     sampled = survey or Survey(np.ones(len(visits.ids), int))
-    ids, flow = visits.ids[state.index], fates.flow(visits, fate, state, excluded, sampled.count)
+    ids, counted = visits.ids[state.index], flow.flow(visits, fate, state, excluded, sampled.count)
 
     # A single ID is kept as text. The columns of a compound one are ordinary covariates.
     own = [names.time, names.finding, names.baseline, *(names.person if len(names.person) == 1 else ())]
@@ -82,11 +85,11 @@ def people_of(
     others = [name for name in table.frame.columns if name not in own]
     first = _first_visits(table, names, visits, used, others)
     covariates = other_columns(first, own)
-    changed, facts = changes.find(table, visits.frame, is_used, others), facts_of(first, covariates)
+    changed, facts = changing_covariates.find(table, visits.frame, is_used, others), facts_of(first, covariates)
     facts |= {name: replace(facts[name], changes=each.people) for name, each in changed.items() if not each.with_time}
-    of_changes, remarks = changes.in_words(changed, int(np.sum(by_person.size() > 1)))
+    of_changes, remarks = changing_covariates.in_words(changed, int(np.sum(by_person.size() > 1)))
     notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *of_changes]
-    notes += [*fates.doubts(visits, flow), *ends.doubts(table, names.finding, visits.frame, used)]
+    notes += [*flow.doubts(visits, counted), *ends.doubts(table, names.finding, visits.frame, used)]
     notes += [*ties.doubts(table, visits.frame, others), *recalls.doubts(used, visits.window)]
     remarks = [*first.remarks, *remarks, *([times.IN_YEARS] if visits.dated else [])]
     if len(names.person) == 1:
@@ -96,8 +99,8 @@ def people_of(
     history = _history(table, used, [*changed, *([] if visits.dated else [names.time])])
     history = replace(history, truncated=_selected(history, visits, state.index, prevalent, truncated))
     rows = RowNames(np.arange(1, len(state) + 1), ids, "person")
-    data = Data(left, right.to_numpy(), state.to_numpy(), covariates, rows, (), flow, _facts=facts, _history=history)
+    data = Data(left, right.to_numpy(), state.to_numpy(), covariates, rows, (), counted, _facts=facts, _history=history)
     data, of_survey = survey_columns.attach(data, survey and survey.leaving(state.index.to_numpy()))
     remarks += of_survey
     data = replace(data, _doubts_if={"symptomatic": recalls.if_symptomatic(used), "risks": recalls.pending(used)})
-    return with_notes(data, [*notes, *undeclared.of_counts_and_weights(data), *checks.of_any(data)], remarks)
+    return with_notes(data, [*notes, *undeclared.of_counts_and_weights(data), *plausibility.of_any(data)], remarks)

@@ -4,15 +4,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from tsm_jax.data import checks, identity, survey_columns, times, wide
+from tsm_jax.data import survey_columns
+from tsm_jax.data.checks import plausibility
 from tsm_jax.data.cohort import Data, doubts, history_of
-from tsm_jax.data.people import people_of
+from tsm_jax.data.columns import times
+from tsm_jax.data.columns.table import Table, find_column
+from tsm_jax.data.formats.sources import Source, is_synthetic, open_table
 from tsm_jax.data.recipe import recipe_of
 from tsm_jax.data.registry import events, ties
-from tsm_jax.data.sources import Source, is_synthetic, open_table
 from tsm_jax.data.survey import ARRAYS
-from tsm_jax.data.table import Table, find_column
-from tsm_jax.data.visit_table import Columns, Meanings, Visits, read_visit_table
+from tsm_jax.data.visits import identity, wide
+from tsm_jax.data.visits.people import people_of
+from tsm_jax.data.visits.table import Columns, Meanings, Visits, read_visit_table
 from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError, choose, listing, warn, within, yes_or_no
 
@@ -147,7 +150,7 @@ def visits_in(source: Source, **given: Any) -> Data:
     prevalent = choose("prevalent option", asked["prevalent"], ("refuse", "exclude", "keep"))
     meanings, truncated = _meanings(asked), yes_or_no("truncated", asked["truncated"])
     (table, is_event, strangers), names = _long_table(source, asked)
-    is_counted = asked["count"] is not None or bool(checks.hint_of_rounds(table.frame.columns))
+    is_counted = asked["count"] is not None or bool(plausibility.hint_of_rounds(table.frame.columns))
     visits = read_visit_table(table, names, meanings, asked["date_format"], is_event, is_counted)
     if asked["entry"] is not None:
         _check_entry(table, names, visits)

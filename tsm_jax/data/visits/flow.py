@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import times
+from tsm_jax.data.columns import times
 from tsm_jax.data.registry import ends
-from tsm_jax.data.visit_table import Visits
+from tsm_jax.data.visits.table import Visits
 from tsm_jax.errors import DataError, listing
 
 USED = ("used", "untested")

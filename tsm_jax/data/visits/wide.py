@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.covariates import full_labels
-from tsm_jax.data.table import Table, check_size, find_column, match_column
-from tsm_jax.data.text import fold
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.covariates import full_labels
+from tsm_jax.data.columns.table import Table, check_size, find_column, match_column
+from tsm_jax.data.columns.text import fold
 from tsm_jax.errors import DataError, listing
 
 Names = str | Sequence[str]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.column_types import DAY, Clock, counted
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.column_types import DAY, Clock, counted
 from tsm_jax.errors import DataError
 
 SERIALS = {

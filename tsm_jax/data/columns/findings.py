@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tsm_jax.data.cells import distinct
-from tsm_jax.data.table import Table
-from tsm_jax.data.text import MISSING, fold, label
+from tsm_jax.data.columns.cells import distinct
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.text import MISSING, fold, label
 from tsm_jax.errors import DataError, listing
 
 

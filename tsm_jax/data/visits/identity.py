@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data import cells
-from tsm_jax.data.table import Table
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.table import Table
 from tsm_jax.errors import DataError, listing
 
 SHARED_IDS = (

@@ -1,0 +1,1 @@
+"""Warnings of a misreading, once a cohort has been read."""

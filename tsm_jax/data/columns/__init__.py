@@ -1,0 +1,1 @@
+"""A table's columns, read as numbers, factors, dates, times and findings."""

@@ -1,0 +1,1 @@
+"""The reader of one row per person."""

@@ -1,0 +1,1 @@
+"""The reader of visit histories."""
