@@ -21,7 +21,7 @@ from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
-from tsm_jax.model.scenarios import Scenario
+from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.model.statement import with_settings
 from tsm_jax.quantities.requests import group
 from tsm_jax.quantities.risks import Queries, Risks

@@ -11,7 +11,7 @@ import tsm_jax as tsm
 from tsm_jax.cli.job import Job
 from tsm_jax.cli.main import main
 from tsm_jax.model.config import Section
-from tsm_jax.model.scenarios import Scenario
+from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.workflows.grid.plan import Plan
 
 MADE_BY_USERS = (tsm.AFT, tsm.Model)

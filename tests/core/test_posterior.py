@@ -15,7 +15,7 @@ from tsm_jax.core.posterior import log_density, log_likelihood
 from tsm_jax.inference.modes.mode import curvatures
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_target
+from tsm_jax.model.packing.targets import make_target
 
 pytestmark = pytest.mark.usefixtures("x64")
 MEANS = reference("posterior", "weibull")["mean"].to_numpy()

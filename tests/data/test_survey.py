@@ -12,7 +12,7 @@ from tests.support import FIXTURES, frame
 from tsm_jax.data.cohort import survey_of
 from tsm_jax.data.survey import Survey, quantile
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
+from tsm_jax.model.checks.cautions import cautions
 
 DESIGN = {"weights": "weight", "cluster": "clinic", "strata": "region"}
 TWO_STATES = tsm.Model(tsm.AFT("weibull", "z"), None)

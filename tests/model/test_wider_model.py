@@ -12,10 +12,10 @@ from scipy import integrate, special, stats
 import tsm_jax as tsm
 from tests.histories import CASES, P, as_visits, case_visits, read
 from tests.support import frame
-from tsm_jax.model import prior_draws
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
-from tsm_jax.model.prior_density import density
+from tsm_jax.model.checks.cautions import cautions
+from tsm_jax.model.priors import joint
+from tsm_jax.model.priors.marginals import density
 
 pytestmark = pytest.mark.filterwarnings("ignore::tsm_jax.errors.FitWarning")
 LAWS = tsm.AFT("weibull"), tsm.AFT("lognormal")
@@ -63,7 +63,7 @@ def test_the_priors_of_probabilities_in_the_pure_function_and_in_numpyro(x64):
 def test_draws_and_the_plotted_density_follow_the_beta_prior(x64, stated, law):
     structure, _ = bind(two_states(prevalent=stated), read(VISITS, baseline=0))
     to_probability = special.expit if stated.link == "logit" else special.ndtr
-    assert stats.kstest(to_probability(prior_draws.draw(structure, 5000, 0)[:, 2]), law.cdf).pvalue > 1e-3
+    assert stats.kstest(to_probability(joint.draw(structure, 5000, 0)[:, 2]), law.cdf).pvalue > 1e-3
     grid = np.linspace(0.2, 1, 200)
     mass = np.diff(law.cdf(to_probability(grid[[0, -1]])))[0]
     assert integrate.trapezoid(density(structure, 2, grid), grid) == pytest.approx(mass, abs=1e-4)

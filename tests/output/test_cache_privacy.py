@@ -8,7 +8,7 @@ import pytest
 import tsm_jax as tsm
 from tests.support import run_python
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import interval_rows
+from tsm_jax.model.packing.targets import interval_rows
 
 COHORT = """
 import sys, tempfile, jax, numpy as np, numpyro, tsm_jax as tsm

@@ -9,7 +9,7 @@ from numpyro import distributions as dist
 
 import tsm_jax as tsm
 from tests.support import FIXTURES, draws_of, fitted, fitted_ml, frame, model
-from tsm_jax.model import distributions
+from tsm_jax.model.priors import distributions
 from tsm_jax.output import files, netcdf, storage
 
 AT = {"z1": 0.5, "z2": 1}

@@ -13,7 +13,7 @@ from tests.support import ERRORS, cdf, fitted, fitted_ml, frame, model
 from tsm_jax.cli.main import main
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
+from tsm_jax.model.checks.cautions import cautions
 
 AT = {"z1": 0, "z2": 1}
 

@@ -18,7 +18,7 @@ from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_run, make_target
+from tsm_jax.model.packing.targets import make_run, make_target
 from tsm_jax.quantities import requests, room
 from tsm_jax.quantities.risks import Queries, Risks
 

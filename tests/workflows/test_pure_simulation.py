@@ -11,8 +11,8 @@ from tests.histories import P
 from tests.workflows.test_simulating import LATE_ENTRY, PROGRAMME
 from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.core.posterior import log_likelihood
-from tsm_jax.model import programme
-from tsm_jax.model.scenarios import load_scenario
+from tsm_jax.model.simulation import programme
+from tsm_jax.model.simulation.scenarios import load_scenario
 from tsm_jax.workflows import programmes
 from tsm_jax.workflows.pure.synthetic import Simulator
 

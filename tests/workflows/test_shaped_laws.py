@@ -11,10 +11,10 @@ import tsm_jax as tsm
 from tests.support import assert_matches_posterior, cdf, draws_of, finding, frame, model, reference
 from tsm_jax.core.priors import log_prior_terms
 from tsm_jax.inference.diagnostics import convergence
-from tsm_jax.model import prior_draws
 from tsm_jax.model.binding import bind
-from tsm_jax.model.prior_density import density
-from tsm_jax.model.priors import make_prior
+from tsm_jax.model.priors import joint
+from tsm_jax.model.priors.marginals import density
+from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.workflows.comparison import with_other_laws
 
 slow = pytest.mark.slow
@@ -104,13 +104,13 @@ def log_prior(structure, values):
 @pytest.mark.parametrize("law", ["gamma", "gengamma"])
 def test_the_scaled_prior_is_on_the_spread_that_the_shape_widens(x64, law):
     structure = under_the_scaled_prior(law)
-    draws = prior_draws.draw(structure, 20_000, 0)
+    draws = joint.draw(structure, 20_000, 0)
     intercept, sigma, shape = draws[:, [0, 1, -1]].T
     spread = sigma * (1 - shape**2 + shape**4) ** 0.25
     assert stats.kstest(spread, stats.lognorm(1.25).cdf).pvalue > 0.01
     assert stats.kstest(intercept / spread, stats.t(4, scale=2.5).cdf).pvalue > 0.01
     for point in draws[:5]:
-        each = [prior_draws.given(structure, make_prior(structure), i, point).log_prob(x) for i, x in enumerate(point)]
+        each = [joint.given(structure, make_prior(structure), i, point).log_prob(x) for i, x in enumerate(point)]
         np.testing.assert_allclose(log_prior(structure, point), each, atol=1e-9)
     grid = np.linspace(0.5, 3, 201)
     for index in (0, 1):

@@ -16,10 +16,10 @@ from tsm_jax.data.intervals import reading
 from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.optimisers.maximum import METHODS as ML_METHODS
-from tsm_jax.model import matching
-from tsm_jax.model.admission import beyond_the_paper
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
+from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.checks.cautions import cautions
+from tsm_jax.model.formulas import matching
 from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files, sketches
 from tsm_jax.output.cohorts import write_cohort

@@ -10,8 +10,8 @@ from tsm_jax.data.intervals import reading
 from tsm_jax.data.rounds import read_rounds
 from tsm_jax.data.survey import ARRAYS
 from tsm_jax.errors import DataError, choose, listing
-from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import NO_LAW, Document, ModelSection, Section
+from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.model.statement import PROBABILITIES
 
 _VISIT_COLUMNS = ("person", "time", "finding")

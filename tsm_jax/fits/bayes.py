@@ -10,7 +10,7 @@ from tsm_jax.errors import DataError, listing, warn, whole
 from tsm_jax.fits import sampling
 from tsm_jax.fits.estimate import Estimate
 from tsm_jax.fits.notes import announce
-from tsm_jax.model import packing
+from tsm_jax.model.packing import targets
 from tsm_jax.quantities import dependence, influence
 from tsm_jax.quantities.requests import At, Numbers
 from tsm_jax.quantities.sample import Sample
@@ -113,7 +113,7 @@ class Fit(Estimate):
             old.max_rhat if max_rhat is None else max_rhat,
             whole("max_draws", max_draws, length + 1, limits.DRAWS),
         )
-        run = packing.make_run(basis.structure, self.data, self.method, (basis.seed,), basis.rule)
+        run = targets.make_run(basis.structure, self.data, self.method, (basis.seed,), basis.rule)
         run.take_up(self._result.chains, goal)
         sampling.run_until_done(run, goal, basis.precision, progress)
         longer = Sample.of(run, basis, goal)

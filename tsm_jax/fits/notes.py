@@ -1,8 +1,8 @@
 """What a new fit has to say."""
 
 from tsm_jax.errors import warn
-from tsm_jax.model.admission import beyond_the_paper
-from tsm_jax.model.cautions import cautions
+from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.quantities import dependence, goodness, onset_check, round_check, trade_offs
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample

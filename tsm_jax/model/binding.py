@@ -10,10 +10,11 @@ from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, surve
 from tsm_jax.data.columns.table import RowNames, find_column, match_column
 from tsm_jax.data.survey import quantile
 from tsm_jax.errors import DataError, choose, unknown
-from tsm_jax.model import admission, design, visit_columns
-from tsm_jax.model.design import Design
+from tsm_jax.model.checks import admission
 from tsm_jax.model.extent import extent_of
-from tsm_jax.model.formula import Template, to_template
+from tsm_jax.model.formulas import design, visit_columns
+from tsm_jax.model.formulas.design import Design
+from tsm_jax.model.formulas.safety import Template, to_template
 from tsm_jax.model.statement import Model, own_ranges, regressions
 from tsm_jax.model.structure import Structure
 

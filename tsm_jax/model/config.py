@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 
 from tsm_jax.errors import DataError, unknown
-from tsm_jax.model import distributions
+from tsm_jax.model.priors import distributions
 from tsm_jax.model.regressions import AFT, Probability, Regression
 from tsm_jax.model.statement import Model
 

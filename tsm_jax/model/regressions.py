@@ -11,7 +11,7 @@ from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part, Share, Transition
 from tsm_jax.core.priors import DEFAULT_LAM
 from tsm_jax.errors import DataError, choose, within
-from tsm_jax.model import distributions
+from tsm_jax.model.priors import distributions
 
 _SPELLINGS = {"loglog": "loglogistic", "exp": "exponential"}
 _MOST_SHAPE = 10

@@ -22,9 +22,9 @@ from tsm_jax.core.parts import Part
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.wording import Wording
-from tsm_jax.model import distributions
-from tsm_jax.model.design import Design
 from tsm_jax.model.extent import Extent
+from tsm_jax.model.formulas.design import Design
+from tsm_jax.model.priors import distributions
 from tsm_jax.model.statement import Model, fixed_probabilities, fixed_terms, lay_out, regressions
 
 _YOUNGEST, _OLDEST = 10, 120

@@ -16,8 +16,8 @@ from tsm_jax.core.parts import TRANSITIONS, evaluate_draws
 from tsm_jax.data.cohort import one_row_each, people_in, row_names, survey_of
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import packing
-from tsm_jax.model.admission import require_papers
+from tsm_jax.model.checks.admission import require_papers
+from tsm_jax.model.packing import targets
 from tsm_jax.output.storage import posterior
 from tsm_jax.quantities.criteria import refuse_design
 from tsm_jax.quantities.pointwise import log_likelihood_blocks
@@ -92,8 +92,8 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
     parameters = np.concatenate(sample.parameters)
     working = structure.to_working(parameters[np.linspace(0, len(parameters) - 1, count).astype(int)])
     likelihood, rows, inputs = (
-        packing.last_intervals(structure, data, np.ones(len(data))),
-        packing.interval_rows(structure, data),
+        targets.last_intervals(structure, data, np.ones(len(data))),
+        targets.interval_rows(structure, data),
         [],
     )
     for i, point in enumerate(working):

@@ -15,8 +15,8 @@ from tsm_jax.data.cohort import Data, people_in, survey_of
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError
 from tsm_jax.inference.sampling.catalogue import get_sampler
-from tsm_jax.model import priors
-from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.priors import of_model
 from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import plots, sketch_plots, sketches, subgroups
@@ -78,7 +78,7 @@ def _in_words(structure: Structure, part: Part, bayesian: bool) -> str:
     covariates = stated.formula if isinstance(stated.formula, str) else ", ".join(stated.formula or ())
     words = [f"{part.law}{'' if part.is_time else ' link'}, with {covariates or 'no covariates'}"]
     words += [f"{name} fixed at {value:g}" for name in part.scalars if (value := getattr(stated, name)) is not None]
-    return "; ".join(words + (priors.in_words(structure, part) if bayesian else []))
+    return "; ".join(words + (of_model.in_words(structure, part) if bayesian else []))
 
 
 def _settings(result: Result) -> dict[str, str]:

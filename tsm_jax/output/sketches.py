@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.model.admission import beyond_the_paper
-from tsm_jax.model.prior_density import density
+from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.priors.marginals import density
 from tsm_jax.quantities import goodness, requests, round_check
 from tsm_jax.quantities.result import Result
 from tsm_jax.quantities.sample import Sample

@@ -19,9 +19,9 @@ from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Chains, Goal
 from tsm_jax.model.config import ModelSection, describe_model
-from tsm_jax.model.design import Design
 from tsm_jax.model.extent import Extent, extent_of
-from tsm_jax.model.formula import Template
+from tsm_jax.model.formulas.design import Design
+from tsm_jax.model.formulas.safety import Template
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import files, netcdf, stored_people
 from tsm_jax.output.netcdf import Arrays, Variable

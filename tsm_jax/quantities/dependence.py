@@ -26,9 +26,10 @@ from tsm_jax.inference.diagnostics.psis import pareto_k
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Goal
-from tsm_jax.model import distributions, packing
-from tsm_jax.model.admission import beyond_the_paper, follow_up
-from tsm_jax.model.priors import make_prior
+from tsm_jax.model.checks.admission import beyond_the_paper, follow_up
+from tsm_jax.model.packing import targets
+from tsm_jax.model.priors import distributions
+from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.regressions import Regression
 from tsm_jax.model.statement import regressions, with_default_priors, with_each
 from tsm_jax.quantities import shares, trade_offs
@@ -113,7 +114,7 @@ def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
     """A check must not take many times as long as the fit, so it uses NUTS only if the fit did."""
     # The fit's own rule is compiled already. With loadings, a warm-up under the wrong one costs more than compiling.
     rule = None if sample.structure.model.loadings else sample.basis.rule
-    run = packing.make_run(sample.structure, sample.data, "independence", _REFIT_SEED, rule)
+    run = targets.make_run(sample.structure, sample.data, "independence", _REFIT_SEED, rule)
     run = replace(run, target=replace(run.target, prior=prior), may_fall_back=sample.method == "nuts")
     driver.sample([run], _REFIT)
     trusted = Sample.of(run, sample.basis, _REFIT).converged and not run.kernel.doubt(run.draws())

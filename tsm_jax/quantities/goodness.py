@@ -16,8 +16,8 @@ from tsm_jax.data.columns import cells
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.wording import BY_LENGTH
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.design import factor_levels
-from tsm_jax.model.distinct import Distinct, distinct
+from tsm_jax.model.formulas.design import factor_levels
+from tsm_jax.model.packing.distinct import Distinct, distinct
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import elementwise, requests
 from tsm_jax.quantities.result import Result

@@ -10,7 +10,7 @@ from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.intervals.reading import read
 from tsm_jax.data.visits.reading import read_visits
 from tsm_jax.errors import DataError, warn
-from tsm_jax.model.admission import has_histories
+from tsm_jax.model.checks.admission import has_histories
 from tsm_jax.model.structure import Structure
 
 AS_VISITS = "For one row per visit, read it with tsm.read_visits (--person, --time, --finding)."

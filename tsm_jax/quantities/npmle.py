@@ -12,7 +12,7 @@ from tsm_jax.data.intervals.reading import read
 from tsm_jax.data.survey import quantile
 from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.inference.optimisers import turnbull
-from tsm_jax.model import admission, survey_cautions
+from tsm_jax.model.checks import admission, survey_cautions
 from tsm_jax.quantities import requests
 
 

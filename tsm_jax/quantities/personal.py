@@ -10,9 +10,10 @@ from tsm_jax.data.cohort import Data, as_table, doubts_if, history_of, people_in
 from tsm_jax.data.columns.table import match_column
 from tsm_jax.errors import DataError, choose, listing, warn
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import admission, visit_columns
 from tsm_jax.model.binding import with_covariates
-from tsm_jax.model.matching import matched
+from tsm_jax.model.checks import admission
+from tsm_jax.model.formulas import visit_columns
+from tsm_jax.model.formulas.matching import matched
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import newcomers, requests, skeleton
 from tsm_jax.quantities.extrapolation import check_covariates, check_horizon

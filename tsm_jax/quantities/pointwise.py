@@ -10,8 +10,8 @@ from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data, history_of, row_names, select
 from tsm_jax.inference import person_terms
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import packing, tiling
-from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.packing import targets, tiling
 from tsm_jax.quantities import elementwise
 from tsm_jax.quantities.risks import Risks
 
@@ -25,7 +25,7 @@ _TOLERANCE = 0.02
 
 def _of_intervals(risks: Risks, data: Data) -> Blocks:
     loadings = None if risks.loadings is None else np.array(risks.loadings)
-    likelihood = packing.make_likelihood(risks.structure, data).with_loadings(loadings)
+    likelihood = targets.make_likelihood(risks.structure, data).with_loadings(loadings)
     step = max(1, _OF_INTERVALS // len(risks.draws))
     for group in likelihood.groups:
         for start in range(0, group.capacity, step):

@@ -15,9 +15,9 @@ from tsm_jax.data.columns.table import RowNames, Table
 from tsm_jax.data.columns.text import label
 from tsm_jax.data.formats.sources import Source, open_table
 from tsm_jax.errors import DataError, choose, listing, within
-from tsm_jax.model import visit_columns
 from tsm_jax.model.binding import pick_covariates
-from tsm_jax.model.matching import matched, settings
+from tsm_jax.model.formulas import visit_columns
+from tsm_jax.model.formulas.matching import matched, settings
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.extrapolation import check_covariates
 from tsm_jax.quantities.risks import Group

@@ -9,7 +9,7 @@ from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference.modes import multimodality
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import packing
+from tsm_jax.model.packing import targets
 from tsm_jax.model.structure import Structure
 
 Spreads = dict[str, tuple[float, float]]
@@ -20,7 +20,7 @@ _STEP = 1e-3
 def spreads(structure: Structure, data: Data) -> Spreads:
     """At the posterior mode with no common cause."""
     plain = replace(structure, model=replace(structure.model, loadings=None, fixed_draw=None))
-    target, found = packing.make_target(plain, data), {}
+    target, found = targets.make_target(plain, data), {}
     with devices.precision(devices.resolve_precision("auto")):
         ((mode, *_),) = multimodality.find_modes([target])
         errors = np.sqrt(np.diag(mode.covariance))

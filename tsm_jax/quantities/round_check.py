@@ -16,8 +16,8 @@ from tsm_jax.data.cohort import Data, history_of, survey_of, weighed
 from tsm_jax.data.history import History
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.admission import has_histories
-from tsm_jax.model.distinct import distinct
+from tsm_jax.model.checks.admission import has_histories
+from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities import goodness, requests
 from tsm_jax.quantities.result import Result

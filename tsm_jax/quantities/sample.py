@@ -12,7 +12,7 @@ from tsm_jax.errors import listing
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.diagnostics.psis import UNRELIABLE_K
 from tsm_jax.inference.sampling.run import Chains, Goal, Run, Stage
-from tsm_jax.model.admission import beyond_the_paper
+from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.quantities import sandwich
 from tsm_jax.quantities.criteria import CRITERIA, pointwise_criteria, refuse_design
 from tsm_jax.quantities.result import Basis, Result

@@ -16,8 +16,8 @@ from tsm_jax.data.cohort import survey_of
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.samplers.interface import cholesky
-from tsm_jax.model.admission import beyond_the_paper
-from tsm_jax.model.distinct import distinct
+from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.quantities.pointwise import log_likelihood_blocks
 from tsm_jax.quantities.result import Basis
 from tsm_jax.quantities.risks import Risks

@@ -10,7 +10,8 @@ import numpy as np
 from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data, history_of
 from tsm_jax.data.history import UNTESTED, History
-from tsm_jax.model import tiling, visit_columns
+from tsm_jax.model.formulas import visit_columns
+from tsm_jax.model.packing import tiling
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.risks import Risks, Sensitivities
 from tsm_jax.quantities.unfound import Unfound

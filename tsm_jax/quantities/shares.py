@@ -5,7 +5,7 @@ import pandas as pd
 
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.parts import Part
-from tsm_jax.model.matching import settings
+from tsm_jax.model.formulas.matching import settings
 from tsm_jax.model.statement import fixed_probabilities, probabilities
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.result import Result

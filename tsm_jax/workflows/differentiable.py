@@ -21,8 +21,9 @@ from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError
-from tsm_jax.model import packing, priors
-from tsm_jax.model.prior_draws import numpyro_prior
+from tsm_jax.model.packing import targets
+from tsm_jax.model.priors.joint import numpyro_prior
+from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.statement import Model
 from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.arguments import full_vector, sampling_weights, with_settings
@@ -31,7 +32,7 @@ from tsm_jax.workflows.fitting import prepare
 
 def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = False) -> Callable[..., Array]:
     """(full vector in model units, loadings, offsets to mu by part) to each person's log-likelihood."""
-    plain = packing.make_likelihood(structure, data, apart=apart)
+    plain = targets.make_likelihood(structure, data, apart=apart)
 
     def by_person(full: Array, loadings: Any, offsets: Mapping[str, ArrayLike]) -> Array:
         working = structure.to_working(full)
@@ -78,7 +79,8 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     value is the log-likelihood plus the log prior density of the parameters that the priors apply to.
     """
     structure, used = prepare(model, data, missing)
-    likelihood, default, layout = _likelihood(structure, used, STANDARD), priors.make_prior(structure), structure.layout
+    likelihood, layout = _likelihood(structure, used, STANDARD), structure.layout
+    default = make_prior(structure)
     weights = sampling_weights(used)
 
     @in_full_precision

@@ -16,9 +16,9 @@ from tsm_jax.fits.notes import announce
 from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Run
-from tsm_jax.model import packing
-from tsm_jax.model.admission import beyond_the_paper, informative, require_papers
 from tsm_jax.model.binding import bind
+from tsm_jax.model.checks.admission import beyond_the_paper, informative, require_papers
+from tsm_jax.model.packing import targets
 from tsm_jax.model.regressions import AFT
 from tsm_jax.model.statement import Model, check_model, with_each, without_priors
 from tsm_jax.model.structure import Structure
@@ -48,7 +48,7 @@ def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]
         require_papers(structure.model, data, "The Gibbs sampler", "Use method='auto' or 'nuts'.")
         if survey_of(data).weights is not None:
             raise DataError("The Gibbs sampler has no place for sampling weights. Use method='auto' or 'nuts'.")
-    run = packing.make_run(structure, data, sampling.METHODS[method], seed)
+    run = targets.make_run(structure, data, sampling.METHODS[method], seed)
     if refusal := run.kernel.refusal(run.target):
         raise DataError(refusal)
     return run
@@ -109,7 +109,7 @@ def maximise_many(
     for structure, data in bound if method == "em" else ():
         require_papers(structure.model, data, "EM", "Use method='lbfgs'.")
     with devices.precision(precision):
-        maxima = maximum.maximise([packing.make_target(*pair) for pair in bound], seeds, method, starts)
+        maxima = maximum.maximise([targets.make_target(*pair) for pair in bound], seeds, method, starts)
     optima = []
     for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True):
         basis = Basis(structure, data, LADDER[best.rung], precision, seed[0], {})

@@ -12,7 +12,7 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import whole
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import prior_draws
+from tsm_jax.model.priors import joint
 from tsm_jax.model.statement import Model
 from tsm_jax.quantities import curves, requests
 from tsm_jax.quantities.requests import At, Numbers
@@ -61,7 +61,7 @@ def prior_predictive(
     people = requests.group(structure, used, at).thinned(_PEOPLE)
     precision = devices.resolve_precision("auto")
     with devices.precision(precision):
-        draws = prior_draws.draw(structure, _DRAWS, whole("seed", seed, 0, limits.SEED))
+        draws = joint.draw(structure, _DRAWS, whole("seed", seed, 0, limits.SEED))
     risks = Risks(structure, structure.to_working(draws), LADDER[1], precision, model.loadings)
     queries = Queries.of(*((curve, grid) for curve in requests.curves_of(structure)))
     bands = np.quantile(risks.means(queries, people), [0.5, 0.025, 0.975, 0.25, 0.75], axis=0)

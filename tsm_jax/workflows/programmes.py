@@ -16,8 +16,8 @@ from tsm_jax.data.intervals.reading import AS_VISITS
 from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import programme
-from tsm_jax.model.scenarios import Columns, Scenario
+from tsm_jax.model.simulation import programme
+from tsm_jax.model.simulation.scenarios import Columns, Scenario
 
 _BATCH = 4096
 """People are drawn in batches of one size, until enough have joined."""

@@ -14,7 +14,7 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.scenarios import Columns, Scenario, load_scenario
+from tsm_jax.model.simulation.scenarios import Columns, Scenario, load_scenario
 from tsm_jax.workflows.programmes import Histories, simulate_histories
 
 

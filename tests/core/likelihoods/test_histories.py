@@ -20,7 +20,7 @@ from tsm_jax.core.likelihoods.one_person import as_times
 from tsm_jax.core.posterior import log_likelihood
 from tsm_jax.inference.modes.mode import curvatures
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_likelihood, make_target
+from tsm_jax.model.packing.targets import make_likelihood, make_target
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::tsm_jax.errors.FitWarning")]
 

@@ -10,8 +10,8 @@ import tsm_jax as tsm
 from tests.data.cases import CASES, assert_clean, no_warning, people, read_visits, visits
 from tests.support import MODELS, ROOT, data_path
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
-from tsm_jax.model.scenarios import BUILT_IN, load_scenario
+from tsm_jax.model.checks.cautions import cautions
+from tsm_jax.model.simulation.scenarios import BUILT_IN, load_scenario
 
 
 def cautions_for(formula, data):

@@ -10,7 +10,7 @@ from tests.data.cases import REGISTRY, assert_clean, no_warning, people, read_vi
 from tsm_jax.cli.main import main
 from tsm_jax.data.cohort import history_of, survey_of
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
+from tsm_jax.model.checks.cautions import cautions
 
 DESIGN = {"weights": "wt", "cluster": ["stratum", "psu"], "strata": "stratum"}
 SMOKING = tsm.Model(tsm.AFT("weibull", "smoker"), None)

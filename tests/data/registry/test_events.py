@@ -10,7 +10,7 @@ from tests.data.cases import REGISTRY, no_warning
 from tsm_jax.cli.main import main
 from tsm_jax.data.cohort import history_of
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
+from tsm_jax.model.checks.cautions import cautions
 
 STATES = {"negative": 1, "screen_cancer": 2, "interval_cancer": 3}
 USUAL = {"person": "id", "time": "age", "finding": "finding", "baseline": 40, "states": STATES, "untested": ["exit"]}

@@ -12,7 +12,7 @@ from tsm_jax.inference.independence.reparameterisation import Chart
 from tsm_jax.inference.independence.shape_ridge import Shear
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_target
+from tsm_jax.model.packing.targets import make_target
 
 
 def target_of(*transitions):

@@ -11,7 +11,7 @@ from tests.support import LAWS, data_path, fitted_ml, frame, model, reference
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
 from tsm_jax.inference.optimisers import em
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_target
+from tsm_jax.model.packing.targets import make_target
 
 slow = pytest.mark.slow
 

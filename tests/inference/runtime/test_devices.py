@@ -17,7 +17,7 @@ from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_target
+from tsm_jax.model.packing.targets import make_target
 from tsm_jax.quantities import planning
 
 slow = pytest.mark.slow

@@ -14,7 +14,7 @@ from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.inference.shortcuts import coreset
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_target
+from tsm_jax.model.packing.targets import make_target
 
 
 def fit(people=None, the_model=None, **options):

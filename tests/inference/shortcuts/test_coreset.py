@@ -15,8 +15,8 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.inference.shortcuts import coreset
 from tsm_jax.model.binding import bind
-from tsm_jax.model.distinct import distinct
-from tsm_jax.model.packing import make_run, make_target
+from tsm_jax.model.packing.distinct import distinct
+from tsm_jax.model.packing.targets import make_run, make_target
 from tsm_jax.quantities import pointwise
 
 

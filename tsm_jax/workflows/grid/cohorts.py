@@ -7,12 +7,12 @@ from tsm_jax.core.likelihoods.rows import capacity_for, power_of_two
 from tsm_jax.core.posterior import Target
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import packing
 from tsm_jax.model.binding import bind, rebound
-from tsm_jax.model.scenarios import Scenario
+from tsm_jax.model.packing import targets
+from tsm_jax.model.packing.tiling import NoRoom
+from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.model.statement import Model, own_ranges, without_priors
 from tsm_jax.model.structure import Structure
-from tsm_jax.model.tiling import NoRoom
 from tsm_jax.quantities import requests
 from tsm_jax.workflows.fitting import as_markov
 from tsm_jax.workflows.grid.batches import Packed, Seed
@@ -57,11 +57,11 @@ class Cohorts:
 
     def _pack(self, i: int, family: str, structure: Structure, data: Data) -> Packed:
         if like := self._packed.get((i, family)):
-            return like._replace(structure=structure, target=packing.restated(like.target, structure, data))
+            return like._replace(structure=structure, target=targets.restated(like.target, structure, data))
         try:
-            target = packing.stackable_target(structure, data, self._shapes.get(family), snug=not devices.on_cpu())
+            target = targets.stackable_target(structure, data, self._shapes.get(family), snug=not devices.on_cpu())
         except NoRoom:
-            target = packing.stackable_target(structure, data)
+            target = targets.stackable_target(structure, data)
         self._shapes.setdefault(family, target)
         group = requests.group(structure, data, None)
         size = power_of_two(group.size) if group.size <= _FEW_KINDS else capacity_for(len(data), snug=True)

@@ -19,11 +19,11 @@ from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Goal
-from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import Document, ModelSection, Section
-from tsm_jax.model.formula import to_template
+from tsm_jax.model.formulas.safety import to_template
 from tsm_jax.model.regressions import AFT
-from tsm_jax.model.scenarios import Scenario
+from tsm_jax.model.simulation.built_in import BUILT_IN
+from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.model.statement import Model, extensions, regressions, with_each, with_settings, without_priors
 
 ESTIMATORS = (*sampling.METHODS, *maximum.METHODS, "markov", "npmle")

@@ -11,9 +11,9 @@ from tsm_jax.core.likelihoods.interface import Likelihood
 from tsm_jax.core.likelihoods.rows import capacity_for
 from tsm_jax.core.posterior import Target
 from tsm_jax.data.cohort import Data
+from tsm_jax.model.packing.tiling import NoRoom
 from tsm_jax.model.statement import fixed_probabilities
 from tsm_jax.model.structure import Structure
-from tsm_jax.model.tiling import NoRoom
 from tsm_jax.quantities import requests
 from tsm_jax.quantities.risks import Group
 

@@ -26,11 +26,12 @@ from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import cache_guard
 from tsm_jax.inference.runtime.devices import as_traced
 from tsm_jax.inference.sampling.catalogue import get_sampler
-from tsm_jax.model import admission, packing
-from tsm_jax.model.scenarios import Scenario, load_scenario
+from tsm_jax.model.checks import admission
+from tsm_jax.model.packing import targets
+from tsm_jax.model.packing.tiling import NoRoom
+from tsm_jax.model.simulation.scenarios import Scenario, load_scenario
 from tsm_jax.model.statement import Model, without_priors
 from tsm_jax.model.structure import Structure
-from tsm_jax.model.tiling import NoRoom
 from tsm_jax.quantities import averages, requests
 from tsm_jax.quantities.personal import in_training_terms
 from tsm_jax.workflows.arguments import full_vector, sampling_weights, with_settings
@@ -65,9 +66,9 @@ class Pure:
 
     def __init__(self, structure: Structure, data: Data, scenario: Scenario | None) -> None:
         self._structure, self._is_weighted = structure, _is_weighted(data)
-        self._target = packing.stackable_target(structure, data)
+        self._target = targets.stackable_target(structure, data)
         self._flat = replace(structure, model=without_priors(structure.model))
-        self._flat_target = packing.restated(self._target, self._flat, data)
+        self._flat_target = targets.restated(self._target, self._flat, data)
         self.cohort = Cohort.of(structure, data, self._target)
         """The data, as a pytree of arrays."""
         simulator = None if scenario is None else Simulator.of(structure, scenario, len(data), self.cohort)
@@ -82,7 +83,7 @@ class Pure:
             raise DataError("These people have counts or weights, and the first had none. Give them to tsm.pure.")
         sampling_weights(others)
         try:
-            return Cohort.of(structure, others, packing.stackable_target(structure, others, self._target), self.cohort)
+            return Cohort.of(structure, others, targets.stackable_target(structure, others, self._target), self.cohort)
         except NoRoom as error:
             raise DataError(f"{error} Give this one to tsm.pure, and pack the others.") from None
 

@@ -18,10 +18,11 @@ from tsm_jax.core.likelihoods.tiles import Form, Tiles
 from tsm_jax.data.columns.table import match_column
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.errors import DataError
-from tsm_jax.model import programme, tiling
-from tsm_jax.model.mixtures import Factors, all_factors, steps_of
-from tsm_jax.model.programme import Nature
-from tsm_jax.model.scenarios import Columns, Scenario
+from tsm_jax.model.packing import tiling
+from tsm_jax.model.packing.mixtures import Factors, all_factors, steps_of
+from tsm_jax.model.simulation import programme
+from tsm_jax.model.simulation.programme import Nature
+from tsm_jax.model.simulation.scenarios import Columns, Scenario
 from tsm_jax.model.statement import probabilities
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.risks import Group

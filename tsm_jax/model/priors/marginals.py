@@ -7,8 +7,8 @@ from scipy import special
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.priors import DEFAULT_LAM, SHAPE_PRIOR, Prior, log_beta_on_link
 from tsm_jax.errors import DataError
-from tsm_jax.model import distributions, prior_draws
-from tsm_jax.model.priors import make_prior
+from tsm_jax.model.priors import distributions, joint
+from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.structure import Structure
 
 _POINTS = 400
@@ -24,7 +24,7 @@ def _spreads(structure: Structure, prior: Prior, owner: int) -> np.ndarray:
     if all(place in structure.fixed for place in part.scalar_at.values()):
         return np.atleast_1d(part.spread(prior.fixed))
     if (place := part.scalar_at["sigma"]) in prior.custom or place in structure.fixed:
-        return part.spread(prior_draws.draw(structure, _POINTS, 0))
+        return part.spread(joint.draw(structure, _POINTS, 0))
     z = special.ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
     return prior.lam[owner] / DEFAULT_LAM * np.exp(prior.widths[place] * z)
 
@@ -38,7 +38,7 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
         return heights
     if index in prior.linear:
         weights, mean, sd = prior.linear[index]
-        full = np.repeat(prior_draws.draw(structure, _POINTS, 0)[:, None], len(values), axis=1)
+        full = np.repeat(joint.draw(structure, _POINTS, 0)[:, None], len(values), axis=1)
         full[..., index] = values
         return np.mean(_normal((full @ weights - mean) / sd), axis=0) * abs(weights[index]) / sd
     if index in prior.beta:
@@ -49,7 +49,7 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
     tau, lam, width = prior.tau[owner], prior.lam[owner], prior.widths[index]
     if index in structure.layout.sigmas:
         if prior.scaled and LAWS[structure.parts[owner].law].is_shaped:
-            given_shapes = prior_draws.given(structure, prior, index, prior_draws.draw(structure, _POINTS, 0))
+            given_shapes = joint.given(structure, prior, index, joint.draw(structure, _POINTS, 0))
             return np.exp(given_shapes.log_prob(values[:, None])).mean(axis=1)
         if prior.scaled:
             return _normal(np.log(values * DEFAULT_LAM / lam) / width) / (width * values)

@@ -16,7 +16,7 @@ from tsm_jax.core.laws import Time
 from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.scenarios import Columns, Scenario
+from tsm_jax.model.simulation.scenarios import Columns, Scenario
 
 
 class Nature(NamedTuple):

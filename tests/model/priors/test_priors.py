@@ -12,7 +12,7 @@ from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 import tsm_jax as tsm
 from tests.support import draws_of, frame, model
-from tsm_jax.model import distributions
+from tsm_jax.model.priors import distributions
 
 PRIORS = {
     "improper": (lambda: dist.ImproperUniform(constraints.positive, (), ()), (0, np.inf)),

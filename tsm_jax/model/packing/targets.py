@@ -22,10 +22,10 @@ from tsm_jax.inference.runtime.devices import on_cpu
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.inference.shortcuts.coreset import People
-from tsm_jax.model import tiling
-from tsm_jax.model.admission import beyond_the_paper
-from tsm_jax.model.distinct import distinct
-from tsm_jax.model.priors import make_prior
+from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.packing import tiling
+from tsm_jax.model.packing.distinct import distinct
+from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.structure import Structure
 
 

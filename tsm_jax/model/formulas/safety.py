@@ -12,7 +12,7 @@ from typing import NamedTuple
 from tsm_jax import limits
 from tsm_jax.data.columns.text import clean
 from tsm_jax.errors import DataError, listing, unknown
-from tsm_jax.model.transforms import as_level
+from tsm_jax.model.formulas.transforms import as_level
 
 SIZED = ("bs", "cr", "poly")
 FUNCTIONS = ("C", "I", "Treatment", "abs", "center", "exp", "log", "log2", "log10", "scale", "sqrt", *SIZED)

@@ -17,8 +17,8 @@ from tsm_jax.data.cohort import Data, history_of, row_names
 from tsm_jax.data.history import History
 from tsm_jax.errors import DataError
 from tsm_jax.inference.runtime.devices import on_cpu
-from tsm_jax.model import visit_columns
-from tsm_jax.model.mixtures import Factors, Steps, all_factors, steps_of, subtracts
+from tsm_jax.model.formulas import visit_columns
+from tsm_jax.model.packing.mixtures import Factors, Steps, all_factors, steps_of, subtracts
 from tsm_jax.model.structure import Structure
 
 _STEPS_PER_CELL = 8

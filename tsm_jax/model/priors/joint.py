@@ -13,8 +13,8 @@ from tsm_jax.core.parts import Part
 from tsm_jax.core.priors import DEFAULT_LAM, SHAPE_PRIOR, Prior
 from tsm_jax.errors import DataError
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model import distributions
-from tsm_jax.model.priors import make_prior
+from tsm_jax.model.priors import distributions
+from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.structure import Structure
 
 _TRIES = 200
@@ -34,7 +34,7 @@ def _scaled_sigma(part: Part, log_median: float, width: float, full: Any) -> Any
     """The distribution under which the part's spread is lognormal."""
     from numpyro import distributions as dist
 
-    from tsm_jax.model.sigma_of_spread import SigmaOfSpread
+    from tsm_jax.model.priors.sigma_of_spread import SigmaOfSpread
 
     if (shaped_by := LAWS[part.law].error.shaped_by) == "sigma":
         return SigmaOfSpread((log_median, width))
@@ -54,7 +54,7 @@ def given(structure: Structure, prior: Prior, index: int, full: Any) -> Any:
         return dist.Normal((mean - others) / weights[index], sd / abs(weights[index]))
     owner, width = structure.layout.owners[structure.layout.free.index(index)], float(prior.widths[index])
     if index in prior.beta:
-        from tsm_jax.model.beta_on_link import BetaOnLink
+        from tsm_jax.model.priors.beta_on_link import BetaOnLink
 
         return BetaOnLink(structure.parts[owner].law, tuple(prior.beta[index].tolist()))
     if index in structure.layout.shapes:

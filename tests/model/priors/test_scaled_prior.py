@@ -13,10 +13,10 @@ import tsm_jax as tsm
 from tests.support import ERRORS, draws_of, frame, model
 from tsm_jax.core import posterior
 from tsm_jax.inference.modes.multimodality import find_modes
-from tsm_jax.model import prior_draws
 from tsm_jax.model.binding import bind
-from tsm_jax.model.packing import make_target
-from tsm_jax.model.prior_density import density
+from tsm_jax.model.packing.targets import make_target
+from tsm_jax.model.priors import joint
+from tsm_jax.model.priors.marginals import density
 
 PEOPLE = frame("weibull")[:60]
 VALUES = np.array([2, 0.5, -0.4, 0.6, 1, 0.3, 0.5, 0.8])
@@ -107,7 +107,7 @@ def test_priors_in_the_users_units_mean_what_they_say(x64, standardize, prior):
     progression = tsm.AFT("weibull", "z1 * z2", median=3650, time_ratios={"z1": (0.9, 1.05), "z2": (0.2, 3)})
     own = tsm.Model(tsm.AFT("exponential"), progression, standardize, prior=prior)
     structure, _ = bind(own, tsm.read(people))
-    full = prior_draws.draw(structure, 20_000, 0)
+    full = joint.draw(structure, 20_000, 0)
     *beta, sigma = structure.to_user(full)[:, 2:].T
     average = [1, people["z1"].mean(), people["z2"].mean(), (people["z1"] * people["z2"]).mean()]
     log_median = average @ np.array(beta) + sigma * ERRORS["weibull"].median()
@@ -127,7 +127,7 @@ def test_priors_in_the_users_units_mean_what_they_say(x64, standardize, prior):
 def test_the_plotted_density_is_that_of_the_priors_draws(index):
     own = tsm.Model(tsm.AFT("weibull", "z1 + z2"), tsm.AFT("weibull", "z1", median=(1, 30)), prior="scaled")
     structure, _ = bind(own, tsm.read(PEOPLE))
-    draws, grid = prior_draws.draw(structure, 20_000, 1)[:, index], np.linspace(0.2, 1.5, 201)
+    draws, grid = joint.draw(structure, 20_000, 1)[:, index], np.linspace(0.2, 1.5, 201)
     mass = integrate.trapezoid(density(structure, index, grid), grid)
     assert mass == pytest.approx(np.mean((draws > 0.2) & (draws < 1.5)), abs=0.02)
 

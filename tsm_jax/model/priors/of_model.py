@@ -10,8 +10,8 @@ from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part
 from tsm_jax.core.priors import DEFAULT_LAM, SETTINGS, SHAPE_PRIOR, Linear, Prior
 from tsm_jax.errors import DataError
-from tsm_jax.model import distributions
-from tsm_jax.model.distributions import Unsaved
+from tsm_jax.model.priors import distributions
+from tsm_jax.model.priors.distributions import Unsaved
 from tsm_jax.model.regressions import AFT, Regression, beta_shapes
 from tsm_jax.model.statement import own_ranges, regressions
 from tsm_jax.model.structure import Structure

@@ -15,9 +15,9 @@ from tsm_jax.core.chances import LINKS, Chance
 from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.errors import DataError, unknown
-from tsm_jax.model.built_in import BUILT_IN
 from tsm_jax.model.config import NO_LAW, Document, Section, number_or
 from tsm_jax.model.regressions import AFT, Probability, law_name
+from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.model.statement import PROBABILITIES, Model, extensions
 
 _TAKEN = ("left", "right", "state", "onset", "progression", "Intercept", "sigma")

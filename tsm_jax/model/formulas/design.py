@@ -16,8 +16,8 @@ from tsm_jax.data.columns import cells
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.columns.text import label
 from tsm_jax.errors import DataError, listing, unknown
-from tsm_jax.model import formula, transforms
-from tsm_jax.model.formula import ALIAS, Template
+from tsm_jax.model.formulas import safety, transforms
+from tsm_jax.model.formulas.safety import ALIAS, Template
 
 RESERVED = ("Intercept", "sigma")
 
@@ -124,7 +124,7 @@ def _check_width(width: float, people: int) -> None:
 def _width(expression: str, levels: dict[str, list[str]]) -> int:
     """About how many columns one factor of a term gives."""
     node = ast.parse(expression, mode="eval").body
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in formula.SIZED:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in safety.SIZED:
         sizes = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree", "knots"))]
         counts = [len(size) + 3 if isinstance(size, list | tuple) else size for size in map(ast.literal_eval, sizes)]
         return int(max(counts, default=3))
@@ -141,10 +141,10 @@ def _through_formulaic(
 ) -> tuple[np.ndarray, list[str], list[frozenset[str]], dict[str, Any]]:
     from formulaic import Formula, ModelSpec  # a slow import that plain sums of columns do without
 
-    formula.check(design.template)
+    safety.check(design.template)
     parsed: Any = Formula(design.template.text)
     for factor in (factor for term in parsed for factor in term.factors):
-        formula.check_python(factor.expr)
+        safety.check_python(factor.expr)
     if "1" not in map(str, parsed):
         raise DataError("The formula removes the intercept, which every transition needs. Leave out '0 +' or '- 1'.")
     _check_width(sum(math.prod(_width(f.expr, design.levels) for f in term.factors) for term in parsed), len(inputs))
@@ -229,7 +229,7 @@ def learn(template: Template, covariates: pd.DataFrame, rows: RowNames) -> Desig
         for alias, name in _aliases(template).items()
         if alias.startswith("f") or isinstance(covariates[name].dtype, pd.CategoricalDtype)
     }
-    formula.check_meaning(template, levels)
+    safety.check_meaning(template, levels)
     values, terms, parts, state = _evaluate(Design(template, levels), covariates, rows)
     standardiser = _standardiser(values, parts)
     _check_rank(values @ standardiser, terms)

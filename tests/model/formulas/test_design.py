@@ -7,7 +7,7 @@ import tsm_jax as tsm
 from tests.support import frame
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.model.binding import bind
-from tsm_jax.model.cautions import cautions
+from tsm_jax.model.checks.cautions import cautions
 
 PEOPLE = frame("weibull")[:300].assign(
     site=np.resize(["b", "a", "c"], 300), age=np.linspace(20, 70, 300), code=np.resize([3, 10], 300)

@@ -11,9 +11,11 @@ from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.survey import quantile
 from tsm_jax.errors import listing
-from tsm_jax.model import distributions, survey_cautions, visit_columns
-from tsm_jax.model.design import factor_levels
+from tsm_jax.model.checks import survey_cautions
 from tsm_jax.model.extent import gaps_to_findings
+from tsm_jax.model.formulas import visit_columns
+from tsm_jax.model.formulas.design import factor_levels
+from tsm_jax.model.priors import distributions
 from tsm_jax.model.statement import probabilities, regressions
 from tsm_jax.model.structure import Structure
 

@@ -14,7 +14,7 @@ from tsm_jax.data.columns.covariates import full_labels, typed
 from tsm_jax.data.columns.table import RowNames, Table, match_column
 from tsm_jax.data.columns.text import fold
 from tsm_jax.errors import DataError, listing, unknown, warn
-from tsm_jax.model.design import factor_levels
+from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.structure import Structure
 
 Labels = Mapping[str, str]

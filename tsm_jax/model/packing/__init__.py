@@ -1,0 +1,1 @@
+"""A bound cohort as the arrays that the likelihood takes."""

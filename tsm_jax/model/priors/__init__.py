@@ -1,0 +1,1 @@
+"""Priors: as the core takes them, as NumPyro distributions, and in words."""

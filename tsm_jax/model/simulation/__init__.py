@@ -1,0 +1,1 @@
+"""Synthetic cohorts: the scenarios, and people's lives under them."""
