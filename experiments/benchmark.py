@@ -35,7 +35,7 @@ from tsm_jax.inference.samplers import gibbs
 from tsm_jax.model.binding import bind
 from tsm_jax.model.simulation.scenarios import BUILT_IN
 from tsm_jax.output.formatting import as_text
-from tsm_jax.quantities import room
+from tsm_jax.quantities.checks import loadings_check
 from tsm_jax.workflows import fitting
 from tsm_jax.workflows.comparison import with_other_laws
 
@@ -262,7 +262,7 @@ def variants() -> list[Row]:
     """Each costlier model's fit, over that of the plain one. Its loadings take a ninth of each variance."""
     rows = []
     for name, model, data in (problem for problem in problems() if problem[0] in ("hpv_like", "weibull")):
-        loadings = tuple(usual / 3 for usual, _ in room.spreads(*bind(model, data)).values())
+        loadings = tuple(usual / 3 for usual, _ in loadings_check.spreads(*bind(model, data)).values())
         row = {"data": name, "plain s": (plain := compiled_seconds(model, data))}
         row["loadings / plain"] = compiled_seconds(replace(model, loadings=loadings), data) / plain
         pairs = ["weibull-weibull", "gengamma-weibull", "weibull-gengamma", "gamma-weibull"]

@@ -23,8 +23,8 @@ from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.model.statement import with_settings
-from tsm_jax.quantities.requests import group
-from tsm_jax.quantities.risks import Queries, Risks
+from tsm_jax.quantities.questions.requests import group
+from tsm_jax.quantities.risks.direct import Queries, Risks
 from tsm_jax.workflows.fitting import new_run
 from tsm_jax.workflows.grid.plan import Plan, number_for
 from tsm_jax.workflows.simulating import simulate_many

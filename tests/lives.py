@@ -12,8 +12,8 @@ from tests.support import ERRORS, ROOT
 from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.model.binding import bind
-from tsm_jax.quantities.optimum import Optimum
-from tsm_jax.quantities.result import Basis
+from tsm_jax.quantities.results.optimum import Optimum
+from tsm_jax.quantities.results.result import Basis
 
 LIFE_TABLE = ROOT / "docs" / "synthetic-life-table.csv"
 Z = np.random.default_rng(0).normal(size=300)

@@ -54,8 +54,8 @@ def test_no_file_is_in_a_circle_of_imports():
 
 @pytest.mark.parametrize("place", ["def later():", "if TYPE_CHECKING:"])
 def test_a_deferred_import_counts_towards_a_circle(place):
-    doctored = ast.parse(f"{place}\n    from tsm_jax.quantities import result")
-    assert "tsm_jax.quantities.risks" in circle(TREES | {"tsm_jax.quantities.risks": doctored})
+    doctored = ast.parse(f"{place}\n    from tsm_jax.quantities.results import result")
+    assert "tsm_jax.quantities.risks.direct" in circle(TREES | {"tsm_jax.quantities.risks.direct": doctored})
 
 
 def reaches(tree):

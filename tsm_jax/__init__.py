@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from tsm_jax.fits.ml import MLFit
     from tsm_jax.model.regressions import AFT, Probability
     from tsm_jax.model.statement import Model
-    from tsm_jax.quantities.npmle import npmle
+    from tsm_jax.quantities.natural_history.npmle import npmle
     from tsm_jax.workflows.baselines import baselines
     from tsm_jax.workflows.caching import cache_programs
     from tsm_jax.workflows.comparison import compare
@@ -48,7 +48,7 @@ _MODULES = {
     "data.visits.reading": ["read_visits"],
     "fits.bayes": ["Fit"],
     "fits.ml": ["MLFit"],
-    "quantities.npmle": ["npmle"],
+    "quantities.natural_history.npmle": ["npmle"],
     "fits.loading": ["load"],
     "workflows.baselines": ["baselines"],
     "workflows.caching": ["cache_programs"],

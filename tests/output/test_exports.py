@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, special
 
 import tsm_jax as tsm
-from tests.quantities.test_curves import laws_at
+from tests.quantities.natural_history.test_curves import laws_at
 from tests.support import cdf, fitted, frame, model
 
 

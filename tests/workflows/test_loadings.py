@@ -19,8 +19,9 @@ from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_run, make_target
-from tsm_jax.quantities import requests, room
-from tsm_jax.quantities.risks import Queries, Risks
+from tsm_jax.quantities.checks import loadings_check
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.risks.direct import Queries, Risks
 
 PEOPLE = tsm.read(frame("weibull"))
 
@@ -40,11 +41,11 @@ def test_the_quick_rule_is_chosen_only_where_it_holds(x64, sigma, is_quick):
 
 
 def test_the_spread_is_that_of_the_log_time():
-    usual, most = room.spreads(*bind(model("weibull"), PEOPLE))["onset"]
+    usual, most = loadings_check.spreads(*bind(model("weibull"), PEOPLE))["onset"]
     sigma = fitted("weibull").summary().iloc[3]
     assert usual == pytest.approx(sigma["median"] * np.pi / 6**0.5, rel=0.02)
     assert most == pytest.approx(sigma["upper"] * np.pi / 6**0.5, rel=0.02)
-    assert not room.verdicts((-usual, 0.1), {"onset": (usual, most)})
+    assert not loadings_check.verdicts((-usual, 0.1), {"onset": (usual, most)})
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from tests.support import FIXTURES, data_path, draws_of, frame, model, reference
 from tsm_jax.cli.main import main
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_run, make_target
-from tsm_jax.quantities import sandwich
+from tsm_jax.quantities.results import sandwich
 
 DESIGNS = {"weights": {"weights": "weight"}}
 DESIGNS["weights+cluster+strata"] = {"weights": "weight", "cluster": "clinic", "strata": "region"}

@@ -24,7 +24,7 @@ from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files, sketches
 from tsm_jax.output.cohorts import write_cohort
 from tsm_jax.output.style import style_of
-from tsm_jax.quantities import requests
+from tsm_jax.quantities.questions import requests
 
 
 def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job, "tsm.Model", Data, dict[str, Any]]:

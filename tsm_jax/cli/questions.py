@@ -13,7 +13,7 @@ from tsm_jax.data.cohort import Data, recipe
 from tsm_jax.errors import DataError, is_watched, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.output import files
-from tsm_jax.quantities import newcomers, requests
+from tsm_jax.quantities.questions import newcomers, requests
 
 _PERIOD = ("start", "mortality", "age", "ages")
 _OF_THE_FILE = ("encoding", "decimal", "sheet")

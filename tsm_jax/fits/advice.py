@@ -10,12 +10,14 @@ from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, warn, yes_or_no
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import newcomers, personal, plans, recall, requests, schedules, sojourn
-from tsm_jax.quantities import waits as next_visits
-from tsm_jax.quantities.clock import Clock
-from tsm_jax.quantities.extrapolation import check_gaps, check_horizon
-from tsm_jax.quantities.requests import At, Numbers
-from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.natural_history import sojourn
+from tsm_jax.quantities.policy import personal_risk, plans, recall, schedules
+from tsm_jax.quantities.policy import waits as next_visits
+from tsm_jax.quantities.questions import newcomers, requests
+from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.extrapolation import check_gaps, check_horizon
+from tsm_jax.quantities.questions.requests import At, Numbers
+from tsm_jax.quantities.results.result import Result
 
 
 class Advice:
@@ -132,13 +134,13 @@ class Advice:
         ages: bool = False,
     ) -> list[float]:
         """The times of `visits` visits, the last at `horizon`, under which the fewest reach state 3 unfound."""
-        from tsm_jax.quantities import planning
+        from tsm_jax.quantities.policy import schedule_search
 
         self._needs_state3("best_schedule")
         clock = Clock.of(self._structure, ages)
         horizon = clock.since_baseline("horizon", horizon)
         period = plans.period_of(self._structure, clock.start(start), mortality, age, clock.age)
-        clock.check(times := planning.best_schedule(self._result, visits, horizon, at, min_gap, period))
+        clock.check(times := schedule_search.best_schedule(self._result, visits, horizon, at, min_gap, period))
         self._advising(plans.Plan(times, horizon, period).gaps(self._structure), "gap")
         return clock.shown(times).tolist()
 
@@ -158,7 +160,7 @@ class Advice:
         """
         people, grid = newcomers.histories_in(self._structure, data), requests.numbers("waits", waits)
         labels = None if id is None else as_ids(people, find_column(id, people.covariates.columns))
-        table = personal.table(self._result, people, grid, found, level)
+        table = personal_risk.table(self._result, people, grid, found, level)
         self._advising(grid, "wait")
         if labels is not None:
             table.insert(1, "id", labels[table["row"] - 1])

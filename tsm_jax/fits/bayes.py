@@ -11,9 +11,9 @@ from tsm_jax.fits import sampling
 from tsm_jax.fits.estimate import Estimate
 from tsm_jax.fits.notes import announce
 from tsm_jax.model.packing import targets
-from tsm_jax.quantities import dependence, influence
-from tsm_jax.quantities.requests import At, Numbers
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.questions.requests import At, Numbers
+from tsm_jax.quantities.results.sample import Sample
+from tsm_jax.quantities.sensitivity import local_sensitivity, prior_dependence
 
 if TYPE_CHECKING:
     import xarray
@@ -51,7 +51,7 @@ class Fit(Estimate):
                 "a few draws would decide its mean and sd, which are left empty. Use its median and interval."
             )
         for note in self.notes:
-            if note.startswith(dependence.DEPENDS) or _LED in note:
+            if note.startswith(prior_dependence.DEPENDS) or _LED in note:
                 warn(note)
         return table
 
@@ -63,7 +63,7 @@ class Fit(Estimate):
         `onset_tau`, `progression_lam`, `onset_beta_scale` and so on. With `loadings`, they include
         the two loadings and their three second derivatives; the first derivatives vanish at zero.
         """
-        return influence.derivatives(self._result, times, at, loadings)
+        return local_sensitivity.derivatives(self._result, times, at, loadings)
 
     def prior_dependence(self) -> pd.DataFrame:
         """The main risks and every parameter under another prior.
@@ -72,7 +72,7 @@ class Fit(Estimate):
         `shift` in posterior standard deviations, and whether that `matters`. `attrs["other"]` names the
         prior: the scaled one, or if this fit has that already, the same with its scales doubled.
         """
-        found = dependence.dependence(self._result)
+        found = prior_dependence.dependence(self._result)
         if found is None:
             raise DataError(
                 "The fit under the other prior did not converge. Use tsm.prior_sensitivity, with more draws."

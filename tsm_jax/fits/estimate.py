@@ -17,13 +17,15 @@ from tsm_jax.fits.advice import Advice
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.statement import Model
 from tsm_jax.output.style import style_of
-from tsm_jax.quantities import goodness, onset_check, requests, round_check, shares
-from tsm_jax.quantities.clock import Clock
-from tsm_jax.quantities.curves import default_times, of_group, of_people
-from tsm_jax.quantities.extrapolation import check_horizon
-from tsm_jax.quantities.quantiles import quantiles
-from tsm_jax.quantities.requests import At, Numbers
-from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.checks import onset_check, progression_check, round_check
+from tsm_jax.quantities.natural_history import shares
+from tsm_jax.quantities.natural_history.curves import default_times, of_group, of_people
+from tsm_jax.quantities.natural_history.quantiles import quantiles
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.extrapolation import check_horizon
+from tsm_jax.quantities.questions.requests import At, Numbers
+from tsm_jax.quantities.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,7 +173,7 @@ class Estimate(Advice, ABC):
         Columns: variable, group, findings, observed, expected, lower, upper (a predictive band), and
         for each variable its `p_value` and whether that is `flagged` (below 0.01).
         """
-        modules = {"progression": goodness, "onset": onset_check, "rounds": round_check}
+        modules = {"progression": progression_check, "onset": onset_check, "rounds": round_check}
         module = modules[choose("part", part, modules)]
         module = round_check if beyond_the_paper(self.model, self.data) else module
         return module.check(self._result, requests.tails(level))

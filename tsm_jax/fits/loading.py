@@ -6,7 +6,7 @@ from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.ml import MLFit
 from tsm_jax.output import storage
 from tsm_jax.output.files import PathLike
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.results.sample import Sample
 
 
 def load(path: PathLike) -> Any:

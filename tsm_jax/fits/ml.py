@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from tsm_jax.fits.estimate import Estimate
-from tsm_jax.quantities.optimum import Optimum
+from tsm_jax.quantities.results.optimum import Optimum
 
 
 class MLFit(Estimate):

@@ -3,9 +3,10 @@
 from tsm_jax.errors import warn
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.checks.cautions import cautions
-from tsm_jax.quantities import dependence, goodness, onset_check, round_check, trade_offs
-from tsm_jax.quantities.result import Result
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.checks import onset_check, progression_check, round_check, trade_offs
+from tsm_jax.quantities.results.result import Result
+from tsm_jax.quantities.results.sample import Sample
+from tsm_jax.quantities.sensitivity import prior_dependence
 
 _UNCHECKED = (
     "Interrupted before the checks of fit and of the prior were done. See fit.check_fit() and fit.prior_dependence()."
@@ -18,9 +19,9 @@ def _of_checks(result: Result) -> list[str]:
         return []
     try:
         wider = beyond_the_paper(result.structure.model, result.data)
-        of_fit = trade_offs.notes(result) if wider else [*onset_check.notes(result), *goodness.notes(result)]
+        of_fit = trade_offs.notes(result) if wider else [*onset_check.notes(result), *progression_check.notes(result)]
         of_fit += round_check.notes(result)
-        return of_fit + (dependence.notes(result) if isinstance(result, Sample) else [])
+        return of_fit + (prior_dependence.notes(result) if isinstance(result, Sample) else [])
     except KeyboardInterrupt:
         result.memo["checks interrupted"] = True
         return [_UNCHECKED]

@@ -19,9 +19,9 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.model.checks.admission import require_papers
 from tsm_jax.model.packing import targets
 from tsm_jax.output.storage import posterior
-from tsm_jax.quantities.criteria import refuse_design
-from tsm_jax.quantities.pointwise import log_likelihood_blocks
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.results.criteria import refuse_design
+from tsm_jax.quantities.results.sample import Sample
+from tsm_jax.quantities.risks.log_likelihoods import log_likelihood_blocks
 from tsm_jax.version import __version__
 
 _SAMPLE_STATS = {"acceptance": "acceptance_rate", "diverging": "diverging", "n_steps": "n_steps", "log_density": "lp"}

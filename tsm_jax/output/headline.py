@@ -7,8 +7,8 @@ import pandas as pd
 from tsm_jax.data.wording import Wording
 from tsm_jax.model.statement import fixed_probabilities
 from tsm_jax.output.formatting import percentages
-from tsm_jax.quantities import shares, sojourn
-from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.natural_history import shares, sojourn
+from tsm_jax.quantities.results.result import Result
 
 _MEANINGS = {
     "test_sensitivity": "Sensitivity of a test for {1}",

@@ -23,11 +23,12 @@ from tsm_jax.output import plots, sketch_plots, sketches, subgroups
 from tsm_jax.output.formatting import as_text, number, percent, percentages
 from tsm_jax.output.headline import headline, state_names
 from tsm_jax.output.style import Style
-from tsm_jax.quantities import goodness, onset_check, requests, round_check
-from tsm_jax.quantities.dependence import Dependence, dependence
-from tsm_jax.quantities.npmle import npmle, supported_times
-from tsm_jax.quantities.result import Result
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.checks import onset_check, progression_check, round_check
+from tsm_jax.quantities.natural_history.npmle import npmle, supported_times
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.results.result import Result
+from tsm_jax.quantities.results.sample import Sample
+from tsm_jax.quantities.sensitivity.prior_dependence import Dependence, dependence
 from tsm_jax.version import __version__
 
 _OPTIMISERS = {"em": "maximum likelihood by accelerated EM", "lbfgs": "maximum likelihood by L-BFGS"}
@@ -164,10 +165,12 @@ def render(
         tables["rounds"] = round_check.check(result, requests.tails(0.95)).drop(columns=["findings", "flagged"])
     if not beyond_the_paper(result.structure.model, data):
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, supported_times(data), bootstrap=0)
-        tables["check"] = goodness.check(result, requests.tails(0.95)).drop(columns="flagged")
+        tables["check"] = progression_check.check(result, requests.tails(0.95)).drop(columns="flagged")
         if result.converged:  # a fit saved in format 1 has not said these yet
             tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
-            notes += [note for note in (*onset_check.notes(result), *goodness.notes(result)) if note not in notes]
+            notes += [
+                note for note in (*onset_check.notes(result), *progression_check.notes(result)) if note not in notes
+            ]
     moved = _dependence(result)
     if moved is not None:
         tables["dependence"] = _dependence_table(moved, wording)

@@ -7,9 +7,10 @@ import pandas as pd
 
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.priors.marginals import density
-from tsm_jax.quantities import goodness, requests, round_check
-from tsm_jax.quantities.result import Result
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.checks import progression_check, round_check
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.results.result import Result
+from tsm_jax.quantities.results.sample import Sample
 
 MAX_PANELS = 24
 _TRACE_POINTS, _TRACE_CHAINS = 250, 8
@@ -54,5 +55,5 @@ def for_report(result: Result, summary: pd.DataFrame) -> dict[str, Any]:
     """By the names in `sketch_plots.FIGURES`."""
     sketches = {"forest": {"Model": summary}} | {name: one(result, name) for name in of_chains(result)}
     of_checks = {"rounds": round_check.check} if round_check.is_telling(result.data) else {}
-    of_checks |= {} if beyond_the_paper(result.structure.model, result.data) else {"check": goodness.check}
+    of_checks |= {} if beyond_the_paper(result.structure.model, result.data) else {"check": progression_check.check}
     return sketches | {name: check(result, requests.tails(0.95)) for name, check in of_checks.items()}

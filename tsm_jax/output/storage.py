@@ -25,11 +25,11 @@ from tsm_jax.model.formulas.safety import Template
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import files, netcdf, stored_people
 from tsm_jax.output.netcdf import Arrays, Variable
-from tsm_jax.quantities.dependence import Dependence
-from tsm_jax.quantities.optimum import Optimum
-from tsm_jax.quantities.result import Basis, Result
-from tsm_jax.quantities.sample import Sample
-from tsm_jax.quantities.sandwich import Stretch
+from tsm_jax.quantities.results.optimum import Optimum
+from tsm_jax.quantities.results.result import Basis, Result
+from tsm_jax.quantities.results.sample import Sample
+from tsm_jax.quantities.results.sandwich import Stretch
+from tsm_jax.quantities.sensitivity.prior_dependence import Dependence
 from tsm_jax.version import __version__
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from tsm_jax.fits.estimate import Estimate, result_of
 from tsm_jax.model.checks.admission import beyond_the_paper
-from tsm_jax.quantities.npmle import npmle
-from tsm_jax.quantities.requests import Numbers
+from tsm_jax.quantities.natural_history.npmle import npmle
+from tsm_jax.quantities.questions.requests import Numbers
 from tsm_jax.workflows.fitting import fit_markov
 
 if TYPE_CHECKING:

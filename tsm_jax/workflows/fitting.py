@@ -22,10 +22,11 @@ from tsm_jax.model.packing import targets
 from tsm_jax.model.regressions import AFT
 from tsm_jax.model.statement import Model, check_model, with_each, without_priors
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import room, sandwich
-from tsm_jax.quantities.optimum import Optimum
-from tsm_jax.quantities.result import Basis
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.checks import loadings_check
+from tsm_jax.quantities.results import sandwich
+from tsm_jax.quantities.results.optimum import Optimum
+from tsm_jax.quantities.results.result import Basis
+from tsm_jax.quantities.results.sample import Sample
 
 
 class _Unstated(str):
@@ -90,7 +91,7 @@ def fit(
     seed, precision = whole("seed", seed, 0, limits.SEED), devices.resolve_precision(precision)
     structure, used = prepare(model, data, missing)
     run = new_run(structure, used, method, (seed,))
-    for verdict in (verdicts := room.notes(structure, used)):  # before the wait that they foretell
+    for verdict in (verdicts := loadings_check.notes(structure, used)):  # before the wait that they foretell
         warn(verdict)
     sampling.run_until_done(run, goal, precision, progress)
     sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}), goal)

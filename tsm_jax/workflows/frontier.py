@@ -11,10 +11,11 @@ from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.estimate import Estimate, result_of
 from tsm_jax.model.statement import extensions
-from tsm_jax.quantities import planning, plans, requests, schedules
-from tsm_jax.quantities.clock import Clock
-from tsm_jax.quantities.extrapolation import check_gaps
-from tsm_jax.quantities.result import Result
+from tsm_jax.quantities.policy import plans, schedule_search, schedules
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.extrapolation import check_gaps
+from tsm_jax.quantities.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,7 +101,7 @@ def frontier(
     for label, at in (groups or {"cohort": None}).items():
         for count in np.unique(requests.numbers("visits", visits)):
             best = np.array(fit.best_schedule(count, horizon, at=at, min_gap=min_gap, **setting)) - (clock.age or 0)
-            even = planning.even_visits(result.structure, len(best), end, period)
+            even = schedule_search.even_visits(result.structure, len(best), end, period)
             for spacing, times in (("best", best), ("even", even)):
                 plan, shown = (
                     plans.Plan(np.append(times[:-1], end), end, period),

@@ -14,9 +14,10 @@ from tsm_jax.errors import whole
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.priors import joint
 from tsm_jax.model.statement import Model
-from tsm_jax.quantities import curves, requests
-from tsm_jax.quantities.requests import At, Numbers
-from tsm_jax.quantities.risks import Queries, Risks
+from tsm_jax.quantities.natural_history import curves
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.requests import At, Numbers
+from tsm_jax.quantities.risks.direct import Queries, Risks
 from tsm_jax.workflows.fitting import prepare
 
 if TYPE_CHECKING:

@@ -16,8 +16,9 @@ from tsm_jax.fits.bayes import Fit
 from tsm_jax.model.binding import bind
 from tsm_jax.model.statement import Model, check_model, with_settings
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import requests, room
-from tsm_jax.quantities.requests import At, Numbers
+from tsm_jax.quantities.checks import loadings_check
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.requests import At, Numbers
 from tsm_jax.workflows.series import fit_each
 
 if TYPE_CHECKING:
@@ -55,8 +56,10 @@ class Variant(NamedTuple):
 
 def _warn_of_no_room(all_loadings: list[tuple[float, float]], structure: Structure, data: Data) -> None:
     """Before any fit, since each fit's own warnings wait for the last."""
-    limits = room.spreads(structure, data) if all_loadings else {}
-    for verdict in dict.fromkeys(each for loadings in all_loadings for each in room.verdicts(loadings, limits)):
+    limits = loadings_check.spreads(structure, data) if all_loadings else {}
+    for verdict in dict.fromkeys(
+        each for loadings in all_loadings for each in loadings_check.verdicts(loadings, limits)
+    ):
         warn(verdict)
 
 

@@ -21,7 +21,7 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.statement import Model
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.workflows.fitting import fit, new_run
 
 Finished = Callable[[dict[str, Fit]], None]

@@ -6,7 +6,7 @@ from scipy import optimize
 import tsm_jax as tsm
 from tests.support import cdf, frame
 from tsm_jax.inference.optimisers import turnbull
-from tsm_jax.quantities.npmle import supported_times
+from tsm_jax.quantities.natural_history.npmle import supported_times
 
 
 def test_reaches_the_reference_optimum_on_cav():

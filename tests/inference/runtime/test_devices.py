@@ -18,7 +18,7 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_target
-from tsm_jax.quantities import planning
+from tsm_jax.quantities.policy import schedule_search
 
 slow = pytest.mark.slow
 
@@ -194,12 +194,12 @@ def test_the_pure_functions_and_the_schedule_search_multiply_in_full_precision()
     }
     sites = {f"{name}:{term}": 0.5 for name in ("onset", "progression") for term in ("Intercept", "z1", "z2", "sigma")}
     three_state = tsm.numpyro_model(standardised, people)
-    search = devices.as_traced(planning._kernel(LADDER[0]))
+    search = devices.as_traced(schedule_search._kernel(LADDER[0]))
     time = Time(NORMAL, *np.ones((2, 8), np.float32))
     for text in (
         lowered(jax.grad(tsm.log_posterior(standardised, people)), point),
         lowered(jax.grad(lambda sites: log_density(three_state, (), {}, sites)[0]), sites),
-        lowered(search, np.ones(2, np.float32), planning._Cases(time, time, time.mu), None),
+        lowered(search, np.ones(2, np.float32), schedule_search._Cases(time, time, time.mu), None),
     ):
         assert rough_products(text) == []
 

@@ -20,7 +20,7 @@ from tsm_jax.errors import DataError
 class Integrals(Protocol):
     """The two probabilities that a likelihood is built from.
 
-    `common_cause` has them in JAX, and `quantities.elementwise` over large NumPy arrays of draws and people.
+    `common_cause` has them in JAX, and `quantities.risks.elementwise` over large NumPy arrays of draws and people.
     """
 
     def log_finding(

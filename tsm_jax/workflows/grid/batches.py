@@ -19,12 +19,12 @@ from tsm_jax.inference.sampling.one_program import Flag
 from tsm_jax.inference.sampling.run import Chains
 from tsm_jax.model.checks.admission import informative
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import requests
-from tsm_jax.quantities.averages import Cases
-from tsm_jax.quantities.optimum import Optimum, band_noise
-from tsm_jax.quantities.result import Basis
-from tsm_jax.quantities.risks import Group
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.results.optimum import Optimum, band_noise
+from tsm_jax.quantities.results.result import Basis
+from tsm_jax.quantities.results.sample import Sample
+from tsm_jax.quantities.risks.direct import Group
+from tsm_jax.quantities.risks.in_jax import Cases
 from tsm_jax.workflows.grid import programs, rows
 from tsm_jax.workflows.grid.plan import Cell, Plan
 from tsm_jax.workflows.grid.programs import Wanted, specialised

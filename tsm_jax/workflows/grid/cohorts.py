@@ -13,7 +13,7 @@ from tsm_jax.model.packing.tiling import NoRoom
 from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.model.statement import Model, own_ranges, without_priors
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import requests
+from tsm_jax.quantities.questions import requests
 from tsm_jax.workflows.fitting import as_markov
 from tsm_jax.workflows.grid.batches import Packed, Seed
 from tsm_jax.workflows.simulating import Synthetic

@@ -18,9 +18,9 @@ from tsm_jax.inference.sampling import one_program
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.structure import Affine
-from tsm_jax.quantities import averages
-from tsm_jax.quantities.averages import Cases
-from tsm_jax.quantities.sample import MIN_DRAWS_USED, evenly_spaced
+from tsm_jax.quantities.results.sample import MIN_DRAWS_USED, evenly_spaced
+from tsm_jax.quantities.risks import in_jax
+from tsm_jax.quantities.risks.in_jax import Cases
 from tsm_jax.workflows.grid.rows import CURVE_DRAWS, TAILS
 
 DRAWS_AT_ONCE = 50
@@ -46,7 +46,7 @@ def _curves(curves: tuple[str, ...], target: Target, fulls: Array, cases: Cases)
     """(draws, curves, times)."""
 
     def under(working: Array) -> Array:
-        return jnp.stack([averages.curve(curve, target.layout, _RULE, working, cases) for curve in curves])
+        return jnp.stack([in_jax.curve(curve, target.layout, _RULE, working, cases) for curve in curves])
 
     return jax.lax.map(under, target.to_working(fulls), batch_size=np.gcd(len(fulls), DRAWS_AT_ONCE)).clip(0, 1)
 
@@ -92,4 +92,4 @@ def true_curves(curves: tuple[str, ...], course: Course, times: Array, loadings:
         jax.tree.map(lambda values: jnp.broadcast_to(values, people), course),
         jnp.full(people, 1 / people),
     )
-    return jnp.stack([averages.averaged(curve, course, weights, times, loadings, _RULE) for curve in curves])
+    return jnp.stack([in_jax.averaged(curve, course, weights, times, loadings, _RULE) for curve in curves])

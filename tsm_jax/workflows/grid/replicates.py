@@ -17,8 +17,8 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.statement import Model, extensions
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities.result import Basis
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.results.result import Basis
+from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.workflows.fitting import maximise_many, new_run
 from tsm_jax.workflows.grid import programs
 from tsm_jax.workflows.grid.batches import Batches, Flagged, Seed

@@ -10,12 +10,12 @@ import numpy as np
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference.optimisers import turnbull
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import requests
-from tsm_jax.quantities.dependence import dependence
-from tsm_jax.quantities.npmle import intervals
-from tsm_jax.quantities.result import Result
-from tsm_jax.quantities.risks import Queries
-from tsm_jax.quantities.sample import Sample
+from tsm_jax.quantities.natural_history.npmle import intervals
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.results.result import Result
+from tsm_jax.quantities.results.sample import Sample
+from tsm_jax.quantities.risks.direct import Queries
+from tsm_jax.quantities.sensitivity.prior_dependence import dependence
 from tsm_jax.workflows.grid.plan import Plan
 
 KEYS = ["scenario", "n", "replicate", "model", "prior", "estimator"]

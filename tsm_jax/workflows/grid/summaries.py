@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.errors import choose
-from tsm_jax.quantities.dependence import MATTERS
+from tsm_jax.quantities.sensitivity.prior_dependence import MATTERS
 from tsm_jax.workflows.grid.plan import ANALYSIS, CELL
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.model.packing.tiling import NoRoom
 from tsm_jax.model.statement import fixed_probabilities
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import requests
-from tsm_jax.quantities.risks import Group
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.risks.direct import Group
 
 
 def stamp_of(structure: Structure) -> str:

@@ -32,8 +32,9 @@ from tsm_jax.model.packing.tiling import NoRoom
 from tsm_jax.model.simulation.scenarios import Scenario, load_scenario
 from tsm_jax.model.statement import Model, without_priors
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities import averages, requests
-from tsm_jax.quantities.personal import in_training_terms
+from tsm_jax.quantities.policy.personal_risk import in_training_terms
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.risks import in_jax
 from tsm_jax.workflows.arguments import full_vector, sampling_weights, with_settings
 from tsm_jax.workflows.fitting import prepare
 from tsm_jax.workflows.pure import programs
@@ -43,7 +44,7 @@ from tsm_jax.workflows.pure.synthetic import Simulator
 from tsm_jax.workflows.simulating import simulate_many
 
 Parameters = Mapping[str, ArrayLike]
-_curves = jax.jit(as_traced(averages.curve), static_argnums=(0, 1, 2))
+_curves = jax.jit(as_traced(in_jax.curve), static_argnums=(0, 1, 2))
 
 
 def _raw(key: Any) -> Array:
@@ -175,7 +176,7 @@ class Pure:
         self._with(self._target, loadings)
         choose("curve", curve, requests.curves_of(structure))
         working, times = structure.to_working(self._full(parameters)), jnp.asarray(times, float)
-        cases = averages.Cases(cohort.people, structure.fixed_chances, loadings, times.ravel() / structure.time_scale)
+        cases = in_jax.Cases(cohort.people, structure.fixed_chances, loadings, times.ravel() / structure.time_scale)
         risks = _curves(curve, structure.layout, STANDARD, working, fresh(cases))
         return jnp.where(jnp.isnan(working).any(), jnp.nan, risks).reshape(times.shape)
 

@@ -25,7 +25,7 @@ from tsm_jax.model.simulation.programme import Nature
 from tsm_jax.model.simulation.scenarios import Columns, Scenario
 from tsm_jax.model.statement import probabilities
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities.risks import Group
+from tsm_jax.quantities.risks.direct import Group
 from tsm_jax.workflows.pure.cohorts import Cohort
 
 _RARELY = 1e-6

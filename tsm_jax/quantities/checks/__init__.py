@@ -1,0 +1,1 @@
+"""Checks of fit: observed against expected, and what the data cannot tell."""

@@ -1,0 +1,1 @@
+"""Descriptions of the disease: cumulative incidence, quantiles, sojourn time and probabilities."""

@@ -1,0 +1,1 @@
+"""What screening achieves: schedules and their outcomes, waits, and personal risks."""

@@ -1,0 +1,149 @@
+"""A screening schedule as the user asks about it, checked."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.life import plausibility
+from tsm_jax.data.life.reading import life_table_in
+from tsm_jax.data.life.table import LifeTable
+from tsm_jax.errors import DataError, remark, warn
+from tsm_jax.model.statement import extensions, probabilities
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.extrapolation import check_horizon
+
+_LONG_BEFORE, _OLD = 10, 90
+
+
+class Period(NamedTuple):
+    """From when people are followed, and what else they may die of."""
+
+    start: float = 0.0
+    mortality: LifeTable | None = None
+    """It counts from `start`."""
+    notes: tuple[str, ...] = ()
+    """What the life table implies."""
+
+    @property
+    def life(self) -> LifeTable:
+        return self.mortality or LifeTable.without_death()
+
+    def is_papers(self, structure: Structure) -> bool:
+        """Whether this is the paper's setting: its model, followed from baseline, with no death."""
+        return not extensions(structure.model) and self.start == 0 and self.mortality is None
+
+
+class Plan(NamedTuple):
+    visits: np.ndarray
+    horizon: float
+    period: Period
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Of its rounds: each visit, and the horizon if that is later."""
+        return np.union1d(self.visits, self.horizon)
+
+    def gaps(self, structure: Structure) -> np.ndarray:
+        """Between visits, and up to the first if people are screened from baseline on."""
+        later = self.period.start or structure.baseline_age is not None
+        return np.diff(self.visits if later else np.append(0, self.visits))
+
+
+def one_time(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise DataError(f"{name} must be one finite number, from 0 up, not {str(value)[:60]}.")
+    return float(value)
+
+
+def _of_late_entry(structure: Structure, age: float) -> list[str]:
+    """A baseline long before the first visit is probably an age, and `age` is easily taken for that at a screen."""
+    oldest = age + structure.horizon
+    return [
+        f"age is the age at baseline, and this fit's people were first seen about {structure.recipe.first_seen:.0f} "
+        f"years after that. With age={age:g}, it follows them to age {oldest:.0f}. If its times are ages, give the "
+        "baseline that they were read with."
+    ] * (structure.recipe.first_seen >= _LONG_BEFORE and oldest > _OLD and age < plausibility.OLDEST)
+
+
+def period_of(
+    structure: Structure, start: float, mortality: Source | None, age: float | None, stated: float | None = None
+) -> Period:
+    """`stated` is the age at baseline, if the user has said that the times are ages."""
+    start, on_age_scale = one_time("start", start), structure.baseline_age if stated is None else stated
+    if mortality is None:
+        if age is not None:
+            raise DataError("age places people in a life table. Give that as mortality= (--mortality).")
+        return Period(start)
+    if structure.model.loadings:
+        raise DataError("mortality has no place in a model with loadings. Leave one of the two out.")
+    if age is None and on_age_scale is None:
+        raise DataError("mortality needs age= (--age): people's age at baseline, which is time 0.")
+    if isinstance(mortality, Real | Mapping):
+        raise DataError("mortality must be a life table, as a file or a data frame. One row gives a constant hazard.")
+    age, (table, doubts) = one_time("age", on_age_scale if age is None else age), life_table_in(mortality)
+    if on_age_scale not in (None, age):
+        raise DataError(
+            f"age is the age at baseline, which in this fit is {on_age_scale:g}, not {age:g}. Leave it out. To begin "
+            "at a later age, give that as start=, with ages=True (--start, --ages)."
+        )
+    if on_age_scale is None and age != structure.recipe.origin:
+        doubts += _of_late_entry(structure, age)
+    if age + start < table.times[0]:
+        raise DataError(f"The life table begins at age {table.times[0]:g}, but is needed from {age + start:g}.")
+    if structure.wording.unit not in ("", "years") or structure.horizon > plausibility.OLDEST:
+        doubts.append(
+            "The fit's times do not seem to be years. The life table's ages and hazards must be in the same unit."
+        )
+    else:
+        doubts += plausibility.from_age(table, age + start)
+    for doubt in doubts + plausibility.implausible(table):
+        warn(doubt)
+    remark(implied := plausibility.in_words(table, age + start))
+    return Period(start, table.seen_from(age + start), (implied,))
+
+
+def may_start_with_a_visit(structure: Structure, period: Period) -> bool:
+    """Whether disease can be there already."""
+    return period.start > 0 or "prevalent" in probabilities(structure.model)
+
+
+def _times(name: str, visits: requests.Numbers, horizon: float | None) -> np.ndarray:
+    if not isinstance(visits, list | tuple | range | np.ndarray) or np.size(visits):
+        return requests.numbers(name, visits)
+    if horizon is None:
+        raise DataError(f"{name} is empty, which means no screening. Say until when, with horizon= (--horizon).")
+    return np.zeros(0)
+
+
+def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | None, period: Period) -> Plan:
+    times = _times("visits", visits, horizon)
+    at_start = may_start_with_a_visit(structure, period)
+    too_early = times < period.start if at_start else times <= 0
+    if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0) or too_early.any():
+        when = f"from the start at {period.start:g} on" if at_start else "after the baseline at 0, as in [3, 6, 9]"
+        raise DataError(f"visits must be finite, increasing times {when}, not {times.tolist()}.")
+    last = times.max(initial=period.start)
+    end = last if horizon is None else one_time("horizon", horizon)
+    if end < last:
+        raise DataError(f"horizon must not lie before the start or the last visit, at {last:g}. Give a later one.")
+    check_horizon(structure, np.array([end]))
+    return Plan(times, end, period)
+
+
+def side_by_side(structure: Structure, own: Plan, versus: requests.Numbers, horizon: float | None) -> list[Plan]:
+    """Two schedules, followed for equally long. In the paper's setting each ends at its own last visit."""
+    if not len(times := _times("versus", versus, own.horizon)):
+        return [own, own._replace(visits=times)]
+    rival = plan_of(structure, times, horizon, own.period)
+    if not own.period.is_papers(structure):
+        return [plan._replace(horizon=max(own.horizon, rival.horizon)) for plan in (own, rival)]
+    if own.horizon != rival.horizon:
+        warn(
+            f"One schedule ends at {own.horizon:g} and the other at {rival.horizon:g}, so the longer has more time to "
+            "find disease. To follow both for equally long, give horizon= (--horizon)."
+        )
+    return [own, rival]

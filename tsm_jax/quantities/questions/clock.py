@@ -1,0 +1,69 @@
+"""The scale on which a user gives times: since baseline, or as ages."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.core.curves import CURVES
+from tsm_jax.errors import DataError, yes_or_no
+from tsm_jax.model.structure import Structure
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.extrapolation import check_ages, check_horizon
+
+
+class Clock(NamedTuple):
+    structure: Structure
+    age: float | None
+    """At baseline; None if the user gives times since then."""
+
+    @classmethod
+    def of(cls, structure: Structure, ages: bool) -> "Clock":
+        if not yes_or_no("ages", ages):
+            return cls(structure, None)
+        if structure.recipe.origin is None:
+            raise DataError(
+                "ages needs a fit whose data had ages as their times, and one number as baseline. This one has no such "
+                "record, so give times since baseline."
+            )
+        return cls(structure, structure.recipe.origin)
+
+    def since_baseline(self, name: str, given: Any) -> Any:
+        """None, one number or several, in the same form."""
+        if self.age is None or given is None or not np.size(given):
+            return given
+        if np.any((ages := requests.numbers(name, given)) < self.age):
+            raise DataError(
+                f"With ages=True (--ages), {name} must be from the baseline age of {self.age:g} on, not {ages.min():g}."
+            )
+        return float(ages[0] - self.age) if isinstance(given, Real) else ages - self.age
+
+    def grid(self, given: requests.Numbers) -> np.ndarray:
+        """The times of a curve."""
+        check_horizon(self.structure, times := requests.numbers("times", self.since_baseline("times", given)))
+        return times
+
+    def start(self, given: float) -> float:
+        """0 is the baseline on either scale."""
+        return self.since_baseline("start", given) if given else given
+
+    def check(self, times: np.ndarray) -> None:
+        """Warn if times since baseline were probably meant as ages."""
+        if self.age is None:
+            check_ages(self.structure, times)
+
+    def shown(self, times: np.ndarray) -> np.ndarray:
+        return times + (self.age or 0)
+
+    def curves(self, curves: str | Sequence[str]) -> list[str]:
+        names = requests.curve_names(self.structure, curves)
+        if self.age is not None and "progression" in names and tuple(curves) != CURVES:
+            raise DataError("Progression counts from onset, and so has no age. Ask for it without ages=True.")
+        return [name for name in names if self.age is None or name != "progression"]
+
+    def with_ages(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.age is not None and "time" in table:
+            table.insert(list(table.columns).index("time") + 1, "age", table["time"] + self.age)
+        return table

@@ -1,0 +1,1 @@
+"""The probabilities that every quantity is made of, under each draw."""

@@ -1,0 +1,1 @@
+"""How far the results depend on the prior and on the loadings."""

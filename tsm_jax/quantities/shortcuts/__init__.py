@@ -1,0 +1,1 @@
+"""Faster ways to the same risks. `docs/architecture.md` has the table of all short cuts."""
