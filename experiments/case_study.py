@@ -14,7 +14,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import tsm_jax as tsm
-from tsm_jax.output import files, plots
+from tsm_jax.output import files
+from tsm_jax.output.figures import plots
 
 COVARIATES = ["age_z", "hpv16", "hpv18", "hpv31"]
 TIMES = np.array([0, 0.1, 0.25, 0.5, 1, 2, 3, 4, 6, 8, 10, 12, 14, 17, 20])

@@ -10,7 +10,7 @@ import pytest
 from tests.data.cases import markov, people
 from tests.support import command, fitted, run_python
 from tsm_jax.cli import drawing
-from tsm_jax.output import sketch_plots, sketches
+from tsm_jax.output.figures import data_plots, figure_data
 
 
 def run(*arguments, **environment):
@@ -46,18 +46,18 @@ def test_a_cache_entry_that_was_cut_short_is_written_again(tmp_path):
 
 
 def test_the_second_process_draws_what_this_one_would_and_is_not_needed(monkeypatch):
-    sketched = sketches.for_report(fitted("weibull")._result, fitted("weibull").summary())
-    expected, here = sketch_plots.images(sketched), drawing._here
+    numbers = figure_data.for_report(fitted("weibull")._result, fitted("weibull").summary())
+    expected, here = data_plots.images(numbers), drawing._here
     assert set(expected) == {"forest", "trace", "prior", "check"}
     monkeypatch.setattr(drawing, "_here", lambda _: 1 / 0)
     with drawing.helper() as draw:
-        assert draw(sketched)() == expected
+        assert draw(numbers)() == expected
     monkeypatch.setattr(drawing, "_here", here)
     for owner, name, broken in ((drawing, "_COMMAND", ("-c", "print('no')")), (sys, "executable", "no such Python")):
         monkeypatch.setattr(owner, name, broken)
         with drawing.helper() as draw:
-            assert draw({"forest": sketched["forest"]})() == {"forest": expected["forest"]}
+            assert draw({"forest": numbers["forest"]})() == {"forest": expected["forest"]}
 
 
 def test_the_second_process_needs_no_jax():
-    assert "False" in run_python("import sys, tsm_jax.output.sketch_plots; print('jax' in sys.modules)")
+    assert "False" in run_python("import sys, tsm_jax.output.figures.data_plots; print('jax' in sys.modules)")

@@ -11,7 +11,7 @@ from scipy import special
 
 import tsm_jax as tsm
 from tests.histories import P, fitted_programme, programme, true_model
-from tests.output.test_report import Page
+from tests.output.report.test_html_page import Page
 from tests.support import draws_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::tsm_jax.errors.FitWarning")

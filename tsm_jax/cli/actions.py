@@ -21,9 +21,10 @@ from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.formulas import matching
 from tsm_jax.model.statement import probabilities
-from tsm_jax.output import files, sketches
-from tsm_jax.output.cohorts import write_cohort
-from tsm_jax.output.style import style_of
+from tsm_jax.output import files
+from tsm_jax.output.figures import figure_data
+from tsm_jax.output.report.style import style_of
+from tsm_jax.output.storage.cohorts import write_cohort
 from tsm_jax.quantities.questions import requests
 
 
@@ -55,15 +56,15 @@ def fit(flags: Flags) -> bool:
         result = estimate(model, data, **options)
         result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
         files.write_csv(out / "summary.csv", summary := result.summary(), overwrite)
-        drawn = draw(sketches.for_report(result_of(result), summary))
+        drawn = draw(figure_data.for_report(result_of(result), summary))
         # The device computes while Python imports. The thread must import nothing, or Ctrl-C could leave it waiting.
         with ThreadPoolExecutor(1) as pool:
             criteria = pool.submit(result.criteria if result_of(result).has_criteria else dict)
-            from tsm_jax.output import report
+            from tsm_jax.output.report import html_page
 
             files.write_csv(out / "cif.csv", cif := result.cif(job.times), overwrite)
         files.write_json(out / "criteria.json", criteria.result(), overwrite)
-        page = report.render(result_of(result), result.notes, summary, cif, style, drawn)
+        page = html_page.render(result_of(result), result.notes, summary, cif, style, drawn)
     files.write_text(out / "report.html", page, overwrite)
     show(summary)
     if wider:

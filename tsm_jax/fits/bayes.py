@@ -121,7 +121,7 @@ class Fit(Estimate):
 
     def latent_times(self, draws: int = 100, *, seed: int = 0) -> "xarray.Dataset":
         """Posterior draws of each person's `onset` and `progression` time, with dimensions (draw, person)."""
-        from tsm_jax.output import exports
+        from tsm_jax.output.storage import exports
 
         return exports.latent_times(self._result, draws, seed)
 
@@ -130,7 +130,7 @@ class Fit(Estimate):
 
         `log_likelihood` adds that group, which holds one number per draw and person.
         """
-        from tsm_jax.output import exports
+        from tsm_jax.output.storage import exports
 
         return exports.to_arviz(self._result, log_likelihood)
 

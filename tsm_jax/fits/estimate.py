@@ -16,7 +16,7 @@ from tsm_jax.errors import DataError, choose, within
 from tsm_jax.fits.advice import Advice
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.statement import Model
-from tsm_jax.output.style import style_of
+from tsm_jax.output.report.style import style_of
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check
 from tsm_jax.quantities.natural_history import shares
 from tsm_jax.quantities.natural_history.curves import default_times, of_group, of_people
@@ -180,16 +180,16 @@ class Estimate(Advice, ABC):
 
     def plot(self, kind: str = "curves", *, times: Numbers | None = None, at: At = None) -> "Figure":
         """A Matplotlib figure: "curves", "forest", "check", and for a Bayesian fit "trace" or "prior"."""
-        from tsm_jax.output import plots, sketch_plots, sketches
+        from tsm_jax.output.figures import data_plots, figure_data, plots
 
-        choose("plot", kind, ("curves", "forest", "check", *sketches.of_chains(self._result)))
+        choose("plot", kind, ("curves", "forest", "check", *figure_data.of_chains(self._result)))
         if kind == "curves":
             return plots.curves({"Model": self.cif(times, at=at)}, wording=self._structure.wording)
         if kind == "forest":
             return plots.forest({"Model": self.summary()})
         if kind == "check":
             return plots.fit_check(self.check_fit())
-        return sketch_plots.FIGURES[kind](sketches.one(self._result, kind))
+        return data_plots.FIGURES[kind](figure_data.one(self._result, kind))
 
     def report(
         self,
@@ -208,10 +208,11 @@ class Estimate(Advice, ABC):
             unit: of time, if the data do not show it.
             by: the covariate whose subgroups get curves. By default, the model's first with a few levels.
         """
-        from tsm_jax.output import files, report
+        from tsm_jax.output import files
+        from tsm_jax.output.report import html_page
 
         style = style_of(self._structure, self.data, names, unit, by)
-        page = report.render(self._result, self.notes, self._result.summary(), self.cif(times), style)
+        page = html_page.render(self._result, self.notes, self._result.summary(), self.cif(times), style)
         files.write_text(path, page, overwrite)
 
     def save(self, path: str | os.PathLike[str], *, shareable: bool = False, overwrite: bool = False) -> None:
@@ -220,9 +221,9 @@ class Estimate(Advice, ABC):
         The file holds patient-level data unless `shareable` is set. A shareable fit still gives
         its summary, criteria, predictions, and curves for any `at` that fixes every covariate.
         """
-        from tsm_jax.output import storage
+        from tsm_jax.output.storage import saved_fit
 
-        storage.write(self._result, self.notes, path, shareable, overwrite)
+        saved_fit.write(self._result, self.notes, path, shareable, overwrite)
 
 
 def result_of(fit: object) -> Result:

@@ -23,7 +23,7 @@ class Baselines:
     """estimator, curve, time, estimate, lower, upper."""
 
     def plot(self) -> "Figure":
-        from tsm_jax.output import plots
+        from tsm_jax.output.figures import plots
 
         tables = {str(name): part for name, part in self.table.groupby("estimator", sort=False)}
         return plots.curves(tables, dashed=list(_NPMLE.values()))

@@ -8,8 +8,8 @@ from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
 from tsm_jax.inference.runtime import cache_guard, devices
-from tsm_jax.output import cache_folder
-from tsm_jax.output.programs import Programs
+from tsm_jax.output.cache import cache_folder
+from tsm_jax.output.cache.traced_programs import Programs
 
 
 def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:

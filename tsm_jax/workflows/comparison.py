@@ -37,7 +37,7 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """Each criterion's differences from the best model, with two standard errors."""
-        from tsm_jax.output import plots
+        from tsm_jax.output.figures import plots
 
         table = self.table
         names = table["model"] if "model" in table else table["onset"] + "-" + table["progression"]

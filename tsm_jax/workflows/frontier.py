@@ -32,7 +32,7 @@ class Frontier:
 
     def plot(self, against: str = "visits") -> "Figure":
         """State 3 prevented, or else found, against "visits" or "overdiagnosed"."""
-        from tsm_jax.output import plots
+        from tsm_jax.output.figures import plots
 
         cost = choose("cost", against, [name for name in _COSTS if name in self.table])
         gain, prefix = ("prevented", "prevented_") if "prevented" in self.table else ("state3", "")

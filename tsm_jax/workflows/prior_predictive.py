@@ -34,7 +34,7 @@ class PriorCurves:
 
     def plot(self) -> "Figure":
         """The median, with the 50% and 95% bands."""
-        from tsm_jax.output import plots
+        from tsm_jax.output.figures import plots
 
         figure = plots.curves({"Prior": self.table})
         for ax, (_, part) in zip(figure.axes, self.table.sort_values("time").groupby("curve"), strict=True):

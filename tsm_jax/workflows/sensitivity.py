@@ -41,7 +41,7 @@ class Sensitivity:
 
     def plot(self, kind: str = "curves") -> "Figure":
         """The "curves" or the "forest" of all settings, overlaid."""
-        from tsm_jax.output import plots
+        from tsm_jax.output.figures import plots
 
         if choose("plot", kind, ("curves", "forest")) == "curves":
             return plots.curves({str(label): part for label, part in self.cif.groupby("setting", sort=False)})

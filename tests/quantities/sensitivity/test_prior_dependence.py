@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tsm_jax as tsm
-from tests.output.test_report import Page
+from tests.output.report.test_html_page import Page
 from tests.support import fitted, frame, model
 from tsm_jax.inference.independence import kernel
 from tsm_jax.inference.sampling import driver

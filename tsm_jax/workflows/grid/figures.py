@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from tsm_jax.core.curves import CURVES
 from tsm_jax.errors import DataError
-from tsm_jax.output import plots
+from tsm_jax.output.figures import plots
 from tsm_jax.workflows.grid.plan import ANALYSIS, CELL
 
 _MAX_CELLS = 24

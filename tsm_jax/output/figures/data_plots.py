@@ -1,4 +1,4 @@
-"""Draw the plain numbers of `sketches`. It imports no JAX."""
+"""Draw the plain numbers of `figure_data`. It imports no JAX."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tsm_jax.output import plots
+from tsm_jax.output.figures import plots
 
 
 def _titled(panels: list[tuple[Any, ...]]) -> tuple[Figure, list[Axes]]:
@@ -42,5 +42,5 @@ FIGURES: dict[str, Callable[[Any], Figure]] = {
 }
 
 
-def images(sketches: dict[str, Any]) -> dict[str, str]:
-    return {name: plots.image(FIGURES[name](sketch)) for name, sketch in sketches.items()}
+def images(numbers: dict[str, Any]) -> dict[str, str]:
+    return {name: plots.image(FIGURES[name](each)) for name, each in numbers.items()}

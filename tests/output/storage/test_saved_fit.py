@@ -10,7 +10,8 @@ from numpyro import distributions as dist
 import tsm_jax as tsm
 from tests.support import FIXTURES, draws_of, fitted, fitted_ml, frame, model
 from tsm_jax.model.priors import distributions
-from tsm_jax.output import files, netcdf, storage
+from tsm_jax.output import files
+from tsm_jax.output.storage import netcdf, saved_fit
 
 AT = {"z1": 0.5, "z2": 1}
 FITS = {
@@ -95,21 +96,21 @@ def test_draws_beyond_the_size_of_one_variable_are_saved_in_pieces(tmp_path, mon
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 4)
+        patch.setattr(saved_fit, "FORMAT_VERSION", 4)
         fitted_ml().save(tmp_path / "fit.nc")
     with pytest.raises(tsm.DataError, match=r"version 4, newer.*Upgrade"):
         tsm.load(tmp_path / "fit.nc")
 
 
 def test_a_doctored_formula_in_a_saved_fit_does_not_run(tmp_path, monkeypatch):
-    pack = storage._pack_structure
+    pack = saved_fit._pack_structure
 
     def doctored(structure):
         record = pack(structure)
         record["designs"][0]["template"]["text"] = f"v0_ + I(open({str(tmp_path / 'mark')!r}, 'w'))"
         return record
 
-    monkeypatch.setattr(storage, "_pack_structure", doctored)
+    monkeypatch.setattr(saved_fit, "_pack_structure", doctored)
     fitted_ml().save(tmp_path / "fit.nc")
     with pytest.raises(tsm.DataError, match="not allowed"):
         tsm.load(tmp_path / "fit.nc").cif([5])

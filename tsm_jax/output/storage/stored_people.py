@@ -10,7 +10,7 @@ from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.history import History
 from tsm_jax.data.survey import Survey
 from tsm_jax.model.structure import Structure
-from tsm_jax.output.netcdf import Arrays
+from tsm_jax.output.storage.netcdf import Arrays
 
 _OF_VISITS = ("person", "time", "finding")
 

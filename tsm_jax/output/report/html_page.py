@@ -19,10 +19,10 @@ from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.priors import of_model
 from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import plots, sketch_plots, sketches, subgroups
+from tsm_jax.output.figures import data_plots, figure_data, plots, subgroups
 from tsm_jax.output.formatting import as_text, number, percent, percentages
-from tsm_jax.output.headline import headline, state_names
-from tsm_jax.output.style import Style
+from tsm_jax.output.report.headline import headline, state_names
+from tsm_jax.output.report.style import Style
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check
 from tsm_jax.quantities.natural_history.npmle import npmle, supported_times
 from tsm_jax.quantities.questions import requests
@@ -138,7 +138,7 @@ def render(
     style: Style,
     drawn: Callable[[], dict[str, str]] | None = None,
 ) -> str:
-    """`drawn` waits for the images of `sketches.for_report`, if they are being drawn elsewhere."""
+    """`drawn` waits for the images of `figure_data.for_report`, if they are being drawn elsewhere."""
     data, curves, wording = result.data, {"Model": cif}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria() if result.has_criteria else {}
     key_figures, short, doubts = headline(result, wording)
@@ -176,9 +176,9 @@ def render(
         tables["dependence"] = _dependence_table(moved, wording)
     figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
     images = {name: plots.image(each) for name, each in figures.items()}
-    images |= drawn() if drawn else sketch_plots.images(sketches.for_report(result, summary))
+    images |= drawn() if drawn else data_plots.images(figure_data.for_report(result, summary))
     return (
-        jinja2.Environment(loader=jinja2.PackageLoader("tsm_jax", "output"), autoescape=True, trim_blocks=True)
+        jinja2.Environment(loader=jinja2.PackageLoader("tsm_jax", "output/report"), autoescape=True, trim_blocks=True)
         .get_template("report.html")
         .render(
             converged=result.converged,
@@ -198,6 +198,6 @@ def render(
             figures=images,
             criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
             settings=_settings(result),
-            truncated=len(summary) > sketches.MAX_PANELS,
+            truncated=len(summary) > figure_data.MAX_PANELS,
         )
     )

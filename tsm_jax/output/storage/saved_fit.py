@@ -23,8 +23,9 @@ from tsm_jax.model.extent import Extent, extent_of
 from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.formulas.safety import Template
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import files, netcdf, stored_people
-from tsm_jax.output.netcdf import Arrays, Variable
+from tsm_jax.output import files
+from tsm_jax.output.storage import netcdf, stored_people
+from tsm_jax.output.storage.netcdf import Arrays, Variable
 from tsm_jax.quantities.results.optimum import Optimum
 from tsm_jax.quantities.results.result import Basis, Result
 from tsm_jax.quantities.results.sample import Sample

@@ -6,7 +6,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import fitted, fitted_ml, frame, model
-from tsm_jax.output import subgroups
+from tsm_jax.output.figures import subgroups
 
 
 class Page(HTMLParser):

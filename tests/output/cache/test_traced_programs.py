@@ -17,8 +17,8 @@ from tests.support import ROOT
 from tsm_jax import version
 from tsm_jax.core.laws import LAWS, NORMAL, Law
 from tsm_jax.core.special import normal
-from tsm_jax.output import cache_folder, programs
-from tsm_jax.output.programs import Programs
+from tsm_jax.output.cache import cache_folder, traced_programs
+from tsm_jax.output.cache.traced_programs import Programs
 
 SCRIPT = """
 import sys
@@ -78,11 +78,11 @@ def test_nothing_is_kept_once_the_source_has_changed_under_the_process(tmp_path,
 
 
 def test_kinds_of_gpu_share_no_entry(monkeypatch):
-    monkeypatch.setattr(programs.devices, "platform", lambda: "gpu")
+    monkeypatch.setattr(traced_programs.devices, "platform", lambda: "gpu")
     keys = set()
     for kind in ("cuda", "rocm"):
         monkeypatch.setattr(jax.export, "default_export_platform", lambda kind=kind: kind)
-        keys.add(repr(programs._surroundings()))
+        keys.add(repr(traced_programs._surroundings()))
     assert len(keys) == 2
 
 

@@ -13,7 +13,7 @@ from tsm_jax.data.cohort import Data, history_of, select, survey_of, weighed
 from tsm_jax.data.wording import Wording
 from tsm_jax.model.checks.admission import follow_up
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import plots
+from tsm_jax.output.figures import plots
 from tsm_jax.quantities.checks import progression_check
 from tsm_jax.quantities.natural_history import curves
 from tsm_jax.quantities.questions import requests

@@ -52,8 +52,8 @@ def one(result: Result, name: str) -> list[tuple[Any, ...]]:
 
 
 def for_report(result: Result, summary: pd.DataFrame) -> dict[str, Any]:
-    """By the names in `sketch_plots.FIGURES`."""
-    sketches = {"forest": {"Model": summary}} | {name: one(result, name) for name in of_chains(result)}
+    """By the names in `data_plots.FIGURES`."""
+    numbers = {"forest": {"Model": summary}} | {name: one(result, name) for name in of_chains(result)}
     of_checks = {"rounds": round_check.check} if round_check.is_telling(result.data) else {}
     of_checks |= {} if beyond_the_paper(result.structure.model, result.data) else {"check": progression_check.check}
-    return sketches | {name: check(result, requests.tails(0.95)) for name, check in of_checks.items()}
+    return numbers | {name: check(result, requests.tails(0.95)) for name, check in of_checks.items()}

@@ -18,7 +18,7 @@ from tsm_jax.errors import DataError, whole
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.checks.admission import require_papers
 from tsm_jax.model.packing import targets
-from tsm_jax.output.storage import posterior
+from tsm_jax.output.storage.saved_fit import posterior
 from tsm_jax.quantities.results.criteria import refuse_design
 from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.quantities.risks.log_likelihoods import log_likelihood_blocks

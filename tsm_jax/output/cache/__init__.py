@@ -1,0 +1,1 @@
+"""Compiled and traced programs, kept between processes."""
