@@ -37,7 +37,7 @@ from tsm_jax.model.simulation.scenarios import BUILT_IN
 from tsm_jax.output.formatting import as_text
 from tsm_jax.quantities.checks import loadings_check
 from tsm_jax.workflows import fitting
-from tsm_jax.workflows.comparison import with_other_laws
+from tsm_jax.workflows.analyses.comparison import with_other_laws
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

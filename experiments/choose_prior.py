@@ -27,7 +27,7 @@ from tsm_jax.quantities.questions.requests import group
 from tsm_jax.quantities.risks.direct import Queries, Risks
 from tsm_jax.workflows.fitting import new_run
 from tsm_jax.workflows.grid.plan import Plan, number_for
-from tsm_jax.workflows.simulating import simulate_many
+from tsm_jax.workflows.simulation.simulating import simulate_many
 
 PLAN = Plan.load(Path(__file__).resolve().parents[1] / "configs" / "small-cohorts.toml")
 SEED, SIZES = 1, (200, 400)

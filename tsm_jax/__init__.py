@@ -24,17 +24,17 @@ if TYPE_CHECKING:
     from tsm_jax.model.regressions import AFT, Probability
     from tsm_jax.model.statement import Model
     from tsm_jax.quantities.natural_history.npmle import npmle
-    from tsm_jax.workflows.baselines import baselines
+    from tsm_jax.workflows.analyses.baselines import baselines
+    from tsm_jax.workflows.analyses.comparison import compare
+    from tsm_jax.workflows.analyses.frontier import frontier
+    from tsm_jax.workflows.analyses.prior_predictive import prior_predictive
+    from tsm_jax.workflows.analyses.sensitivity import confounder_sensitivity, prior_sensitivity
     from tsm_jax.workflows.caching import cache_programs
-    from tsm_jax.workflows.comparison import compare
-    from tsm_jax.workflows.differentiable import log_posterior, numpyro_model, pointwise_log_likelihood
     from tsm_jax.workflows.fitting import fit, fit_markov, fit_ml
-    from tsm_jax.workflows.frontier import frontier
     from tsm_jax.workflows.grid.running import grid
-    from tsm_jax.workflows.prior_predictive import prior_predictive
     from tsm_jax.workflows.pure.interface import pure
-    from tsm_jax.workflows.sensitivity import confounder_sensitivity, prior_sensitivity
-    from tsm_jax.workflows.simulating import simulate
+    from tsm_jax.workflows.pure.log_densities import log_posterior, numpyro_model, pointwise_log_likelihood
+    from tsm_jax.workflows.simulation.simulating import simulate
 
 _MODULES = {
     "core.curves": ["cumulative_incidence"],
@@ -50,17 +50,17 @@ _MODULES = {
     "fits.ml": ["MLFit"],
     "quantities.natural_history.npmle": ["npmle"],
     "fits.loading": ["load"],
-    "workflows.baselines": ["baselines"],
+    "workflows.analyses.baselines": ["baselines"],
     "workflows.caching": ["cache_programs"],
-    "workflows.comparison": ["compare"],
-    "workflows.differentiable": ["log_posterior", "numpyro_model", "pointwise_log_likelihood"],
+    "workflows.analyses.comparison": ["compare"],
+    "workflows.pure.log_densities": ["log_posterior", "numpyro_model", "pointwise_log_likelihood"],
     "workflows.fitting": ["fit", "fit_markov", "fit_ml"],
-    "workflows.frontier": ["frontier"],
+    "workflows.analyses.frontier": ["frontier"],
     "workflows.grid.running": ["grid"],
-    "workflows.prior_predictive": ["prior_predictive"],
+    "workflows.analyses.prior_predictive": ["prior_predictive"],
     "workflows.pure.interface": ["pure"],
-    "workflows.sensitivity": ["confounder_sensitivity", "prior_sensitivity"],
-    "workflows.simulating": ["simulate"],
+    "workflows.analyses.sensitivity": ["confounder_sensitivity", "prior_sensitivity"],
+    "workflows.simulation.simulating": ["simulate"],
 }
 
 __all__ = [

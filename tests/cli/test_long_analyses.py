@@ -10,7 +10,7 @@ import pytest
 import tsm_jax as tsm
 from tests.cli.test_commands import WEIBULL, run
 from tests.support import command, frame, model
-from tests.workflows.test_grid import wait_for
+from tests.workflows.grid.test_grid import wait_for
 from tsm_jax.fits import sampling
 from tsm_jax.inference.sampling import driver
 

@@ -15,7 +15,7 @@ from tsm_jax.model.binding import bind
 from tsm_jax.model.priors import joint
 from tsm_jax.model.priors.marginals import density
 from tsm_jax.model.priors.of_model import make_prior
-from tsm_jax.workflows.comparison import with_other_laws
+from tsm_jax.workflows.analyses.comparison import with_other_laws
 
 slow = pytest.mark.slow
 SCENARIO = {

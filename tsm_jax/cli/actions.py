@@ -111,7 +111,7 @@ def check(flags: Flags) -> None:
 
 
 def compare(flags: Flags) -> bool:
-    from tsm_jax.workflows import comparison
+    from tsm_jax.workflows.analyses import comparison
 
     _, model, data, options = _start(flags, ["comparison.csv", "comparison.png"], any_law=not flags["without"])
     if flags["without"]:
@@ -132,7 +132,7 @@ def compare(flags: Flags) -> bool:
 
 
 def sensitivity(flags: Flags) -> bool:
-    from tsm_jax.workflows import sensitivity as analyses
+    from tsm_jax.workflows.analyses import sensitivity as analyses
 
     kind = flags["kind"]
     outputs = ["derivatives.csv"] if kind == "derivatives" else ["summary.csv", "cif.csv", "curves.png", "forest.png"]

@@ -98,7 +98,7 @@ class DataSection(Section):
         if self.path is None:
             if self.simulate is None:
                 raise DataError("There are no data. Give DATA, or path or simulate under [data] in the config.")
-            from tsm_jax.workflows.simulating import simulate
+            from tsm_jax.workflows.simulation.simulating import simulate
 
             design = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
             return reading.inspect(simulate(**self.simulate.model_dump()), **design)

@@ -11,7 +11,7 @@ import tsm_jax as tsm
 from tests.histories import P, fitted_programme
 from tests.lives import WORLDS, fit_at
 from tests.support import fitted_ml
-from tests.workflows.test_programmes import TWO_STATES
+from tests.workflows.simulation.test_programmes import TWO_STATES
 from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.quantities.checks import round_check
 from tsm_jax.quantities.risks.screened import Screened

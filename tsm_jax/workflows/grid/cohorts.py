@@ -16,7 +16,7 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import requests
 from tsm_jax.workflows.fitting import as_markov
 from tsm_jax.workflows.grid.batches import Packed, Seed
-from tsm_jax.workflows.simulating import Synthetic
+from tsm_jax.workflows.simulation.simulating import Synthetic
 
 _FEW_KINDS = 64
 

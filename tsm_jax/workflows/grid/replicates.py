@@ -25,7 +25,7 @@ from tsm_jax.workflows.grid.batches import Batches, Flagged, Seed
 from tsm_jax.workflows.grid.cohorts import Cohorts
 from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
 from tsm_jax.workflows.grid.rows import COLUMNS, KEYS, NUMBERS, Row, fit_rows, npmle_rows
-from tsm_jax.workflows.simulating import simulate_many
+from tsm_jax.workflows.simulation.simulating import simulate_many
 
 _FEW_PEOPLE = 1024
 _PREPARING = threading.Lock()

@@ -1,1 +1,1 @@
-"""A whole fit as pure JAX: `tsm.pure`."""
+"""Pure JAX for users: a whole fit as `tsm.pure`, and log densities."""

@@ -35,13 +35,13 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.policy.personal_risk import in_training_terms
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.risks import in_jax
-from tsm_jax.workflows.arguments import full_vector, sampling_weights, with_settings
 from tsm_jax.workflows.fitting import prepare
 from tsm_jax.workflows.pure import programs
+from tsm_jax.workflows.pure.arguments import full_vector, sampling_weights, with_settings
 from tsm_jax.workflows.pure.cohorts import Cohort
 from tsm_jax.workflows.pure.results import Best, Draws
 from tsm_jax.workflows.pure.synthetic import Simulator
-from tsm_jax.workflows.simulating import simulate_many
+from tsm_jax.workflows.simulation.simulating import simulate_many
 
 Parameters = Mapping[str, ArrayLike]
 _curves = jax.jit(as_traced(in_jax.curve), static_argnums=(0, 1, 2))

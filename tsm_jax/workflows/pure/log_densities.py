@@ -26,8 +26,8 @@ from tsm_jax.model.priors.joint import numpyro_prior
 from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.statement import Model
 from tsm_jax.model.structure import Structure
-from tsm_jax.workflows.arguments import full_vector, sampling_weights, with_settings
 from tsm_jax.workflows.fitting import prepare
+from tsm_jax.workflows.pure.arguments import full_vector, sampling_weights, with_settings
 
 
 def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = False) -> Callable[..., Array]:

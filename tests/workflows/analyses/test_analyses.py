@@ -6,7 +6,7 @@ import pytest
 import tsm_jax as tsm
 from tests.support import fitted, frame, model
 from tsm_jax.inference.sampling import driver
-from tsm_jax.workflows import series
+from tsm_jax.workflows.analyses import series
 
 
 def test_comparison_ranks_the_true_laws_first_with_paired_standard_errors():

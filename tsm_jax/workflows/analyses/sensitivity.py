@@ -19,7 +19,7 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.checks import loadings_check
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.requests import At, Numbers
-from tsm_jax.workflows.series import fit_each
+from tsm_jax.workflows.analyses.series import fit_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,7 +19,7 @@ from tsm_jax.model.config import NO_LAW
 from tsm_jax.model.regressions import AFT, law_name
 from tsm_jax.model.statement import Model, check_model, probabilities
 from tsm_jax.quantities.results.criteria import CRITERIA, refuse_design
-from tsm_jax.workflows.series import fit_each
+from tsm_jax.workflows.analyses.series import fit_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

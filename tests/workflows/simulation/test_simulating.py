@@ -8,7 +8,7 @@ from tests.support import ERRORS, ROOT
 from tsm_jax.data.cohort import history_of, wording
 from tsm_jax.data.visits.reading import visits_in
 from tsm_jax.model.simulation.scenarios import BUILT_IN, load_scenario
-from tsm_jax.workflows.simulating import simulate_many
+from tsm_jax.workflows.simulation.simulating import simulate_many
 
 SHARES = {
     "p0-medium": [0.368, 0.426, 0.206],

@@ -8,13 +8,13 @@ import pytest
 
 import tsm_jax as tsm
 from tests.histories import P
-from tests.workflows.test_simulating import LATE_ENTRY, PROGRAMME
+from tests.workflows.simulation.test_simulating import LATE_ENTRY, PROGRAMME
 from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.core.posterior import log_likelihood
 from tsm_jax.model.simulation import programme
 from tsm_jax.model.simulation.scenarios import load_scenario
-from tsm_jax.workflows import programmes
 from tsm_jax.workflows.pure.synthetic import Simulator
+from tsm_jax.workflows.simulation import programmes
 
 heavy = pytest.mark.heavy
 KEY, N = np.array([0, 7], np.uint32), 300

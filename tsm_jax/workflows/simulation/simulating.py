@@ -15,7 +15,7 @@ from tsm_jax.data.columns.table import RowNames
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.simulation.scenarios import Columns, Scenario, load_scenario
-from tsm_jax.workflows.programmes import Histories, simulate_histories
+from tsm_jax.workflows.simulation.programmes import Histories, simulate_histories
 
 
 class Intervals(NamedTuple):

@@ -1,0 +1,1 @@
+"""Synthetic cohorts for users, as tables or ready to fit."""
