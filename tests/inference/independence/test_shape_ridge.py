@@ -1,4 +1,4 @@
-"""The chart that straightens a free shape's ridge."""
+"""The reparameterisation that straightens a free shape's ridge."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from scipy import optimize
 
 import tsm_jax as tsm
 from tests.support import cdf, frame, model
-from tsm_jax.inference.independence.reparameterisation import Chart
+from tsm_jax.inference.independence.reparameterisation import Reparameterisation
 from tsm_jax.inference.independence.shape_ridge import Shear
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.model.binding import bind
@@ -41,14 +41,14 @@ def test_a_ridge_that_keeps_two_quantiles_becomes_straight(x64, levels):
 
 
 @pytest.mark.parametrize("ratios", [False, True])
-def test_the_sheared_chart_inverts_with_the_right_jacobian(x64, ratios):
+def test_the_sheared_reparameterisation_inverts_with_the_right_jacobian(x64, ratios):
     target, rng = target_of(tsm.AFT("gengamma", "z1"), tsm.AFT("gengamma")), np.random.default_rng(0)
     factor, positions = rng.normal(size=(7, 7)), 2 * rng.normal(size=(6, 7))
     shear = Shear.around(target, Mode(rng.normal(size=7), factor @ factor.T, 0))
     assert len(shear.places) == 2 and np.isfinite(shear.tables).all() and shear.tables[:, 1].min() > 0
-    chart = Chart.of(target, ratios, rng.normal(size=7), shear.tables)
-    restored, log_jacobian = jax.jit(chart.positions)(points := jnp.asarray(chart.points(positions)))
-    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda point: chart.positions(point[None])[0][0])))(points)
+    coordinates = Reparameterisation.of(target, ratios, rng.normal(size=7), shear.tables)
+    restored, log_jacobian = jax.jit(coordinates.positions)(points := jnp.asarray(coordinates.points(positions)))
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda point: coordinates.positions(point[None])[0][0])))(points)
     np.testing.assert_allclose(restored, positions, atol=1e-7)
     np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(jacobians)[1], atol=1e-7)
 

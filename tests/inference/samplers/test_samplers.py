@@ -10,7 +10,7 @@ import tsm_jax as tsm
 from tests.support import MODELS, assert_matches_posterior, data_path, draws_of, fitted, frame, model, reference
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.independence import conditional_laplace, kernel, proposal
-from tsm_jax.inference.independence.reparameterisation import Chart
+from tsm_jax.inference.independence.reparameterisation import Reparameterisation
 from tsm_jax.inference.modes.multimodality import find_modes
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
@@ -157,17 +157,17 @@ def test_divergences_are_reported():
         assert wild.resume(max_draws=draws_of(fit).shape[1] + 64).divergences > 100
 
 
-def test_the_ratio_chart_inverts_with_the_right_jacobian(x64):
+def test_the_non_centred_form_inverts_with_the_right_jacobian(x64):
     target, rng = make_target(*bind(model("weibull"), tsm.read(frame("weibull")))), np.random.default_rng(0)
-    chart, positions = Chart.of(target, True, rng.normal(size=8)), 3 * rng.normal(size=(5, 8))
-    points = jnp.asarray(chart.points(positions))
-    restored, log_jacobian = jax.jit(chart.positions)(points)
-    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda point: chart.positions(point[None])[0][0])))(points)
+    coordinates, positions = Reparameterisation.of(target, True, rng.normal(size=8)), 3 * rng.normal(size=(5, 8))
+    points = jnp.asarray(coordinates.points(positions))
+    restored, log_jacobian = jax.jit(coordinates.positions)(points)
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda point: coordinates.positions(point[None])[0][0])))(points)
     np.testing.assert_allclose(restored, positions, atol=1e-9)
     np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(jacobians)[1], atol=1e-9)
 
 
-def test_a_doubted_proposal_tries_the_ratio_chart_before_nuts(monkeypatch):
+def test_a_doubted_proposal_tries_the_non_centred_form_before_nuts(monkeypatch):
     doubts = iter(["a doubt"] * 3)
     monkeypatch.setattr(kernel, "SAMPLER", kernel.SAMPLER._replace(doubt=lambda _: next(doubts, None)))
     fit = tsm.fit(model("weibull"), frame("weibull"), min_ess=2000)
@@ -187,9 +187,9 @@ def test_the_other_samplers_agree_with_auto_under_the_scaled_prior(method):
 def test_the_proposals_scale_for_onsets_sigma_inverts_with_the_right_jacobian(x64):
     target = make_target(*bind(replace(model("weibull"), loadings=(1, 1)), tsm.read(frame("weibull"))))
     positions = np.linspace(-9, 3, 13)[:, None] + np.zeros(8)
-    points = Chart.of(target).points(positions)
-    restored, log_jacobian = Chart.of(target).positions(jnp.asarray(points))
-    slopes = (Chart.of(target).points(positions + 1e-6) - points)[:, 3] / 1e-6
+    points = Reparameterisation.of(target).points(positions)
+    restored, log_jacobian = Reparameterisation.of(target).positions(jnp.asarray(points))
+    slopes = (Reparameterisation.of(target).points(positions + 1e-6) - points)[:, 3] / 1e-6
     np.testing.assert_allclose(restored, positions, atol=1e-9)
     np.testing.assert_allclose(log_jacobian, -np.log(slopes), atol=1e-5)
 

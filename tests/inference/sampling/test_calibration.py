@@ -192,7 +192,7 @@ def test_it_fails_for_the_fast_path_without_its_hastings_correction(monkeypatch)
 
 
 @pytest.mark.slow
-def test_auto_is_calibrated_through_a_stand_in(monkeypatch):
+def test_auto_is_calibrated_through_a_coreset(monkeypatch):
     """These cohorts are too small to be worth one, so it is forced on them."""
     found, find = [], coreset.find
     monkeypatch.setattr(coreset, "is_worthwhile", lambda *_: True)

@@ -30,7 +30,7 @@ def test_one_seed_gives_one_result_whatever_the_order_of_the_rows():
 
 @pytest.mark.parametrize(("unit", "shift", "stretch"), [(365.25, 0, 1), (1e-3, 0, 1), (1, 20_000, 10)])
 def test_standardised_curves_do_not_depend_on_units_or_location(monkeypatch, unit, shift, stretch):
-    """Draw for draw. Rounding can change which people a stand-in holds, so everyone is used."""
+    """Draw for draw. Rounding can change which people a coreset holds, so everyone is used."""
     monkeypatch.setattr(coreset, "is_worthwhile", lambda *_: False)
     people, standardised = frame("weibull"), model("weibull", standardize=True)
     changed = people.assign(left=unit * people["left"], right=unit * people["right"], z1=shift + stretch * people["z1"])

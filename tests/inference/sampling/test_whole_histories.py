@@ -106,7 +106,7 @@ def test_auto_and_nuts_agree_in_the_tails(name):
         assert np.all(np.abs(below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))) < 4 * error)
 
 
-def test_a_useless_sieve_only_costs_draws(monkeypatch):
+def test_a_useless_surrogate_only_costs_draws(monkeypatch):
     fit = surrogate.fit
 
     def tilted(points, log_densities, *rest):
@@ -173,4 +173,4 @@ def test_a_second_mode_is_found_and_spoils_the_verdict():
     model = tsm.Model(tsm.AFT("exponential"), None, immune=P(priors={"Intercept": peaks}))
     with pytest.warns(tsm.FitWarning, match=r"miss a second mode, which may hold \d+% .*immune Intercept"):
         fit = tsm.fit(model, read(exponential_onsets(300, 0.05, [0, 3])))
-    assert not fit.converged and 0.2 < fit._result.chains.rival.weight <= 0.5
+    assert not fit.converged and 0.2 < fit._result.chains.second_mode.weight <= 0.5

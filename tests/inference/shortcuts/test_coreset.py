@@ -43,8 +43,8 @@ def test_a_few_positive_weights_give_the_cohorts_log_likelihood_over_the_posteri
 
 
 def test_it_is_used_where_it_pays_and_its_error_is_on_record():
-    assert 0 < fitted("weibull")._result.chains.stand_in_error < 0.5 / 4000**0.5
-    assert tsm.fit(model("weibull"), frame("weibull")[:300])._result.chains.stand_in_error == 0
+    assert 0 < fitted("weibull")._result.chains.coreset_error < 0.5 / 4000**0.5
+    assert tsm.fit(model("weibull"), frame("weibull")[:300])._result.chains.coreset_error == 0
 
 
 def test_the_order_of_the_rows_does_not_choose_the_people():
@@ -62,7 +62,7 @@ def test_one_that_fails_its_check_is_learnt_again_and_then_gives_way_to_everyone
 
     monkeypatch.setattr(coreset, "find", too_sure)
     fit = weibull()
-    assert fit.converged and len(calls) == 2 and (fit._result.chains.stand_in_error == 0) == (spoilt == 2)
+    assert fit.converged and len(calls) == 2 and (fit._result.chains.coreset_error == 0) == (spoilt == 2)
     assert_matches_posterior(draws_of(fit), "weibull")
 
 
@@ -77,7 +77,7 @@ def test_one_that_has_no_early_check_gives_way_too(monkeypatch, noticed):
     monkeypatch.setattr(Run, "drop_stand_in", lambda run: (lengths.append(run.length), drop(run)))
     fit = weibull()
     assert len(lengths) == 2 and (max(lengths) < 128) == noticed
-    assert fit.converged and fit._result.chains.stand_in_error == 0
+    assert fit.converged and fit._result.chains.coreset_error == 0
     assert_matches_posterior(draws_of(fit), "weibull")
 
 
@@ -103,7 +103,7 @@ def test_dithering_takes_the_shared_rounding_out_of_a_float32_total(x64, monkeyp
 
 
 def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch):
-    """The stand-in is spoilt, and its own check is told to pass it."""
+    """The coreset is spoilt, and its own check is told to pass it."""
     find = coreset.find
     monkeypatch.setattr(coreset, "find", lambda *arguments: reweighted(find(*arguments), 1.05))
     monkeypatch.setattr(coreset, "error", lambda *_: 0.001)
@@ -114,14 +114,14 @@ def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch)
 def test_where_none_is_found_everyone_is_used(monkeypatch):
     monkeypatch.setattr(coreset, "_RANKS", (37,))
     fit = weibull()
-    assert fit.converged and fit._result.chains.stand_in_error == 0
+    assert fit.converged and fit._result.chains.coreset_error == 0
     assert_matches_posterior(draws_of(fit), "weibull")
 
 
-def test_draws_of_too_rough_a_stand_in_are_not_kept_for_a_stricter_goal():
+def test_draws_of_too_rough_a_coreset_are_not_kept_for_a_stricter_goal():
     result = fitted("weibull")._result
     for error, is_kept in ((0.001, True), (0.0075, False)):
-        earlier = tsm.Fit(replace(result, chains=replace(result.chains, stand_in_error=error)), [])
+        earlier = tsm.Fit(replace(result, chains=replace(result.chains, coreset_error=error)), [])
         longer = earlier.resume(min_ess=5000)
         assert np.array_equal(draws_of(longer)[:, :100], draws_of(earlier)[:, :100]) == is_kept
         assert_matches_posterior(draws_of(longer), "weibull")

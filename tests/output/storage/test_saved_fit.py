@@ -96,9 +96,9 @@ def test_draws_beyond_the_size_of_one_variable_are_saved_in_pieces(tmp_path, mon
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(saved_fit, "FORMAT_VERSION", 4)
+        patch.setattr(saved_fit, "FORMAT_VERSION", 99)
         fitted_ml().save(tmp_path / "fit.nc")
-    with pytest.raises(tsm.DataError, match=r"version 4, newer.*Upgrade"):
+    with pytest.raises(tsm.DataError, match=r"version 99, newer.*Upgrade"):
         tsm.load(tmp_path / "fit.nc")
 
 

@@ -58,7 +58,7 @@ def test_the_shares_sum_to_one_in_every_draw_and_the_rounds_add_up():
     fit, at = fitted(), {"z": 0.5, "digital": 1}
     period = plans.period_of(fit._structure, 0, LIFE_TABLE, 60)
     plan = plans.plan_of(fit._structure, [0, 3], 5, period)
-    average = schedules.stand_in(fit._result, [plan], at)
+    average = schedules.average_for(fit._result, [plan], at)
     whole, rounds = (schedules.tallied(average, plan, by_round) for by_round in (False, True))
     np.testing.assert_allclose(sum(whole[name] for name in SHARES), 1, atol=1e-9)
     for name in ("state2", "state3", "visits", "died", "overdiagnosed"):
@@ -102,7 +102,7 @@ def test_the_best_schedule_beats_a_grid_and_the_frontier_counts_what_is_prevente
     fit, period = fit_at(world), plans.period_of(fit_at(world)._structure, **setting)
     best = fit.best_schedule(3, 14, at=at, min_gap=1, **setting)
     asked = [plans.Plan(np.array(v), 14, period) for v in (best, *((*p, 14) for p in combinations(range(4, 14), 2)))]
-    average = schedules.stand_in(fit._result, asked[:1], at)
+    average = schedules.average_for(fit._result, asked[:1], at)
     own, *others = (schedules.tallied(average, plan)["reached"][0] for plan in asked)
     assert own < min(others) + 1e-4 and best[0] >= 4 and best[-1] == 14 and np.diff(best).min() > 1 - 1e-9
 

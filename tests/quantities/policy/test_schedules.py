@@ -34,7 +34,7 @@ def test_outcomes_match_a_simulation_of_people_and_visits(at):
 def test_every_draw_sums_to_one_and_differences_are_taken_draw_by_draw():
     fit = fitted("weibull")
     asked = [plans.Plan(np.array(visits), 6, plans.Period()) for visits in ([2.0, 4, 6], [6.0])]
-    tallies = [schedules.tallied(schedules.stand_in(fit._result, asked, AT), plan) for plan in asked]
+    tallies = [schedules.tallied(schedules.average_for(fit._result, asked, AT), plan) for plan in asked]
     often, seldom = (
         np.column_stack([each[name] for name in ("state1", "state2", "state3", "visits")]) for each in tallies
     )

@@ -18,7 +18,7 @@ from tsm_jax.core.laws import Time
 _ONSET_NODES = 4
 
 
-class Ahead(NamedTuple):
+class Prognosis(NamedTuple):
     """Integrals over those in state 2. Only their ratios are meant to be used."""
 
     found: Array
@@ -48,7 +48,7 @@ def _alive(hazards: Array, share_of_span: Array) -> Array:
     return jnp.exp(-hazards[below] - (place - below) * (hazards[below + 1] - hazards[below]))
 
 
-def ahead(onset: Time, progression: Time, left: Array, hazards: Array, span: Array, mean: Array) -> Ahead:
+def prognosis(onset: Time, progression: Time, left: Array, hazards: Array, span: Array, mean: Array) -> Prognosis:
     """For arrays (people,).
 
     `hazards` is the cumulative hazard of death at even steps over the next `span`. `mean` is that of t if the survivors
@@ -68,4 +68,4 @@ def ahead(onset: Time, progression: Time, left: Array, hazards: Array, span: Arr
     since, of_onset = (each[:, 0] for each in anywhere)
     later, survivors = jnp.exp(progression.log_tail(1 + span, True)), (mean > 0) * jnp.exp(-hazards[-1])
     mass, lead = of_onset.sum(axis=0) * later, jnp.sum(of_onset * (mean - partial_mean - later * since), axis=0)
-    return Ahead(*(totals + jnp.stack([mass, survivors * mass, survivors * jnp.maximum(lead, 0)])))
+    return Prognosis(*(totals + jnp.stack([mass, survivors * mass, survivors * jnp.maximum(lead, 0)])))

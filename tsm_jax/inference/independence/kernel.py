@@ -5,9 +5,9 @@ gradients. The accept step makes the chain exact for any proposal; a poor one on
 It can also miss a tail without showing it, so the importance weights are checked, and the driver
 falls back to NUTS when they cannot be trusted.
 
-A state is `position` (free,), its `log_density` and `log_weight`, its `Chart`'s `ratios` and `origin`, and the
-fields of the `Proposal`; and where the likelihood is costly or has a shape, those of a `Sieve`. A free shape adds its
-`shear`.
+A state is `position` (free,), its `log_density` and `log_weight`, its `Reparameterisation`'s `ratios` and `origin`, and
+the fields of the `Proposal`; and where the likelihood is costly or has a shape, those of a `Surrogate`. A free shape
+adds its `shear`.
 """
 
 from functools import partial
@@ -24,11 +24,11 @@ from tsm_jax.core.posterior import Target, log_likelihoods
 from tsm_jax.inference.diagnostics.psis import UNRELIABLE_K, pareto_k
 from tsm_jax.inference.independence import conditional_laplace
 from tsm_jax.inference.independence import proposal as proposals
-from tsm_jax.inference.independence import surrogate as sieves
+from tsm_jax.inference.independence import surrogate as surrogates
 from tsm_jax.inference.independence.proposal import Proposal
-from tsm_jax.inference.independence.reparameterisation import Chart
+from tsm_jax.inference.independence.reparameterisation import Reparameterisation
 from tsm_jax.inference.independence.shape_ridge import Shear
-from tsm_jax.inference.independence.surrogate import Sieve
+from tsm_jax.inference.independence.surrogate import Surrogate
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.samplers.interface import Chain, Draws, Programs, Sampler, State, first_states
@@ -44,39 +44,41 @@ def _proposal(state: State) -> Proposal:
     return Proposal(*(state[name] for name in Proposal._fields))
 
 
-def _chart(target: Target, state: State) -> Chart:
-    return Chart.of(target, state["ratios"], state["origin"], state.get("shear"))
+def _coordinates(target: Target, state: State) -> Reparameterisation:
+    return Reparameterisation.of(target, state["ratios"], state["origin"], state.get("shear"))
 
 
 def start(target: Target, mode: Mode, ratios: bool = False) -> State:
-    """The scaled prior is stated in ratios, and a sieve wants wide proposals, so both always get that chart."""
-    sifts = target.likelihood.is_costly or bool(target.layout.shapes)  # a shape bends the posterior
-    chart = Chart.of(target)._replace(shear=Shear.around(target, mode))
-    chart = chart.around(mode, ratios or sifts or target.prior.scaled)
-    centre, covariance = chart.laplace(mode)
-    first = proposals.from_laplace(centre, covariance, chart.pivot, target.layout, chart.ratios)
-    shared = {"ratios": chart.ratios, "origin": chart.origin, **first._asdict()}
-    if chart.shear.places:
-        shared["shear"] = chart.shear.tables
-    if sifts and len(centre) <= sieves.MAX_PARAMETERS:
-        shared |= Sieve.open(len(centre))._asdict()
+    """The scaled prior is stated in ratios, and a surrogate wants wide proposals, so both are always non-centred."""
+    has_surrogate = target.likelihood.is_costly or bool(target.layout.shapes)  # a shape bends the posterior
+    coordinates = Reparameterisation.of(target)._replace(shear=Shear.around(target, mode))
+    coordinates = coordinates.around(mode, ratios or has_surrogate or target.prior.scaled)
+    centre, covariance = coordinates.laplace(mode)
+    first = proposals.from_laplace(centre, covariance, coordinates.pivot, target.layout, coordinates.ratios)
+    shared = {"ratios": coordinates.ratios, "origin": coordinates.origin, **first._asdict()}
+    if coordinates.shear.places:
+        shared["shear"] = coordinates.shear.tables
+    if has_surrogate and len(centre) <= surrogates.MAX_PARAMETERS:
+        shared |= Surrogate.open(len(centre))._asdict()
     return shared | {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
 
 
-def _has_sieve(state: State) -> bool:
-    return set(Sieve._fields) <= state.keys()
+def _has_surrogate(state: State) -> bool:
+    return set(Surrogate._fields) <= state.keys()
 
 
-def _points(key: Array, state: State, chart: Chart, tuning: Array) -> tuple[Array, Array, Array]:
+def _points(key: Array, state: State, coordinates: Reparameterisation, tuning: Array) -> tuple[Array, Array, Array]:
     """A chunk of points, their log densities up to a constant, and a uniform for each."""
     # Warm-up overshoots on purpose: a proposal fitted to its own draws never learns of a tail it misses.
     proposal = proposals.stretched(_proposal(state), jnp.where(tuning, 1.3, 1.0))
-    if not _has_sieve(state):
-        return proposals.sample(key, proposal, chart.pivot, _CHUNK, chart.ratios)
-    (key, key_keep), count = jax.random.split(key), _CHUNK * sieves.OVERSAMPLING
-    draw = partial(proposals.sample, proposal=proposal, pivot=chart.pivot, count=count, ratios=chart.ratios)
+    if not _has_surrogate(state):
+        return proposals.sample(key, proposal, coordinates.pivot, _CHUNK, coordinates.ratios)
+    (key, key_keep), count = jax.random.split(key), _CHUNK * surrogates.OVERSAMPLING
+    draw = partial(proposals.sample, proposal=proposal, pivot=coordinates.pivot, count=count, ratios=coordinates.ratios)
     (points, pilot), (log_q, pilot_q), (uniform, _) = jax.vmap(draw)(jnp.stack([key, jnp.zeros_like(key)]))
-    log_chances = sieves.log_chances(Sieve(*(state[name] for name in Sieve._fields)), points, log_q, (pilot, pilot_q))
+    log_chances = surrogates.log_chances(
+        Surrogate(*(state[name] for name in Surrogate._fields)), points, log_q, (pilot, pilot_q)
+    )
     kept = jnp.log(jax.random.uniform(key_keep, (count,), log_q.dtype)) < log_chances
     first = jnp.argsort(~kept, stable=True)[:_CHUNK]
     return points[first], jnp.where(kept, log_q + log_chances, jnp.inf)[first], uniform[first]
@@ -94,9 +96,9 @@ class Candidates(NamedTuple):
 
 
 def propose(key: Array, target: Target, state: State, tuning: Array) -> Candidates:
-    chart = _chart(target, state)
-    points, log_q, uniform = _points(key, state, chart, tuning)
-    positions, log_jacobians = chart.positions(points)
+    coordinates = _coordinates(target, state)
+    points, log_q, uniform = _points(key, state, coordinates, tuning)
+    positions, log_jacobians = coordinates.positions(points)
     positions = jnp.concatenate([state["position"][None], positions])
     log_priors = jax.vmap(target.log_prior)(positions)
     return Candidates(positions, target.fulls(positions), log_priors, log_jacobians, log_q, jnp.log(uniform))
@@ -105,8 +107,8 @@ def propose(key: Array, target: Target, state: State, tuning: Array) -> Candidat
 def accept(target: Target, workings: Array, candidates: Candidates, state: State) -> tuple[State, Draws]:
     """Evaluate the candidates, which are given in working units too, and walk through them. It needs no prior."""
     densities = log_likelihoods(target, workings) + candidates.log_priors[1:]
-    in_chart = densities + candidates.log_jacobians
-    log_weights = jnp.where(jnp.isnan(in_chart - candidates.log_q), -jnp.inf, in_chart - candidates.log_q)
+    of_points = densities + candidates.log_jacobians
+    log_weights = jnp.where(jnp.isnan(of_points - candidates.log_q), -jnp.inf, of_points - candidates.log_q)
 
     def consider(current: Array, offer: tuple[Array, Array]) -> tuple[Array, Array]:
         log_weight, threshold = offer
@@ -122,7 +124,7 @@ def accept(target: Target, workings: Array, candidates: Candidates, state: State
         "parameters": candidates.fulls[held],
         "acceptance": accepted.astype(densities.dtype),
         "candidate": candidates.positions[1:],
-        "density_in_chart": in_chart,
+        "density_of_point": of_points,
         "log_weight": log_weights,
     }
     last = {"position": candidates.positions[held[-1]], "log_density": draws["log_density"][-1], "log_weight": current}
@@ -136,7 +138,7 @@ def step(key: Array, target: Target, state: State, tuning: Array) -> tuple[State
 
 
 def _to_accept(chain: Chain, candidates: Candidates) -> tuple[Any, ...]:
-    """The arguments of `accept`, without what would make it compile again for another prior or chart."""
+    """The arguments of `accept`, without what would make it compile again for another prior or form."""
     state = {name: chain.state[name] for name in ("log_weight", "log_density")}
     return chain.target.without_prior, chain.target.to_working(candidates.fulls[1:]), candidates, state
 
@@ -168,15 +170,17 @@ def _pooled_weights(log_weights: Any, rounds: Any) -> Any:
 def tune(target: Target, states: State, history: Draws, rounds: Any, min_ess: int) -> tuple[State, Any]:
     """Refit the proposal to all candidates so far."""
     xp, state, size = namespace(history), jax.tree.map(itemgetter(0), states), len(target.layout.free)
-    chart, weights = _chart(target, state), _pooled_weights(history["log_weight"], rounds)
-    points, effective = chart.points(history["candidate"].reshape(-1, size)), weights.sum()
-    fitted = proposals.refit(in_floats(_proposal(state)), points, weights / effective, chart.pivot, chart.ratios)
+    coordinates, weights = _coordinates(target, state), _pooled_weights(history["log_weight"], rounds)
+    points, effective = coordinates.points(history["candidate"].reshape(-1, size)), weights.sum()
+    fitted = proposals.refit(
+        in_floats(_proposal(state)), points, weights / effective, coordinates.pivot, coordinates.ratios
+    )
     # The chains' weights belong to the old proposal. Each chain restarts at its next candidate.
     changes = {"log_weight": np.array(-np.inf), **fitted._asdict()}
-    if _has_sieve(state):
-        densities = xp.where(weights > 0, in_floats(history["density_in_chart"]).ravel(), np.nan)
-        curved = [*chart.logits, *reversed(target.layout.free_shapes), *reversed(chart.coefficients)]
-        changes |= sieves.fit(points, densities, weights / effective, curved)._asdict()
+    if _has_surrogate(state):
+        densities = xp.where(weights > 0, in_floats(history["density_of_point"]).ravel(), np.nan)
+        curved = [*coordinates.logits, *reversed(target.layout.free_shapes), *reversed(coordinates.coefficients)]
+        changes |= surrogates.fit(points, densities, weights / effective, curved)._asdict()
     is_enough = (rounds >= 3) & (effective >= max(50 * size, min(min_ess / 3, 2000)))
     return changes, is_enough | (rounds * history["log_weight"][0].size >= _MAX_WARM_UP_DRAWS)
 
@@ -191,14 +195,14 @@ def _as_chunks(rough: np.ndarray, chains: int) -> list[Draws]:
     count = len(rough) // (chains * _CHUNK)
     shuffled = np.random.default_rng(0).permutation(rough)
     shape = max(count, 1), chains, _CHUNK
-    unweighed = {"log_weight": np.zeros(shape[1:]), "density_in_chart": np.full(shape[1:], np.nan)}
+    unweighed = {"log_weight": np.zeros(shape[1:]), "density_of_point": np.full(shape[1:], np.nan)}
     return [{"candidate": each, **unweighed} for each in np.resize(shuffled, (*shape, rough.shape[1]))]
 
 
 def retry(
     rng: np.random.Generator, target: Target, mode: Mode | None, states: list[State], draws: Draws, tries: int
 ) -> tuple[list[State], list[Draws]] | None:
-    """Two longer warm-ups, and then two in the ratio chart. NUTS would cost some fifty times as much."""
+    """Two longer warm-ups, and then two in the non-centred form. NUTS would cost some fifty times as much."""
     if tries == 0 and mode is not None and _efficiency(draws) < _LOST:
         # A proposal that is far off cannot learn from its own weights, so it is given rough draws to fit.
         rough = conditional_laplace.rough_draws(rng, target, mode)
@@ -236,5 +240,5 @@ SAMPLER = Sampler(
     retry=retry,
     evaluations=lambda min_ess: 1500 + 3 * min_ess,
     burn_in=32,
-    transient=("candidate", "density_in_chart", "log_prior"),
+    transient=("candidate", "density_of_point", "log_prior"),
 )

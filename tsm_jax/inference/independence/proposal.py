@@ -8,7 +8,7 @@ mean is quadratic, and whose scales are linear, in the pivot.
 In many dimensions that Student-t must have light tails, while a coefficient that the data bound on
 one side only keeps its prior's heavy tail. So there, some draws also *reach* out along one parameter.
 
-In the ratio chart, the pivot is log sigma, and the rest level off towards both of its ends. So there, the
+In the non-centred form, the pivot is log sigma, and the rest level off towards both of its ends. So there, the
 mean and the scales follow sigma / (sigma + ½). Its posteriors keep the heavy tails of their priors, so a
 share of the draws is *wide* in every direction.
 """
@@ -54,7 +54,7 @@ def _feature(pivot: Any, ratios: Any) -> Any:
 
 
 def _limits(ratios: Any) -> tuple[Any, Any]:
-    """The smallest scale and the largest widening. The ratio chart's funnel is the steeper."""
+    """The smallest scale and the largest widening. The non-centred form's funnel is the steeper."""
     return 0.4 - 0.2 * ratios, 0.4 + 0.2 * ratios
 
 
@@ -136,7 +136,7 @@ def stretched(proposal: Proposal, by: Any) -> Proposal:
 
 
 def from_laplace(mean: Any, covariance: Any, pivot: int, layout: Layout, ratios: Any) -> Proposal:
-    """A first proposal: the Laplace approximation, in the plain chart stretched and widened as sigma usually is."""
+    """A first proposal: the Laplace approximation, in the centred form stretched and widened as sigma usually is."""
     xp, rest = namespace(mean), np.delete(np.arange(len(mean)), pivot)
     sd = xp.sqrt(covariance[pivot, pivot])
     slope = covariance[pivot, rest] / sd

@@ -1,11 +1,11 @@
 """The coordinates in which the independence sampler's proposal is fitted and drawn.
 
-There are two charts. The *plain* one is the position itself, but for a sigma that can reach zero. Such
+There are two forms. The *centred* one is the position itself, but for a sigma that can reach zero. Such
 a sigma has a long left tail in its position, which a Student-t would miss. One is the *pivot*, whose
 quantiles the proposal fits freely, and any other is *straightened*: seen on nearly its own scale.
 
-The *ratio* chart suits a sigma that the data leave open over orders of magnitude, as they do when all
-gaps are alike. It has log sigma, and that part's coefficients as multiples of sigma from an `origin`,
+The *non-centred* one suits a sigma that the data leave open over orders of magnitude, as they do when all
+gaps are alike. It has log sigma, and that part's coefficients as `ratios` to sigma from an `origin`,
 which makes their ridge straight and its width constant.
 
 In both, the logit of a probability is straightened too, towards the end at which its part does nothing. Both are
@@ -60,7 +60,7 @@ def _carried(change: Callable[[Any], Any], mode: Mode) -> tuple[Any, Any]:
     return change(centre), jacobian @ covariance @ jacobian.T
 
 
-class Chart(NamedTuple):
+class Reparameterisation(NamedTuple):
     """A *point* is a position in these coordinates. The first four fields hold places in a position."""
 
     pivot: int
@@ -70,13 +70,13 @@ class Chart(NamedTuple):
     logits: dict[int, int]
     """The intercepts of probabilities, with −1 for one that is straightened towards 1, and else 1."""
     ratios: Any = False
-    """Which chart; a value, so that both share their compiled programs."""
+    """Whether it is non-centred; a value, so that both forms share their compiled programs."""
     origin: Any = 0.0
     """(free,): where each coefficient's ridge would meet sigma = 0."""
     shear: Shear = Shear([], None)
 
     @classmethod
-    def of(cls, target: Target, ratios: Any = False, origin: Any = None, shear: Any = None) -> "Chart":
+    def of(cls, target: Target, ratios: Any = False, origin: Any = None, shear: Any = None) -> "Reparameterisation":
         """The pivot is the last free sigma, or else the last entry. `shear` is a `Shear`'s tables."""
         sigmas, places = target.layout.free_sigmas, range(len(target.layout.free))
         pivot = max(sigmas.values(), default=places[-1])
@@ -88,8 +88,8 @@ class Chart(NamedTuple):
         straightened = [place for place in vanishing if place != pivot]
         return cls(pivot, straightened, coefficients, logits, ratios, origin, Shear.of(target.layout, shear))
 
-    def around(self, mode: Mode, ratios: Any = True) -> "Chart":
-        """With the ratio chart's origin, from the Laplace approximation."""
+    def around(self, mode: Mode, ratios: Any = True) -> "Reparameterisation":
+        """With the non-centred form's origin, from the Laplace approximation."""
         xp, (origin, covariance) = namespace(mode), _carried(self.shear.applied, mode)
         for place, others in self.coefficients.items():
             sigma, columns = softplus(origin[place]), np.array(others, int)
@@ -137,7 +137,7 @@ class Chart(NamedTuple):
         """The centre and a slightly widened covariance of the Laplace approximation in these coordinates."""
         xp, (centre, covariance) = namespace(mode), _carried(self.points, mode)
         position, bent = in_floats(mode.position), np.isin(range(len(centre)), [*self.straightened, *self.logits])
-        # In the plain chart, a bend is sharp beside the posterior's width, so its slope is taken over a whole unit.
+        # In the centred form, a bend is sharp beside the posterior's width, so its slope is taken over a whole unit.
         slopes = xp.where(bent, self.points(position + 0.5) - self.points(position - 0.5), 1)
         plain = covariance if self.shear.places else mode.covariance * xp.outer(slopes, slopes)
         return centre, xp.where(self.ratios, 1.3 * covariance, 1.1 * plain)

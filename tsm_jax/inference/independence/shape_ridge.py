@@ -2,8 +2,8 @@
 
 The data fix a law over the range of times that they cover. As the shape changes, the intercept and sigma therefore
 move along a curve that keeps two quantiles in that range still. A *sheared* position has in their place the intercept
-and sigma that give those two quantiles under the mode's shape. Any table gives a valid chart; a good one, a round
-posterior.
+and sigma that give those two quantiles under the mode's shape. Any table gives a valid reparameterisation; a good
+one, a round posterior.
 """
 
 from typing import Any, NamedTuple

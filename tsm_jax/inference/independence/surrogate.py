@@ -1,4 +1,4 @@
-"""Sift many cheap proposals down to a few that are worth the cost of the likelihood.
+"""A cubic surrogate of the posterior, which picks from many cheap proposals a few that are worth the likelihood's cost.
 
 The densities met during warm-up are fitted by a cubic. A proposal is then kept with a chance that follows the cubic's
 guess at its importance weight. That chance multiplies the proposal's density, so the chain stays exact however
@@ -26,19 +26,19 @@ _POINTS_PER_TERM = 2.2
 _MAX_TERMS = 1000
 
 
-class Sieve(NamedTuple):
-    """In the coordinates of the chart."""
+class Surrogate(NamedTuple):
+    """In the coordinates of the `Reparameterisation`."""
 
-    sieve_centre: Any
-    sieve_whitening: Any
+    surrogate_centre: Any
+    surrogate_whitening: Any
     """(free, free)."""
-    sieve_cubic: Any
+    surrogate_cubic: Any
     """(1 + free,) * 3: the coefficients of the products of three `_features`. All zero until it is fitted."""
-    sieve_radial: Any
+    surrogate_radial: Any
     """The coefficient of the squared radius."""
 
     @classmethod
-    def open(cls, size: int) -> "Sieve":
+    def open(cls, size: int) -> "Surrogate":
         return cls(np.zeros(size), np.eye(size), np.zeros((size + 1,) * 3), np.array(0.0))
 
 
@@ -48,21 +48,21 @@ def _features(whitened: Any) -> tuple[Any, Any]:
     return whitened / (1 + squares / (_RADIUS**2 + 2 * whitened.shape[1])) ** 0.5, squares[:, 0]
 
 
-def _log_density(sieve: Sieve, points: Array) -> Array:
-    inside, squares = _features((points - sieve.sieve_centre) @ sieve.sieve_whitening.T)
+def _log_density(surrogate: Surrogate, points: Array) -> Array:
+    inside, squares = _features((points - surrogate.surrogate_centre) @ surrogate.surrogate_whitening.T)
     ones = jnp.hstack([jnp.ones_like(inside[:, :1]), inside])
-    cubic = jnp.einsum("ijk,ni,nj,nk->n", sieve.sieve_cubic, ones, ones, ones)
-    return cubic + sieve.sieve_radial * jnp.log1p(squares / (_RADIUS**2 + 2 * points.shape[1]))
+    cubic = jnp.einsum("ijk,ni,nj,nk->n", surrogate.surrogate_cubic, ones, ones, ones)
+    return cubic + surrogate.surrogate_radial * jnp.log1p(squares / (_RADIUS**2 + 2 * points.shape[1]))
 
 
-def log_chances(sieve: Sieve, points: Array, log_q: Array, pilot: tuple[Array, Array]) -> Array:
+def log_chances(surrogate: Surrogate, points: Array, log_q: Array, pilot: tuple[Array, Array]) -> Array:
     """Of keeping each point. `pilot` is a fixed sample of points and densities, on which the level is set."""
 
     def chances(log_weights: Array, level: Array) -> Array:
         return _FLOOR + (1 - _FLOOR) * jnp.exp(jnp.minimum(log_weights - level, 0))
 
     def guessed(points: Array, log_q: Array) -> Array:
-        return jnp.where(jnp.any(sieve.sieve_cubic != 0), _log_density(sieve, points) - log_q, 0)
+        return jnp.where(jnp.any(surrogate.surrogate_cubic != 0), _log_density(surrogate, points) - log_q, 0)
 
     of_pilot = guessed(*pilot)
 
@@ -81,14 +81,14 @@ def _terms(size: int, most: int) -> np.ndarray:
     return np.array(list(combinations_with_replacement(range(size + 1), 3))[:most])
 
 
-def fit(points: Any, log_densities: Any, weights: Any, first: list[int]) -> Sieve:
+def fit(points: Any, log_densities: Any, weights: Any, first: list[int]) -> Surrogate:
     """To points (draws, free) whose importance weights sum to one. Cubic terms go first to the places in `first`."""
     xp, size = namespace(points), points.shape[1]
     finite = xp.isfinite(log_densities)
     most = finite.sum() / _POINTS_PER_TERM
     can_fit = (most >= (size + 1) * (size + 2) // 2) & (1 / xp.sum(weights**2) >= 3 * size)
     if xp is np and not can_fit:
-        return Sieve.open(size)
+        return Surrogate.open(size)
     order = np.array([*first, *(place for place in range(size) if place not in first)])
     centre, covariance = weights @ points, xp.atleast_2d(xp.cov(points[:, order].T, aweights=weights))
     whitening = xp.linalg.inv(cholesky(covariance))[:, np.argsort(order)]
@@ -104,5 +104,5 @@ def fit(points: Any, log_densities: Any, weights: Any, first: list[int]) -> Siev
     trusted = xp.where(finite[:, None], trust[:, None] * basis, 0)
     solution = xp.linalg.solve(trusted.T @ trusted + 1e-3 * np.eye(basis.shape[1]), trusted.T @ (trust * -drop))
     dense = put(xp.zeros((size + 1,) * 3), tuple(terms.T), solution[:-1])
-    fitted = Sieve(centre, whitening, dense, xp.asarray(solution[-1]))
-    return either(can_fit & xp.isfinite(solution).all(), fitted, Sieve.open(size))
+    fitted = Surrogate(centre, whitening, dense, xp.asarray(solution[-1]))
+    return either(can_fit & xp.isfinite(solution).all(), fitted, Surrogate.open(size))

@@ -23,7 +23,7 @@ _FEW_TILES = 24
 _NEGLIGIBLE = 0.02
 
 
-class Rival(NamedTuple):
+class SecondMode(NamedTuple):
     """A second peak. Plain data, so that it can be saved."""
 
     parameters: list[float]
@@ -101,16 +101,16 @@ def missed_shares(modes: list[Mode], positions: Any) -> Any:
     xp, shares = namespace(modes, positions), softmax(log_masses(modes))
     reach = np.sqrt(special.chdtri(positions.shape[1], 0.01))
     held = xp.stack([xp.mean(_distances(mode, positions) < reach) for mode in modes])
-    are_rivals = xp.sum(shares > 0) > 1
-    return xp.where(are_rivals & (shares > _NEGLIGIBLE) & (held < shares / 5), shares, 0)
+    is_multimodal = xp.sum(shares > 0) > 1
+    return xp.where(is_multimodal & (shares > _NEGLIGIBLE) & (held < shares / 5), shares, 0)
 
 
-def missed(target: Target, modes: list[Mode], parameters: np.ndarray) -> Rival | None:
+def missed(target: Target, modes: list[Mode], parameters: np.ndarray) -> SecondMode | None:
     """The heaviest mode that these draws miss."""
     if len(modes) < 2:
         return None
     positions = np.asarray(jax.vmap(target.position)(jnp.concatenate(parameters)))
     for mode, share in zip(modes, missed_shares(modes, positions), strict=True):
         if share:
-            return Rival(np.asarray(target.full(mode.position), float).tolist(), float(share))
+            return SecondMode(np.asarray(target.full(mode.position), float).tolist(), float(share))
     return None

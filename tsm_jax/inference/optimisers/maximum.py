@@ -17,9 +17,9 @@ from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.errors import DataError
 from tsm_jax.inference.modes.mode import Mode, curvatures
-from tsm_jax.inference.modes.multimodality import Rival, ascend_all, find_modes
+from tsm_jax.inference.modes.multimodality import SecondMode, ascend_all, find_modes
 from tsm_jax.inference.optimisers.interface import Ascent, Optimiser
-from tsm_jax.inference.optimisers.verdicts import VERDICTS, Judgement, are_rivals, best_of, judge
+from tsm_jax.inference.optimisers.verdicts import VERDICTS, Judgement, are_second_modes, best_of, judge
 from tsm_jax.inference.runtime.devices import random_key, spread
 from tsm_jax.inference.samplers.interface import cholesky
 
@@ -52,7 +52,7 @@ class Maximum(NamedTuple):
     """One of `VERDICTS`."""
     culprits: list[int]
     """The entries of the position that the verdict is about."""
-    rival: Rival | None = None
+    second_mode: SecondMode | None = None
     """Another maximum that is nearly as high."""
     design_parameters: float | None = None
     """Under a sampling design: what stands for the number of parameters in the AIC; NaN unless converged."""
@@ -72,9 +72,9 @@ def _values(target: Target, positions: np.ndarray) -> list[Array]:
     return spread(_value, [(target, position) for position in positions], brief=True)
 
 
-def _rival(target: Target, ends: Ascent, best: Ascent, covariance: np.ndarray) -> Rival | None:
-    for i in np.flatnonzero(are_rivals(target.layout, ends, best, covariance)):
-        return Rival(np.asarray(target.full(ends.position[i]), float).tolist(), float(best.value - ends.value[i]))
+def _second_mode(target: Target, ends: Ascent, best: Ascent, covariance: np.ndarray) -> SecondMode | None:
+    for i in np.flatnonzero(are_second_modes(target.layout, ends, best, covariance)):
+        return SecondMode(np.asarray(target.full(ends.position[i]), float).tolist(), float(best.value - ends.value[i]))
     return None
 
 
@@ -104,7 +104,7 @@ def _climb(targets: Sequence[Target], starts: list[Any], factors: list[Any], met
         found = Maximum.of(best, judge(target, best, local.information, finer_values), rung)
         if found.verdict == "imprecise" and rung + 2 < len(RULES):
             (found,) = _climb([target], [best.position[None]], [factor], method, rung + 1)
-        results.append(found._replace(rival=_rival(target, ends, best, found.covariance)))
+        results.append(found._replace(second_mode=_second_mode(target, ends, best, found.covariance)))
     return results
 
 
@@ -142,7 +142,7 @@ def maximise(targets: Sequence[Target], seeds: Sequence[tuple[int, ...]], method
 class Summit(NamedTuple):
     best: Ascent
     judgement: Judgement
-    has_rival: Any
+    has_second_mode: Any
 
 
 def in_one_program(method: str, rung: int, target: Target, scattered: Array) -> Summit:
@@ -155,4 +155,4 @@ def in_one_program(method: str, rung: int, target: Target, scattered: Array) -> 
     information = curvature.at(target, best.position, with_prior=False).information
     finer_values = partial(jax.lax.map, partial(_value, replace(target, rule=RULES[rung + 1])))
     judgement = judge(target, best, information, finer_values)
-    return Summit(best, judgement, are_rivals(target.layout, ends, best, judgement.covariance).any())
+    return Summit(best, judgement, are_second_modes(target.layout, ends, best, judgement.covariance).any())

@@ -104,7 +104,7 @@ def judge(target: Target, best: Ascent, information: Any, finer_values: Callable
     return Judgement(verdict, masks[first] & is_finite, xp.where(verdict == 0, covariance, np.nan), loglik)
 
 
-def are_rivals(layout: Layout, ends: Ascent, best: Ascent, covariance: Any) -> Any:
+def are_second_modes(layout: Layout, ends: Ascent, best: Ascent, covariance: Any) -> Any:
     """Which ends are other peaks, nearly as high. Only the wider models are searched for one."""
     xp, steps = namespace(ends), ends.position - best.position
     is_searched = xp.isfinite(covariance).all() & any(isinstance(part, Share) for part in layout.parts)

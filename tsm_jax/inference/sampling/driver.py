@@ -3,7 +3,7 @@
 It advances a list of runs in step, so the chains of many data sets share the devices. A single
 fit is a list of one. A run's random numbers and decisions depend on that run alone.
 
-Two short cuts are checked on the draws, and give way if they fail: a cheap quadrature rule, and a stand-in cohort.
+Two short cuts are checked on the draws, and give way if they fail: a cheap quadrature rule, and a coreset cohort.
 """
 
 from collections.abc import Callable, Sequence
@@ -112,7 +112,7 @@ def _stand_in_holds(run: Run, goal: Goal) -> bool:
         return True
     error = coreset.error(run.target, run.attempt.stand_in, run.draws())
     if holds := error <= goal.rule_tolerance:
-        run.note_stand_in_error(error)
+        run.note_coreset_error(error)
     else:
         run.drop_stand_in()
     return holds
@@ -196,7 +196,7 @@ def _check_rules(unchecked: list[tuple[Run, Draws]], goal: Goal) -> None:
         if run.attempt.stand_in is not None and not error <= goal.rule_tolerance:
             if not _stand_in_holds(run, goal):
                 continue
-            # A finer rule cannot mend the stand-in's share.
+            # A finer rule cannot mend the coreset's share.
             error = float(np.std(misses - coreset.misses(run.target, run.attempt.stand_in, fulls)))
         run.note_rule_error(error)
         if not error <= goal.rule_tolerance and (finer := quadrature_error.next_rule(run.target)):
@@ -229,7 +229,9 @@ def _check(run: Run, goal: Goal) -> None:
     growth = np.clip(goal.min_ess / max(ess, 1), 1.12, 3)
     run.plan_check(int(run.length * growth), ess)
     if capped or goal.met(mixing) or (doubt and not run.may_fall_back):
-        run.finish(multimodality.missed(run.target, run.modes, run.draws()["parameters"]) if run.modes else run.rival)
+        run.finish(
+            multimodality.missed(run.target, run.modes, run.draws()["parameters"]) if run.modes else run.second_mode
+        )
 
 
 def _retune(run: Run) -> bool:

@@ -32,7 +32,7 @@ class Flag(IntFlag):
     """The ESS or the R-hat falls short."""
     RULE = auto()
     """The quadrature, or float32, is too rough."""
-    RIVAL = auto()
+    SECOND_MODE = auto()
     """The draws miss a second mode."""
     DIVERGED = auto()
 
@@ -163,7 +163,7 @@ def sample(sampler: Sampler, goal: Goal, draws: int, key: Array, target: Target,
         Flag.WEIGHTS: ~is_trusted,
         Flag.MIXING: ~goal.met_by_each(mixing).all(),
         Flag.RULE: ~(rule_error <= goal.rule_tolerance),
-        Flag.RIVAL: missed.any(),
+        Flag.SECOND_MODE: missed.any(),
         Flag.DIVERGED: drawing.diverged,
     }
     code = sum(flag.value * is_raised for flag, is_raised in raised.items())

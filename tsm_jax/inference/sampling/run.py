@@ -11,7 +11,7 @@ from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.diagnostics.convergence import Mixing
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.modes.multimodality import Rival
+from tsm_jax.inference.modes.multimodality import SecondMode
 from tsm_jax.inference.runtime.devices import random_key
 from tsm_jax.inference.samplers.interface import Draws, Sampler, State
 from tsm_jax.inference.sampling.catalogue import get_sampler
@@ -57,10 +57,10 @@ class Chains:
     rule_error: float
     """The spread of the quadrature error in the log-likelihood; infinite if it was never checked."""
     notes: list[str]
-    rival: Rival | None = None
+    second_mode: SecondMode | None = None
     """A mode that the draws miss."""
-    stand_in_error: float = 0.0
-    """The same as `rule_error`, for any stand-in that was sampled in the cohort's place."""
+    coreset_error: float = 0.0
+    """The same as `rule_error`, for any coreset that was sampled in the cohort's place."""
 
 
 class Stage(Enum):
@@ -80,7 +80,7 @@ class Attempt:
     """Those of the present stage: warm-up's, or the kept draws."""
     stand_in: Target | None = None
     """What the chains sample, if not the run's own target."""
-    stand_in_error: float = 0.0
+    coreset_error: float = 0.0
     rule_error: float = math.inf
     rule_checked: bool = False
     next_check: int = 0
@@ -95,13 +95,13 @@ class Run:
     seed: tuple[int, ...]
     sampler: str
     people: People | None = None
-    """None if no stand-in may be used."""
+    """None if no coreset may be used."""
     failed_on: Draws | None = None
-    """The draws on which a stand-in failed its check."""
+    """The draws on which a coreset failed its check."""
     attempt: Attempt = field(default_factory=Attempt)
     modes: list[Mode] = field(default_factory=list)
     """The heaviest first."""
-    rival: Rival | None = None
+    second_mode: SecondMode | None = None
     steps: int = 0
     """Chunks run so far, in all attempts. It numbers the random keys."""
     retunes: int = 0
@@ -114,11 +114,11 @@ class Run:
     """Whether it is one of so many that the time to compile does not count."""
 
     def take_up(self, chains: Chains, goal: Goal) -> None:
-        """A stricter goal may need the rule to be checked again, or a closer stand-in."""
-        self.steps, self.notes, self.rival = chains.steps, list(chains.notes), chains.rival
-        if chains.stand_in_error <= goal.rule_tolerance:
+        """A stricter goal may need the rule to be checked again, or a closer coreset."""
+        self.steps, self.notes, self.second_mode = chains.steps, list(chains.notes), chains.second_mode
+        if chains.coreset_error <= goal.rule_tolerance:
             self.target = self.kernel.trim(replace(self.target, offset=np.array(chains.offset)))
-            errors = chains.stand_in_error, chains.rule_error, chains.rule_error <= goal.rule_tolerance
+            errors = chains.coreset_error, chains.rule_error, chains.rule_error <= goal.rule_tolerance
             self.attempt = Attempt(Stage.DRAW, list(chains.states), [chains.draws], None, *errors)
 
     @property
@@ -157,7 +157,7 @@ class Run:
     def chains(self) -> Chains:
         attempt, offset = self.attempt, float(self.target.offset)
         made = self.sampler, self.draws(), attempt.states, self.steps, offset
-        return Chains(*made, attempt.rule_error, self.notes, self.rival, attempt.stand_in_error)
+        return Chains(*made, attempt.rule_error, self.notes, self.second_mode, attempt.coreset_error)
 
     def centre_on(self, modes: list[Mode]) -> None:
         self.modes, self.target = modes, replace(self.target, offset=np.array(self.target.offset + modes[0].value))
@@ -171,8 +171,8 @@ class Run:
         """Where none was found, no other is looked for."""
         self.attempt.stand_in, self.people = stand_in, None if stand_in is None else self.people
 
-    def note_stand_in_error(self, error: float) -> None:
-        self.attempt.stand_in_error = max(self.attempt.stand_in_error, error)
+    def note_coreset_error(self, error: float) -> None:
+        self.attempt.coreset_error = max(self.attempt.coreset_error, error)
 
     def drop_stand_in(self) -> None:
         """Start again: the first time with one that is learnt from these draws, and then with everyone."""
@@ -192,8 +192,8 @@ class Run:
     def plan_check(self, at_length: int, ess: float) -> None:
         self.attempt = replace(self.attempt, next_check=at_length, ess_per_draw=ess / self.length)
 
-    def finish(self, rival: Rival | None) -> None:
-        self.rival = rival
+    def finish(self, second_mode: SecondMode | None) -> None:
+        self.second_mode = second_mode
         self.attempt.stage = Stage.FINISHED
 
     def retune(self, states: list[State], chunks: list[Draws]) -> None:

@@ -24,7 +24,7 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.samplers.interface import Draws, cholesky
 
 _WORTHWHILE = 2.5e6
-"""Integrals that sampling would take. Compiling the search for a stand-in, and running it, costs about as much."""
+"""Integrals that sampling would take. Compiling the search for a coreset, and running it, costs about as much."""
 _WORTHWHILE_IN_A_STUDY = 6e5
 """The same where many fits share the compiled programs."""
 _FEW_PEOPLE, _MAX_PARAMETERS = 400, 30
@@ -190,7 +190,7 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
 
 
 def find(target: Target, people: People, examples: np.ndarray, tolerance: float) -> Target | None:
-    """A stand-in that is right on held-out `examples`, which are full vectors; or None."""
+    """A coreset that is right on held-out `examples`, which are full vectors; or None."""
     wanted = tolerance / 3  # the margin is for the check on the real draws
     for pool, values, totals in _lessons(target, people, target.to_working(examples)):
         if (finite := np.isfinite(totals + values.sum(axis=1))).mean() < 0.9:

@@ -14,7 +14,7 @@ from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, warn
-from tsm_jax.inference.modes.multimodality import Rival
+from tsm_jax.inference.modes.multimodality import SecondMode
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Chains, Goal
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "tsm_jax fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LONG_GAP = 8
 
 
@@ -111,13 +111,13 @@ def _pack_result(result: Result, shareable: bool) -> tuple[dict[str, Any], Array
     return {"kind": "bayes", "goal": asdict(result.goal), "chains": record}, arrays
 
 
-def _with_rival(record: dict[str, Any]) -> dict[str, Any]:
-    return record | {"rival": record.get("rival") and Rival(*record["rival"])}
+def _with_second_mode(record: dict[str, Any]) -> dict[str, Any]:
+    return record | {"second_mode": record.get("second_mode") and SecondMode(*record["second_mode"])}
 
 
 def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Sample | Optimum:
     if record["kind"] == "ml":
-        maximum = Maximum(arrays["position"], arrays["covariance"], **_with_rival(record["maximum"]))
+        maximum = Maximum(arrays["position"], arrays["covariance"], **_with_second_mode(record["maximum"]))
         return Optimum(basis, record["method"], maximum, record["people"])
     draws, stacked = (
         {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
@@ -127,7 +127,9 @@ def _unpack_result(basis: Basis, record: dict[str, Any], arrays: Arrays) -> Samp
         {name: np.asarray(values[i]) for name, values in stacked.items()}
         for i in range(len(stacked.get("position", ())))
     ]
-    return Sample(basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **_with_rival(record["chains"])))
+    return Sample(
+        basis, Goal(**record["goal"]), Chains(draws=draws, states=states, **_with_second_mode(record["chains"]))
+    )
 
 
 def posterior(structure: Structure, parameters: np.ndarray) -> dict[str, Variable]:
@@ -203,7 +205,7 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _states_from_version_1(arrays: Arrays) -> Arrays:
-    """Its independence sampler had only the plain chart."""
+    """Its independence sampler had only the centred form."""
     if "state_knots" not in arrays:
         return arrays
     positions = arrays["state_position"]
@@ -223,6 +225,15 @@ def _from_version_2(record: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     return record | {"structure": structure | {"recipe": recipe}, "data": data}
 
 
+def _from_version_3(record: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """It had other names for a second mode, the coreset and the surrogate, and always took short cuts."""
+    names, kind = {"rival": "second_mode", "stand_in_error": "coreset_error"}, record["result"]["kind"]
+    holder = "maximum" if kind == "ml" else "chains"
+    found = {names.get(name, name): value for name, value in record["result"][holder].items()}
+    renamed = {name.replace("state_sieve_", "state_surrogate_"): values for name, values in arrays.items()}
+    return record | {"result": record["result"] | {holder: found}, "shortcuts": True}, renamed
+
+
 def _restore(dataset: "xr.Dataset", name: str) -> Stored:
     attributes = dataset.attrs
     if attributes.get("format") != FORMAT:
@@ -240,6 +251,8 @@ def _restore(dataset: "xr.Dataset", name: str) -> Stored:
         record, arrays = _from_version_1(record), _states_from_version_1(arrays)
     if attributes["format_version"] <= 2:
         record = _from_version_2(record, arrays)
+    if attributes["format_version"] <= 3:
+        record, arrays = _from_version_3(record, arrays)
     structure = _unpack_structure(record["structure"])
     data = (
         None if record["data"] is None else stored_people.unpack(record["data"], arrays, structure, record["remarks"])

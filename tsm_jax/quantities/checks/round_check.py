@@ -214,7 +214,7 @@ def is_telling(data: Data) -> bool:
 
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
-    """The columns of `goodness.check`, with numbers of people in place of shares."""
+    """The columns of `progression_check.check`, with numbers of people in place of shares."""
     if not has_histories(result.data):
         raise DataError(
             "This check needs every test, and the fit was made from one row per person. Read the visits with "

@@ -175,7 +175,7 @@ def best_schedule(
             f"{count} visits at least {min_gap:g} apart do not fit into {length:g}. Lower visits or min_gap."
         )
     even = plans.plan_of(structure, even_visits(structure, count, horizon, period), None, period)
-    average = schedules.stand_in(result, [even], at)
+    average = schedules.average_for(result, [even], at)
     if count == 1 or least.sum() > 1 - 1e-9:
         return even.visits
     if not period.is_papers(structure):

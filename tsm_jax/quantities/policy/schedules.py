@@ -108,7 +108,7 @@ def _like(model: Model, plan: Plan) -> list[Any]:
 
 
 @devices.single_threaded_blas()
-def stand_in(result: Result, plans: list[Plan], at: requests.At) -> Average:
+def average_for(result: Result, plans: list[Plan], at: requests.At) -> Average:
     """For the people of `at`, with their tests."""
     group = requests.tested_group(result.structure, result.basis.data, at)
     risks = replace(result.risks, tested=True).for_work(heavy=group.size > 1)
@@ -118,7 +118,7 @@ def stand_in(result: Result, plans: list[Plan], at: requests.At) -> Average:
 @devices.single_threaded_blas()
 def table(result: Result, plans: list[Plan], at: requests.At, by_round: bool, level: float) -> pd.DataFrame:
     """Of the first plan, less any second. Nobody gains lead time from a plan with no visits."""
-    names, average = shown(result.structure.model, plans), stand_in(result, plans, at)
+    names, average = shown(result.structure.model, plans), average_for(result, plans, at)
     each = [tallied(average, plan, by_round) for plan in plans]
     own, *rivals = (np.stack([outcomes[name] for name in names], axis=-1) for outcomes in each)
     if not by_round:

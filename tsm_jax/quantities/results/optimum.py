@@ -46,7 +46,7 @@ class Optimum(Result):
 
     def notes(self) -> list[str]:
         if self.converged:
-            return self._of_rival()
+            return self._of_second_mode()
         if self.maximum.verdict == "boundary":
             return [self._of_boundary()]
         culprits = self.maximum.culprits
@@ -62,13 +62,13 @@ class Optimum(Result):
             "Fix the part there for the other estimates, or use the Bayesian fit for an interval."
         )
 
-    def _of_rival(self) -> list[str]:
-        if (rival := self.maximum.rival) is None:
+    def _of_second_mode(self) -> list[str]:
+        if (second_mode := self.maximum.second_mode) is None:
             return []
         own = self.summary()
-        where = self.differences(own["estimate"].to_numpy(), rival.parameters, own["se"].to_numpy())
+        where = self.differences(own["estimate"].to_numpy(), second_mode.parameters, own["se"].to_numpy())
         return [
-            f"The likelihood has a second maximum, only {rival.weight:.2g} lower in its logarithm ({where}). The "
+            f"The likelihood has a second maximum, only {second_mode.weight:.2g} lower in its logarithm ({where}). The "
             "intervals leave it out. Rule one out with what you know, by fixing a part."
         ]
 

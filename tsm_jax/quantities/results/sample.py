@@ -87,7 +87,7 @@ class Sample(Result):
 
     @property
     def converged(self) -> bool:
-        return self.goal.met(self.mixing) and self._rule_holds and self.chains.rival is None
+        return self.goal.met(self.mixing) and self._rule_holds and self.chains.second_mode is None
 
     @property
     def divergences(self) -> int:
@@ -115,11 +115,11 @@ class Sample(Result):
                 f"(wanted {goal.max_rhat:g}), in {listing(slow['transition'] + ' ' + slow['term'], 4)}. Do not rely "
                 "on these results. Continue with fit.resume(), raise max_draws, or simplify the model."
             )
-        if rival := self.chains.rival:
+        if missed := self.chains.second_mode:
             pooled = np.concatenate(self.values)
             notes.append(
-                f"Not converged: the draws miss a second mode, which may hold {rival.weight:.0%} of the posterior "
-                f"({self.differences(np.median(pooled, axis=0), rival.parameters, pooled.std(axis=0))}). The data "
+                f"Not converged: the draws miss a second mode, which may hold {missed.weight:.0%} of the posterior "
+                f"({self.differences(np.median(pooled, axis=0), missed.parameters, pooled.std(axis=0))}). The data "
                 "allow two explanations. Rule one out with what you know, as in Probability(mean=, sd=), or fix a part."
             )
         if self.divergences:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from tsm_jax.core.integrals import common_cause
-from tsm_jax.core.integrals.lead_time import ahead
+from tsm_jax.core.integrals.lead_time import prognosis
 from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.laws import Time
 from tsm_jax.inference.runtime import devices
@@ -68,7 +68,7 @@ def _tail_kernel(latent_nodes: int, quick: bool) -> Callable[..., Array]:
 
 
 def _futures(hazards: Array, onset: Time, progression: Time, left: Array, span: Array, mean: Array) -> Array:
-    return jnp.stack(ahead(onset, progression, left, hazards, span, mean), axis=-1)
+    return jnp.stack(prognosis(onset, progression, left, hazards, span, mean), axis=-1)
 
 
 def _in_units_of(width: Any, *times: Time) -> list[Time]:
@@ -91,7 +91,7 @@ def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.nd
 
 
 def futures(onset: Time, progression: Time, left: Any, width: Any, hazards: Any, span: float, mean: Any) -> np.ndarray:
-    """The fields of `Ahead`, on a new first axis."""
+    """The fields of `Prognosis`, on a new first axis."""
     arguments = *_in_units_of(width, onset, progression), left / width, span / width, np.minimum(mean / width, 1e30)
     values = _blockwise(_futures, arguments, hazards, True, 1024, (3,))
     values[..., -1] *= width

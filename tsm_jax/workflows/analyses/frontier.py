@@ -54,7 +54,7 @@ class Frontier:
 
 
 def _outcomes(result: Result, plan: plans.Plan, at: requests.At, with_prevented: bool) -> dict[str, float]:
-    average = schedules.stand_in(result, [plan], at)
+    average = schedules.average_for(result, [plan], at)
     values = schedules.tallied(average, plan)
 
     def band(name: str, prefix: str) -> dict[str, float]:

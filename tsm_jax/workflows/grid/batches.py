@@ -135,10 +135,10 @@ class Batches:
         ]
 
         def outcome(replicate: Packed, table: dict[str, Any]) -> list[Row] | Flagged:
-            (structure, data, _, _), (best, judgement, has_rival) = replicate, table["summit"]
+            (structure, data, _, _), (best, judgement, has_second_mode) = replicate, table["summit"]
             found = maximum.Maximum.of(best, judgement, maximum.FIRST_RUNG)
-            if has_rival or found.verdict == "imprecise":
-                return Flagged("rival" if has_rival else "rule")
+            if has_second_mode or found.verdict == "imprecise":
+                return Flagged("second_mode" if has_second_mode else "rule")
             basis = Basis(structure, data, LADDER[found.rung], self._precision, plan.seed, {})
             fit = Optimum(basis, method, found, int(informative(structure.model, data).sum()))
             own = rows.parameter_rows(structure, method, fit.notes(), fit.numbers(rows.TAILS))

@@ -49,7 +49,7 @@ def _by_driver(plan: Plan, estimator: str, bound: list[tuple[Structure, Data]], 
 
 
 def _takes_programs(plan: Plan, cell: Cell, model: Model, estimator: str) -> bool:
-    """On a CPU they pay only for small, plain posteriors. The driver has stand-ins, and compiles in half the time."""
+    """On a CPU they pay only for small, plain posteriors. The driver has coresets, and compiles in half the time."""
     is_plain = not (extensions(model) or model.loadings or plan.scenarios[cell.scenario].has_histories)
     return not devices.on_cpu() or (estimator == "auto" and is_plain and cell.n <= _FEW_PEOPLE)
 

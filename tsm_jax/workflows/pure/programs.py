@@ -66,10 +66,10 @@ def _objective(target: Target, position: Array) -> Array:
 def maximise(method: str, rung: int, cohort: Cohort, model: Target, to_user: Affine, loadings: Any) -> Best:
     target = cohort.placed_in(model, loadings)
     held, scattered = stop_gradient(target), maximum.scatter((0,), _STARTS, len(model.layout.free))
-    best, judgement, has_rival = maximum.in_one_program(method, rung, held, jnp.asarray(scattered))
+    best, judgement, has_second_mode = maximum.in_one_program(method, rung, held, jnp.asarray(scattered))
 
     moving = replace(held, likelihood=target.likelihood, rule=maximum.RULES[rung])
     position = as_maximum(_objective, moving, best.position)
     loglik = judgement.loglik + change_in(lambda inputs: _objective(*inputs), (moving, position), judgement.loglik)
-    code = jnp.where(has_rival, len(VERDICTS), judgement.verdict)
+    code = jnp.where(has_second_mode, len(VERDICTS), judgement.verdict)
     return Best(model.layout.by_site(to_user(held.full(position))), loglik, code)
