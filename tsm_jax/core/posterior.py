@@ -49,6 +49,8 @@ class Target:
     """Rows per block of quadrature, when many positions are evaluated at once."""
     batch: int = field(metadata={"static": True})
     """How many positions that is, at most."""
+    shortcuts: bool = field(default=True, metadata={"static": True})
+    """Whether a fit may take any."""
 
     def trimmed(self) -> "Target":
         return replace(self, likelihood=self.likelihood.each(Rows.trimmed))

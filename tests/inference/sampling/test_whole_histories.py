@@ -13,7 +13,7 @@ from tests.histories import P, as_visits, fitted_programme, programme, read, tru
 from tests.support import data_path, draws_of, reference
 from tsm_jax.core.integrals.quadrature import QUICK
 from tsm_jax.inference.diagnostics import convergence
-from tsm_jax.inference.independence import surrogate
+from tsm_jax.inference.shortcuts import surrogate
 
 slow = pytest.mark.slow
 MARKOV = tsm.AFT("exponential"), tsm.AFT("exponential")

@@ -13,7 +13,7 @@ from tsm_jax.inference.diagnostics import quadrature_error
 from tsm_jax.inference.modes import multimodality
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Run
-from tsm_jax.inference.shortcuts import coreset
+from tsm_jax.inference.shortcuts import coreset, coreset_error, subsample
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.packing.targets import make_run, make_target
@@ -70,11 +70,11 @@ def test_one_that_fails_its_check_is_learnt_again_and_then_gives_way_to_everyone
 def test_one_that_has_no_early_check_gives_way_too(monkeypatch, noticed):
     find = coreset.find
     monkeypatch.setattr(coreset, "find", lambda *arguments: reweighted(find(*arguments), 2))
-    monkeypatch.setattr(coreset, "_FAILING_SHARE", 0)
+    monkeypatch.setattr(coreset_error, "_FAILING_SHARE", 0)
     if not noticed:
         monkeypatch.setattr(quadrature_error, "misses", lambda targets, _: [(None, np.zeros(16))] * len(targets))
-    lengths, drop = [], Run.drop_stand_in
-    monkeypatch.setattr(Run, "drop_stand_in", lambda run: (lengths.append(run.length), drop(run)))
+    lengths, drop = [], Run.drop_coreset
+    monkeypatch.setattr(Run, "drop_coreset", lambda run: (lengths.append(run.length), drop(run)))
     fit = weibull()
     assert len(lengths) == 2 and (max(lengths) < 128) == noticed
     assert fit.converged and fit._result.chains.coreset_error == 0
@@ -96,17 +96,17 @@ def test_dithering_takes_the_shared_rounding_out_of_a_float32_total(x64, monkeyp
     stated = tsm.Model(tsm.AFT("weibull"), None, test_sensitivity=tsm.Probability(), prevalent=tsm.Probability())
     target = make_target(*bind(stated, tsm.read(visits)))
     draws = target.to_working(target.guess) + 0.01 * np.random.default_rng(0).normal(size=(64, target.layout.size))
-    exact = coreset._totals(replace(target, rule=target.rule._replace(single=False)), draws)
-    dithered = coreset._totals(target, draws)
+    exact = coreset.total_log_likelihoods(replace(target, rule=target.rule._replace(single=False)), draws)
+    dithered = coreset.total_log_likelihoods(target, draws)
     monkeypatch.setattr(coreset, "_DITHER", 0)
-    assert np.std(dithered - exact) < np.std(coreset._totals(target, draws) - exact) / 2
+    assert np.std(dithered - exact) < np.std(coreset.total_log_likelihoods(target, draws) - exact) / 2
 
 
 def test_its_error_at_extreme_draws_is_not_blamed_on_the_quadrature(monkeypatch):
     """The coreset is spoilt, and its own check is told to pass it."""
     find = coreset.find
     monkeypatch.setattr(coreset, "find", lambda *arguments: reweighted(find(*arguments), 1.05))
-    monkeypatch.setattr(coreset, "error", lambda *_: 0.001)
+    monkeypatch.setattr(coreset_error, "spread", lambda *_: 0.001)
     result = weibull()._result
     assert result.basis.rule == fitted("weibull")._result.basis.rule and result.chains.rule_error < 0.5 / 4000**0.5
 
@@ -128,11 +128,11 @@ def test_draws_of_too_rough_a_coreset_are_not_kept_for_a_stricter_goal():
 
 
 def test_a_misleading_sample_only_moves_the_start_of_the_search_for_the_mode(x64, monkeypatch):
-    monkeypatch.setattr(coreset, "_SLOW_TO_SEARCH", 0)
-    monkeypatch.setattr(coreset, "_SMALLEST_SAMPLE", 0)
-    monkeypatch.setattr(coreset, "_SAMPLE_PER_PARAMETER", 3)
+    monkeypatch.setattr(subsample, "_SLOW_TO_SEARCH", 0)
+    monkeypatch.setattr(subsample, "_SMALLEST_SAMPLE", 0)
+    monkeypatch.setattr(subsample, "_SAMPLE_PER_PARAMETER", 3)
     run = make_run(*bind(model("weibull"), tsm.read(frame("weibull"))), "independence", (0,))
-    sample = coreset.thinned(run.target, run.people)
+    sample = subsample.thinned(run.target, run.people)
     (exact,), (rough,) = multimodality.find_modes([run.target, sample])
     ((polished,),) = multimodality.find_modes([run.target], [sample])
     misses = [np.abs(each.position - exact.position) / np.sqrt(np.diag(exact.covariance)) for each in (rough, polished)]

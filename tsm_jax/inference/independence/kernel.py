@@ -24,14 +24,14 @@ from tsm_jax.core.posterior import Target, log_likelihoods
 from tsm_jax.inference.diagnostics.psis import UNRELIABLE_K, pareto_k
 from tsm_jax.inference.independence import conditional_laplace
 from tsm_jax.inference.independence import proposal as proposals
-from tsm_jax.inference.independence import surrogate as surrogates
 from tsm_jax.inference.independence.proposal import Proposal
 from tsm_jax.inference.independence.reparameterisation import Reparameterisation
 from tsm_jax.inference.independence.shape_ridge import Shear
-from tsm_jax.inference.independence.surrogate import Surrogate
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.samplers.interface import Chain, Draws, Programs, Sampler, State, first_states
+from tsm_jax.inference.shortcuts import surrogate as surrogates
+from tsm_jax.inference.shortcuts.surrogate import Surrogate
 
 _CHUNK = 128
 _MIN_EFFICIENCY = 0.05
@@ -50,15 +50,15 @@ def _coordinates(target: Target, state: State) -> Reparameterisation:
 
 def start(target: Target, mode: Mode, ratios: bool = False) -> State:
     """The scaled prior is stated in ratios, and a surrogate wants wide proposals, so both are always non-centred."""
-    has_surrogate = target.likelihood.is_costly or bool(target.layout.shapes)  # a shape bends the posterior
+    is_hard = target.likelihood.is_costly or bool(target.layout.shapes)  # a shape bends the posterior
     coordinates = Reparameterisation.of(target)._replace(shear=Shear.around(target, mode))
-    coordinates = coordinates.around(mode, ratios or has_surrogate or target.prior.scaled)
+    coordinates = coordinates.around(mode, ratios or is_hard or target.prior.scaled)
     centre, covariance = coordinates.laplace(mode)
     first = proposals.from_laplace(centre, covariance, coordinates.pivot, target.layout, coordinates.ratios)
     shared = {"ratios": coordinates.ratios, "origin": coordinates.origin, **first._asdict()}
     if coordinates.shear.places:
         shared["shear"] = coordinates.shear.tables
-    if has_surrogate and len(centre) <= surrogates.MAX_PARAMETERS:
+    if is_hard and target.shortcuts and len(centre) <= surrogates.MAX_PARAMETERS:
         shared |= Surrogate.open(len(centre))._asdict()
     return shared | {"log_weight": np.array(-np.inf), "log_density": np.array(-np.inf)}
 

@@ -2,27 +2,22 @@
 
 It advances a list of runs in step, so the chains of many data sets share the devices. A single
 fit is a list of one. A run's random numbers and decisions depend on that run alone.
-
-Two short cuts are checked on the draws, and give way if they fail: a cheap quadrature rule, and a coreset cohort.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from tsm_jax.core.arrays import stack
-from tsm_jax.core.posterior import Target
-from tsm_jax.inference import person_terms
-from tsm_jax.inference.diagnostics import convergence, quadrature_error
-from tsm_jax.inference.modes import mode, multimodality
+from tsm_jax.inference.diagnostics import convergence
+from tsm_jax.inference.modes import multimodality
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.runtime.devices import random_key
 from tsm_jax.inference.samplers.interface import Chain, Draws, State, first_states
+from tsm_jax.inference.sampling import accuracy
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Goal, Run, Stage
-from tsm_jax.inference.shortcuts import coreset
 
 AMPLE_DRAWS_PER_ESS = 50
 """A fast sampler that needs more draws than this for each effective one is stuck."""
@@ -35,7 +30,7 @@ def sample(runs: Sequence[Run], goal: Goal, progress: Callable[[], None] = lambd
     for run in runs:  # a continued run may need no more draws, or may fail a stricter goal's checks
         _check(run, goal)
         if run.stage is Stage.DRAW:
-            _condense(run, goal)
+            accuracy.prepare(run, goal)
     while active := [run for run in runs if run.stage is not Stage.FINISHED]:
         if starting := [run for run in active if run.stage is Stage.START]:
             _start(starting, goal)
@@ -46,105 +41,34 @@ def sample(runs: Sequence[Run], goal: Goal, progress: Callable[[], None] = lambd
             else:
                 _draw(run, states, chunk, goal)
                 drawn.append((run, chunk))
-        _check_rules([(run, chunk) for run, chunk in drawn if not run.attempt.rule_checked], goal)
+        accuracy.check_first_draws(drawn, goal)
         for run in active:
             _check(run, goal)
         progress()
-
-
-def _searched(run: Run) -> Target:
-    return replace(run.target, rule=run.target.likelihood.search_rule(run.target.rule))
-
-
-def _locate(runs: list[Run], goal: Goal) -> None:
-    """Find each run's modes, and the rule to start with. If the search's own rule turns out too rough, search again."""
-    searched, misled = list(map(_searched, runs)), []
-    thinned = [run.people and coreset.thinned(target, run.people) for run, target in zip(runs, searched, strict=True)]
-    for run, target, modes in zip(runs, searched, multimodality.find_modes(searched, thinned), strict=True):
-        if not np.isfinite(modes[0].value):
-            raise FloatingPointError(
-                "The posterior density is not finite at the starting values. Check the support of custom "
-                "priors, and any fixed sigma."
-            )
-        run.centre_on(modes)
-        if run.may_scout:
-            run.refine(
-                quadrature_error.scouted(np.random.default_rng(run.key()), run.target, modes[0], goal.rule_tolerance)
-            )
-        if target.rule.quick and not _searched(run).rule.quick:
-            misled.append(run)
-    if misled:
-        _locate(misled, goal)
 
 
 def _start(runs: list[Run], goal: Goal) -> None:
     """Disperse each run's chains around its mode, which is found the first time."""
     if lost := [run for run in runs if run.mode is None]:
         compile_ahead(lost[0], goal)
-        _locate(lost, goal)
+        accuracy.locate(lost, goal)
     for run in runs:
         assert run.mode is not None
         target = run.kernel.trim(run.target)
         shared = run.kernel.start(target, run.mode)
         run.begin(target, first_states(np.random.default_rng(run.key()), shared, run.mode, goal.chains))
-        _condense(run, goal)
-
-
-def _wants_stand_in(run: Run, goal: Goal) -> bool:
-    evaluations = run.kernel.evaluations(goal.min_ess)
-    return run.people is not None and coreset.is_worthwhile(run.target, run.people, evaluations, run.in_a_study)
-
-
-def _condense(run: Run, goal: Goal) -> None:
-    """Put a few weighted people in the cohort's place, if that pays and some are found."""
-    if run.people is None or not _wants_stand_in(run, goal):
-        return
-    rng = np.random.default_rng(run.key(goal.chains))
-    examples = None if run.mode is None else coreset.around(rng, run.target, run.mode)
-    if run.failed_on is not None or examples is None:
-        examples = coreset.among(rng, run.failed_on or run.draws(), examples)
-    run.use(coreset.find(run.target, run.people, examples, goal.rule_tolerance))
-
-
-def _stand_in_holds(run: Run, goal: Goal) -> bool:
-    """Whether its error on the draws is within the tolerance. If not, the run starts again."""
-    if run.attempt.stand_in is None:
-        return True
-    error = coreset.error(run.target, run.attempt.stand_in, run.draws())
-    if holds := error <= goal.rule_tolerance:
-        run.note_coreset_error(error)
-    else:
-        run.drop_stand_in()
-    return holds
-
-
-def _stand_in_may_go_on(run: Run, goal: Goal) -> bool:
-    """After the first draws. It is always checked at the end."""
-    few, evaluations = run.attempt.stand_in, run.kernel.evaluations(goal.min_ess)
-    if few is None or not coreset.is_worth_checking_early(run.target, few, evaluations):
-        return True
-    return _stand_in_holds(run, goal)
+        accuracy.prepare(run, goal)
 
 
 def compile_ahead(run: Run, goal: Goal) -> None:
     """Start on the programs of a new run, in the order in which it will need them."""
     if not devices.on_cpu():
         return
-    mode.compile_ahead(_searched(run))
-    _compile_step_ahead(run, goal)
-    if run.kernel.uses_quadrature:
-        quadrature_error.compile_ahead(run.target)
-
-
-def _compile_step_ahead(run: Run, goal: Goal) -> None:
-    kernel, layout, likelihood = run.kernel, run.target.layout, run.target.likelihood
-    target = kernel.trim(run.target)
-    if run.people is not None and _wants_stand_in(run, goal):
-        person_terms.compile_ahead(likelihood, layout, target.rule)
-        target = coreset.of_people(target, run.people, np.arange(1), np.ones(1))
-    anywhere = Mode(np.zeros(len(layout.free)), np.eye(len(layout.free)), 0)
-    state = {"position": anywhere.position, **kernel.start(target, anywhere)}
-    kernel.programs.compile_ahead(Chain(random_key(0), target, state, np.array(True)))
+    target, size = accuracy.compile_first(run, goal), len(run.target.layout.free)
+    anywhere = Mode(np.zeros(size), np.eye(size), 0)
+    state = {"position": anywhere.position, **run.kernel.start(target, anywhere)}
+    run.kernel.programs.compile_ahead(Chain(random_key(0), target, state, np.array(True)))
+    accuracy.compile_checks(run)
 
 
 def _step(runs: Sequence[Run]) -> list[tuple[Run, list[State], Draws]]:
@@ -187,22 +111,6 @@ def _draw(run: Run, states: list[State], chunk: Draws, goal: Goal) -> None:
     run.add(states, {name: values[:, kept] for name, values in chunk.items() if name not in run.kernel.transient})
 
 
-def _check_rules(unchecked: list[tuple[Run, Draws]], goal: Goal) -> None:
-    """Start again with a finer quadrature rule where the present one fails on these draws."""
-    unchecked = [(run, chunk) for run, chunk in unchecked if _stand_in_may_go_on(run, goal)]
-    runs, chunks = [run for run, _ in unchecked], [chunk for _, chunk in unchecked]
-    for run, (fulls, misses) in zip(runs, quadrature_error.misses([run.target for run in runs], chunks), strict=True):
-        error = float(np.std(misses))
-        if run.attempt.stand_in is not None and not error <= goal.rule_tolerance:
-            if not _stand_in_holds(run, goal):
-                continue
-            # A finer rule cannot mend the coreset's share.
-            error = float(np.std(misses - coreset.misses(run.target, run.attempt.stand_in, fulls)))
-        run.note_rule_error(error)
-        if not error <= goal.rule_tolerance and (finer := quadrature_error.next_rule(run.target)):
-            run.refine(finer)
-
-
 def _is_due(run: Run, goal: Goal) -> bool:
     if run.stage is not Stage.DRAW or not run.length or not run.attempt.rule_checked:
         return False
@@ -215,11 +123,11 @@ def _check(run: Run, goal: Goal) -> None:
     if not _is_due(run, goal):
         return
     doubt = run.kernel.doubt(run.draws())
-    if doubt and (not _stand_in_holds(run, goal) or _retune(run)):
+    if doubt and (not accuracy.holds(run, goal) or _retune(run)):
         return
     mixing = convergence.ess_and_r_hat(run.report(run.draws()["parameters"]))
     capped, ess = run.length >= goal.max_draws, float(mixing.ess.min())
-    if (capped or goal.met(mixing)) and not doubt and not _stand_in_holds(run, goal):
+    if (capped or goal.met(mixing)) and not doubt and not accuracy.holds(run, goal):
         return
     if capped and not goal.met(mixing) and run.length * goal.chains >= AMPLE_DRAWS_PER_ESS * goal.min_ess:
         doubt = doubt or f"its chains had not converged after {run.length:,} draws"

@@ -78,7 +78,7 @@ class Attempt:
     states: list[State] = field(default_factory=list)
     chunks: list[Draws] = field(default_factory=list)
     """Those of the present stage: warm-up's, or the kept draws."""
-    stand_in: Target | None = None
+    coreset: Target | None = None
     """What the chains sample, if not the run's own target."""
     coreset_error: float = 0.0
     rule_error: float = math.inf
@@ -123,7 +123,7 @@ class Run:
 
     @property
     def sampled(self) -> Target:
-        return self.attempt.stand_in or self.target
+        return self.attempt.coreset or self.target
 
     @property
     def mode(self) -> Mode | None:
@@ -167,14 +167,14 @@ class Run:
         if not self.kernel.uses_quadrature:
             self.note_rule_error(0.0)
 
-    def use(self, stand_in: Target | None) -> None:
+    def use(self, coreset: Target | None) -> None:
         """Where none was found, no other is looked for."""
-        self.attempt.stand_in, self.people = stand_in, None if stand_in is None else self.people
+        self.attempt.coreset, self.people = coreset, None if coreset is None else self.people
 
     def note_coreset_error(self, error: float) -> None:
         self.attempt.coreset_error = max(self.attempt.coreset_error, error)
 
-    def drop_stand_in(self) -> None:
+    def drop_coreset(self) -> None:
         """Start again: the first time with one that is learnt from these draws, and then with everyone."""
         self.people = self.people if self.failed_on is None else None
         self.failed_on, self.attempt = self.draws(), Attempt()

@@ -1,1 +1,1 @@
-"""Fewer people in a cohort's place. `docs/architecture.md` has the table of all short cuts."""
+"""Cheaper ways to the same posterior. `docs/architecture.md` has the table of all short cuts."""

@@ -3,8 +3,6 @@
 People's log-likelihoods move in only a few ways over the posterior. Weights that match the whole cohort in the
 strongest hundred or so of those ways therefore match its total, but for a constant. They are fitted on a few hundred
 exact evaluations, and are positive, so the result is a cohort like any other and its posterior is proper.
-
-The spread of its error over the posterior bounds the bias of any posterior mean, as that of a quadrature rule does.
 """
 
 import math
@@ -12,9 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from scipy import optimize
 
 from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.core.posterior import Target
@@ -22,6 +18,7 @@ from tsm_jax.inference import person_terms
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.samplers.interface import Draws, cholesky
+from tsm_jax.inference.shortcuts import sparse_weights
 
 _WORTHWHILE = 2.5e6
 """Integrals that sampling would take. Compiling the search for a coreset, and running it, costs about as much."""
@@ -40,12 +37,8 @@ _USUAL_EXAMPLES = 192
 _RANKS = (36, 48, 72, 108, 140, 200, 280, 400)
 _POOL_PER_EXAMPLE = 4
 _HOPELESS = 200
-_TAIL, _CHECKS = 0.05, 32
-_FAILING_SHARE = 0.15
-_SLOW_TO_SEARCH = 8000
-_SAMPLE_PER_PARAMETER, _SMALLEST_SAMPLE = 30, 300
-_THINNING = 25
-"""At most. A smaller sample's mode is so far from everyone's that refining it takes many passes."""
+TAIL = 0.05
+"""The share of the draws, the least likely, that get half of the attention."""
 
 
 class People(NamedTuple):
@@ -65,34 +58,10 @@ def is_worthwhile(target: Target, people: People, evaluations: int, in_a_study: 
     return suitable and devices.on_cpu() and evaluations * target.cost >= enough
 
 
-def is_worth_checking_early(target: Target, stand_in: Target, evaluations: int) -> bool:
-    """Whether a check costs less than the sampling that it is likely to save."""
-    return 2 * _CHECKS * target.cost < _FAILING_SHARE * evaluations * stand_in.cost
-
-
 def of_people(target: Target, people: People, who: np.ndarray, weights: np.ndarray) -> Target:
     """The target with only these people."""
     some, fine = people.target(who, weights), target.rule.single and people.weights.sum() > _MANY_PEOPLE
     return replace(target, likelihood=some.likelihood, block=some.block, rule=STANDARD if fine else target.rule)
-
-
-def thinned(target: Target, people: People) -> Target | None:
-    """A sample on which to find the modes roughly, in the target's own shape; or None, if that would save little."""
-    if target.cost < _SLOW_TO_SEARCH:
-        return None
-    size, weights = max(_SMALLEST_SAMPLE, _SAMPLE_PER_PARAMETER * len(target.layout.free)), 0 * people.weights
-    for group in (np.flatnonzero((people.found == found) & (people.weights > 0)) for found in (False, True)):
-        kept = group[: max(size, len(group) // _THINNING)]
-        weights[kept] = people.weights[kept] * len(group) / max(len(kept), 1)
-    some = people.target(np.flatnonzero(weights), weights[weights > 0]).likelihood
-    if some.cost > target.likelihood.cost / 2:
-        return None
-    return replace(target, likelihood=jax.tree.map(_in_shape_of, some, target.likelihood))
-
-
-def _in_shape_of(small: np.ndarray, large: np.ndarray) -> np.ndarray:
-    margins = [(0, wanted - has) for has, wanted in zip(np.shape(small), np.shape(large), strict=True)]
-    return np.pad(small, margins, mode="edge") if margins else small
 
 
 def around(rng: np.random.Generator, target: Target, mode: Mode) -> np.ndarray:
@@ -108,11 +77,11 @@ def around(rng: np.random.Generator, target: Target, mode: Mode) -> np.ndarray:
     return np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True), float)
 
 
-def _tail_and_bulk(draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]:
+def tail_and_bulk(draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Distinct full vectors, evenly spread over the least likely draws, and over the others."""
     densities, first = np.unique(draws["log_density"], return_index=True)
     ordered = draws["parameters"].reshape(-1, draws["parameters"].shape[-1])[first].astype(float)
-    cut = max(1, int(np.searchsorted(densities, np.quantile(draws["log_density"], _TAIL))))
+    cut = max(1, int(np.searchsorted(densities, np.quantile(draws["log_density"], TAIL))))
     tail, bulk = (
         part[np.linspace(0, len(part) - 1, min(count, len(part))).astype(int)] for part in np.split(ordered, [cut])
     )
@@ -121,11 +90,11 @@ def _tail_and_bulk(draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def among(rng: np.random.Generator, draws: Draws, others: np.ndarray | None = None) -> np.ndarray:
     """Full vectors to learn from: draws, with more than their share from the tails; and `others`, if they are few."""
-    examples = [*_tail_and_bulk(draws, _EXAMPLES[-1] // 2), *([] if others is None else [others])]
+    examples = [*tail_and_bulk(draws, _EXAMPLES[-1] // 2), *([] if others is None else [others])]
     return rng.permutation(np.vstack(examples)[: _EXAMPLES[-1]])
 
 
-def _totals(target: Target, draws: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
+def total_log_likelihoods(target: Target, draws: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     """The log-likelihood of each draw. How much each person's term varies is added to `sizes`."""
     totals, dither = np.zeros(len(draws)), _DITHER * target.rule.single
     for who, values in person_terms.terms(target.likelihood, target.layout, target.rule, draws, dither):
@@ -162,7 +131,7 @@ def _lessons(target: Target, people: People, draws: np.ndarray) -> Iterator[tupl
             pool = _pool(_variation(table), _POOL_PER_EXAMPLE * stop)
             yield pool, table[:, pool] / people.weights[pool], table.sum(axis=1)
         else:
-            totals = np.append(totals, _totals(target, draws[len(totals) : stop], sizes))
+            totals = np.append(totals, total_log_likelihoods(target, draws[len(totals) : stop], sizes))
             pool = _pool(sizes, _POOL_PER_EXAMPLE * stop)
             yield pool, _by_person(of_people(target, people, pool, np.ones(len(pool))), draws[:stop], len(pool)), totals
 
@@ -175,13 +144,8 @@ def _weights(values: np.ndarray, totals: np.ndarray, size: int, tolerance: float
     shares, held_out = trust**2 / np.sum(trust**2), np.arange(len(totals)) % 4 == 0
     moves, wanted = trust[:, None] * (values - shares @ values), trust * (totals - shares @ totals)
     training, least = moves[~held_out], math.inf
-    strengths, vectors = np.linalg.eigh(training @ training.T)
-    whitening = (vectors / np.sqrt(np.maximum(strengths, 1e-15 * strengths[-1])))[:, ::-1].T
-    for rank in (rank for rank in _RANKS if len(training) / 6 < rank <= min(training.shape)):
-        try:
-            weights, _ = optimize.nnls(whitening[:rank] @ training, whitening[:rank] @ wanted[~held_out])
-        except RuntimeError:  # it did not converge
-            continue
+    ranks = (rank for rank in _RANKS if len(training) / 6 < rank <= min(training.shape))
+    for weights in sparse_weights.solutions(training, wanted[~held_out], ranks):
         misses = (moves @ weights - wanted)[held_out]
         least = min(least, float(np.linalg.norm(misses) / np.linalg.norm(trust[held_out])))
         if least <= tolerance:
@@ -203,19 +167,3 @@ def find(target: Target, people: People, examples: np.ndarray, tolerance: float)
         if len(totals) >= _USUAL_EXAMPLES and least > _HOPELESS * tolerance:
             break
     return None
-
-
-def misses(target: Target, stand_in: Target, fulls: np.ndarray) -> np.ndarray:
-    """How far its log-likelihood is above everyone's under the same rule, but for a constant."""
-    draws = target.to_working(fulls)
-    return _totals(stand_in, draws) - _totals(target, draws)
-
-
-def error(target: Target, stand_in: Target, draws: Draws) -> float:
-    """The spread of its error in the log-likelihood over these draws. Half of the checks go to the least likely."""
-    tail, bulk = _tail_and_bulk(draws, _CHECKS)
-    if not len(bulk):
-        return np.inf
-    shares = np.repeat([_TAIL / len(tail), (1 - _TAIL) / len(bulk)], [len(tail), len(bulk)])
-    errors = misses(target, stand_in, np.vstack([tail, bulk]))
-    return float(np.sqrt(shares @ (errors - shares @ errors) ** 2))
