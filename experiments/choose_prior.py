@@ -24,7 +24,8 @@ from tsm_jax.model.binding import bind
 from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.model.statement import with_settings
 from tsm_jax.quantities.questions.requests import group
-from tsm_jax.quantities.risks.direct import Queries, Risks
+from tsm_jax.quantities.risks.direct import Queries
+from tsm_jax.quantities.shortcuts.fast_risks import FastRisks
 from tsm_jax.workflows.fitting import new_run
 from tsm_jax.workflows.grid.plan import Plan, number_for
 from tsm_jax.workflows.simulation.simulating import simulate_many
@@ -60,7 +61,7 @@ def cell(name: str, scenario: Scenario, n: int, replicates: int) -> Iterator[dic
         in_model_units = np.linalg.solve(structure.to_user.matrix, truth - structure.to_user.shift)
         pooled = np.concatenate(run.draws()["parameters"])
         draws = np.vstack([pooled[:: max(1, len(pooled) // 1000)], in_model_units])
-        risks = Risks(structure, draws, LADDER[1], "float64", None)
+        risks = FastRisks(structure, draws, LADDER[1], "float64", None)
         people = group(structure, data, None).thinned(16)
         values = np.hstack([structure.to_user(draws)[:, SLOPES], risks.means(queries, people)])
         labels = [" ".join(structure.names[i]) for i in SLOPES] + [f"{curve} risk" for curve in CURVES]

@@ -15,13 +15,14 @@ from tsm_jax.fits import sampling
 from tsm_jax.inference.diagnostics import quadrature_error
 from tsm_jax.inference.modes import multimodality
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.sampling import driver
+from tsm_jax.inference.sampling import accuracy
 from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_run, make_target
 from tsm_jax.quantities.checks import loadings_check
 from tsm_jax.quantities.questions import requests
-from tsm_jax.quantities.risks.direct import Queries, Risks
+from tsm_jax.quantities.risks.direct import Queries
+from tsm_jax.quantities.shortcuts.fast_risks import FastRisks
 
 PEOPLE = tsm.read(frame("weibull"))
 
@@ -68,7 +69,7 @@ def test_curves_drop_their_panels_only_where_that_is_right(sigma, is_smooth):
     structure, data = bind(replace(model("weibull", ("lognormal", "lognormal")), loadings=(0.5, 0.5)), PEOPLE)
     draws = np.tile([0.2, 0.3, -0.2, 0.8, -0.5, 0.2, 0.1, 0.9], (40, 1))
     draws[17, 3] = sigma
-    risks, group = Risks(structure, draws, QUICK, "float64", (0.5, 0.5)), requests.group(structure, data, None)
+    risks, group = FastRisks(structure, draws, QUICK, "float64", (0.5, 0.5)), requests.group(structure, data, None)
     times, group = np.array([0.5, 3, 12]), group.thinned(5)
     queries, widths = Queries.of(("onset", times)), np.hypot(draws[:, 3], 0.5)[:, None, None]
     scores = (np.log(times / structure.time_scale)[:, None] - draws[0, :3] @ group.designs[0]) / widths
@@ -85,7 +86,7 @@ def test_the_mode_is_searched_for_again_where_the_quick_rule_fails(x64, monkeypa
     )
     stated = replace(model("weibull"), loadings=loadings)
     run = make_run(*bind(stated, tsm.read(frame("weibull")[:100])), "independence", (0,))
-    driver._locate([run], Goal(4, 1000, 1.01, 1000))
+    accuracy.locate([run], Goal(4, 1000, 1.01, 1000))
     ((exact,),) = find_modes([replace(run.target, rule=LADDER[0])])
     assert searched == rules
     assert np.all(np.abs(run.mode.position - exact.position) < 0.2 * np.sqrt(np.diag(exact.covariance)))

@@ -18,6 +18,7 @@ from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.packing.targets import make_run, make_target
 from tsm_jax.quantities.risks import log_likelihoods
+from tsm_jax.quantities.shortcuts import low_rank
 
 
 def weibull(**options):
@@ -150,13 +151,13 @@ def test_some_peoples_histories_keep_the_cohorts_shapes_and_take_their_weights(x
     ]
 
 
-@pytest.mark.parametrize("spanning", [log_likelihoods._SPANNING, 6], ids=["as it is", "too few draws"])
+@pytest.mark.parametrize("spanning", [low_rank._RANKS[-1], 6], ids=["as it is", "too few draws"])
 def test_interpolated_log_likelihoods_are_right_or_are_computed_in_full(monkeypatch, spanning):
-    monkeypatch.setattr(log_likelihoods, "_SPANNING", spanning)
+    monkeypatch.setattr(low_rank, "_RANKS", (spanning,))
     result = fitted_programme("pim")._result
     risks, people = replace(result.risks, draws=result.risks.draws[::4]), distinct(true_model("pim"), result.data).data
     ((order, exact),), ((_, ours),) = (
-        f(risks, people) for f in (log_likelihoods.log_likelihood_blocks, log_likelihoods.interpolated_blocks)
+        f(risks, people) for f in (log_likelihoods.log_likelihood_blocks, log_likelihoods.of_histories)
     )
     errors = (ours[:, order] - exact).std(axis=0) / (exact.std(axis=0) + 1e-4)
     assert errors.max() < 0.05 and (np.mean(errors < 1e-4) > 0.9) == (spanning == 6)

@@ -8,7 +8,8 @@ import pytest
 import tsm_jax as tsm
 from tests.support import cdf, draws_of, finding, fitted, fitted_ml, frame, model, reference
 from tsm_jax.quantities.risks.direct import Queries, Risks
-from tsm_jax.quantities.shortcuts import cubature
+from tsm_jax.quantities.shortcuts import coreset
+from tsm_jax.quantities.shortcuts.fast_risks import FastRisks
 
 BAND = ["estimate", "lower", "upper"]
 
@@ -46,7 +47,7 @@ def test_marginal_and_partly_conditional_bands_match_the_average_over_everyone(a
 
 
 @pytest.mark.parametrize("name", ["sim_strong", "hpv_like"])
-def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(monkeypatch, name):
+def test_a_coreset_gives_the_whole_cohorts_estimates_and_bands(monkeypatch, name):
     fit = fitted(name)
     risks, everyone = fit._result.risks.for_work(heavy=True), fit._result.group(None)
     risks = replace(risks, draws=risks.draws[::4])
@@ -68,7 +69,7 @@ def test_a_few_representatives_give_the_whole_cohorts_estimates_and_bands(monkey
 
 @pytest.mark.parametrize("progression", ["z1 + z2", None])
 @pytest.mark.heavy
-def test_without_representatives_a_lattice_gives_the_average_over_everyone(monkeypatch, progression):
+def test_without_a_coreset_a_lattice_gives_the_average_over_everyone(monkeypatch, progression):
     people = frame("weibull")
     fit = tsm.fit_ml(tsm.Model(tsm.AFT("weibull", "z1 + z2"), tsm.AFT("weibull", progression)), people, method="lbfgs")
     risks, everyone = (
@@ -77,16 +78,16 @@ def test_without_representatives_a_lattice_gives_the_average_over_everyone(monke
     )
     queries = Queries.of(*((curve, [0, 2, 10, np.inf]) for curve in ("onset", "progression", "total")))
     exact = risks.means(queries, everyone)
-    monkeypatch.setattr(Risks, "representatives", lambda self, queries, group: group)
+    monkeypatch.setattr(FastRisks, "_coreset", lambda self, queries, group: group)
     assert risks._lattice_size(queries, everyone) is not None
-    assert np.abs(cubature.scaled(risks.averaged(queries, everyone) - exact, exact)).max() < cubature.TOLERANCE
+    assert np.abs(coreset.scaled(risks.averaged(queries, everyone) - exact, exact)).max() < coreset.TOLERANCE
 
     # One draw whose onset is nearly a step function of the covariates rules every lattice out, but only for itself.
     risks.draws[7, fit._structure.layout.sigmas[0]] = 0.01
     ours, exact = risks.averaged(queries, everyone), risks.means(queries, everyone)
     assert risks._lattice_size(queries, everyone) is None and (ours != exact).any()
     np.testing.assert_allclose(ours[7], exact[7], atol=1e-12)
-    assert np.abs(cubature.scaled(ours - exact, exact)).max() < cubature.TOLERANCE
+    assert np.abs(coreset.scaled(ours - exact, exact)).max() < coreset.TOLERANCE
 
 
 @pytest.mark.heavy
@@ -104,18 +105,18 @@ def test_quantiles_waits_searches_and_derivatives_all_use_the_lattice(monkeypatc
             "sensitivity": slopes[["mean", "derivative"]],
         }
 
-    condensed, lattices = Risks.condensed, []
+    condensed, lattices = FastRisks.condensed, []
 
     def recording(self, queries, group):
         average = condensed(self, queries, group)
         lattices.append(average.people.weights.ndim == 2)
         return average
 
-    monkeypatch.setattr(Risks, "representatives", lambda self, queries, group: group)
-    monkeypatch.setattr(Risks, "condensed", recording)
+    monkeypatch.setattr(FastRisks, "_coreset", lambda self, queries, group: group)
+    monkeypatch.setattr(FastRisks, "condensed", recording)
     interpolated = answers()
     assert len(lattices) >= len(interpolated) and all(lattices)
-    monkeypatch.setattr(Risks, "_lattice_size", lambda self, queries, group: None)
+    monkeypatch.setattr(FastRisks, "_lattice_size", lambda self, queries, group: None)
     for name, exact in answers().items():
         np.testing.assert_allclose(interpolated[name], exact, rtol=2e-3, err_msg=name)
 

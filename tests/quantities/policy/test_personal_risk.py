@@ -71,12 +71,13 @@ def test_whoever_does_not_follow_the_pattern_is_computed_in_full(odd):
 
     def values(draws, people):
         work.append(len(draws) * len(people))
-        return truth[np.ix_(draws, people)]
+        return np.log(truth[np.ix_(draws, people)])
 
     def bands(values):
         return np.quantile(values, [0.5, 0.025, 0.975], axis=0)
 
-    np.testing.assert_allclose(low_rank.bands_of(values, bands, 500, 2000, 1), bands(truth), rtol=1e-3)
+    found = np.concatenate([block for _, block in low_rank.by_person(values, 500, np.zeros(2000), 1)], axis=1)
+    np.testing.assert_allclose(bands(np.exp(found)), bands(truth), rtol=1e-3)
     assert (sum(work) < 0.3 * truth.size) == (len(odd) < 2000)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from tsm_jax.core.chances import LINKS
-from tsm_jax.core.integrals.quadrature import LADDER, Rule, rung
+from tsm_jax.core.integrals.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.core.likelihoods.histories import Histories
 from tsm_jax.core.likelihoods.interface import Likelihood
 from tsm_jax.core.likelihoods.last_interval import IntervalRows, LastIntervals
@@ -163,18 +163,27 @@ def restated(target: Target, structure: Structure, data: Data) -> Target:
     return _target(structure, data, of_people, target.rule)
 
 
-def make_run(structure: Structure, data: Data, sampler: str, seed: tuple[int, ...], rule: Rule | None = None) -> Run:
+def make_run(
+    structure: Structure,
+    data: Data,
+    sampler: str,
+    seed: tuple[int, ...],
+    rule: Rule | None = None,
+    shortcuts: bool = True,
+) -> Run:
     """A sampler that uses no quadrature has latent times for every person, so for it nobody is merged."""
+    rule = rule or (None if shortcuts else STANDARD)
     if not get_sampler(sampler).uses_quadrature:
         data = one_row_each(data)
-        everyone = _of_people(structure, data, np.ones(len(data)), None)
-        return Run(_target(structure, data, everyone, rule), structure.reported, seed, sampler, may_scout=False)
+        target = _target(structure, data, _of_people(structure, data, np.ones(len(data)), None), rule)
+        return Run(replace(target, shortcuts=shortcuts), structure.reported, seed, sampler, may_scout=False)
     merged = distinct(structure.model, data)
     target = _target(structure, data, _of_people(structure, merged.data, merged.weights, None), rule)
-    target = replace(target, rule=rule or target.likelihood.candidate_rules({})[0])
+    target = replace(target, rule=rule or target.likelihood.candidate_rules({})[0], shortcuts=shortcuts)
 
     def of_some(who: np.ndarray, weights: np.ndarray) -> Target:
         return replace(target, **_of_people(structure, select(merged.data, who), weights, target.likelihood))
 
-    people = People(merged.weights, merged.data.state > 1, of_some) if structure.model.fixed_draw is None else None
+    may_condense = shortcuts and structure.model.fixed_draw is None
+    people = People(merged.weights, merged.data.state > 1, of_some) if may_condense else None
     return Run(target, structure.reported, seed, sampler, people, may_scout=rule is None)

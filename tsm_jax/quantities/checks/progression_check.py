@@ -92,7 +92,8 @@ def _by_group(risks: Risks, found: Data, merged: Distinct, members: np.ndarray, 
     central, weights = risks.draws.mean(axis=0, keepdims=True), merged.weights[:, None] * members
     (chance,) = np.hstack([each for _, each in _chances(replace(risks, draws=central), merged.data)])
     place_in_group = np.min(np.where(members, np.cumsum(members, axis=0), np.inf), axis=1)
-    sample = np.argsort(place_in_group, kind="stable")[:_SAMPLE]  # small groups have their share of it
+    sample = np.argsort(place_in_group, kind="stable")  # small groups have their share of it
+    sample = sample[: risks.enough(_SAMPLE, len(sample))]
     moved = np.hstack([each for _, each in _chances(risks, select(merged.data, sample))]) @ weights[sample]
     size, variance = weights.sum(axis=0), (chance * (1 - chance)) @ weights
     share = np.clip(chance @ weights / size * moved / (chance[sample] @ weights[sample] + 1e-300), 0, 1)
@@ -115,7 +116,7 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     risks = result.risks if result.risks.loadings else result.risks.for_work(heavy=True)
     rng = np.random.default_rng(result.basis.seed)
     risks = replace(risks, draws=risks.draws[:: max(1, len(risks.draws) // _DRAWS)])
-    if survey.has_design or len(members) > _EVERYONE:
+    if survey.has_design or risks.enough(_EVERYONE, len(members)) < len(members):
         expected, variance, replicated = _by_group(risks, found, merged, members, rng)
     else:
         expected, variance, replicated = _by_person(risks, merged, members, rng)

@@ -154,7 +154,7 @@ def _groups(
         groups.append(_Group("symptoms by time since a test", name, everyone, slice(slot, slot + 1)))
     history, first = history_of(data), expected.shape[1] - _BANDS
     starts = history.time[history.first if structure.baseline_age is None else history.first_test]
-    if np.ptp(np.quantile(starts, [0.1, 0.9])) > 0:  # or else the rounds say the same
+    if len(bands) > 1 and np.ptp(np.quantile(starts, [0.1, 0.9])) > 0:  # or else the rounds say the same
         variable = "findings by time since baseline" if structure.baseline_age is None else "findings by age"
         groups += [_Group(variable, name, everyone, slice(k, k + 1)) for k, name in enumerate(bands, first)]
     for name, grouping in progression_check.by_covariate(structure, data):
@@ -185,15 +185,17 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     moments = _expected(screened, replace(risks, draws=central), everyone, cuts)[:, 0]
     groups = _groups(structure, data, survey.total[:, None] * moments[0, merged.kind], stretches, bands)
 
-    def by_group(counts: np.ndarray) -> np.ndarray:
-        """From slots to groups, for the first so many of the distinct people."""
-        rows = merged.rows[: counts.shape[-2]]
+    def by_group(counts: np.ndarray, some: np.ndarray) -> np.ndarray:
+        """From slots to groups, for these of the distinct people."""
+        rows = merged.rows[some]
         return np.stack([counts[..., each.slots].sum(axis=-1) * each.people[rows] for each in groups], axis=-1)
 
-    observed, moments = by_group(observed), by_group(moments)
+    observed, moments = by_group(observed, everyone), by_group(moments, everyone)
     mean, variance = merged.weights @ moments
     draws = replace(risks, draws=np.vstack([central, risks.draws[:: max(1, len(risks.draws) // _DRAWS)]]))
-    in_sample = merged.weights[:_PEOPLE] @ by_group(_expected(screened, draws, everyone[:_PEOPLE], cuts)[0]) + 1e-300
+    sample, in_sample = everyone[: risks.enough(_PEOPLE, len(everyone))], np.full((len(draws.draws), 1), 1e-300)
+    for some in np.array_split(sample, -(-len(sample) // _PEOPLE)):
+        in_sample = in_sample + merged.weights[some] @ by_group(_expected(screened, draws, some, cuts)[0], some)
     expected = mean * in_sample[1:] / in_sample[0]
     unit = survey.inflation((observed - moments[0])[merged.kind], variance, data.state > 1)
 

@@ -15,13 +15,13 @@ _CELLS = 1 << 22
 
 def _mean(result: Result, part: Part, draws: np.ndarray, at: requests.At, most: int | None) -> np.ndarray:
     group = requests.group(result.structure, result.basis.data, at, [part])
-    group = group if most is None else group.thinned(most)
+    group = group if most is None else group.thinned(result.risks.enough(most, group.size))
     pieces = np.array_split(draws[:, part.beta], -(-len(draws) * group.size // _CELLS))
     return np.concatenate([Chance(part.law, beta @ group.designs[0]).probability @ group.weights for beta in pieces])
 
 
 def averaged(result: Result, draws: np.ndarray, at: requests.At, most: int | None = None) -> dict[str, np.ndarray]:
-    """By part, its values (draws,) under these full vectors in working units; over `most` people, if that is given."""
+    """By part, its values (draws,) under these full vectors in working units; `most` people may be enough."""
     model, parts = result.structure.model, {part.name: part for part in result.structure.parts}
     settings(result.structure, at)  # a wrong `at` is refused, even if every part is fixed
     fixed = {name: np.full(len(draws), value) for name, value in fixed_probabilities(model).items()}

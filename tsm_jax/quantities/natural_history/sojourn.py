@@ -19,16 +19,16 @@ _POINTS, _CELLS = 64, 1 << 22
 _MOSTLY_UNSEEN = 1 / 3
 
 
-def _on_grid(mu: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Under each draw, many people's weights shared out between their two nearest of `_POINTS` values of mu."""
-    if mu.shape[1] <= _POINTS:
+def _on_grid(mu: np.ndarray, weights: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Under each draw, many people's weights shared out between their two nearest of so many values of mu."""
+    if mu.shape[1] <= points:
         return mu, weights
     low, width = mu.min(axis=1, keepdims=True), np.ptp(mu, axis=1, keepdims=True) + 1e-9
-    below, beyond = np.divmod((mu - low) / width * (_POINTS - 1), 1)
-    cell, size = (below + _POINTS * np.arange(len(mu))[:, None]).astype(int).ravel(), _POINTS * len(mu)
+    below, beyond = np.divmod((mu - low) / width * (points - 1), 1)
+    cell, size = (below + points * np.arange(len(mu))[:, None]).astype(int).ravel(), points * len(mu)
     shared = np.bincount(cell, (weights * (1 - beyond)).ravel(), size)
     shared += np.bincount(cell + 1, (weights * beyond).ravel(), size)
-    return low + width * np.linspace(0, 1, _POINTS), shared.reshape(len(mu), -1)
+    return low + width * np.linspace(0, 1, points), shared.reshape(len(mu), -1)
 
 
 def _progressing(result: Result, at: requests.At) -> tuple[Time, np.ndarray]:
@@ -36,12 +36,13 @@ def _progressing(result: Result, at: requests.At) -> tuple[Time, np.ndarray]:
     structure, draws = result.structure, result.risks.draws
     parts = [part for part in structure.personal if part.name != "onset"]
     group, pieces = requests.group(structure, result.basis.data, at, parts), []
+    points = result.risks.enough(_POINTS, group.size)
     fixed = {name: chance for name, chance in structure.fixed_chances.items() if name not in SENSITIVITIES}
     for some in np.array_split(draws, min(len(draws), -(-len(draws) * group.size // _CELLS))):
         values: dict[str, Any] = evaluate_draws(parts, some, group.designs) | fixed | {"onset": None}
         time = values["progression"]
         weights = np.broadcast_to(sum(may_progress(Course(**values))) * group.weights + 1e-300, time.mu.shape)
-        pieces.append(_on_grid(time.mu, weights / weights.sum(axis=1, keepdims=True)))
+        pieces.append(_on_grid(time.mu, weights / weights.sum(axis=1, keepdims=True), points))
     mu, weights = map(np.concatenate, zip(*pieces, strict=True))
     (time,) = evaluate_draws(parts[:1], draws, [group.designs[0][:, :1]]).values()
     return time._replace(mu=mu), weights

@@ -145,7 +145,8 @@ def _plan(gaps: np.ndarray, horizon: float, period: Period) -> Plan:
 
 def _for_any_model(average: Average, even: Plan, least: np.ndarray) -> np.ndarray:
     """The gaps, with a gradient from differences. That needs float64, and so fewer draws."""
-    average, count = average.computed_as(replace(average.risks, rule=_SMOOTH)), len(least)
+    risks, count = average.risks, len(least)
+    average = average.computed_as(replace(risks, rule=_SMOOTH if risks.rule.single else risks.rule))
     step = 1e-6 if average.risks.precision == "float64" else 1e-3
 
     def value(gaps: np.ndarray) -> float:

@@ -50,7 +50,7 @@ def risk_after(
     missed = [("missed", last)] * ("test_sensitivity" in probabilities(result.structure.model))
     average = risks.condensed(Queries.of(("survival", last), ("total", typical, last), *missed), group)
     negative = _chances(average, tests, np.zeros(0))
-    # The few who remain need not resemble those who stand in for everyone.
+    # The few who remain need not resemble those who were averaged over.
     if average.people is not group and (np.median(negative) < 0.02 or not np.all(negative > 0)):
         average = Average(risks, group)
         negative = _chances(average, tests, np.zeros(0))

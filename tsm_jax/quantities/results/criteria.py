@@ -13,7 +13,7 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.quantities.risks.direct import Risks
-from tsm_jax.quantities.risks.log_likelihoods import interpolated_blocks, log_likelihood_blocks
+from tsm_jax.quantities.risks.log_likelihoods import log_likelihood_blocks, of_histories
 
 CRITERIA = ("waic1", "waic2", "dic", "loo")
 
@@ -42,9 +42,7 @@ def pointwise_criteria(risks: Risks, data: Data) -> pd.DataFrame:
     """Each person's share of each criterion on the deviance scale, and their `pareto_k`."""
     with_mean = replace(risks, draws=np.vstack([risks.draws, risks.draws.mean(axis=0)]))
     wider = beyond_the_paper(risks.structure.model, data)  # whole histories have too many integrals for a finer rule
-    with_mean, blocks = (
-        (with_mean, interpolated_blocks) if wider else (with_mean.for_work(heavy=True), log_likelihood_blocks)
-    )
+    with_mean, blocks = (with_mean, of_histories) if wider else (with_mean.for_work(heavy=True), log_likelihood_blocks)
     merged = distinct(risks.structure.model, data)
     table, workers = np.zeros((len(merged.data), len(CRITERIA) + 1)), devices.cores()
     with ThreadPoolExecutor(workers) as pool:

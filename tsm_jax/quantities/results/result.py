@@ -15,6 +15,7 @@ from tsm_jax.errors import DataError
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.risks.direct import Group, Risks
+from tsm_jax.quantities.shortcuts.fast_risks import FastRisks
 
 _FAR = 1e305
 """Stands in for an infinite time, between which and a finite one no quantile can be interpolated."""
@@ -32,6 +33,12 @@ class Basis:
     seed: int
     kept: dict[str, Any]
     """Summaries that stand in for the data when those are gone."""
+    shortcuts: bool = True
+
+    def risks(self, draws: np.ndarray) -> Risks:
+        """Under these full vectors in working units."""
+        way = FastRisks if self.shortcuts else Risks
+        return way(self.structure, draws, self.rule, self.precision, self.structure.model.loadings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +106,7 @@ class Result(ABC):
 
     @cached_property
     def risks(self) -> Risks:
-        basis = self.basis
-        return Risks(basis.structure, self.working_draws(), basis.rule, basis.precision, basis.structure.model.loadings)
+        return self.basis.risks(self.working_draws())
 
     def differences(self, own: np.ndarray, other: Sequence[float], spread: np.ndarray) -> str:
         """In words, where another full vector differs most from the `own` estimates, which have this `spread`."""

@@ -19,7 +19,6 @@ from tsm_jax.inference.samplers.interface import cholesky
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.quantities.results.result import Basis
-from tsm_jax.quantities.risks.direct import Risks
 from tsm_jax.quantities.risks.log_likelihoods import log_likelihood_blocks
 
 _DRAWS, _DRAWS_PER_PARAMETER = 256, 8
@@ -52,7 +51,7 @@ def _scores(basis: Basis, positions: np.ndarray, whitened: np.ndarray) -> np.nda
     assert basis.data is not None
     structure, merged = basis.structure, distinct(basis.structure.model, basis.data)
     draws = structure.to_working(_fulls(basis, positions))
-    risks = Risks(structure, draws, basis.rule, basis.precision, structure.model.loadings)
+    risks = basis.risks(draws)
     risks = risks if beyond_the_paper(structure.model, basis.data) else risks.for_work(heavy=True)
     slopes, scores = np.linalg.pinv(whitened - whitened.mean(axis=0)), np.zeros((len(merged.data), whitened.shape[1]))
     for people, values in log_likelihood_blocks(risks, merged.data):

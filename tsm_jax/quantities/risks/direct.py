@@ -1,8 +1,8 @@
-"""Risks under every draw, for one person or averaged over a group."""
+"""Risks under every draw, for one person or averaged over a group, in the plain way."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,12 +11,9 @@ from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.core.parts import Part, Times, evaluate_draws
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.structure import Structure
+from tsm_jax.quantities.risks.by_person import Blocks, Values, in_full
 from tsm_jax.quantities.risks.incidence import incidence
-from tsm_jax.quantities.shortcuts import cubature, lattice
 
-_EXACT_PEOPLE = 64
-_FEW_DRAWS = 32
-_SMOOTH_NODES = 16
 _CELLS = 1 << 22
 
 
@@ -107,6 +104,8 @@ class Queries(NamedTuple):
 
 @dataclass(frozen=True)
 class Risks:
+    """Everyone is computed, by a precise rule. `FastRisks` overrides the methods from `averaged` on."""
+
     structure: Structure
     draws: np.ndarray
     """Full vectors in working units."""
@@ -135,11 +134,6 @@ class Risks:
     def times(self, draws: np.ndarray, designs: Sequence[np.ndarray]) -> Times:
         """`course`, for code that knows only the paper's model."""
         return Times(**self._personal(draws, designs))
-
-    def for_work(self, heavy: bool) -> "Risks":
-        """With a rule finer than the fit's: in float64 for light work, and float32 where allowed for heavy."""
-        floor = LADDER[1] if heavy else STANDARD
-        return replace(self, rule=LADDER[max(LADDER.index(floor), rung(self.rule))])
 
     def paired(self, draw: np.ndarray, queries: Queries, group: Group) -> np.ndarray:
         """Probabilities (pairs, people), where each query has a draw of its own."""
@@ -170,89 +164,33 @@ class Risks:
         parts = (slice(start, start + step) for start in range(0, len(draw), step))
         return np.concatenate([group.mean(self.paired(draw[p], queries.take(p), group), draw[p]) for p in parts])
 
-    def representatives(self, queries: Queries, group: Group) -> Group:
-        if group.size <= _EXACT_PEOPLE:
-            return group
-        people, weights = cubature.compress(
-            lambda draw, query, people: self.paired(draw, queries.take(query), group.take(people)),
-            len(self.draws),
-            len(queries.kind),
-            group.weights,
-        )
-        return group.take(people)._replace(weights=weights)
-
     def means(self, queries: Queries, group: Group) -> np.ndarray:
         """The group's probabilities (draws, queries), over exactly these people and with this rule."""
         return np.clip(self.paired_mean(*self._all_pairs(queries), group).reshape(len(self.draws), -1), 0, 1)
 
-    def _on_lattice(self, group: Group, size: int) -> "Average":
-        nodes = lattice.project(self.draws, self.parts, group.designs, group.weights, size)
-        return Average(replace(self, draws=nodes.draws), Group(nodes.designs, nodes.weights))
-
-    def _on_trial(self) -> "Risks":
-        """Under a few draws, the sharpest among them."""
-        sharpest = self.draws[:, list(self.structure.layout.sigmas)].argmin(axis=0)
-        return replace(self, draws=self.draws[[*sharpest, 0, -1]])
-
-    def _for_averages(self, queries: Queries, group: Group) -> "Risks":
-        """`for_work`; but a common cause that the fit found smooth gets no panels, if that is right on trial."""
-        risks = self.for_work(heavy=group.size > 1)
-        if self.loadings is None or not self.rule.quick or group.size == 1 or len(self.draws) < _FEW_DRAWS:
-            return risks
-        smooth = replace(risks, rule=risks.rule._replace(latent_nodes=_SMOOTH_NODES, quick=True))
-        some = group.thinned(_EXACT_PEOPLE)
-        rough, exact = (each._on_trial().means(queries, some) for each in (smooth, risks))
-        return smooth if np.abs(cubature.scaled(rough - exact, exact)).max() <= cubature.TOLERANCE else risks
-
-    def _lattice_size(self, queries: Queries, group: Group) -> int | None:
-        """The smallest lattice that saves work and is right on trial."""
-        axes = max(2, sum(len(design) > 1 for design in group.designs))
-        sizes = [size for size in lattice.SIZES if 3 * size**axes < group.size]
-        if not sizes or len(self.draws) < _FEW_DRAWS:
-            return None
-        trial = self._on_trial()
-        exact = trial.means(queries, group)
-        for size in sizes:
-            errors = cubature.scaled(trial._on_lattice(group, size).means(queries) - exact, exact)
-            if np.abs(errors).max() <= cubature.TOLERANCE:
-                return size
-        return None
-
-    @devices.single_threaded_blas()
-    def condensed(self, queries: Queries, group: Group) -> "Average":
-        """The cheapest stand-in for the group that is right for queries like these.
-
-        That is a few representatives, or else a lattice, or else everyone.
-        """
-        few = self.representatives(queries, group)
-        if few.size < group.size:
-            return Average(self, few)
-        size = self._lattice_size(queries, group)
-        return Average(self, group) if size is None else self._on_lattice(group, size)
-
-    @devices.single_threaded_blas()
     def averaged(self, queries: Queries, group: Group) -> np.ndarray:
-        """`means`, over a stand-in for the group and with a rule that suits the work.
+        """`means`, as accurately as a result needs."""
+        return self.for_work(heavy=group.size > 1).means(queries, group)
 
-        A few sharp draws can rule out every stand-in. They then get everyone, and the others a stand-in.
-        """
-        risks = self._for_averages(queries, group)
-        average, sharp = risks.condensed(queries, group), self._sharp_draws()
-        if average.people is not group or group.size <= _EXACT_PEOPLE or not sharp.any():
-            return average.means(queries)
-        means = np.empty((len(sharp), len(queries.kind)))
-        means[sharp] = average.under(sharp).means(queries)
-        means[~sharp] = average.under(~sharp).risks.condensed(queries, group).means(queries)
-        return means
+    def for_work(self, heavy: bool) -> Self:
+        """With the rule for results, which is no rougher than the fit's. Work on many people is `heavy`."""
+        return replace(self, rule=LADDER[max(rung(STANDARD), rung(self.rule))])
 
-    def _sharp_draws(self) -> np.ndarray:
-        """Those with a sigma far below its usual size, under which risks are nearly steps in the covariates."""
-        sigmas = self.draws[:, list(self.structure.layout.sigmas)]
-        return np.any(sigmas < np.median(sigmas, axis=0) / 3, axis=1)
+    def condensed(self, queries: Queries, group: Group) -> "Average":
+        """Whom to average over, for queries like these."""
+        return Average(self, group)
+
+    def enough(self, sample: int, people: int) -> int:
+        """How many of these people to take, where a sample of that size would do."""
+        return people
+
+    def by_person(self, values: Values, kinds: np.ndarray, outcomes: int) -> Blocks:
+        """Everyone's values under every draw, on a log scale. People of one kind have values of one form."""
+        return in_full(values, len(self.draws), np.arange(len(kinds)), outcomes)
 
 
 class Average(NamedTuple):
-    """People who stand in for a group, with the draws that go with them: a lattice has coefficients of its own."""
+    """The people over whom a group is averaged, with the draws that go with them."""
 
     risks: Risks
     people: Group

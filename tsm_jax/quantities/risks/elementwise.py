@@ -90,9 +90,11 @@ def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.nd
     return _blockwise(kernel, (*_in_units_of(at, time), upper), loading, False, 32768)
 
 
-def futures(onset: Time, progression: Time, left: Any, width: Any, hazards: Any, span: float, mean: Any) -> np.ndarray:
-    """The fields of `Prognosis`, on a new first axis."""
+def futures(
+    onset: Time, progression: Time, left: Any, width: Any, hazards: Any, span: float, mean: Any, rule: Rule
+) -> np.ndarray:
+    """The fields of `Prognosis`, on a new first axis. It has rules of its own, and takes the precision of `rule`."""
     arguments = *_in_units_of(width, onset, progression), left / width, span / width, np.minimum(mean / width, 1e30)
-    values = _blockwise(_futures, arguments, hazards, True, 1024, (3,))
+    values = _blockwise(_futures, arguments, hazards, rule.single, 1024, (3,))
     values[..., -1] *= width
     return np.moveaxis(values, -1, 0)

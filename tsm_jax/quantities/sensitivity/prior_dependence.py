@@ -93,8 +93,11 @@ def _log_prior_kernel(layout: Layout) -> Callable[[Prior, Array], Array]:
     return log_priors
 
 
-def _weights(layout: Layout, draws: np.ndarray, drawn_under: Prior, wanted: Prior) -> np.ndarray | None:
+def _weights(sample: Sample, draws: np.ndarray, drawn_under: Prior, wanted: Prior) -> np.ndarray | None:
     """Importance weights for draws (_DRAWS, parameters); None if they cannot be trusted."""
+    if not sample.basis.shortcuts:
+        return None
+    layout = sample.structure.layout
     values = draws[:, list(layout.free)]
     kernel = _log_prior_kernel(without_laws(layout))
     before, after = devices.spread(kernel, [(drawn_under, values), (wanted, values)], brief=True)
@@ -114,11 +117,12 @@ def _spaced(parameters: np.ndarray) -> np.ndarray:
 def _refit(sample: Sample, prior: Prior) -> np.ndarray | None:
     """A check must not take many times as long as the fit, so it uses NUTS only if the fit did."""
     # The fit's own rule is compiled already. With loadings, a warm-up under the wrong one costs more than compiling.
-    rule = None if sample.structure.model.loadings else sample.basis.rule
-    run = targets.make_run(sample.structure, sample.data, "independence", _REFIT_SEED, rule)
+    basis = sample.basis
+    rule = None if sample.structure.model.loadings else basis.rule
+    run = targets.make_run(sample.structure, sample.data, "independence", _REFIT_SEED, rule, basis.shortcuts)
     run = replace(run, target=replace(run.target, prior=prior), may_fall_back=sample.method == "nuts")
     driver.sample([run], _REFIT)
-    trusted = Sample.of(run, sample.basis, _REFIT).converged and not run.kernel.doubt(run.draws())
+    trusted = Sample.of(run, basis, _REFIT).converged and not run.kernel.doubt(run.draws())
     return _spaced(run.draws()["parameters"]) if trusted else None
 
 
@@ -170,7 +174,8 @@ def _is_clear(sample: Sample, found: Dependence) -> bool:
 
 
 def _work_out(sample: Sample) -> Dependence | None:
-    structure, time, people = sample.structure, main_time(sample), sample.group(None).thinned(_PEOPLE)
+    structure, time, everyone = sample.structure, main_time(sample), sample.group(None)
+    people = everyone.thinned(sample.risks.enough(_PEOPLE, everyone.size))
     own_prior, (other_prior, name) = make_prior(structure), _other_prior(sample)
 
     def quantities(draws: np.ndarray) -> np.ndarray:
@@ -189,7 +194,7 @@ def _work_out(sample: Sample) -> Dependence | None:
             ours, theirs = reported, theirs + reported - ours
         return Dependence(_table(sample, time, ours, theirs), name)
 
-    if (weights := _weights(structure.layout, own, own_prior, other_prior)) is not None:
+    if (weights := _weights(sample, own, own_prior, other_prior)) is not None:
         values = quantities(own)
         if _is_clear(sample, found := compared(_bands(values, None), _bands(values, weights))):
             return found
@@ -197,7 +202,7 @@ def _work_out(sample: Sample) -> Dependence | None:
     if (other := _refit(sample, other_prior)) is None:
         return None
     values = quantities(other)
-    if (weights := _weights(structure.layout, other, other_prior, own_prior)) is not None:
+    if (weights := _weights(sample, other, other_prior, own_prior)) is not None:
         return compared(_bands(values, weights), _bands(values, None))
     if _is_clear(sample, found := compared(_bands(quantities(own), None), _bands(values, None))):
         return found

@@ -17,7 +17,8 @@ from tsm_jax.model.statement import Model
 from tsm_jax.quantities.natural_history import curves
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.requests import At, Numbers
-from tsm_jax.quantities.risks.direct import Queries, Risks
+from tsm_jax.quantities.risks.direct import Queries
+from tsm_jax.quantities.shortcuts.fast_risks import FastRisks
 from tsm_jax.workflows.fitting import prepare
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def prior_predictive(
     precision = devices.resolve_precision("auto")
     with devices.precision(precision):
         draws = joint.draw(structure, _DRAWS, whole("seed", seed, 0, limits.SEED))
-    risks = Risks(structure, structure.to_working(draws), LADDER[1], precision, model.loadings)
+    risks = FastRisks(structure, structure.to_working(draws), LADDER[1], precision, model.loadings)
     queries = Queries.of(*((curve, grid) for curve in requests.curves_of(structure)))
     bands = np.quantile(risks.means(queries, people), [0.5, 0.025, 0.975, 0.25, 0.75], axis=0)
     columns = dict(zip(("estimate", "lower", "upper", "q25", "q75"), bands, strict=True))

@@ -100,7 +100,7 @@ class Batches:
         sampler, usual = get_sampler(name), max(_FEWEST_DRAWS, int(_DRAWS_PER_ESS * goal.min_ess / goal.chains))
         draws = min(usual, goal.max_draws)
         capped = replace(goal, max_draws=min(goal.max_draws, _LONGEST * draws)) if sampler.fallback else goal
-        # A CPU averages curves faster over a few representatives, whom the host chooses.
+        # A CPU averages curves faster over a coreset, which the host chooses.
         needs_draws = plan.fit.criteria or plan.fit.prior_dependence or devices.on_cpu()
         wanted = self._wanted(replicates[0].structure, needs_draws)
         inputs = [

@@ -9,10 +9,12 @@ Positive weights keep curves monotone and inside [0, 1].
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+
+from tsm_jax.inference.shortcuts import sparse_weights
 
 TOLERANCE = 3e-4
 """In units of √(p(1 − p)): the standard error of a risk observed in ten million people."""
+_RANKS = (12, 18, 27, 40, 60, 90, 135, 202, 303, 454)
 _CANDIDATES = 2048
 _PEOPLE_PER_PASS = 8192
 
@@ -25,29 +27,20 @@ def scaled(errors: np.ndarray, risks: np.ndarray) -> np.ndarray:
 def _fit(values: np.ndarray, means: np.ndarray, held_out: np.ndarray, most: int) -> np.ndarray | None:
     deviations = scaled(values - means[:, None], means[:, None])
     training = deviations[~held_out]
-    strengths, vectors = np.linalg.eigh(training @ training.T)
-    directions = (vectors[:, ::-1].T @ training) / np.sqrt(np.maximum(strengths[::-1, None], 1e-12))
-    rank = 12
-    while rank <= min(most, len(training)):
-        system = np.vstack([np.full(values.shape[1], 0.1), directions[:rank]])
-        try:
-            weights, _ = optimize.nnls(system, 0.1 * np.eye(rank + 1)[0])
-        except RuntimeError:  # it did not converge
-            return None
-        weights /= weights.sum()
+    ranks = (rank for rank in _RANKS if rank <= min(most, len(training)))
+    for weights in sparse_weights.solutions(training, np.zeros(len(training)), ranks, sum_to_one=True):
         if np.max(np.abs(deviations @ weights)) <= TOLERANCE:
             return weights
-        rank = rank * 3 // 2
     return None
 
 
-def compress(
+def find(
     probabilities: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
     draws: int,
     queries: int,
     weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Indices and weights of representative people; everyone, if no smaller set passes.
+    """The places and weights of a coreset; everyone, if no smaller set passes.
 
     `probabilities(draw, query, people)` takes paired indices of draws and queries, and returns an
     array of shape (pairs, people).
