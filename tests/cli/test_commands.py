@@ -94,6 +94,7 @@ def test_the_output_folder_is_checked_before_sampling(tmp_path, monkeypatch):
         (["--onset-formula", "I(__import__('os'))"], "not allowed"),
         (["--times", "1,x"], "not of the form"),
         (["--times", "-1"], "none negative"),
+        (["--no-shortcuts", "--precision", "float32"], "needs float64"),
         (["--person", "z1"], "Add --time, --finding"),
         (["--config", ROOT / "configs" / "grid-smoke.toml"], "Unknown key 'replicates'"),
     ],

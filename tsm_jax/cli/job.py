@@ -125,6 +125,7 @@ class FitSection(Section):
     starts: int | None = None
     missing: str | None = None
     precision: str | None = None
+    shortcuts: bool | None = None
 
 
 class Job(Document):

@@ -113,7 +113,7 @@ class Fit(Estimate):
             old.max_rhat if max_rhat is None else max_rhat,
             whole("max_draws", max_draws, length + 1, limits.DRAWS),
         )
-        run = targets.make_run(basis.structure, self.data, self.method, (basis.seed,), basis.rule)
+        run = targets.make_run(basis.structure, self.data, self.method, (basis.seed,), basis.rule, basis.shortcuts)
         run.take_up(self._result.chains, goal)
         sampling.run_until_done(run, goal, basis.precision, progress)
         longer = Sample.of(run, basis, goal)

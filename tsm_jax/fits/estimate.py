@@ -49,6 +49,11 @@ class Estimate(Advice, ABC):
         return self._structure.model
 
     @property
+    def shortcuts(self) -> bool:
+        """False if it was made with `shortcuts=False`."""
+        return self._basis.shortcuts
+
+    @property
     def data(self) -> Data:
         """The people who were fitted, with the covariates that the model uses."""
         return self._result.data

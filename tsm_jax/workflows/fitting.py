@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from tsm_jax import limits
-from tsm_jax.core.integrals.quadrature import LADDER
+from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
 from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.intervals.reading import read
-from tsm_jax.errors import DataError, choose, warn, whole
+from tsm_jax.errors import DataError, choose, warn, whole, yes_or_no
 from tsm_jax.fits import sampling
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.ml import MLFit
@@ -36,6 +37,13 @@ class _Unstated(str):
 _USUAL = _Unstated("em")
 
 
+def _precision(name: str, shortcuts: bool) -> str:
+    resolved = devices.resolve_precision(name)
+    if name == "float32" and not shortcuts:
+        raise DataError("shortcuts=False (--no-shortcuts) needs float64. Leave out precision='float32' (--precision).")
+    return resolved if shortcuts else "float64"
+
+
 def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure, Data]:
     """Bind the model to the data, and warn of anyone who was dropped."""
     structure, used = bind(check_model(model), cohort := read(data), missing)
@@ -44,12 +52,12 @@ def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure,
     return structure, used
 
 
-def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]) -> Run:
+def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...], shortcuts: bool = True) -> Run:
     if method.startswith("gibbs"):
         require_papers(structure.model, data, "The Gibbs sampler", "Use method='auto' or 'nuts'.")
         if survey_of(data).weights is not None:
             raise DataError("The Gibbs sampler has no place for sampling weights. Use method='auto' or 'nuts'.")
-    run = targets.make_run(structure, data, sampling.METHODS[method], seed)
+    run = targets.make_run(structure, data, sampling.METHODS[method], seed, shortcuts=shortcuts)
     if refusal := run.kernel.refusal(run.target):
         raise DataError(refusal)
     return run
@@ -68,6 +76,7 @@ def fit(
     missing: str = "refuse",
     precision: str = "auto",
     progress: bool | None = None,
+    shortcuts: bool = True,
 ) -> Fit:
     """Sample the posterior until every parameter has converged, or `max_draws` is reached.
 
@@ -83,18 +92,21 @@ def fit(
         missing: "refuse" or "drop" people with a missing covariate.
         precision: "float64", "float32", or "auto", which is float32 on a TPU only.
         progress: show a bar; by default only in a terminal or a notebook.
+        shortcuts: False computes everyone, by a precise rule in float64 and with no interpolation, in the fit and
+            in all that is asked of it later. That takes many times as long, and is for checking the default.
     """
     if method in maximum.METHODS:
         raise DataError(f"{method!r} is a maximum likelihood method. Use tsm.fit_ml(model, data, method={method!r}).")
     choose("method", method, sampling.METHODS)
     goal = sampling.make_goal(chains, min_ess, max_rhat, max_draws)
-    seed, precision = whole("seed", seed, 0, limits.SEED), devices.resolve_precision(precision)
+    seed, shortcuts = whole("seed", seed, 0, limits.SEED), yes_or_no("shortcuts", shortcuts)
+    precision = _precision(precision, shortcuts)
     structure, used = prepare(model, data, missing)
-    run = new_run(structure, used, method, (seed,))
+    run = new_run(structure, used, method, (seed,), shortcuts)
     for verdict in (verdicts := loadings_check.notes(structure, used)):  # before the wait that they foretell
         warn(verdict)
     sampling.run_until_done(run, goal, precision, progress)
-    sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}), goal)
+    sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}, shortcuts), goal)
     return Fit(sample, [*announce(sample), *verdicts])
 
 
@@ -105,15 +117,21 @@ def as_markov(model: Model) -> Model:
 
 
 def maximise_many(
-    bound: Sequence[tuple[Structure, Data]], seeds: Sequence[tuple[int, ...]], method: str, starts: int, precision: str
+    bound: Sequence[tuple[Structure, Data]],
+    seeds: Sequence[tuple[int, ...]],
+    method: str,
+    starts: int,
+    precision: str,
+    shortcuts: bool = True,
 ) -> list[Optimum]:
     for structure, data in bound if method == "em" else ():
         require_papers(structure.model, data, "EM", "Use method='lbfgs'.")
+    rule = None if shortcuts else STANDARD
     with devices.precision(precision):
-        maxima = maximum.maximise([targets.make_target(*pair) for pair in bound], seeds, method, starts)
+        maxima = maximum.maximise([targets.make_target(*pair, rule) for pair in bound], seeds, method, starts)
     optima = []
     for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True):
-        basis = Basis(structure, data, LADDER[best.rung], precision, seed[0], {})
+        basis = Basis(structure, data, LADDER[best.rung], precision, seed[0], {}, shortcuts)
         people = people_in(data, informative(structure.model, data))
         optima.append(Optimum(basis, method, sandwich.of_maximum(basis, best), people))
     return optima
@@ -128,6 +146,7 @@ def fit_ml(
     seed: int = 0,
     missing: str = "refuse",
     precision: str = "auto",
+    shortcuts: bool = True,
 ) -> MLFit:
     """Maximise the likelihood by accelerated "em" or by "lbfgs", from several starts.
 
@@ -137,11 +156,16 @@ def fit_ml(
     """
     choose("maximum likelihood method", method, maximum.METHODS)
     seed, starts = whole("seed", seed, 0, limits.SEED), whole("starts", starts, 1, 1000)
-    bound = prepare(without_priors(model), data, missing)
+    shortcuts = yes_or_no("shortcuts", shortcuts)
+    precision, bound = _precision(precision, shortcuts), prepare(without_priors(model), data, missing)
     beyond_em = beyond_the_paper(model, bound[1]) or bound[0].layout.shaped_laws
     method = "lbfgs" if method is _USUAL and beyond_em else str(method)
-    (optimum,) = maximise_many([bound], [(seed,)], method, starts, devices.resolve_precision(precision))
+    (optimum,) = maximise_many([bound], [(seed,)], method, starts, precision, shortcuts)
     return MLFit(optimum, announce(optimum))
+
+
+def markov_baseline(model: Model, data: Data | Source, **options: Any) -> MLFit:
+    return fit_ml(as_markov(model), data, method="lbfgs", starts=2, **options)
 
 
 def fit_markov(model: Model, data: Data | Source, *, missing: str = "refuse") -> MLFit:
@@ -149,4 +173,4 @@ def fit_markov(model: Model, data: Data | Source, *, missing: str = "refuse") ->
 
     A coefficient is minus the log hazard ratio.
     """
-    return fit_ml(as_markov(model), data, method="lbfgs", starts=2, missing=missing)
+    return markov_baseline(model, data, missing=missing)

@@ -216,6 +216,21 @@ def test_a_version_3_file_opens_whole():
     assert fit.data._survey.freedom == 39 and history.companions.any() and history.interval_censored.any()
 
 
+def test_a_version_4_file_opens_whole():
+    fit = tsm.load(FIXTURES / "formats" / "fit-v4-plain.nc")
+    expected = json.loads((FIXTURES / "formats" / "fit-v4-plain.json").read_text())
+    np.testing.assert_allclose(fit.summary()["lower"], expected["lower"], rtol=1e-9)
+    assert not fit.shortcuts and tsm.load(FIXTURES / "formats" / "fit-v3-registry.nc").shortcuts
+
+
+@pytest.mark.heavy
+def test_a_surrogate_that_version_2_stored_goes_on():
+    fit = tsm.load(FIXTURES / "formats" / "fit-v2-histories.nc")
+    length = draws_of(fit).shape[1]
+    assert "surrogate_cubic" in fit._result.chains.states[0]
+    assert np.array_equal(draws_of(fit.resume(max_draws=length + 64))[:, :length], draws_of(fit))
+
+
 def test_a_version_2_cohort_opens_with_its_design():
     data = tsm.read(FIXTURES / "formats" / "cohort-v2.csv")
     assert data._survey.columns == {"weights": ["wt"], "strata": ["stratum"]} and data._survey.certainty

@@ -13,7 +13,7 @@ from jax import Array
 
 from tsm_jax.core import curvature
 from tsm_jax.core.arrays import namespace
-from tsm_jax.core.integrals.quadrature import LADDER
+from tsm_jax.core.integrals import quadrature
 from tsm_jax.core.posterior import Target, log_likelihood
 from tsm_jax.errors import DataError
 from tsm_jax.inference.modes.mode import Mode, curvatures
@@ -23,7 +23,7 @@ from tsm_jax.inference.optimisers.verdicts import VERDICTS, Judgement, are_secon
 from tsm_jax.inference.runtime.devices import random_key, spread
 from tsm_jax.inference.samplers.interface import cholesky
 
-RULES = [rule._replace(single=False) for rule in LADDER]
+RULES = [rule._replace(single=False) for rule in quadrature.LADDER]
 FIRST_RUNG = 1
 _STARTS_PER_BATCH = 2
 METHODS = ("em", "lbfgs")
@@ -136,7 +136,8 @@ def maximise(targets: Sequence[Target], seeds: Sequence[tuple[int, ...]], method
         own = _starts(modes, scatter(seed, starts, len(modes[0].position)))
         points.append(np.resize(own, (starts + max(map(len, peaks)) - 1, own.shape[1])))
     centred = [_centred(target, modes[0]) for target, modes in zip(targets, peaks, strict=True)]
-    return _climb(centred, points, [cholesky(modes[0].covariance) for modes in peaks], method, FIRST_RUNG)
+    first = max(FIRST_RUNG, *(quadrature.rung(target.rule) for target in targets))
+    return _climb(centred, points, [cholesky(modes[0].covariance) for modes in peaks], method, first)
 
 
 class Summit(NamedTuple):

@@ -183,6 +183,7 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
         "precision": basis.precision,
         "seed": basis.seed,
         "kept": basis.kept,
+        "shortcuts": basis.shortcuts,
     }
     moved = result.memo.get("dependence")
     settings["dependence"] = moved and {"table": moved.table.to_dict("list"), "other": moved.other}
@@ -261,7 +262,7 @@ def _restore(dataset: "xr.Dataset", name: str) -> Stored:
         structure = replace(structure, extent=extent_of(data, {}))
     rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
     rule = QUICK if record["rule"].get("quick") else rule
-    basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"])
+    basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"], record["shortcuts"])
     result = _unpack_result(basis, record["result"], arrays)
     if record.get("stretch"):
         result.memo["stretch"] = Stretch(*record["stretch"])

@@ -9,7 +9,7 @@ from tsm_jax.fits.estimate import Estimate, result_of
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.quantities.natural_history.npmle import npmle
 from tsm_jax.quantities.questions.requests import Numbers
-from tsm_jax.workflows.fitting import fit_markov
+from tsm_jax.workflows.fitting import markov_baseline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +36,7 @@ def baselines(fit: Estimate, times: Numbers | None = None, *, bootstrap: int = 2
     """
     basis, own = result_of(fit).basis, fit.cif(times)
     grid = own["time"].unique()
-    tables = {"model": own, "Markov": fit_markov(fit.model, fit.data).cif(grid)}
+    tables = {"model": own, "Markov": markov_baseline(fit.model, fit.data, shortcuts=fit.shortcuts).cif(grid)}
     seen = grid[grid <= basis.structure.horizon]
     for curve, name in _NPMLE.items() if len(seen) and not beyond_the_paper(fit.model, fit.data) else ():
         tables[name] = npmle(fit.data, seen, curve=curve, bootstrap=bootstrap, seed=basis.seed)

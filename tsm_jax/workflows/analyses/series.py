@@ -37,7 +37,7 @@ def _time_left(done: int, total: int, seconds: list[float]) -> str:
 def _compile_ahead(model: Model, like: Sample, method: str) -> None:
     """On whichever core is idle during the fit before. A model that is refused says so in its own turn."""
     with suppress(DataError), devices.precision(like.basis.precision):
-        driver.compile_ahead(new_run(*bind(model, like.data, "drop"), method, (0,)), like.goal)
+        driver.compile_ahead(new_run(*bind(model, like.data, "drop"), method, (0,), like.basis.shortcuts), like.goal)
 
 
 def fit_each(
