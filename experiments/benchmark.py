@@ -30,7 +30,7 @@ import peers
 import tsm_jax as tsm
 from tsm_jax.fits import notes
 from tsm_jax.inference.diagnostics import convergence
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.samplers import gibbs
 from tsm_jax.model.binding import bind
 from tsm_jax.model.simulation.scenarios import BUILT_IN
@@ -173,8 +173,8 @@ def stock_nuts(model: tsm.Model, data: tsm.Data, draws: int = 150) -> float:
             empty = jax.numpy.zeros((2 * draws, len(first.z)))
             return jax.lax.fori_loop(0, steps, step, (first._replace(rng_key=key), empty))[1]
 
-        devices.call(chain, devices.random_key(0), np.array(0))
-        seconds, chains = timed(devices.spread, chain, [(devices.random_key(i), np.array(2 * draws)) for i in (1, 2)])
+        parallel.call(chain, devices.random_key(0), np.array(0))
+        seconds, chains = timed(parallel.spread, chain, [(devices.random_key(i), np.array(2 * draws)) for i in (1, 2)])
     return convergence.ess_and_r_hat(np.array(chains)[:, draws:])[0].min() / seconds
 
 

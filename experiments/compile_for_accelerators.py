@@ -33,7 +33,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import tsm_jax as tsm
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 from tsm_jax.workflows.grid.plan import Chunk, Plan
 from tsm_jax.workflows.grid.replicates import run_chunk
 
@@ -104,8 +104,8 @@ class Compiler:
         print(f"{self.workload:28} {name:18} {size / 1e6:9.1f} MB {seconds:6.1f} s  {verdict or 'ok'}", flush=True)
 
     def intercept(self) -> None:
-        """Stand between `devices.spread` and its programs."""
-        real = devices._program
+        """Stand between `parallel.spread` and its programs."""
+        real = parallel._program
 
         def program(function: Any, axes: Any, manner: Any) -> Callable[..., Any]:
             jitted, plain = real(function, axes, manner), getattr(function, "func", function)
@@ -120,7 +120,7 @@ class Compiler:
 
             return call
 
-        devices._program = program  # type: ignore[assignment]
+        parallel._program = program  # type: ignore[assignment]
 
 
 def first_chunk(config: str, estimator: str, batch: int) -> None:

@@ -40,8 +40,8 @@ def test_a_real_ctrl_c_does_not_wait_for_a_program_that_is_running(tmp_path):
     script = f"""
 import pathlib, signal, threading
 from tsm_jax.cli.main import main
-from tsm_jax.inference import devices
-run_batch, folder = devices._run_batch, pathlib.Path({str(tmp_path)!r})
+from tsm_jax.inference.runtime import parallel
+run_batch, folder = parallel._run_batch, pathlib.Path({str(tmp_path)!r})
 
 def endless(*arguments):
     if (folder / "cif.csv").exists():
@@ -49,7 +49,7 @@ def endless(*arguments):
         threading.Event().wait()
     return run_batch(*arguments)
 
-devices._run_batch = endless
+parallel._run_batch = endless
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
 """

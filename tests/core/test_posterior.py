@@ -13,7 +13,7 @@ from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.core.parts import Transition
 from tsm_jax.core.posterior import log_density, log_likelihood
 from tsm_jax.inference.modes.mode import curvatures
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_target
 
@@ -37,7 +37,7 @@ def test_the_blocked_density_is_the_sum_over_people_plus_the_papers_prior():
     prior = (stats.t.logpdf(betas, 4) - stats.t.logpdf(0, 4)).sum() + stats.halfnorm.logpdf(sigmas, scale=10**0.5).sum()
     jacobian = np.log(1 - np.exp(-sigmas)).sum()
     for each in (target, target.trimmed()):
-        assert devices.call(log_density, each, target.position(MEANS)) == pytest.approx(
+        assert parallel.call(log_density, each, target.position(MEANS)) == pytest.approx(
             float(total) + prior + jacobian, abs=1e-5
         )
 
@@ -63,10 +63,10 @@ def test_a_float32_total_over_a_million_people_keeps_its_decimals():
         np.asarray(large.working(large.position(MEANS + shift)), np.float32).astype(float) for shift in (0, 1e-4, -1e-4)
     ]
     double = replace(large, rule=LADDER[1]._replace(single=False))
-    exact = np.array(devices.spread(log_likelihood, [(double, point) for point in points]))
+    exact = np.array(parallel.spread(log_likelihood, [(double, point) for point in points]))
     single = cast(replace(large, offset=np.array(round(exact[0]), float)), np.float32)
     with jax.enable_x64(False):
-        totals = np.array([devices.call(log_likelihood, single, point.astype(np.float32)) for point in points])
+        totals = np.array([parallel.call(log_likelihood, single, point.astype(np.float32)) for point in points])
     # The total is near -1.4 million, where float32 steps by 0.125.
     np.testing.assert_allclose(totals - totals[0], exact - exact[0], atol=0.02)
 

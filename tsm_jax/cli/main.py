@@ -19,8 +19,8 @@ ABORTED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
 
 def _is_computing() -> bool:
-    devices = sys.modules.get("tsm_jax.inference.runtime.devices")
-    return devices is not None and devices.is_abandoned()
+    parallel = sys.modules.get("tsm_jax.inference.runtime.parallel")
+    return parallel is not None and parallel.is_abandoned()
 
 
 def _leave(code: int) -> None:

@@ -14,7 +14,7 @@ from tsm_jax.core.likelihoods.interface import Likelihood
 from tsm_jax.core.likelihoods.rows import Rows, cast
 from tsm_jax.core.parameters import Layout, without_constraints
 from tsm_jax.core.posterior import CHEAPER
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 
 _ROWS, _DRAWS, _BATCH = 128, 64, 32
 _WAVE = 1 << 22
@@ -39,7 +39,7 @@ def _pieces(rows: Rows) -> list[Rows]:
 def compile_ahead(likelihood: Likelihood, layout: Layout, rule: Rule) -> None:
     for piece in (piece for rows in likelihood.groups for piece in _pieces(rows)[:1]):
         bare, draws = replace(likelihood, groups=()), np.zeros((_DRAWS, layout.size))
-        devices.compile_ahead(_kernel(without_constraints(layout), rule), bare, piece, draws)
+        parallel.compile_ahead(_kernel(without_constraints(layout), rule), bare, piece, draws)
 
 
 def terms(
@@ -59,7 +59,7 @@ def terms(
             moves = rng.uniform(-dither, dither, (len(wave), layout.size))
             moved = (batches + move if dither else batches for move in moves)
             inputs = [(bare, rows, batch) for rows, own in zip(wave, moved, strict=True) for batch in own]
-            outputs = iter(devices.spread(kernel, inputs))
+            outputs = iter(parallel.spread(kernel, inputs))
             for rows in wave:
                 values = np.concatenate([next(outputs) for _ in batches])[: len(draws)]
                 for counted in (each for each in (rows.weight > 0, rows.weight < 0) if each.any()):

@@ -14,7 +14,7 @@ from tsm_jax.core.laws import NORMAL, Time
 from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.optimisers import maximum
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_target
@@ -32,7 +32,7 @@ def test_spread_is_a_map_whether_or_not_it_stacks(monkeypatch, platform, batch):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
     shared = np.float32(3)
     inputs = [(np.arange(2 + i % 2, dtype=np.float32) + i, shared) for i in range(11)]
-    for (x, by), output in zip(inputs, devices.spread(scaled, inputs, batch=batch), strict=True):
+    for (x, by), output in zip(inputs, parallel.spread(scaled, inputs, batch=batch), strict=True):
         np.testing.assert_array_equal(output["product"], x * by)
 
 
@@ -40,11 +40,11 @@ SHARDED = """
 import tempfile, jax, numpy as np, pandas as pd, tsm_jax as tsm
 from tests.support import *
 from tsm_jax.core import posterior
-from tsm_jax.inference import devices
+from tsm_jax.inference.runtime import devices, parallel
 
 jax.default_backend = lambda: "gpu"
 posterior.cast = lambda tree, _: tree  # a sharded program rounds otherwise, which in float32 would hide a fault
-used, program = set(), devices._program
+used, program = set(), parallel._program
 
 def recording(function, *settings):
     def call(*arguments):
@@ -53,7 +53,7 @@ def recording(function, *settings):
         return outputs
     return call
 
-devices._program = recording
+parallel._program = recording
 
 def on_eight_and_on_one(work):
     eight = work()
@@ -97,7 +97,7 @@ def test_an_accelerator_is_sent_few_spare_rows_and_only_once(monkeypatch):
     monkeypatch.setattr(jax, "device_put", lambda rows, *where: uploads.append(rows.capacity) or upload(rows, *where))
     groups = make_target(*bind(model("weibull"), tsm.read(frame("weibull")))).likelihood.groups
     for _ in range(3):
-        totals = devices.spread(total_weight, [(rows, np.float32(by)) for rows in groups for by in range(4)])
+        totals = parallel.spread(total_weight, [(rows, np.float32(by)) for rows in groups for by in range(4)])
     assert totals[3] == 3 * groups[0].weight.sum() and uploads == [896, 896]  # for 800 people
 
 
@@ -157,7 +157,7 @@ def programs(target, name):
 def assert_lowers(target, platform, dtype, name):
     """This proves lowering and nothing more."""
     for function, *arguments in programs(target, name):
-        assert_one_lowers(devices.as_traced(function), arguments, platform, dtype)
+        assert_one_lowers(parallel.as_traced(function), arguments, platform, dtype)
 
 
 def assert_one_lowers(function, arguments, platform, dtype):
@@ -194,7 +194,7 @@ def test_the_pure_functions_and_the_schedule_search_multiply_in_full_precision()
     }
     sites = {f"{name}:{term}": 0.5 for name in ("onset", "progression") for term in ("Intercept", "z1", "z2", "sigma")}
     three_state = tsm.numpyro_model(standardised, people)
-    search = devices.as_traced(schedule_search._kernel(LADDER[0]))
+    search = parallel.as_traced(schedule_search._kernel(LADDER[0]))
     time = Time(NORMAL, *np.ones((2, 8), np.float32))
     for text in (
         lowered(jax.grad(tsm.log_posterior(standardised, people)), point),

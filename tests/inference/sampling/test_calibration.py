@@ -20,7 +20,7 @@ from tests.support import ERRORS
 from tsm_jax.core import latent
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.inference.independence import kernel, proposal
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.samplers import gibbs
 from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.shortcuts import coreset
@@ -165,7 +165,7 @@ def test_auto_is_calibrated_on_whole_histories(symptomatic):
 
 def break_sampler(monkeypatch, module, owner, name, fault):
     """Swap one function, and give the sampler's program a new identity so that it is traced again."""
-    monkeypatch.setattr(devices, "_keeper", None)
+    monkeypatch.setattr(parallel, "_keeper", None)
     monkeypatch.setattr(owner, name, partial(fault, getattr(owner, name)))
     monkeypatch.setattr(kernel, "propose", partial(kernel.propose))
     step = partial(module.SAMPLER.step)

@@ -11,7 +11,7 @@ from tests.support import assert_matches_posterior, draws_of, fitted, frame, mod
 from tsm_jax.core.posterior import log_likelihood
 from tsm_jax.inference.diagnostics import quadrature_error
 from tsm_jax.inference.modes import multimodality
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.inference.shortcuts import coreset, coreset_error, subsample
 from tsm_jax.model.binding import bind
@@ -39,7 +39,7 @@ def test_a_few_positive_weights_give_the_cohorts_log_likelihood_over_the_posteri
     weights = np.concatenate([rows.weight[: rows.people] for rows in few.likelihood.groups])
     assert len(weights) < 200 and weights.min() > 0
     draws = fitted("weibull")._result.risks.draws[::10]
-    ours, exact = (np.array(devices.spread(log_likelihood, [(t, d) for d in draws])) for t in (few, run.target))
+    ours, exact = (np.array(parallel.spread(log_likelihood, [(t, d) for d in draws])) for t in (few, run.target))
     assert np.std(ours - exact) < 0.01 < 1 < np.std(exact) and abs(np.mean(ours - exact)) < 0.01
 
 
@@ -144,7 +144,7 @@ def test_some_peoples_histories_keep_the_cohorts_shapes_and_take_their_weights(x
     run = make_run(*bind(true_model("pim"), programme("pim")), "independence", (0,))
     healthy, everyone = np.flatnonzero(~run.people.found), np.arange(len(run.people.found))
     parts = [run.people.target(who, 3 * run.people.weights[who]) for who in (healthy, np.delete(everyone, healthy))]
-    whole, *each = devices.spread(log_likelihood, [(t, run.target.guess) for t in (run.target, *parts)])
+    whole, *each = parallel.spread(log_likelihood, [(t, run.target.guess) for t in (run.target, *parts)])
     assert sum(each) == pytest.approx(3 * whole, rel=1e-6)
     assert [rows.cell.shape for rows in parts[0].likelihood.groups] == [
         rows.cell.shape for rows in run.target.likelihood.groups

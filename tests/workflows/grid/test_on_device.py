@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import tsm_jax as tsm
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 from tsm_jax.workflows.grid import replicates
 from tsm_jax.workflows.grid.plan import Plan
 
@@ -55,7 +55,7 @@ class Dispatched(Exception):
 @pytest.mark.parametrize(("memory_gb", "fewest", "most"), [(16, 50, 50), (0.5, 5, 20)])
 def test_a_batch_divides_the_chunk_evenly_and_fits_the_memory(monkeypatch, memory_gb, fewest, most):
     """At n = 2,000 the compilers allot about 25 MB to a replicate."""
-    spread = devices.spread
+    spread = parallel.spread
 
     def stopping(function, inputs, brief=False, batch=None):
         if batch is not None:
@@ -63,7 +63,7 @@ def test_a_batch_divides_the_chunk_evenly_and_fits_the_memory(monkeypatch, memor
         return spread(function, inputs, brief)
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(devices, "spread", stopping)
+    monkeypatch.setattr(parallel, "spread", stopping)
     stated = {"replicates": 100, "chunk": 100, "memory_gb": memory_gb, "scenarios": {"p0-medium": {"n": 2000}}}
     plan = Plan.parse(stated)
     with pytest.raises(Dispatched) as dispatched:

@@ -11,7 +11,7 @@ from tsm_jax.core.arrays import namespace
 from tsm_jax.core.integrals.quadrature import LADDER, Rule, rung
 from tsm_jax.core.posterior import Target, log_likelihoods
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.samplers.interface import Draws, cholesky
 
 _CHECKS = 16
@@ -25,7 +25,7 @@ def _evaluated(targets: Sequence[Target], fulls: Sequence[np.ndarray]) -> np.nda
     """Each target's log-likelihoods at its own full vectors, (targets, checks)."""
     pairs = zip(targets, fulls, strict=True)
     inputs = [(t.without_prior, share) for t, own in pairs for share in np.split(t.to_working(own), _SHARES)]
-    return np.reshape(devices.spread(log_likelihoods, inputs, brief=True), (len(targets), _CHECKS))
+    return np.reshape(parallel.spread(log_likelihoods, inputs, brief=True), (len(targets), _CHECKS))
 
 
 def _finer(target: Target) -> Target:
@@ -48,7 +48,7 @@ def next_rule(target: Target) -> Rule | None:
 def compile_ahead(target: Target) -> None:
     workings = np.zeros((_CHECKS // _SHARES, target.layout.size))
     with devices.precision("float64"):
-        devices.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=True)
+        parallel.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=True)
 
 
 def _low_sigmas(target: Target, mode: Mode) -> dict[str, float]:
@@ -64,7 +64,7 @@ def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: flo
     if not cheaper:
         return finest
     positions = mode.position + rng.standard_normal((_CHECKS, len(mode.position))) @ cholesky(mode.covariance).T
-    fulls = [np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True))]
+    fulls = [np.asarray(parallel.call(Target.fulls, target.bare, positions, brief=True))]
     fine = _references([target], fulls)
     for rule in cheaper:
         if np.std(_evaluated([replace(target, rule=rule)], fulls) - fine) <= tolerance:

@@ -28,7 +28,7 @@ from tsm_jax.inference.independence.proposal import Proposal
 from tsm_jax.inference.independence.reparameterisation import Reparameterisation
 from tsm_jax.inference.independence.shape_ridge import Shear
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 from tsm_jax.inference.samplers.interface import Chain, Draws, Programs, Sampler, State, first_states
 from tsm_jax.inference.shortcuts import surrogate as surrogates
 from tsm_jax.inference.shortcuts.surrogate import Surrogate
@@ -145,16 +145,16 @@ def _to_accept(chain: Chain, candidates: Candidates) -> tuple[Any, ...]:
 
 def _advance(chains: list[Chain]) -> list[tuple[State, Draws]]:
     """`step` as two programs. The first is the slower to compile, and serves every law and rule."""
-    proposed = devices.spread(propose, [chain._replace(target=chain.target.bare) for chain in chains], brief=True)
-    accepted = devices.spread(accept, list(map(_to_accept, chains, proposed)))
+    proposed = parallel.spread(propose, [chain._replace(target=chain.target.bare) for chain in chains], brief=True)
+    accepted = parallel.spread(accept, list(map(_to_accept, chains, proposed)))
     return [(chain.state | moved, draws) for chain, (moved, draws) in zip(chains, accepted, strict=True)]
 
 
 def _compile_ahead(chain: Chain) -> None:
-    devices.compile_ahead(propose, *chain._replace(target=chain.target.bare), brief=True)
+    parallel.compile_ahead(propose, *chain._replace(target=chain.target.bare), brief=True)
     layout, each = chain.target.layout, np.zeros(_CHUNK)
     positions, fulls = np.zeros((1 + _CHUNK, len(layout.free))), np.zeros((1 + _CHUNK, layout.size))
-    devices.compile_ahead(accept, *_to_accept(chain, Candidates(positions, fulls, fulls[:, 0], each, each, each)))
+    parallel.compile_ahead(accept, *_to_accept(chain, Candidates(positions, fulls, fulls[:, 0], each, each, each)))
 
 
 def _pooled_weights(log_weights: Any, rounds: Any) -> Any:

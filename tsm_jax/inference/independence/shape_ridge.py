@@ -20,7 +20,7 @@ from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 
 _SHAPES = np.linspace(-6, 6, 193)
 """The positions of a shape at which the shear is tabulated."""
@@ -83,7 +83,7 @@ class Shear(NamedTuple):
         if not (parts := _parts(target.layout)):
             return cls([], None)
         xp = namespace(mode)
-        quantiles = devices.call(_error_quantiles, target.bare, brief=True) if xp is np else _error_quantiles(target)
+        quantiles = parallel.call(_error_quantiles, target.bare, brief=True) if xp is np else _error_quantiles(target)
         tables = [_table(target, mode, part, each) for part, each in zip(parts, in_floats(quantiles), strict=True)]
         return cls.of(target.layout, xp.stack(tables))
 

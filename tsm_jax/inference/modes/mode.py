@@ -14,7 +14,7 @@ from tsm_jax.core import curvature
 from tsm_jax.core.arrays import either, in_floats, namespace
 from tsm_jax.core.likelihoods.differences import Curvature
 from tsm_jax.core.posterior import Target
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 
 _MAX_ITERATIONS = 80
 _MAX_MOVE = 1.0
@@ -31,7 +31,7 @@ class Mode(NamedTuple):
 
 def _surroundings(targets: Sequence[Target], positions: Sequence[Any]) -> list[curvature.Surroundings]:
     at = [(target.bare, position) for target, position in zip(targets, positions, strict=True)]
-    return devices.spread(curvature.surroundings, at, brief=True)
+    return parallel.spread(curvature.surroundings, at, brief=True)
 
 
 def curvatures(targets: Sequence[Target], positions: Sequence[Any], with_prior: bool = True) -> list[Curvature]:
@@ -39,7 +39,7 @@ def curvatures(targets: Sequence[Target], positions: Sequence[Any], with_prior: 
     arounds = _surroundings(targets, positions)
     at = [(target.without_prior, around.working) for target, around in zip(targets, arounds, strict=True)]
     brief = not any(target.likelihood.is_costly for target in targets)
-    each = zip(targets, arounds, devices.spread(curvature.of_likelihood, at, brief), strict=True)
+    each = zip(targets, arounds, parallel.spread(curvature.of_likelihood, at, brief), strict=True)
     with np.errstate(all="ignore"):
         return [curvature.in_position(*parts, with_prior) for parts in each]
 
@@ -47,7 +47,7 @@ def curvatures(targets: Sequence[Target], positions: Sequence[Any], with_prior: 
 def compile_ahead(target: Target) -> None:
     """The likelihood's program, while the caller compiles the other."""
     brief = not target.likelihood.is_costly
-    devices.compile_ahead(curvature.of_likelihood, target.without_prior, np.zeros(target.layout.size), brief=brief)
+    parallel.compile_ahead(curvature.of_likelihood, target.without_prior, np.zeros(target.layout.size), brief=brief)
 
 
 def _positive_inverse(information: Any, eps: float) -> Any:
@@ -118,7 +118,7 @@ def _ascent(held: int | None) -> Any:
 def climb(targets: Sequence[Target], starts: Sequence[Any], held: int | None = None) -> list[Mode]:
     """`ascend` for each target. On a CPU the loop runs on the host, so that its programs serve other models too."""
     if not devices.on_cpu():
-        return in_floats(devices.spread(_ascent(held), list(zip(targets, starts, strict=True))))
+        return in_floats(parallel.spread(_ascent(held), list(zip(targets, starts, strict=True))))
     searches = [_Search.at(np.asarray(start)) for start in starts]
     while active := [i for i, search in enumerate(searches) if search.goes_on]:
         found = curvatures([targets[i] for i in active], [searches[i].trial for i in active])

@@ -15,7 +15,7 @@ from tsm_jax.core.chances import LINKS
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.modes.mode import Mode, ascend, climb
-from tsm_jax.inference.runtime.devices import spread
+from tsm_jax.inference.runtime.parallel import spread
 
 APART = 3.0
 """Two peaks are distinct from this many standard deviations."""

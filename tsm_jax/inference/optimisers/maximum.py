@@ -20,7 +20,8 @@ from tsm_jax.inference.modes.mode import Mode, curvatures
 from tsm_jax.inference.modes.multimodality import SecondMode, ascend_all, find_modes
 from tsm_jax.inference.optimisers.interface import Ascent, Optimiser
 from tsm_jax.inference.optimisers.verdicts import VERDICTS, Judgement, are_second_modes, best_of, judge
-from tsm_jax.inference.runtime.devices import random_key, spread
+from tsm_jax.inference.runtime.devices import random_key
+from tsm_jax.inference.runtime.parallel import spread
 from tsm_jax.inference.samplers.interface import cholesky
 
 RULES = [rule._replace(single=False) for rule in quadrature.LADDER]

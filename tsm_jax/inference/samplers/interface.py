@@ -9,7 +9,7 @@ import numpy as np
 from tsm_jax.core.arrays import in_floats, namespace
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 
 State = dict[str, Any]
 """One chain's position and tuning, as named arrays. Saved fits store it under these names."""
@@ -77,7 +77,7 @@ class Sampler(NamedTuple):
     def programs(self) -> Programs:
         if self.split_step is not None and devices.on_cpu():
             return self.split_step
-        return Programs(partial(devices.spread, self.step), lambda chain: devices.compile_ahead(self.step, *chain))
+        return Programs(partial(parallel.spread, self.step), lambda chain: parallel.compile_ahead(self.step, *chain))
 
 
 def cholesky(covariance: Any) -> Any:

@@ -16,7 +16,7 @@ from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference import person_terms
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.samplers.interface import Draws, cholesky
 from tsm_jax.inference.shortcuts import sparse_weights
 
@@ -74,7 +74,7 @@ def around(rng: np.random.Generator, target: Target, mode: Mode) -> np.ndarray:
     covariance, pivot = np.asarray(mode.covariance, float), max(target.layout.free_sigmas.values(), default=0)
     wider = covariance + np.outer(covariance[pivot], covariance[pivot]) / covariance[pivot, pivot]
     positions = np.asarray(mode.position, float) + student @ cholesky(wider).T
-    return np.asarray(devices.call(Target.fulls, target.bare, positions, brief=True), float)
+    return np.asarray(parallel.call(Target.fulls, target.bare, positions, brief=True), float)
 
 
 def tail_and_bulk(draws: Draws, count: int) -> tuple[np.ndarray, np.ndarray]:

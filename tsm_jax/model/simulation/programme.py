@@ -15,7 +15,7 @@ from tsm_jax.core.integrals import intervals
 from tsm_jax.core.laws import Time
 from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.data.history import UNTESTED
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.simulation.scenarios import Columns, Scenario
 
 
@@ -78,7 +78,7 @@ class Dice(np.random.Generator):
     """NumPy's random numbers, and the two things that differ inside a program."""
 
     def log_times(self, times: list[Time]) -> list[Any]:
-        return devices.call(_log_times, devices.random_key(int(self.integers(2**62))), times)
+        return parallel.call(_log_times, devices.random_key(int(self.integers(2**62))), times)
 
     def repeat(self, one_round: Callable[..., Any], waiting: _Waiting) -> tuple[_Waiting, list[Rounds]]:
         rounds = []

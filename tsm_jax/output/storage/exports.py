@@ -15,7 +15,7 @@ from tsm_jax.core.likelihoods.last_interval import IntervalRows
 from tsm_jax.core.parts import TRANSITIONS, evaluate_draws
 from tsm_jax.data.cohort import one_row_each, people_in, row_names, survey_of
 from tsm_jax.errors import DataError, whole
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.checks.admission import require_papers
 from tsm_jax.model.packing import targets
 from tsm_jax.output.storage.saved_fit import posterior
@@ -100,6 +100,6 @@ def latent_times(sample: Sample, draws: int, seed: int) -> xr.Dataset:
         one_draw = likelihood.times(evaluate_draws(structure.parts, point[None], rows.designs), rows)
         inputs.append((devices.random_key(seed, i), *jax.tree.map(np.ravel, one_draw), rows, data.state > 1))
     with devices.precision(sample.basis.precision):
-        times = structure.time_scale * np.array(devices.spread(_draw_latent, inputs), float)
+        times = structure.time_scale * np.array(parallel.spread(_draw_latent, inputs), float)
     variables = {name: (("draw", "person"), times[:, k]) for k, name in enumerate(TRANSITIONS)}
     return xr.Dataset(variables, coords={"draw": np.arange(count), "person": row_names(data).numbers})

@@ -21,7 +21,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.integrals.quadrature import LADDER, Rule
 from tsm_jax.core.laws import Time
 from tsm_jax.errors import DataError, whole, within
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.policy import plans, schedules
 from tsm_jax.quantities.policy.plans import Period, Plan
@@ -93,7 +93,7 @@ def _objective(average: Average, horizon: float) -> Callable[[np.ndarray], tuple
     def evaluate(gaps: np.ndarray) -> tuple[float, np.ndarray]:
         spans = np.column_stack([np.append(0, np.cumsum(gaps)[:-1]), gaps])
         with devices.precision(risks.precision):
-            values, slopes = zip(*devices.spread(kernel, [(s, b, pair) for s in spans for b in blocks]), strict=True)
+            values, slopes = zip(*parallel.spread(kernel, [(s, b, pair) for s in spans for b in blocks]), strict=True)
         by_left, by_width = np.reshape(slopes, (len(gaps), -1, 2)).sum(axis=1, dtype=float).T
         # A longer gap also delays the start of every later interval.
         return float(np.sum(values)), by_width + np.append(np.cumsum(by_left[:0:-1])[::-1], 0)

@@ -19,7 +19,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.integrals.lead_time import prognosis
 from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.laws import Time
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 
 _WAVE = 1 << 21
 """Elements held in memory at once."""
@@ -44,7 +44,7 @@ def _blockwise(
             row[:size].reshape(part.shape)[...] = part
         blocks = (flat[:, i : i + block] for i in range(0, flat.shape[1], block))
         if inputs := [(common, *jax.tree.unflatten(structure, rows)) for rows in blocks]:
-            values = np.concatenate(devices.spread(function, inputs))
+            values = np.concatenate(parallel.spread(function, inputs))
             result[start : start + step] = values[:size].reshape(parts[0].shape + each)
     return result
 

@@ -18,7 +18,7 @@ from tsm_jax.core.integrals.common_cause import AT_ZERO
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.inference.diagnostics import convergence
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.checks.admission import require_papers
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.priors.of_model import make_prior
@@ -62,7 +62,7 @@ def _prior_scores(sample: Sample, values: np.ndarray) -> dict[str, np.ndarray]:
     prior, blocks = make_prior(sample.structure), -(-len(values) // _BLOCK)
     inputs = [(prior, block) for block in np.resize(values, (blocks, _BLOCK, values.shape[1]))]
     with devices.precision(sample.basis.precision):
-        outputs = devices.spread(_score_kernel(sample.structure.layout), inputs)
+        outputs = parallel.spread(_score_kernel(sample.structure.layout), inputs)
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(values)].astype(float), *outputs)
 
 

@@ -23,7 +23,7 @@ from tsm_jax.data.cohort import survey_of
 from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.survey import quantile
 from tsm_jax.inference.diagnostics.psis import pareto_k
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.checks.admission import beyond_the_paper, follow_up
@@ -100,7 +100,7 @@ def _weights(sample: Sample, draws: np.ndarray, drawn_under: Prior, wanted: Prio
     layout = sample.structure.layout
     values = draws[:, list(layout.free)]
     kernel = _log_prior_kernel(without_laws(layout))
-    before, after = devices.spread(kernel, [(drawn_under, values), (wanted, values)], brief=True)
+    before, after = parallel.spread(kernel, [(drawn_under, values), (wanted, values)], brief=True)
     log_weights = np.asarray(after - before, float)
     if not np.all(np.isfinite(log_weights)) or pareto_k(log_weights) > _TRUSTED_K:
         return None

@@ -13,7 +13,7 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.errors import listing
 from tsm_jax.fits import sampling
 from tsm_jax.inference.optimisers import maximum
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.one_program import Flag
 from tsm_jax.inference.sampling.run import Chains
@@ -90,7 +90,7 @@ class Batches:
         with devices.precision(self._precision):
             share = min(self.plan.chunk_size(self.cell), self.plan.replicates) / len(devices.available())
             most = min(_LARGEST_BATCH, max(1, int(self.plan.memory_gb * 2**30 / bytes_each)))
-            return devices.spread(function, inputs, batch=math.ceil(share / math.ceil(share / most)))
+            return parallel.spread(function, inputs, batch=math.ceil(share / math.ceil(share / most)))
 
     def _curve_rows(self, wanted: Wanted, table: dict[str, Any]) -> list[Row]:
         return rows.curve_rows(wanted.curves, self.plan.times, table["bands"]) if wanted.curves else []

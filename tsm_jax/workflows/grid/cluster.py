@@ -10,7 +10,7 @@ from typing import Any
 from tsm_jax import version
 from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.extras import require
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import parallel
 from tsm_jax.workflows.caching import cache_programs
 from tsm_jax.workflows.grid.folder import Folder
 from tsm_jax.workflows.grid.plan import Chunk
@@ -106,7 +106,7 @@ def on_dask(
                 "--memory-limit 0`."
             )
         _check_versions(client)
-        task = partial(_on_worker, _code(), devices.keeps_traces(), work)
+        task = partial(_on_worker, _code(), parallel.keeps_traces(), work)
         futures, watch = {client.submit(task, chunk, pure=False): chunk for chunk in chunks}, _Watch(client)
         next_look = 0.0
         while futures:

@@ -13,7 +13,7 @@ import numpy as np
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data
 from tsm_jax.fits import sampling
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.statement import Model, extensions
 from tsm_jax.model.structure import Structure
@@ -101,7 +101,7 @@ def _true_curves(plan: Plan, cohorts: Cohorts) -> list[dict[tuple[str, float], f
     shared = np.array(plan.times), np.array(scenario.loadings) if any(scenario.loadings) else None
     inputs = [(scenario.course(cohort.people), *shared) for cohort in cohorts.drawn]
     with devices.precision(devices.resolve_precision(plan.fit.precision)):
-        risks = devices.spread(programs.specialised(programs.true_curves, curves), inputs)
+        risks = parallel.spread(programs.specialised(programs.true_curves, curves), inputs)
     return [dict(zip(product(curves, plan.times), own.ravel().tolist(), strict=True)) for own in risks]
 
 

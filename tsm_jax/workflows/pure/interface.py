@@ -24,7 +24,7 @@ from tsm_jax.errors import DataError, choose, whole
 from tsm_jax.fits import sampling
 from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import cache_guard
-from tsm_jax.inference.runtime.devices import as_traced
+from tsm_jax.inference.runtime.parallel import as_traced
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model.checks import admission
 from tsm_jax.model.packing import targets

@@ -15,7 +15,7 @@ from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.core.tangents import as_maximum, change_in
 from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.optimisers.verdicts import VERDICTS
-from tsm_jax.inference.runtime.devices import as_traced
+from tsm_jax.inference.runtime.parallel import as_traced
 from tsm_jax.inference.sampling import one_program
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Goal

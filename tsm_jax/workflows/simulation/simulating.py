@@ -13,7 +13,7 @@ from tsm_jax.core.simulation import Screened, Visits, screen
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.errors import DataError, whole
-from tsm_jax.inference.runtime import devices
+from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.simulation.scenarios import Columns, Scenario, load_scenario
 from tsm_jax.workflows.simulation.programmes import Histories, simulate_histories
 
@@ -61,7 +61,7 @@ def _last_intervals(scenario: Scenario, n: int, seeds: Sequence[tuple[int, ...]]
         (devices.random_key(*seed, 1), *scenario.course(z)[:2], loadings, visits)
         for seed, z in zip(seeds, people, strict=True)
     ]
-    return list(map(Intervals, people, devices.spread(screen, inputs)))
+    return list(map(Intervals, people, parallel.spread(screen, inputs)))
 
 
 def simulate(
