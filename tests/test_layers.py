@@ -6,6 +6,9 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import ROOT
+from tsm_jax.model.config import ModelSection
+from tsm_jax.model.simulation.scenarios import Scenario
+from tsm_jax.model.statement import PROBABILITIES
 
 LAYERS = ["core", "inference", "data", "model", "quantities", "output", "fits", "workflows", "cli"]
 TREES = {
@@ -80,3 +83,15 @@ def test_every_public_name_resolves_and_is_in_the_api_page():
     methods = {name for kind in (tsm.Fit, tsm.MLFit) for name in dir(kind) if not name.startswith("_")}
     assert all(getattr(tsm, name) for name in tsm.__all__)
     assert {*tsm.__all__, *methods} <= documented
+
+
+def test_a_folder_holds_few_files_and_the_tests_mirror_it():
+    for folder in (path.parent for path in (ROOT / "tsm_jax").rglob("__init__.py")):
+        assert len(list(folder.glob("*.py"))) - 1 <= 15, folder
+    for folder in (path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")):
+        assert (ROOT / "tsm_jax" / folder).is_dir(), folder
+
+
+def test_configs_and_scenarios_state_every_probability():
+    assert len(PROBABILITIES) == 6
+    assert set(PROBABILITIES) <= ModelSection.model_fields.keys() & Scenario.model_fields.keys()

@@ -1,37 +1,30 @@
 """What to fit: a config file, overridden by flags."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from tsm_jax.core.parts import TRANSITIONS
-from tsm_jax.data.cohort import OUTCOMES, Data
+from tsm_jax.data.cohort import Data
 from tsm_jax.data.intervals import reading
 from tsm_jax.data.rounds import read_rounds
 from tsm_jax.data.survey import ARRAYS
+from tsm_jax.data.visits.reading import read_visits
 from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.model.config import NO_LAW, Document, ModelSection, Section
 from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.model.statement import PROBABILITIES
 
-_VISIT_COLUMNS = ("person", "time", "finding")
-_VISIT_OPTIONS = (
-    "ignore",
-    "untested",
-    "prevalent",
-    "truncated",
-    "ends",
-    "events",
-    "linked",
-    "positive",
-    "window",
-    "test",
-    "ties",
-    "interval_censored",
-)
-_ROUND_COLUMNS = ("time", "screened", "found", "interval")
-_ROUND_OPTIONS = ("follow_up", "groups")
-_OF_ANY_FILE = ("baseline", "encoding", "decimal", "sheet")
+
+def _arguments(reader: Callable[..., Data], required: bool = False) -> list[str]:
+    """Its keywords, which are the keys under [data]."""
+    keywords = [each for each in signature(reader).parameters.values() if each.kind is each.KEYWORD_ONLY]
+    return [each.name for each in keywords if not required or each.default is each.empty]
+
+
+def _only_of(reader: Callable[..., Data], *others: Callable[..., Data]) -> set[str]:
+    return set(_arguments(reader)).difference(*map(_arguments, others))
 
 
 class Synthetic(Section):
@@ -44,12 +37,15 @@ def _flags(names: Iterable[str]) -> str:
     return listing(f"--{name.replace('_', '-')}" for name in names)
 
 
-def _rounds(path: str, given: dict[str, Any]) -> Data:
-    if absent := _flags(name for name in _ROUND_COLUMNS if name not in given):
-        raise DataError(f"A table by round needs {_flags(_ROUND_COLUMNS)}. Add {absent}.")
-    if extra := _flags(name for name in given if name not in (*_ROUND_COLUMNS, *_ROUND_OPTIONS, *_OF_ANY_FILE)):
-        raise DataError(f"{extra} has no place in a table by round. Leave it out.")
-    return read_rounds(path, **given)
+def _read_as(layout: str, reader: Callable[..., Data], path: str, given: dict[str, Any]) -> Data:
+    needed = _arguments(reader, required=True)
+    if absent := _flags(name for name in needed if name not in given):
+        raise DataError(f"{layout.capitalize()} needs {_flags(needed)}. Add {absent}.")
+    if extra := [name for name in given if name not in _arguments(reader)]:
+        is_of_people = set(extra) <= _only_of(reading.read, read_visits, read_rounds)
+        why = "is for one row per person, not for" if is_of_people else "has no place in"
+        raise DataError(f"{_flags(extra)} {why} {layout}. Leave it out.")
+    return reader(path, **given)
 
 
 class DataSection(Section):
@@ -102,17 +98,11 @@ class DataSection(Section):
 
             design = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
             return reading.inspect(simulate(**self.simulate.model_dump()), **design)
-        if given.keys() & {*_ROUND_COLUMNS[1:], *_ROUND_OPTIONS}:
-            return _rounds(self.path, given), []
-        if not given.keys() & {*_VISIT_COLUMNS, *_VISIT_OPTIONS}:
-            return reading.inspect(self.path, **given)
-        if absent := [f"--{name}" for name in _VISIT_COLUMNS if name not in given]:
-            raise DataError(f"A visit history needs --person, --time and --finding. Add {listing(absent)}.")
-        if extra := _flags(name for name in (*OUTCOMES, "at_baseline") if name in given):
-            raise DataError(f"{extra} is for one row per person, not for a visit history. Leave it out.")
-        from tsm_jax.data.visits.reading import read_visits
-
-        return read_visits(self.path, **given), []
+        if given.keys() & _only_of(read_rounds, reading.read, read_visits):
+            return _read_as("a table by round", read_rounds, self.path, given), []
+        if given.keys() & _only_of(read_visits, reading.read):
+            return _read_as("a visit history", read_visits, self.path, given), []
+        return reading.inspect(self.path, **given)
 
 
 class FitSection(Section):

@@ -196,7 +196,7 @@ def predict(**flags: Any) -> None:
         raise click.UsageError("Give exactly one of --times, --waits and --rule.")
     if ("rules" in given) != ("otherwise" in given):
         raise click.UsageError("--rule and --otherwise go together.")
-    of_any = {"fit", "people", "times", "ages", "curves", "id", "encoding", "decimal", "sheet", "out", "overwrite"}
+    of_any = {"fit", "people", "times", "ages", "curves", "id", *options.OF_THE_FILE, "out", "overwrite"}
     if "ages" in given and "times" not in given:
         raise click.UsageError("--ages goes with --times. A wait counts from each person's last row.")
     if "times" in given and (extra := sorted(given - of_any)):

@@ -80,7 +80,8 @@ file_format = together(
     click.option("--sheet", help="Excel sheet."),
 )
 
-OF_LIFE_TABLE = ("sex", "year", "unit", "per", "encoding", "decimal", "sheet")
+OF_THE_FILE = ("encoding", "decimal", "sheet")
+OF_LIFE_TABLE = ("sex", "year", "unit", "per", *OF_THE_FILE)
 life_table = together(
     click.option("--sex", help="Life table: which to take, such as female."),
     click.option("--year", help="Life table: which to take, such as 2019 or 2020-2022."),

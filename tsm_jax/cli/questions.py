@@ -8,7 +8,7 @@ import pandas as pd
 import tsm_jax as tsm
 from tsm_jax.cli.console import Flags, echo_whole, load, say, show, tell, write
 from tsm_jax.cli.job import data_section
-from tsm_jax.cli.options import OF_LIFE_TABLE
+from tsm_jax.cli.options import OF_LIFE_TABLE, OF_THE_FILE
 from tsm_jax.data.cohort import Data, recipe
 from tsm_jax.errors import DataError, is_watched, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
@@ -16,7 +16,6 @@ from tsm_jax.output import files
 from tsm_jax.quantities.questions import newcomers, requests
 
 _PERIOD = ("start", "mortality", "age", "ages")
-_OF_THE_FILE = ("encoding", "decimal", "sheet")
 
 
 def _load(path: Path) -> Any:
@@ -29,8 +28,8 @@ def _load(path: Path) -> Any:
 def _people(loaded: Any, flags: Flags) -> Data:
     """As the flags say, or else as the fit's own were read."""
     section, structure = data_section(flags["people"], flags | {"found": None}), result_of(loaded).structure
-    if section.model_fields_set <= {"path", *_OF_THE_FILE}:
-        tell(data := newcomers.histories_in(structure, flags["people"], **_given(flags, *_OF_THE_FILE)))
+    if section.model_fields_set <= {"path", *OF_THE_FILE}:
+        tell(data := newcomers.histories_in(structure, flags["people"], **_given(flags, *OF_THE_FILE)))
         return data
     try:
         return load(section)
@@ -40,7 +39,7 @@ def _people(loaded: Any, flags: Flags) -> Data:
 
 def _predictions(loaded: Any, flags: Flags) -> pd.DataFrame:
     if flags["times"] is not None:
-        return loaded.predict(**_given(flags, "people", "times", "curves", "id", "ages", *_OF_THE_FILE))
+        return loaded.predict(**_given(flags, "people", "times", "curves", "id", "ages", *OF_THE_FILE))
     data = _people(loaded, flags)
     person = flags["person"] or (recipe(data).arguments or {}).get("person")
     is_one_column = isinstance(person, str) and "," not in person

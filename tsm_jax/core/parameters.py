@@ -6,7 +6,7 @@ Samplers and optimisers move a *position*: the free entries, mapped onto the who
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part
@@ -133,6 +134,23 @@ def constrain(layout: Layout, position: Array) -> tuple[Array, Array]:
         unit = jnp.where(two, jax.nn.sigmoid(position), unit)
         log_slope += jnp.where(two, jax.nn.log_sigmoid(-position) + np.log(np.abs(extent)), 0)
     return origin + extent * unit, log_slope
+
+
+def fulls_at(layout: Layout, fixed: Mapping[int, float], positions: np.ndarray) -> np.ndarray:
+    """`constrain` in NumPy, from positions on the last axis to full vectors with these `fixed` entries."""
+    one, two, origin, extent = support(layout, positions)
+    units = np.select([one, two], [np.logaddexp(0, np.maximum(positions, -30)), special.expit(positions)], positions)
+    fulls = np.zeros((*positions.shape[:-1], layout.size))
+    fulls[..., list(fixed)], fulls[..., list(layout.free)] = list(fixed.values()), origin + extent * units
+    return fulls
+
+
+def positions_of(layout: Layout, fulls: np.ndarray) -> np.ndarray:
+    """The inverse of `fulls_at`."""
+    one, two, origin, extent = support(layout, fulls)
+    unit = (fulls[..., list(layout.free)] - origin) / extent
+    positive, share = np.maximum(unit, 1e-30), np.clip(unit, 1e-15, 1 - 1e-15)
+    return np.select([one, two], [positive + np.log(-np.expm1(-positive)), special.logit(share)], unit)
 
 
 def unconstrain(layout: Layout, values: Array) -> Array:

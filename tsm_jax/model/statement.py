@@ -11,7 +11,6 @@ from tsm_jax.core.priors import FAMILIES, SETTINGS
 from tsm_jax.errors import DataError, choose, listing, whole, within, yes_or_no
 from tsm_jax.model.regressions import AFT, Probability, Regression, as_part, fixed_scalars, stated_ranges
 
-PROBABILITIES = ("test_sensitivity", "state3_sensitivity", "prevalent", "prevalent_state3", "immune", "indolent")
 _OF_THE_PRIOR = (*SETTINGS, "priors", "median", "time_ratios", "mean", "sd")
 _USELESS = {"test_sensitivity": 0, "state3_sensitivity": 0, "prevalent": 1, "immune": 1, "indolent": 1}
 """The values that leave nothing to estimate a transition from."""
@@ -89,6 +88,9 @@ class Model:
             object.__setattr__(self, "fixed_draw", whole("fixed_draw", self.fixed_draw, 0, limits.SEED))
         if problems := _senseless(self):
             raise DataError(*problems)
+
+
+PROBABILITIES = tuple(each.name for each in fields(Model) if each.type == Probability | float | None)
 
 
 def probabilities(model: Model) -> dict[str, Probability | float]:

@@ -17,7 +17,7 @@ from scipy import linalg
 
 from tsm_jax.core.arrays import fresh
 from tsm_jax.core.chances import Chance
-from tsm_jax.core.parameters import Layout
+from tsm_jax.core.parameters import Layout, fulls_at
 from tsm_jax.core.parts import Part
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.recipe import Recipe
@@ -141,6 +141,9 @@ class Structure:
         matrix, shift = self._working_to_user
         inverse = linalg.solve_triangular(matrix, np.eye(len(shift)))
         return Affine(inverse, -inverse @ shift)
+
+    def fulls_at(self, positions: np.ndarray) -> np.ndarray:
+        return fulls_at(self.layout, self.fixed, positions)
 
     def reported(self, parameters: np.ndarray) -> np.ndarray:
         """The free parameters in user units."""

@@ -36,10 +36,10 @@ def _entries(folder: Path) -> dict[Path, os.stat_result]:
 
 
 def _make_private(folder: Path, is_ours: bool) -> None:
-    """A folder that holds anything else is left as it is."""
+    """A folder that the user named, and that holds anything else, is left as it is."""
     if os.name != "posix" or not folder.stat().st_mode & 0o077:
         return
-    if all(path.name.endswith((*_SUFFIXES, "-atime", _CHECKED, ".lockfile")) for path in folder.iterdir()):
+    if is_ours or all(path.name.endswith((*_SUFFIXES, "-atime", _CHECKED, ".lockfile")) for path in folder.iterdir()):
         folder.chmod(0o700)
     for path in _entries(folder) if is_ours else ():  # a version that left it open also let data into it
         path.unlink(missing_ok=True)

@@ -76,20 +76,14 @@ class Optimum(Result):
     def _is_sigma(self) -> np.ndarray:
         return np.isin(self.structure.layout.free, self.structure.layout.sigmas)
 
-    def _full(self, positions: np.ndarray) -> np.ndarray:
-        """From (draws, free) to (draws, parameters). With no priors, only a sigma has a bound."""
-        layout = self.structure.layout
-        full = np.zeros((len(positions), layout.size))
-        full[:, list(self.structure.fixed)] = list(self.structure.fixed.values())
-        full[:, list(layout.free)] = np.where(self._is_sigma, np.logaddexp(0, np.maximum(positions, -30)), positions)
-        return full
-
     def working_draws(self) -> np.ndarray:
         """The estimate, and then the draws for the bands."""
         position = self.maximum.position
         if not self.converged:
-            return self._full(position[None])
-        return self._full(position + band_noise(self.basis.seed, len(position)) @ cholesky(self.maximum.covariance).T)
+            return self.structure.fulls_at(position[None])
+        return self.structure.fulls_at(
+            position + band_noise(self.basis.seed, len(position)) @ cholesky(self.maximum.covariance).T
+        )
 
     def summarise(self, values: np.ndarray, tails: list[float]) -> np.ndarray:
         return np.concatenate([values[:1], np.quantile(self.uncertain(values), tails, axis=0)])
@@ -108,7 +102,7 @@ class Optimum(Result):
         free = list(structure.layout.free)
         slopes = np.where(is_sigma, special.expit(position), 1)
         jacobian = structure.to_user.matrix[np.ix_(free, free)] * slopes
-        (estimate,) = structure.reported(self._full(position[None]))
+        (estimate,) = structure.reported(self.structure.fulls_at(position[None]))
         se = np.sqrt(np.diag(jacobian @ self.maximum.covariance @ jacobian.T))
         margins = special.ndtri(tails)[:, None] * se
         with np.errstate(over="ignore"):

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tsm_jax.core import parameters
-from tsm_jax.core.parameters import Layout
+from tsm_jax.core.parameters import Layout, positions_of
 from tsm_jax.data.cohort import survey_of
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.runtime import devices
@@ -28,29 +27,12 @@ _OUTSIDE, _TRIMMINGS = 1e-3, 20
 _FAR_FROM_NORMAL = 0.05
 
 
-def _positions(layout: Layout, fulls: np.ndarray) -> np.ndarray:
-    """`parameters.unconstrain`, in NumPy, for full vectors on the last axis."""
-    one, two, origin, extent = parameters.support(layout, fulls)
-    unit = (fulls[..., list(layout.free)] - origin) / extent
-    positive, share = np.maximum(unit, 1e-30), np.clip(unit, 1e-15, 1 - 1e-15)
-    return np.select([one, two], [positive + np.log(-np.expm1(-positive)), special.logit(share)], unit)
-
-
-def _fulls(basis: Basis, positions: np.ndarray) -> np.ndarray:
-    layout, fixed = basis.structure.layout, basis.structure.fixed
-    one, two, origin, extent = parameters.support(layout, positions)
-    units = np.select([one, two], [np.logaddexp(0, positions), special.expit(positions)], positions)
-    fulls = np.zeros((*positions.shape[:-1], layout.size))
-    fulls[..., list(fixed)], fulls[..., list(layout.free)] = list(fixed.values()), origin + extent * units
-    return fulls
-
-
 @devices.single_threaded_blas()
 def _scores(basis: Basis, positions: np.ndarray, whitened: np.ndarray) -> np.ndarray:
     """Each row's slopes (rows, free) in the `whitened` coordinates, by least squares over these positions."""
     assert basis.data is not None
     structure, merged = basis.structure, distinct(basis.structure.model, basis.data)
-    draws = structure.to_working(_fulls(basis, positions))
+    draws = structure.to_working(basis.structure.fulls_at(positions))
     risks = basis.risks(draws)
     risks = risks if beyond_the_paper(structure.model, basis.data) else risks.for_work(heavy=True)
     slopes, scores = np.linalg.pinv(whitened - whitened.mean(axis=0)), np.zeros((len(merged.data), whitened.shape[1]))
@@ -78,8 +60,8 @@ class Stretch(NamedTuple):
     matrix: list[list[float]]
 
     def __call__(self, basis: Basis, fulls: np.ndarray) -> np.ndarray:
-        moves = _positions(basis.structure.layout, fulls) - np.array(self.centre)
-        return _fulls(basis, np.array(self.centre) + moves @ np.array(self.matrix).T)
+        moves = positions_of(basis.structure.layout, fulls) - np.array(self.centre)
+        return basis.structure.fulls_at(np.array(self.centre) + moves @ np.array(self.matrix).T)
 
 
 def _of_eigenvalues(matrix: np.ndarray, power: float) -> np.ndarray:
@@ -104,7 +86,7 @@ def _bulk(positions: np.ndarray) -> np.ndarray:
 def of_posterior(basis: Basis, fulls: np.ndarray) -> Stretch:
     """For draws (draws, parameters) of the weighted posterior. The share of its spread that the prior gives stays."""
     assert basis.data is not None
-    positions, survey = _bulk(_positions(basis.structure.layout, fulls)), survey_of(basis.data)
+    positions, survey = _bulk(positions_of(basis.structure.layout, fulls)), survey_of(basis.data)
     centre, factor, size = positions.mean(axis=0), _factor(positions), positions.shape[1]
     some = positions[np.linspace(0, len(positions) - 1, max(_DRAWS, _DRAWS_PER_PARAMETER * size)).astype(int)]
     scores = _scores(basis, some, np.linalg.solve(factor, (some - centre).T).T)
@@ -116,7 +98,7 @@ def of_posterior(basis: Basis, fulls: np.ndarray) -> Stretch:
 
 def notes(layout: Layout, fulls: np.ndarray) -> list[str]:
     """For draws (draws, parameters) of the weighted posterior."""
-    if (outside := 1 - len(_bulk(_positions(layout, fulls))) / len(fulls)) <= _FAR_FROM_NORMAL:
+    if (outside := 1 - len(_bulk(positions_of(layout, fulls))) / len(fulls)) <= _FAR_FROM_NORMAL:
         return []
     return [
         f"The allowance for the sampling design is rough: it needs a nearly normal posterior, and {outside:.0%} of "
