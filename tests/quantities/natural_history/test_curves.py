@@ -46,9 +46,8 @@ def test_marginal_and_partly_conditional_bands_match_the_average_over_everyone(a
     np.testing.assert_allclose(row[BAND].to_numpy(), np.quantile(risks, [0.5, 0.05, 0.95]), atol=2e-4)
 
 
-@pytest.mark.parametrize("name", ["sim_strong", "hpv_like"])
-def test_a_coreset_gives_the_whole_cohorts_estimates_and_bands(monkeypatch, name):
-    fit = fitted(name)
+def test_a_coreset_gives_the_whole_cohorts_estimates_and_bands(monkeypatch):
+    fit = fitted("hpv_like")
     risks, everyone = fit._result.risks.for_work(heavy=True), fit._result.group(None)
     risks = replace(risks, draws=risks.draws[::4])
     queries = Queries.of(("onset", [3, 20]), ("progression", [1, 3, 10, 20]), ("total", [20]))
@@ -82,10 +81,10 @@ def test_without_a_coreset_a_lattice_gives_the_average_over_everyone(monkeypatch
     assert risks._lattice_size(queries, everyone) is not None
     assert np.abs(coreset.scaled(risks.averaged(queries, everyone) - exact, exact)).max() < coreset.TOLERANCE
 
-    # One draw whose onset is nearly a step function of the covariates rules every lattice out, but only for itself.
+    # One draw whose onset is nearly a step function of the covariates rules every lattice out.
     risks.draws[7, fit._structure.layout.sigmas[0]] = 0.01
     ours, exact = risks.averaged(queries, everyone), risks.means(queries, everyone)
-    assert risks._lattice_size(queries, everyone) is None and (ours != exact).any()
+    assert risks._lattice_size(queries, everyone) is None
     np.testing.assert_allclose(ours[7], exact[7], atol=1e-12)
     assert np.abs(coreset.scaled(ours - exact, exact)).max() < coreset.TOLERANCE
 

@@ -23,14 +23,7 @@ def _agree(rough: np.ndarray, exact: np.ndarray) -> bool:
 class FastRisks(Risks):
     @devices.single_threaded_blas()
     def averaged(self, queries: Queries, group: Group) -> np.ndarray:
-        """A few sharp draws can rule out every coreset and lattice. Only those draws then get everyone."""
-        average, sharp = self._for_averages(queries, group).condensed(queries, group), self._sharp_draws()
-        if average.people is not group or group.size <= _EXACT_PEOPLE or not sharp.any():
-            return average.means(queries)
-        means = np.empty((len(sharp), len(queries.kind)))
-        means[sharp] = average.under(sharp).means(queries)
-        means[~sharp] = average.under(~sharp).risks.condensed(queries, group).means(queries)
-        return means
+        return self._for_averages(queries, group).condensed(queries, group).means(queries)
 
     def for_work(self, heavy: bool) -> Self:
         """Heavy work takes float32, unless the fit needed more."""
@@ -59,11 +52,6 @@ class FastRisks(Risks):
         smooth = replace(risks, rule=risks.rule._replace(latent_nodes=_SMOOTH_NODES, quick=True))
         some = group.thinned(_EXACT_PEOPLE)
         return smooth if _agree(*(each._on_trial().means(queries, some) for each in (smooth, risks))) else risks
-
-    def _sharp_draws(self) -> np.ndarray:
-        """Those with a sigma far below its usual size, under which risks are nearly steps in the covariates."""
-        sigmas = self.draws[:, list(self.structure.layout.sigmas)]
-        return np.any(sigmas < np.median(sigmas, axis=0) / 3, axis=1)
 
     def _on_trial(self) -> Self:
         """Under a few draws, the sharpest among them."""
