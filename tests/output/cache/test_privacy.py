@@ -14,7 +14,7 @@ COHORT = """
 import sys, tempfile, jax, numpy as np, numpyro, tsm_jax as tsm
 from click.testing import CliRunner
 from tsm_jax.cli.main import main
-from tsm_jax.inference import keeping
+from tsm_jax.inference.runtime import cache_guard
 
 tsm.cache_programs()
 people, out = tsm.simulate("p2-medium", n=120), tempfile.mkdtemp()
@@ -89,6 +89,6 @@ def test_the_cache_holds_nobodys_values(work, tmp_path):
 
 @pytest.mark.heavy
 def test_the_search_finds_them_where_every_program_is_kept(tmp_path):
-    work = "keeping.keep_all()\ntsm.pointwise_log_likelihood(model, people)(point)"
+    work = "cache_guard.keep_all()\ntsm.pointwise_log_likelihood(model, people)(point)"
     run_python(COHORT + work, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
     assert values_found(tmp_path) > 100
