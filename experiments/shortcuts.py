@@ -86,6 +86,10 @@ def curves(fit: tsm.Fit) -> object:
     return fit.cif([2, 5, 10, 20])
 
 
+def lifetime(fit: tsm.Fit) -> object:
+    return fit.schedule(range(20, 45, 2), mortality=DATA.parents[2] / "docs" / "synthetic-life-table.csv")
+
+
 SHORTCUTS = {
     "cheap rules": Shortcut(
         sampling("hpv"), "tsm_jax.core.likelihoods.last_interval.LastIntervals.candidate_rules", lambda *_: (STANDARD,)
@@ -99,6 +103,7 @@ SHORTCUTS = {
     "smooth common cause": Shortcut(
         asking("loadings", curves), f"{FAST}._for_averages", lambda risks, *_: risks.for_work(heavy=True)
     ),
+    "rough lead time": Shortcut(asking("breast", lifetime), f"{FAST}.is_plain", True),
     "low rank": Shortcut(asking("missed", tsm.Fit.criteria), f"{FAST}.by_person", Risks.by_person),
     "sample of people": Shortcut(asking("missed", tsm.Fit.check_fit), f"{FAST}.enough", Risks.enough),
     "reweighting": Shortcut(

@@ -7,7 +7,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.histories import fitted_programme
-from tests.support import assert_matches_posterior, draws_of, fitted, fitted_ml, frame, model
+from tests.support import ROOT, assert_matches_posterior, draws_of, fitted, fitted_ml, frame, model
 from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.shortcuts import coreset as of_likelihood
@@ -57,6 +57,10 @@ def quantities(fit):
     }
     if has_state3:
         tables |= {"sojourn": fit.sojourn(), "next_visit": fit.next_visit(end / 2, [1, 2])}
+    if has_state3 and not fit.model.loadings:
+        life, at = ROOT / "docs" / "synthetic-life-table.csv", dict.fromkeys(fit._structure.variables, 0)
+        age = None if fit._structure.baseline_age else 50
+        tables["lead time"] = fit.schedule([end / 4, end / 2], at=at, mortality=life, age=age)
     return {name: table[BAND].to_numpy(float) for name, table in tables.items()}
 
 

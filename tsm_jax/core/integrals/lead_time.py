@@ -15,7 +15,8 @@ from tsm_jax.core.integrals import intervals
 from tsm_jax.core.integrals.quadrature import LADDER, unit_nodes
 from tsm_jax.core.laws import Time
 
-_ONSET_NODES = 4
+_ROUGH, _FINE = (4, LADDER[1], LADDER[3]), (16, LADDER[3], LADDER[4])
+"""The nodes over onset; and the rules over progression, within the interval and after it."""
 
 
 class Prognosis(NamedTuple):
@@ -34,9 +35,9 @@ def _nodes(time: Time, start: Array, length: Array, log_u: Array, log_v: Array, 
     return -time.sigma * depth, jnp.exp(log_slope + log_w)
 
 
-def _since_onset(onset: Time, left: Array, last: Array) -> tuple[Array, Array]:
+def _since_onset(onset: Time, left: Array, last: Array, nodes: int) -> tuple[Array, Array]:
     """Times since onset and their probabilities, within the `last` part of the interval, on a new first axis."""
-    points, weights = np.polynomial.legendre.leggauss(_ONSET_NODES)
+    points, weights = np.polynomial.legendre.leggauss(nodes)
     logs = (jnp.asarray(np.log(x / 2), left.dtype)[:, None, None] for x in (1 + points, 1 - points, weights))
     log_share, chances = _nodes(onset, left + (1 - last), last, *logs)
     return jnp.minimum(-jnp.expm1(log_share) * (left + 1), last), chances
@@ -48,18 +49,21 @@ def _alive(hazards: Array, share_of_span: Array) -> Array:
     return jnp.exp(-hazards[below] - (place - below) * (hazards[below + 1] - hazards[below]))
 
 
-def prognosis(onset: Time, progression: Time, left: Array, hazards: Array, span: Array, mean: Array) -> Prognosis:
+def prognosis(
+    fine: bool, onset: Time, progression: Time, left: Array, hazards: Array, span: Array, mean: Array
+) -> Prognosis:
     """For arrays (people,).
 
     `hazards` is the cumulative hazard of death at even steps over the next `span`. `mean` is that of t if the survivors
     then live for ever, and else zero.
     """
     one, totals, partial_mean = jnp.ones_like(left), jnp.zeros((3, len(left)), left.dtype), 0 * left
-    anywhere = _since_onset(onset, left, one)
-    for start, length, rule in ((0, one, LADDER[1]), (1, span, LADDER[3])):
+    nodes, within, after = _FINE if fine else _ROUGH
+    anywhere = _since_onset(onset, left, one, nodes)
+    for start, length, rule in ((0, one, within), (1, span, after)):
         log_share, of_t = _nodes(progression, start * one, length, *unit_nodes(rule, left))
         t = jnp.clip(jnp.exp(log_share) * (start + length), max(start, 1e-10), None)
-        since, of_onset = anywhere if start else _since_onset(onset, left, t)
+        since, of_onset = anywhere if start else _since_onset(onset, left, t, nodes)
         alive, lead = _alive(hazards, (t - since) / span), t - since
         chances = of_t * of_onset
         totals += jnp.stack([chances, chances * alive, chances * alive * lead]).sum(axis=(1, 2))

@@ -36,7 +36,9 @@ def of_progressive(unfound: Unfound, time: float, life: LifeTable) -> tuple[np.n
 
     def futures(onset: Any, left: Any, width: Any) -> np.ndarray:
         with devices.precision(unfound.risks.precision):
-            return elementwise.futures(onset, progression, left, width, hazards, span / scale, mean, unfound.risks.rule)
+            return elementwise.futures(
+                onset, progression, left, width, hazards, span / scale, mean, unfound.risks.is_plain
+            )
 
     incident, prevalent = may_progress(course)
     lefts, end = unfound.lefts / scale, max(time / scale, _INSTANT)

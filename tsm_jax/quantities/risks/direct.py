@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -114,6 +114,7 @@ class Risks:
     loadings: tuple[float, float] | None
     tested: bool = False
     """Whether people's designs also hold those of the sensitivities."""
+    is_plain: ClassVar[bool] = True
 
     @property
     def parts(self) -> tuple[Part, ...]:

@@ -67,8 +67,12 @@ def _tail_kernel(latent_nodes: int, quick: bool) -> Callable[..., Array]:
     return tails
 
 
-def _futures(hazards: Array, onset: Time, progression: Time, left: Array, span: Array, mean: Array) -> Array:
-    return jnp.stack(prognosis(onset, progression, left, hazards, span, mean), axis=-1)
+@cache
+def _future_kernel(fine: bool) -> Callable[..., Array]:
+    def prognoses(hazards: Array, onset: Time, progression: Time, left: Array, span: Array, mean: Array) -> Array:
+        return jnp.stack(prognosis(fine, onset, progression, left, hazards, span, mean), axis=-1)
+
+    return prognoses
 
 
 def _in_units_of(width: Any, *times: Time) -> list[Time]:
@@ -91,10 +95,10 @@ def log_tail(time: Time, at: Any, upper: Any, loading: Any, rule: Rule) -> np.nd
 
 
 def futures(
-    onset: Time, progression: Time, left: Any, width: Any, hazards: Any, span: float, mean: Any, rule: Rule
+    onset: Time, progression: Time, left: Any, width: Any, hazards: Any, span: float, mean: Any, fine: bool
 ) -> np.ndarray:
-    """The fields of `Prognosis`, on a new first axis. It has rules of its own, and takes the precision of `rule`."""
+    """The fields of `Prognosis`, on a new first axis. Unless `fine`, by few nodes in float32."""
     arguments = *_in_units_of(width, onset, progression), left / width, span / width, np.minimum(mean / width, 1e30)
-    values = _blockwise(_futures, arguments, hazards, rule.single, 1024, (3,))
+    values = _blockwise(_future_kernel(fine), arguments, hazards, not fine, 1024, (3,))
     values[..., -1] *= width
     return np.moveaxis(values, -1, 0)

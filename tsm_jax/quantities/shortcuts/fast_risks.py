@@ -21,6 +21,8 @@ def _agree(rough: np.ndarray, exact: np.ndarray) -> bool:
 
 
 class FastRisks(Risks):
+    is_plain = False
+
     @devices.single_threaded_blas()
     def averaged(self, queries: Queries, group: Group) -> np.ndarray:
         return self._for_averages(queries, group).condensed(queries, group).means(queries)

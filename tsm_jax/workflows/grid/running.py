@@ -14,7 +14,7 @@ from tsm_jax.errors import warn, whole
 from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.inference.runtime import devices
 from tsm_jax.output import files
-from tsm_jax.workflows.grid.cluster import on_dask
+from tsm_jax.workflows.grid.dask_cluster import on_dask
 from tsm_jax.workflows.grid.folder import Folder
 from tsm_jax.workflows.grid.plan import Chunk, Plan
 from tsm_jax.workflows.grid.replicates import run_chunk
