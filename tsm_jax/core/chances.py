@@ -45,6 +45,11 @@ class Chance(NamedTuple):
     def probability(self) -> Any:
         return jnp.exp(self.log_yes) if isinstance(self.mu, Array) else LINKS[self.link].to_probability(self.mu)
 
+    @property
+    def complement(self) -> Any:
+        """Both links are symmetric."""
+        return self._replace(mu=-self.mu).probability
+
     def tree_flatten(self) -> tuple[tuple[Any], str]:
         return (self.mu,), self.link
 

@@ -38,7 +38,7 @@ class Layout:
     @property
     def laws(self) -> tuple[str, ...]:
         """Of the transitions."""
-        return tuple(part.law for part in self.parts if part.is_time)
+        return tuple(part.law for part in self.parts if part.time_power)
 
     @property
     def sigmas(self) -> tuple[int, ...]:
@@ -58,7 +58,7 @@ class Layout:
     @property
     def shaped_laws(self) -> list[str]:
         """Those whose error changes with a parameter."""
-        return [law for law in self.laws if LAWS[law].is_shaped]
+        return [law for law in self.laws if law in LAWS and LAWS[law].is_shaped]
 
     @property
     def free_sigmas(self) -> dict[str, int]:
@@ -81,17 +81,15 @@ class Layout:
 
     def by_site(self, full: Any) -> dict[str, Any]:
         """Full vectors, on the last axis, split into `<part>_beta` and each free scalar, such as `<part>_sigma`."""
-        sites = {}
-        for part in self.parts:
-            sites[f"{part.name}_beta"] = full[..., part.beta]
-            sites |= {f"{part.name}_{name}": full[..., at] for name, at in part.scalar_at.items() if at in self.free}
-        return sites
+        return {
+            f"{part.name}_{name}": full[..., at] for part in self.parts for name, at in part.sites(self.free).items()
+        }
 
     def evaluate(self, full: Array, designs: Sequence[Array]) -> dict[str, Any]:
-        """Each part by name, with arrays (people,), from one full vector and designs (columns, people)."""
+        """Each part by name, with arrays (..., people), from one full vector and designs (columns, ..., people)."""
         parts = {}
         for part, design in zip(self.parts, designs, strict=True):
-            mu = jnp.matmul(full[part.beta], design, precision="highest")
+            mu = jnp.tensordot(full[part.beta], design, 1, precision="highest")
             scalars = {name: jnp.broadcast_to(full[place], mu.shape) for name, place in part.scalar_at.items()}
             parts[part.name] = part.given(mu, **scalars)
         return parts

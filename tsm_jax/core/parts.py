@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.laws import LAWS, Time, edition, spread
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
+from tsm_jax.core.piecewise import PIECEWISE, Pieces
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,13 @@ class Part(ABC):
     """Where its intercept is in the full vector."""
 
     is_time: ClassVar[bool] = False
-    """Whether mu is a log time, so that the intercept moves with the unit of time."""
+    """Whether mu is a log time."""
+    time_power: ClassVar[int] = 0
+    """The power of the unit of time in exp(mu), by which the intercept moves with that unit."""
 
     @abstractmethod
     def given(self, mu: Any, **scalars: Any) -> Any:
-        """What the likelihood is handed: a named tuple with `mu` and each scalar among its fields."""
+        """What the likelihood is handed: a `Time` or a `Chance`."""
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -56,12 +60,16 @@ class Part(ABC):
     def entries(self) -> slice:
         return slice(self.start, self.beta.stop + len(self.scalars))
 
+    def sites(self, free: Sequence[int]) -> dict[str, Any]:
+        """The places of its named arrays in the full vector: `beta`, and each scalar that is free."""
+        return {"beta": self.beta} | {name: at for name, at in self.scalar_at.items() if at in free}
+
 
 @dataclass(frozen=True)
 class Transition(Part):
     """log(time) = mu + sigma * error."""
 
-    is_time = True
+    is_time, time_power = True, 1
     edition: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -77,6 +85,28 @@ class Transition(Part):
 
     def given(self, mu: Any, **scalars: Any) -> Time:
         return Time(LAWS[self.law].error, mu, **scalars)
+
+
+@dataclass(frozen=True)
+class PiecewiseHazard(Part):
+    """log(hazard) = mu, plus a step at each break."""
+
+    breaks: tuple[float, ...]
+    """In the user's unit of time."""
+    time_scale: float
+    time_power = -1
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        return tuple(f"step at {time:.10g}" for time in self.breaks)
+
+    def given(self, mu: Any, **scalars: Any) -> Time:
+        log_hazards = accumulate((scalars[name] for name in self.scalars), initial=mu)
+        pieces = Pieces(tuple(log_hazards), tuple(time / self.time_scale for time in self.breaks))
+        return Time(PIECEWISE, 0 * mu, 0 * mu + 1, pieces)
+
+    def sites(self, free: Sequence[int]) -> dict[str, Any]:
+        return {"beta": self.beta, "steps": slice(self.beta.stop, self.entries.stop)}
 
 
 @dataclass(frozen=True)

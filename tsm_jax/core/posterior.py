@@ -128,7 +128,12 @@ def log_likelihood(target: Target, working: Array) -> Array:
 def _log_likelihood_jvp(primals: tuple[Target, Array], tangents: tuple[Target, Array]) -> tuple[Array, Array]:
     # Reverse mode cannot cross a loop of dynamic length, so each block returns its own gradient.
     (target, working), (_, direction) = primals, tangents
-    term = partial(jax.value_and_grad(_block_sum, argnums=1), target, working)
+
+    def term(rows: Rows) -> tuple[Array, Array]:
+        return target.likelihood.value_and_gradient(
+            partial(_block_sum, target, rows=rows), target.layout, working, target.rule
+        )
+
     value, gradient = target.total(term, (-target.offset, jnp.zeros_like(working)), widen=2)
     return value, jnp.sum(gradient * direction)
 

@@ -17,6 +17,8 @@ from jax import Array
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Part
 
+_POINTS_AT_ONCE = 40
+
 
 class Curvature(NamedTuple):
     value: Array
@@ -112,3 +114,37 @@ def by_differences(
         jnp.matmul(bends[moves, k] * design, design[moves == k].T, precision="highest") for k in range(len(numbers))
     ]
     return Curvature(jnp.sum(values[0]), jnp.sum(slopes[moves] * design, axis=1), -jnp.hstack(columns))
+
+
+def _around(
+    function: Callable[[Array], Array], layout: Layout, working: Array, moves: np.ndarray, step: float
+) -> tuple[Array, Array]:
+    """Its values after these moves (points, parameters), and each one's step. A sigma's is relative to its size."""
+    steps = step * jnp.where(np.isin(range(layout.size), layout.sigmas), working, 1)
+    batches = -(-len(moves) // _POINTS_AT_ONCE)
+    padded = np.resize(moves, (batches, -(-len(moves) // batches), layout.size)).astype(working.dtype)
+    values = jax.lax.map(jax.vmap(function), working + steps * padded)
+    return values.reshape(-1, *values.shape[2:])[: len(moves)], steps
+
+
+def in_parameters(terms: Callable[[Array], Array], layout: Layout, working: Array, wide: Any) -> Curvature:
+    """`by_differences` for `terms(full vector)`, by steps in each free parameter."""
+    stencil = _stencil(layout.size, list(layout.free))
+    values, steps = _around(terms, layout, working, stencil.points, 0.02 if working.dtype == jnp.float32 else 1e-3)
+    changes, steps = jnp.sum(values - values[0], axis=1, dtype=wide), steps.astype(wide)
+    slopes, bends = (jnp.matmul(each.astype(wide), changes, precision="highest") for each in stencil[1:])
+    return Curvature(jnp.sum(values[0], dtype=wide), slopes / steps, -bends / jnp.outer(steps, steps))
+
+
+def slopes_in_parameters(
+    total: Callable[[Array], Array], layout: Layout, working: Array, is_single: bool
+) -> tuple[Array, Array]:
+    """The value of one or several totals, and their gradients, with the parameters on the first axis."""
+    moves = np.eye(layout.size)[list(layout.free)]
+    values, steps = _around(
+        total, layout, working, np.vstack([0 * moves[0], moves, -moves]), 0.01 if is_single else 2e-5
+    )
+    forwards, backwards = jnp.split(values[1:], 2)
+    return values[0], jnp.matmul(
+        (moves / (2 * steps)).T.astype(values.dtype), forwards - backwards, precision="highest"
+    )

@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tsm_jax.core.arrays import namespace
 from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD, Rule
 from tsm_jax.core.laws import Time
@@ -53,6 +55,12 @@ class Likelihood(ABC):
         parts, numbers = layout.evaluate(working, rows.designs), numbers_of(layout, rows.designs)
         return by_differences(lambda moved: self.real_terms(moved, rows, rule), parts, numbers, working, wide)
 
+    def value_and_gradient(
+        self, total: Callable[[Array], Array], layout: Layout, working: Array, rule: Rule
+    ) -> tuple[Array, Array]:
+        """Of the `total` of some rows' terms, as a function of the full vector."""
+        return jax.value_and_grad(total)(working)
+
     def with_loadings(self, loadings: Any) -> Self:
         """With another common cause of the two times, or with none."""
         if loadings is not None:
@@ -66,6 +74,10 @@ class Likelihood(ABC):
     @abstractmethod
     def integrals(self) -> Any:
         """How many people's terms need quadrature. The error of a rule grows with them."""
+
+    def tolerance(self, is_double: bool) -> Any:
+        """By how much a finer rule may change a maximum's log-likelihood."""
+        return namespace(self.integrals).maximum(3e-4, (1e-7 if is_double else 1e-5) * self.integrals)
 
     @property
     def cost(self) -> float:

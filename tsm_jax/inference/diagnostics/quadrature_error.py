@@ -75,7 +75,7 @@ def scouted(rng: np.random.Generator, target: Target, mode: Mode, tolerance: flo
 def _picked(target: Target, chunk: Draws) -> Draws:
     """Of the chains' latest draws, those with the extremes of each sigma, and evenly spaced others."""
     latest = {name: values[:, -_LATEST:].reshape(-1, *values.shape[2:]) for name, values in chunk.items()}
-    sigmas = latest["parameters"][:, target.layout.sigmas]
+    sigmas = latest["parameters"][:, np.array(target.layout.sigmas[: _CHECKS // 4], int)]
     xp = namespace(sigmas)
     extremes = xp.concatenate([sigmas.argmin(axis=0), sigmas.argmax(axis=0)])
     spaced = np.linspace(0, len(sigmas) - 1, _CHECKS - len(extremes)).astype(int)

@@ -83,7 +83,7 @@ class Reparameterisation(NamedTuple):
         vanishing = [place for name, place in sigmas.items() if name in target.likelihood.vanishing_sigmas]
         coefficients = {at: list(range(target.layout.blocks[name].start, at)) for name, at in sigmas.items()}
         origin = np.zeros(len(places)) if origin is None else origin
-        shares = [part for part in target.layout.parts if part.law == "logit"]
+        shares = [part for part in target.layout.parts if part.law == "logit" and part.start in target.layout.free]
         logits = {target.layout.free.index(part.start): -1 if part.per_test else 1 for part in shares}
         straightened = [place for place in vanishing if place != pivot]
         return cls(pivot, straightened, coefficients, logits, ratios, origin, Shear.of(target.layout, shear))

@@ -30,7 +30,7 @@ _LOGITS = np.linspace(-7, 5, 49)
 
 def _parts(layout: Layout) -> list[Part]:
     shaped = (part for part in layout.parts if "shape" in part.scalars)
-    return [part for part in shaped if all(place in layout.free for place in part.scalar_at.values())]
+    return [part for part in shaped if all(place in layout.free for place in (part.start, *part.scalar_at.values()))]
 
 
 def _places(layout: Layout, part: Part) -> list[int]:

@@ -34,7 +34,7 @@ class SecondMode(NamedTuple):
 
 def guesses(target: Target, singly: bool) -> list[Any]:
     """The usual guess, in which every probability is mild; one with all of them strong; and if `singly`, with each."""
-    shares = [part for part in target.layout.parts if isinstance(part, Share)]
+    shares = [part for part in target.layout.parts if isinstance(part, Share) and part.start in target.layout.free]
     found = [target.guess]
     for strong in [shares] * bool(shares) + [[part] for part in shares if singly and len(shares) > 1]:
         intercepts = [LINKS[part.law].from_probability(0.3 if part.per_test else 0.6) for part in strong]

@@ -42,7 +42,7 @@ def best_of(ends: Ascent, factor: Any) -> Ascent:
 def _extreme_probabilities(layout: Layout, position: Any) -> Any:
     """Which entries are the intercept of a probability that is near 0 or 1."""
     limits = np.full(len(position), np.inf)
-    for part in (part for part in layout.parts if isinstance(part, Share)):
+    for part in (part for part in layout.parts if isinstance(part, Share) and part.start in layout.free):
         limits[layout.free.index(part.start)] = -LINKS[part.law].from_probability(_NEAR_BOUNDARY)
     return abs(position) > limits
 
@@ -97,7 +97,7 @@ def judge(target: Target, best: Ascent, information: Any, finer_values: Callable
     verdict = xp.where(is_finite, verdict, VERDICTS.index("stalled"))
 
     miss = xp.abs(peak - best.value)
-    tolerance = xp.maximum(3e-4, (1e-7 if is_double else 1e-5) * target.likelihood.integrals)
+    tolerance = target.likelihood.tolerance(is_double)
     is_rough = (tolerance < miss) & (miss < np.inf) & ((verdict == 0) | (verdict == VERDICTS.index("stalled")))
     verdict = xp.where(is_rough, VERDICTS.index("imprecise"), verdict)
     loglik = in_floats(peak) + target.offset

@@ -1,0 +1,87 @@
+"""The hazard of each way out. Covariates set the speed of its clock, and its law turns a reading into a hazard."""
+
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tsm_jax.core.chances import Chance, mixed
+from tsm_jax.core.graphs.graph import Way
+from tsm_jax.core.graphs.steps import Steps
+from tsm_jax.core.laws import Time
+from tsm_jax.core.piecewise import Pieces
+
+_FASTEST = 30.0
+_SLOW = 0.03
+"""Below this cumulative hazard, a fall in survival comes from its series, which does not cancel."""
+
+
+class Hazard(NamedTuple):
+    """Arrays (people,)."""
+
+    law: Time | None
+    """None if the clock's reading is the cumulative hazard itself."""
+    never: Chance | None
+    is_open: Any = 1
+
+    def _log_survival(self, reading: Array) -> Array:
+        return -reading if self.law is None else self.law.log_tail(reading, True)
+
+    def cumulative(self, reading: Array) -> Array:
+        return -mixed(self.never, 0, self._log_survival(reading)) * self.is_open
+
+    def at(self, reading: Array) -> Array:
+        """Per unit of the reading."""
+        log_density = -reading
+        if self.law is not None:
+            log_reading = jnp.log(jnp.maximum(reading, 1e-12))
+            log_density = self.law.log_density(log_reading) - log_reading
+        if self.never is not None:
+            log_density += self.never.log_no
+        return jnp.exp(jnp.minimum(log_density - mixed(self.never, 0, self._log_survival(reading)), _FASTEST))
+
+
+class Clock(NamedTuple):
+    hazard: Hazard
+    speed: Array
+    """(steps, people)."""
+    run: Array
+    """How far it advances in each gap."""
+    reading: Array
+    """Since baseline, at the start of each gap."""
+
+
+def hazard_of(way: Way, parts: dict[str, Any]) -> tuple[Hazard, Array]:
+    """With the first row's covariates; and the log of the clock's speed in each gap, unless the law is piecewise."""
+    time, never = parts[way.part], None if way.never is None else parts[way.never]
+    never = never and Chance(never.link, jnp.atleast_2d(never.mu)[0])
+    if way.is_flat:
+        return Hazard(None, never), -time.mu
+    law = jax.tree.map(itemgetter(0), time)
+    # A constant speed lets all draws share the logarithms of their readings.
+    return Hazard(law, never), time.mu[0] - time.mu if len(time.mu) > 1 else jnp.zeros((), time.mu.dtype)
+
+
+def clock_of(way: Way, parts: dict[str, Any], steps: Steps) -> Clock:
+    hazard, log_speed = hazard_of(way, parts)
+    if isinstance(pieces := parts[way.part].shape, Pieces):
+        log_speed = pieces.log_hazard(steps.time + steps.width / 2)
+    speed = jnp.broadcast_to(jnp.exp(jnp.clip(log_speed, -_FASTEST, _FASTEST)), steps.width.shape)
+    run = speed * steps.width
+    reading = jnp.concatenate([0 * run[:1], jnp.cumsum(run[:-1], axis=0)])
+    return Clock(hazard._replace(is_open=steps.held_in != way.source), speed, run, reading)
+
+
+def leaving(before: list[Array], after: list[Array]) -> tuple[list[Array], Array]:
+    """From each way's cumulative hazard at the two ends of a cell: the chances of leaving by each, and of staying.
+
+    The fall in survival is shared out by the hazards, so no probability is lost.
+    """
+    rises = [jnp.maximum(later - earlier, 0) for earlier, later in zip(before, after, strict=True)]
+    rise = sum(rises[1:], rises[0])
+    staying, small = jnp.exp(-rise), jnp.minimum(rise, _SLOW)
+    series = 1 - small / 2 * (1 - small / 3 * (1 - small / 4 * (1 - small / 5)))
+    per_hazard = jnp.where(rise < _SLOW, series, (1 - staying) / jnp.maximum(rise, _SLOW))
+    return [each * per_hazard for each in rises], staying

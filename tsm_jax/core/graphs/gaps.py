@@ -1,0 +1,189 @@
+"""Carry people through one gap between rows.
+
+The gap is cut into cells, which crowd towards both of its ends. Whoever enters a state within a cell is taken to do so
+at its midpoint. A state that remembers its entry keeps a probability for each *slot*: (steps, 1 + cells, people),
+where a gap's first slot is for an entry at its very start. Any other state keeps one, (people,).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tsm_jax.core.graphs.clocks import Clock, leaving
+from tsm_jax.core.graphs.graph import Graph, Way
+from tsm_jax.core.graphs.steps import Steps
+
+_NARROW = 0.02
+"""A cell this narrow beside its distance has the hazard of its midpoint. An average would only add rounding."""
+
+
+class Crossed(NamedTuple):
+    """At the end of a gap."""
+
+    alive: list[Array]
+    """By state, the probability of being in it, and of all that was seen."""
+    density: Array
+    """(states, people): of entering each exact state just then."""
+    lost: Array
+    """(states, people): the probability of having entered each exact state in the gap."""
+
+
+class Cells(NamedTuple):
+    """Places within a gap, as shares of its width, with an axis for people."""
+
+    edges: np.ndarray
+    """(1 + cells, 1)."""
+
+    @classmethod
+    def of(cls, count: int, crowding: int) -> "Cells":
+        u = np.linspace(0, 1, count + 1)[:, None]
+        return cls(u**crowding / (u**crowding + (1 - u) ** crowding))
+
+    @property
+    def earliest(self) -> np.ndarray:
+        """Of each slot."""
+        return np.concatenate([self.edges[:1], self.edges[:-1]])
+
+    @property
+    def slots(self) -> np.ndarray:
+        return (self.earliest + self.edges) / 2
+
+
+def _solved(arriving: list[Any], moves: dict[tuple[int, int], Array]) -> list[Any]:
+    """All entries within a cell: x[s] = arriving[s] + Σ x[r] × moves[r, s]. Elimination keeps the graph's zeros."""
+    entries, moves, states = list(arriving), dict(moves), range(len(arriving))
+    for state in states:
+        into = {source: moves.pop((source, state)) for source in states if (source, state) in moves}
+        if state in into:
+            scale = 1 / jnp.maximum(1 - into.pop(state), 1e-6)
+            entries[state], into = scale * entries[state], {source: scale * each for source, each in into.items()}
+        for target in (target for target in states if (state, target) in moves):
+            onward = moves.pop((state, target))
+            entries[target] = entries[target] + entries[state] * onward
+            for source, chance in into.items():
+                moves[source, target] = moves.get((source, target), 0) + chance * onward
+        moves |= {(source, state): chance for source, chance in into.items()}
+    return entries
+
+
+class Gap(NamedTuple):
+    graph: Graph
+    clocks: dict[Way, Clock]
+    steps: Steps
+    cells: Cells
+    step: Array
+
+    def _reading(self, way: Way, place: Any, entered: Array | None = None, slots: np.ndarray | None = None) -> Array:
+        """Of a way's clock, at a place in this gap: since baseline, or since entry at the `slots` of a step's gap.
+
+        If no step is `entered`, the entries are in this gap, and a clock stands still until they have happened.
+        """
+        clock = self.clocks[way]
+        run, reading = clock.run[self.step], clock.reading[self.step]
+        if slots is None or (entered is not None and not way.from_entry):
+            return reading + run * place
+        if entered is None:
+            return run * jnp.maximum(place - slots, 0) if way.from_entry else reading + run * jnp.maximum(place, slots)
+        return jnp.maximum(reading - clock.reading[entered + 1], 0) + clock.run[entered] * (1 - slots) + run * place
+
+    def _cumulatives(self, state: int, *where: Any) -> list[Array]:
+        return [self.clocks[way].hazard.cumulative(self._reading(way, *where)) for way in self.graph.ways_out(state)]
+
+    def _final_hazard(self, way: Way, entered: Array | None) -> Array:
+        """At the gap's end. It is averaged over the entries in a slot, since it may be singular."""
+        hazard, speed, cells = self.clocks[way].hazard, self.clocks[way].speed[self.step], self.cells
+        if not way.from_entry:
+            return speed * hazard.at(self._reading(way, 1))
+        longest, middle, shortest = (
+            self._reading(way, 1, entered, at) for at in (cells.earliest, cells.slots, cells.edges)
+        )
+        is_wide = longest - shortest > _NARROW * longest + 1e-12
+        rise = jnp.maximum(hazard.cumulative(longest) - hazard.cumulative(shortest), 0)
+        return speed * jnp.where(is_wide, rise / jnp.where(is_wide, longest - shortest, 1), hazard.at(middle))
+
+    def _density(self, state: int, mass: Array, entered: Array | None) -> Array:
+        """(states, people): of going from these slots (slots, people) into each exact state at the gap's end."""
+        density = [0 * mass[0]] * self.graph.states
+        for way in (way for way in self.graph.ways_out(state) if way.target in self.graph.exact):
+            density[way.target] = jnp.sum(mass * self._final_hazard(way, entered), axis=0)
+        return jnp.stack(density)
+
+    def _from_one_gap(self, state: int, mass: Array, entered: Array) -> tuple[Array, Array]:
+        """For the slots of an earlier gap: what stays of them, and their flows (cells, ways out, people)."""
+
+        def cell(carry: tuple[Array, list[Array]], edge: Any) -> tuple[tuple[Array, list[Array]], Array]:
+            mass, before = carry
+            after = self._cumulatives(state, edge, entered, self.cells.slots)
+            chances, staying = leaving(before, after)
+            return (mass * staying, after), jnp.stack([jnp.sum(mass * each, axis=0) for each in chances])
+
+        at_start = self._cumulatives(state, 0, entered, self.cells.slots)
+        (stayed, _), flows = jax.lax.scan(cell, (mass, at_start), self.cells.edges[1:, 0])
+        return stayed, flows
+
+    def _from_earlier_gaps(self, state: int, slots: Array) -> tuple[Array, Array, Array]:
+        """The same for all of them, and their `_density`."""
+
+        def add(totals: tuple[Array, Array], entered: Array, mass: Array) -> tuple[tuple[Array, Array], Array]:
+            stayed, flows = self._from_one_gap(state, mass, entered)
+            return (totals[0] + flows, totals[1] + self._density(state, stayed, entered)), stayed
+
+        def if_earlier(totals: tuple[Array, Array], gap: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            return jax.lax.cond(gap[0] < self.step, add, lambda totals, _, mass: (totals, mass), totals, *gap)
+
+        cells, ways, people = len(self.cells.edges) - 1, len(self.graph.ways_out(state)), slots.shape[-1]
+        zeros = jnp.zeros((cells, ways, people), slots.dtype), jnp.zeros((self.graph.states, people), slots.dtype)
+        (flows, density), stayed = jax.lax.scan(jax.checkpoint(if_earlier), zeros, (jnp.arange(len(slots)), slots))
+        return stayed, flows, density
+
+    def _within_cells(self, held: list[Array], inflows: dict[int, Array]) -> tuple[list[Array], Array]:
+        """Go through the cells, with the entries that happen in them. Also gives what is `lost`.
+
+        A state in `inflows` holds this gap's slots. Any other has two in each cell: those in it, and those who enter.
+        """
+        graph, cells, unwatched = self.graph, self.cells, self.steps.unwatched[self.step]
+        states, zero = range(graph.states), 0 * self.steps.width[0]
+        leavable = [state for state in states if graph.ways_out(state)]
+
+        def cell(carry: Any, inputs: Any) -> tuple[Any, None]:
+            (held, before, lost), (k, start, edge, inflows) = carry, inputs
+            after = {state: self._cumulatives(state, edge, None, cells.slots) for state in before}
+            arriving, moves, staying = [zero] * graph.states, {}, {}
+            for state in leavable:
+                if state in before:
+                    (chances, staying[state]), entering = leaving(before[state], after[state]), k + 1
+                else:
+                    starts, entering = jnp.stack([start, (start + edge) / 2]), 1
+                    chances, staying[state] = leaving(self._cumulatives(state, starts), self._cumulatives(state, edge))
+                for i, (way, chance) in enumerate(zip(graph.ways_out(state), chances, strict=True)):
+                    arriving[way.target] += jnp.sum(held[state] * chance, axis=0)
+                    arriving[way.target] += inflows[state][i] if state in inflows else 0
+                    moves[state, way.target] = chance[entering] * (unwatched if state in graph.exact else 1)
+            entries, following = _solved(arriving, moves), []
+            for state, mass in enumerate(held):
+                new = entries[state] * (unwatched if state in graph.exact else 1)
+                mass = mass.at[k + 1 if graph.remembers(state) else 1].set(new) * staying.get(state, 1)
+                following.append(mass if graph.remembers(state) else jnp.stack([mass[0] + mass[1], zero]))
+            lost += jnp.stack([entries[state] if state in graph.exact else zero for state in states])
+            return (following, after, lost), None
+
+        before = {state: self._cumulatives(state, 0, None, cells.slots) for state in inflows}
+        inputs = jnp.arange(len(cells.edges) - 1), cells.edges[:-1], cells.edges[1:], inflows
+        (held, _, lost), _ = jax.lax.scan(cell, (held, before, jnp.stack([zero] * graph.states)), inputs)
+        return held, lost
+
+    def cross(self, alive: list[Array]) -> Crossed:
+        graph, alive, inflows, densities = self.graph, list(alive), {}, []
+        for state in range(graph.states):
+            if graph.remembers(state) and graph.ways_out(state):
+                alive[state], inflows[state], density = self._from_earlier_gaps(state, alive[state])
+                densities.append(density)
+        held = [mass[self.step] if mass.ndim > 1 else jnp.stack([mass, 0 * mass]) for mass in alive]
+        held, lost = self._within_cells(held, inflows)
+        for state, mass in enumerate(held):
+            alive[state] = alive[state].at[self.step].set(mass) if graph.remembers(state) else mass[0]
+            densities.append(self._density(state, mass, None))
+        return Crossed(alive, sum(densities[1:], densities[0]), lost)

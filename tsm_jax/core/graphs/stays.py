@@ -1,0 +1,32 @@
+"""One stay in a state: how long it lasts, and how it ends."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tsm_jax.core.graphs.clocks import hazard_of, leaving
+from tsm_jax.core.graphs.graph import Graph
+from tsm_jax.core.piecewise import Pieces
+
+TIMES = np.geomspace(1e-5, 1e5, 400)
+"""In working units."""
+
+
+def stay(graph: Graph, parts: dict[str, Any], state: int) -> Array:
+    """For a stay that begins at baseline, (values, people).
+
+    The values are the chance that it lasts beyond each of `TIMES`, that it never ends, and that it ends by each way.
+    """
+    cumulatives, endless = [], 1
+    for way in graph.ways_out(state):
+        (hazard, log_speed), time = hazard_of(way, parts), parts[way.part]
+        edges = np.append(0, TIMES).astype(time.mu.dtype)[:, None]
+        reading = time.shape.cumulative(edges) if isinstance(time.shape, Pieces) else edges * jnp.exp(log_speed)
+        cumulatives.append(hazard.cumulative(reading))
+        endless *= 0 if hazard.never is None else hazard.never.probability
+    chances, _ = leaving([each[:-1] for each in cumulatives], [each[1:] for each in cumulatives])
+    lasting = jnp.exp(-sum(cumulatives))
+    by_way = [jnp.sum(lasting[:-1] * each, axis=0) for each in chances]
+    return jnp.vstack([lasting[1:], endless + 0 * lasting[0], *by_way])
