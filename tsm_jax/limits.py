@@ -9,6 +9,12 @@ HISTORY_TESTS = 100
 """Of one person, where tests can miss."""
 HISTORY_STEPS = 60_000_000
 """Over all people; see `core/likelihoods/tiles.py`."""
+STATES, TRANSITIONS = 12, 40
+PANEL_ROWS = 100
+"""Of one person. The work grows with their square."""
+PANEL_STEPS = 40_000_000
+"""People times the longest history."""
+BREAKS, WAITS = 40, 12
 FACTOR_LEVELS = 100
 DESIGN_COLUMNS = 200
 """In each transition."""

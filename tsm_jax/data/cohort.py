@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -73,8 +74,11 @@ class Data:
 
         Numbers of people are those in the sample. Shares, means and standard deviations use any sampling weights.
         """
-        return cohort_table(self.state, last_visits(self), self.covariates, survey_of(self))
+        by_state = {f"state{k}": self.state == k for k in (1, 2, 3)}
+        return cohort_table(by_state, last_visits(self), self.covariates, survey_of(self))
 
+
+Cohort = TypeVar("Cohort", bound=Data)
 
 # The package's own ways into a cohort are functions, so that `Data` shows users nothing but its public names.
 
@@ -92,7 +96,7 @@ def own_history(data: Data) -> History | None:
     return data._history
 
 
-def with_history(data: Data, history: History | None) -> Data:
+def with_history(data: Cohort, history: History | None) -> Cohort:
     return replace(data, _history=history)
 
 
@@ -100,7 +104,7 @@ def survey_of(data: Data) -> Survey:
     return data._survey or Survey(np.ones(len(data), int))
 
 
-def with_survey(data: Data, survey: Survey | None) -> Data:
+def with_survey(data: Cohort, survey: Survey | None) -> Cohort:
     return replace(data, _survey=survey)
 
 
@@ -117,7 +121,7 @@ def one_row_each(data: Data) -> Data:
     return with_survey(repeated, replace(survey_of(repeated), count=np.ones(len(repeated), int)))
 
 
-def weighed(data: Data) -> Data:
+def weighed(data: Cohort) -> Cohort:
     """Without those whose weight is zero."""
     return data if (weights := survey_of(data).total).all() else select(data, weights > 0)
 
@@ -155,7 +159,7 @@ def doubts(data: Data) -> list[str]:
     return [note for note in data.notes if note not in data._remarks]
 
 
-def with_notes(data: Data, doubts: Sequence[str] = (), remarks: Sequence[str] = ()) -> Data:
+def with_notes(data: Cohort, doubts: Sequence[str] = (), remarks: Sequence[str] = ()) -> Cohort:
     return replace(data, notes=(*data.notes, *doubts, *remarks), _remarks=(*data._remarks, *remarks))
 
 
@@ -178,13 +182,13 @@ def as_table(data: Data) -> Table:
     return Table(data.covariates, data._rows, decimal_given=True, types=types)
 
 
-def without(data: Data, dropped: np.ndarray) -> Data:
+def without(data: Cohort, dropped: np.ndarray) -> Cohort:
     """Without these people, but in the whole sampling design."""
     kept = np.flatnonzero(~dropped)
     return with_survey(select(data, kept), data._survey and data._survey.leaving(kept))
 
 
-def select(data: Data, keep: np.ndarray) -> Data:
+def select(data: Cohort, keep: np.ndarray) -> Cohort:
     """`keep` is a mask, or people's places in a new order."""
     keep = np.flatnonzero(keep) if keep.dtype == bool else keep
     return replace(

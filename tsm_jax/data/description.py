@@ -9,8 +9,10 @@ import pandas as pd
 from tsm_jax.data.survey import Survey
 
 
-def cohort_table(state: np.ndarray, last_visit: np.ndarray, covariates: pd.DataFrame, survey: Survey) -> pd.DataFrame:
-    groups, rows = [np.ones(len(state), bool), *(state == k for k in (1, 2, 3))], []
+def cohort_table(
+    subgroups: dict[str, np.ndarray], last_visit: np.ndarray, covariates: pd.DataFrame, survey: Survey
+) -> pd.DataFrame:
+    groups, rows = [np.ones(len(last_visit), bool), *subgroups.values()], []
     counts, weights = survey.count, survey.total
 
     def add(variable: object, statistic: str, of_group: Callable[[np.ndarray], Any]) -> None:
@@ -58,4 +60,4 @@ def cohort_table(state: np.ndarray, last_visit: np.ndarray, covariates: pd.DataF
     add("time of last visit", "max", lambda group: pd.Series(last_visit[group]).max())
     for name, column in covariates.items():
         add_column(name, column)
-    return pd.DataFrame(rows, columns=["variable", "statistic", "total", "state1", "state2", "state3"])
+    return pd.DataFrame(rows, columns=["variable", "statistic", "total", *subgroups])

@@ -15,13 +15,13 @@ _MANY = 10
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Arrays (rows,), sorted by person and time. Everyone has a row, and only her last can be a finding."""
+    """Arrays (rows,), sorted by person and time. Everyone has a row. Outside a panel, only her last is a finding."""
 
     person: np.ndarray
     """Her place in the data."""
     time: np.ndarray
     finding: np.ndarray
-    """1, 2, 3, `UNTESTED`, or that of a companion."""
+    """1, 2, 3, `UNTESTED`, or that of a companion. A panel counts its named findings from 1."""
     truncated: np.ndarray
     """(people,): whether she is in the data only because her first test was negative."""
     columns: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -30,6 +30,8 @@ class History:
     """False if it was made from one row per person, and so lacks the earlier negative tests."""
     interval_censored: np.ndarray | None = None
     """(people,): whether her symptoms began at an unknown time since her row before."""
+    confirmed: np.ndarray | None = None
+    """In a panel: whether the finding is the true state."""
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -85,6 +87,7 @@ class History:
             finding=self.finding[rows],
             truncated=self.truncated[people],
             interval_censored=None if self.interval_censored is None else self.interval_censored[people],
+            confirmed=None if self.confirmed is None else self.confirmed[rows],
             columns=self.columns.iloc[rows].reset_index(drop=True) if len(self.columns) else self.columns,
         )
 

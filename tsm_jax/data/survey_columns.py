@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
-from tsm_jax.data.cohort import Data, select, survey_of, with_survey
+from tsm_jax.data.cohort import Cohort, select, survey_of, with_survey
 from tsm_jax.data.columns import cells
 from tsm_jax.data.columns.table import Table
 from tsm_jax.data.survey import Survey
@@ -117,7 +117,7 @@ def _of_design(columns: Columns) -> str:
     )
 
 
-def attach(data: Data, survey: Survey | None) -> tuple[Data, list[str]]:
+def attach(data: Cohort, survey: Survey | None) -> tuple[Cohort, list[str]]:
     """The data with their survey, and without the rows that stand for nobody; and remarks on both."""
     data, remarks = with_survey(data, survey), []
     if nobody := np.sum(survey_of(data).count == 0):

@@ -16,6 +16,7 @@ from tsm_jax.data.columns.table import Table, find_column, match_column
 from tsm_jax.data.formats.sources import Source, is_synthetic, open_table
 from tsm_jax.data.history import implied
 from tsm_jax.data.intervals import baseline_test, last_interval
+from tsm_jax.data.panels.reading import AS_PANEL, panel_in
 from tsm_jax.data.recipe import recipe_of
 from tsm_jax.data.survey import ARRAYS
 from tsm_jax.data.visits.reading import visits_in
@@ -72,9 +73,10 @@ def _open(source: Source, given: dict[str, Any]) -> Table:
 
 def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
     """With `read`'s arguments: the data with faulty rows left in, and every problem. `usable` picks the sound rows."""
-    if AS_VISITS in getattr(source, "attrs", {}):
-        sampling = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
-        return visits_in(source, **getattr(source, "attrs", {})[AS_VISITS] | sampling), []
+    for key, reader in ((AS_VISITS, visits_in), (AS_PANEL, panel_in)):
+        if key in getattr(source, "attrs", {}):
+            sampling = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
+            return reader(source, **getattr(source, "attrs", {})[key] | sampling), []
     table = _open(source, given)
     asked = _columns_of(table, given)
     names = _outcome_columns(table, asked)

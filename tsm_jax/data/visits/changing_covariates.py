@@ -13,7 +13,7 @@ from tsm_jax.data.columns.table import Table
 from tsm_jax.data.visits.identity import SHARED_IDS
 from tsm_jax.errors import listing
 
-_FIXED = re.compile(r"sex|gender|dob|born|(date_?of_?|year_?of_?)?birth(_?(date|year|day))?|ethnicity|race")
+FIXED = re.compile(r"sex|gender|dob|born|(date_?of_?|year_?of_?)?birth(_?(date|year|day))?|ethnicity|race")
 _MOSTLY = 0.7
 """A column that is constant for this share of the people with several visits is meant to be fixed."""
 
@@ -122,7 +122,7 @@ def in_words(changes: dict[str, Change], followed: int) -> tuple[list[str], list
     """Doubts about columns that ought to be fixed, and a remark on the rest. `followed` people have several visits."""
     doubts, others = [], []
     for name, change in changes.items():
-        identifies = change.splits_people or is_named(name, _FIXED) or (is_named(name, PLACE) and change.overlaps)
+        identifies = change.splits_people or is_named(name, FIXED) or (is_named(name, PLACE) and change.overlaps)
         if identifies or (not change.with_time and change.people <= (1 - _MOSTLY) * followed):
             doubts.append(
                 f"Column {name!r} changes between visits for {change.people:,} of the {followed:,} people with more "

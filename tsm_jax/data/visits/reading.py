@@ -1,6 +1,6 @@
 """Read visit histories."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from tsm_jax.data.wording import wording_of
 from tsm_jax.errors import DataError, choose, listing, warn, within, yes_or_no
 
 
-def _as_list(findings: Any) -> list[Any]:
+def as_list(findings: Any) -> list[Any]:
     return list(findings) if isinstance(findings, Iterable) and not isinstance(findings, str) else [findings]
 
 
@@ -97,18 +97,18 @@ def read_visits(
 
 def _meanings(asked: dict[str, Any]) -> Meanings:
     positive, window = asked["positive"], asked["window"]
-    positive = dict(positive) if isinstance(positive, Mapping) else dict.fromkeys(_as_list(positive), 1)
+    positive = dict(positive) if isinstance(positive, Mapping) else dict.fromkeys(as_list(positive), 1)
     if any(state not in (1, 2, 3) for state in positive.values()):
         raise DataError(f"positive must list findings, or map each to state 2 or 3, not {positive!r}.")
     if positive and window is None:
         raise DataError("positive needs window= (--window): the longest time from such a screen to its diagnosis.")
-    lists = {name: _as_list(asked[name]) for name in ("ignore", "untested", "ends", "interval_censored")}
+    lists = {name: as_list(asked[name]) for name in ("ignore", "untested", "ends", "interval_censored")}
     lists["untested"] += [events.ENTRY] * (asked["entry"] is not None)
     window, tied = window and within("window", window), choose("ties option", asked["ties"], ties.TIES)
     return Meanings(asked["states"], **lists, positive=positive, window=window, ties=tied)
 
 
-def _long_table(source: Source, asked: dict[str, Any]) -> tuple[events.Joined, Columns]:
+def long_table(source: Source, asked: dict[str, Any]) -> tuple[events.Joined, Columns]:
     """With one row for each visit and each event."""
     named = [asked[role] for role in ("person", "time", "finding", "baseline")]
     expected = [name for given in named if isinstance(given, str | list | tuple) for name in wide.as_list(given)]
@@ -132,7 +132,7 @@ def _long_table(source: Source, asked: dict[str, Any]) -> tuple[events.Joined, C
     return events.join(table, names, in_columns, asked["linked"], as_given, **text_options), names
 
 
-def _check_entry(table: Table, names: Columns, visits: Visits) -> None:
+def check_entry(table: Table, names: Columns, visits: Visits) -> None:
     frame = visits.frame
     is_entry = (table.frame[names.finding] == events.ENTRY).to_numpy(bool)[frame.index]
     entered = frame["time"].where(is_entry).groupby(frame["person"]).transform("min")
@@ -143,17 +143,21 @@ def _check_entry(table: Table, names: Columns, visits: Visits) -> None:
         )
 
 
+def with_defaults(reader: Callable[..., Data], given: dict[str, Any]) -> dict[str, Any]:
+    listed = {name: list(value) for name, value in given.items() if isinstance(value, Iterator)}
+    return (reader.__kwdefaults__ or {}) | given | listed
+
+
 def visits_in(source: Source, **given: Any) -> Data:
     """`read_visits` with no warnings. Its doubts are among the notes."""
-    asked = (read_visits.__kwdefaults__ or {}) | given
-    asked |= {name: list(value) for name, value in given.items() if isinstance(value, Iterator)}
+    asked = with_defaults(read_visits, given)
     prevalent = choose("prevalent option", asked["prevalent"], ("refuse", "exclude", "keep"))
     meanings, truncated = _meanings(asked), yes_or_no("truncated", asked["truncated"])
-    (table, is_event, strangers), names = _long_table(source, asked)
+    (table, is_event, strangers), names = long_table(source, asked)
     is_counted = asked["count"] is not None or bool(plausibility.hint_of_rounds(table.frame.columns))
     visits = read_visit_table(table, names, meanings, asked["date_format"], is_event, is_counted)
     if asked["entry"] is not None:
-        _check_entry(table, names, visits)
+        check_entry(table, names, visits)
     taken = [*names.person, names.time, names.finding, names.baseline]
     of_survey = survey_columns.find(table, {role: asked[role] for role in ARRAYS}, taken)
     survey, problems = survey_columns.read(

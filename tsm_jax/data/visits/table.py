@@ -105,15 +105,33 @@ def _with_meanings(
     return frame.assign(outranked=ties.outranked(frame, meanings.ties))
 
 
-def read_visit_table(
-    table: Table, names: Columns, meanings: Meanings, date_format: str | None, is_event: np.ndarray, counted: bool
-) -> Visits:
+class Timeline(NamedTuple):
+    """Whose each row is, and when."""
+
+    frame: pd.DataFrame
+    """person (a code), time since baseline, and observed."""
+    ids: pd.Categorical
+    """Each row's."""
+    clock: TimeColumn
+    origin: TimeColumn
+    notes: list[str]
+    problems: list[str]
+
+    def visits(self, table: Table, frame: pd.DataFrame, problems: list[str], window: float | None) -> Visits:
+        """From its own `frame` with each row's `state`, unless there are these or other problems."""
+        tested = frame[(frame["state"] > 0) & (frame["person"] >= 0)]
+        if problems := [*self.problems, *problems, *_two_baselines(table, tested, self.origin, self.ids)]:
+            raise DataError(*problems)
+        ids = pd.Index(np.asarray(pd.factorize(self.ids)[1]))
+        return Visits(frame, ids, self.clock.dated, self.notes, self.origin.values, window)
+
+
+def timeline(
+    table: Table, names: Columns, observed: np.ndarray, date_format: str | None, problems: list[str]
+) -> Timeline:
+    """If the times cannot be read, it refuses them together with the `problems` so far."""
     people = identity.identify(table, names.person)
     person, ids = pd.factorize(people.ids)
-    state, problems = findings.states(
-        table, names.finding, meanings.states, meanings.ignore, meanings.untested + meanings.ends, meanings.positive
-    )
-    observed, state = state > 0, np.where(state == findings.UNTESTED_CODE, 0, state)
     clock = times.read_times(table, names.time, date_format, observed)
     of_time = _empty(table, clock, observed)
     if names.baseline is None:
@@ -123,7 +141,7 @@ def read_visit_table(
         filled = _own_baseline(table, names.baseline, person) if isinstance(names.baseline, str) else table
         origin = times.read_baseline(filled, names.baseline, clock, date_format, observed)
         of_time += _empty(table, origin, observed)
-    problems += of_time + people.problems
+    problems = [*problems, *of_time, *people.problems]
     if of_time:
         raise DataError(*problems)
 
@@ -133,13 +151,21 @@ def read_visit_table(
     else:
         (elapsed,), of_baseline = times.since(origin, clock)
         of_baseline += times.calendar_notes(table, origin, observed, False, date_format) if origin.dated else []
-    frame = pd.DataFrame({"person": person, "time": elapsed, "state": state, "observed": observed})
-    frame = _with_meanings(table, names, meanings, frame.assign(is_event=is_event), clock)
-    problems += ties.conflicts(table, frame, people.ids, counted)
-    if problems := problems + _two_baselines(table, frame[(state > 0) & (person >= 0)], origin, people.ids):
-        raise DataError(*problems)
     of_calendar = times.calendar_notes(table, clock, observed, names.baseline == 0, date_format)
     of_calendar += times.low_placeholder_notes(table, clock, observed, len(ids), names.baseline == 0)
     notes = [*people.notes, *clock.notes, *origin.notes, *of_baseline, *of_calendar]
-    frame = frame.sort_values(["person", "time", "test"], kind="stable")
-    return Visits(frame, pd.Index(np.asarray(ids)), clock.dated, notes, origin.values, meanings.window)
+    frame = pd.DataFrame({"person": person, "time": elapsed, "observed": observed})
+    return Timeline(frame, people.ids, clock, origin, notes, problems)
+
+
+def read_visit_table(
+    table: Table, names: Columns, meanings: Meanings, date_format: str | None, is_event: np.ndarray, counted: bool
+) -> Visits:
+    state, problems = findings.states(
+        table, names.finding, meanings.states, meanings.ignore, meanings.untested + meanings.ends, meanings.positive
+    )
+    line = timeline(table, names, state > 0, date_format, problems)
+    frame = line.frame.assign(state=np.where(state == findings.UNTESTED_CODE, 0, state), is_event=is_event)
+    frame = _with_meanings(table, names, meanings, frame, line.clock)
+    conflicts = ties.conflicts(table, frame, line.ids, counted)
+    return line.visits(table, frame.sort_values(["person", "time", "test"], kind="stable"), conflicts, meanings.window)

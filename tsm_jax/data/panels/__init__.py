@@ -1,0 +1,1 @@
+"""Panel data: histories in named states, which need not end at a finding."""

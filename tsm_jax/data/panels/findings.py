@@ -1,0 +1,84 @@
+"""A column of findings as names."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.data.columns import cells, findings
+from tsm_jax.data.columns.covariates import full_labels
+from tsm_jax.data.columns.table import Table
+from tsm_jax.data.columns.text import fold, label
+from tsm_jax.errors import DataError, listing
+
+_TRUE, _FALSE = ("1", "true", "yes", "t", "y"), ("0", "false", "no", "f", "n")
+
+
+class Named(NamedTuple):
+    """Arrays by row of the table."""
+
+    name: pd.Categorical
+    """Missing where there was no test."""
+    observed: np.ndarray
+    """False if the row is ignored."""
+    ends: np.ndarray
+    problems: list[str]
+
+
+def _checked(states: Any) -> dict[Any, str]:
+    if not isinstance(states, Mapping | None) or not all(isinstance(s, str | int) for s in (states or {}).values()):
+        raise DataError(f"states must map findings to the names of states, as in {{0: 'normal'}}, not {states!r}.")
+    return {finding: label(name) for finding, name in (states or {}).items()}
+
+
+def named(table: Table, column: str, states: Any, roles: dict[str, list[Any]]) -> Named:
+    """`roles` lists the findings to `ignore`, those that are `untested`, and those that `ends` follow-up."""
+    labels = full_labels(table, column)
+    text = pd.Series(cells.labels(table.frame[column])).astype(object).map(lambda cell: labels.get(cell, cell))
+    masks = {role: findings.among(table, column, listed) for role, listed in roles.items()}
+    masks["states"] = findings.among(table, column, _checked(states))
+    if (twice := np.sum(list(masks.values()), axis=0) > 1).any():
+        raise DataError(
+            f"The finding {listing(map(repr, text[twice].unique()))} is given two meanings in states, ignore, untested "
+            "and ends. Keep one."
+        )
+    for finding, name in _checked(states).items():
+        text[findings.among(table, column, [finding])] = name
+    is_test, problems = ~(masks["ignore"] | masks["untested"] | masks["ends"]), []
+    if (blank := is_test & text.isna().to_numpy()).any():
+        problems.append(
+            f"Column {column!r} is empty in {table.rows(blank)}. Fill in the finding. If she was under observation "
+            "with no test, give untested=['NA'] (--untested NA); to leave such rows out, ignore=['NA']."
+        )
+    text = text.where(is_test)
+    return Named(pd.Categorical(text, text.dropna().unique()), ~masks["ignore"], masks["ends"], problems)
+
+
+def alternatives(either: Any, states: Any) -> dict[str, list[str]]:
+    """By label, the findings that it may stand for, under the names that `states` gives."""
+    is_listed = isinstance(either, Mapping) and all(
+        isinstance(each, Iterable) and not isinstance(each, str) and len(list(each)) for each in either.values()
+    )
+    if either is not None and not is_listed:
+        raise DataError(
+            f"either must map a label to the findings that it may be, as in {{'abnormal': ['cin2', 'cin3']}}, not "
+            f"{either!r}."
+        )
+    renamed = {label(finding): name for finding, name in _checked(states).items()}
+
+    def name_of(finding: Any) -> str:
+        return renamed.get(label(finding), label(finding))
+
+    return {name_of(key): list(map(name_of, members)) for key, members in (either or {}).items()}
+
+
+def flags(table: Table, column: str) -> np.ndarray:
+    """A column of true and false, in which empty is false."""
+    factor = cells.labels(table.frame[column])
+    if strange := [level for level in factor.categories if fold(level) not in (*_TRUE, *_FALSE)]:
+        raise DataError(
+            f"Column {column!r} has {listing(map(repr, strange))} in {table.rows(np.asarray(factor.isin(strange)))}. "
+            "confirmed needs 1 or true where the finding is the true state, and else 0, false or nothing."
+        )
+    return np.asarray(factor.isin([level for level in factor.categories if fold(level) in _TRUE]))
