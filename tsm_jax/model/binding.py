@@ -8,17 +8,19 @@ import pandas as pd
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, survey_of, with_notes, without, wording
 from tsm_jax.data.columns.table import RowNames, find_column, match_column
+from tsm_jax.data.panels.panel import Panel
 from tsm_jax.data.survey import quantile
-from tsm_jax.errors import DataError, choose, unknown
+from tsm_jax.errors import DataError, choose
 from tsm_jax.model.checks import admission
 from tsm_jax.model.extent import extent_of
 from tsm_jax.model.formulas import design, visit_columns
 from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.formulas.safety import Template, to_template
+from tsm_jax.model.graphs import binding as of_graph
+from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.settling import IF_MISSING, repeated, settled
 from tsm_jax.model.statement import Model, own_ranges, regressions
 from tsm_jax.model.structure import Structure
-
-_LEARNT_FROM = 1_000_000
 
 
 def pick_covariates(
@@ -39,22 +41,6 @@ def pick_covariates(
             f"Covariate {name!r} is missing in {rows(gaps[name])}. {remedy}" for name in columns if gaps[name].any()
         ]
     return picked, ~np.any([np.zeros(len(picked), bool), *gaps.values()], axis=0), problems
-
-
-def _prior_problems(structure: Structure) -> list[str]:
-    estimated = [name for index, name in enumerate(structure.names) if index not in structure.fixed]
-    problems = []
-    for part, (name, stated) in zip(structure.parts, regressions(structure.model).items(), strict=True):
-        terms = [term for owner, term in estimated if owner == name]
-        problems += [
-            unknown(f"estimated {name} term in priors:", term, terms) for term in stated.priors if term not in terms
-        ]
-        effects = structure.design(name).terms[1:]
-        if clashes := set(effects) & set(part.scalars):
-            problems.append(f"The {part.law} law has a term {clashes.pop()!r} of its own. Rename that covariate.")
-        ratios = getattr(stated, "time_ratios", {})
-        problems += [unknown(f"{name} term in time_ratios:", term, effects) for term in ratios if term not in effects]
-    return problems
 
 
 def _without_idle_gaps(data: Data, variables: tuple[str, ...], symptomatic: bool) -> Data:
@@ -95,12 +81,6 @@ def with_covariates(
     return data, problems
 
 
-def _repeated(counts: np.ndarray) -> np.ndarray:
-    """The rows from which to learn knots and scales: one for each person, or in proportion if they are very many."""
-    scaled = np.maximum(np.round(counts * min(1, _LEARNT_FROM / counts.sum())).astype(int), 1)
-    return np.append(np.arange(len(counts)), np.repeat(np.arange(len(counts)), scaled - 1))
-
-
 def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> tuple[dict[str, Design], list[str]]:
     """By part, and the problems. Parts with one formula and one kind of row share a design."""
     learnt, designs = {}, {}
@@ -114,7 +94,7 @@ def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> t
         try:
             if key not in learnt and len(table) and set(template.variables) <= set(table.columns):
                 counts = survey_of(data).count[visit_columns.testees(data, symptomatic) if key[1] else slice(None)]
-                each = _repeated(counts if template.variables else np.ones(1, int))
+                each = repeated(counts if template.variables else np.ones(1, int))
                 learnt[key] = design.learn(template, table.iloc[each].reset_index(drop=True), rows[each])
         except DataError as error:
             problems += error.problems
@@ -123,17 +103,12 @@ def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> t
     return designs, problems
 
 
-def rebound(structure: Structure, model: Model) -> Structure:
-    """For a model that differs only in laws and priors, and has no prior in the user's units."""
-    structure = replace(structure, model=model)
-    if problems := _prior_problems(structure):
-        raise DataError(*problems)
-    return structure
-
-
-def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, Data]:
-    """Fix the model on the data. Also returns the people and covariates that it uses."""
-    choose("missing option", missing, ("refuse", "drop"))
+def _of_model(model: Model, data: Data, missing: str) -> tuple[Structure, Data]:
+    if isinstance(data, Panel):
+        raise DataError(
+            "A Model takes histories that end at their first finding, from tsm.read_visits. For panel data, use "
+            "tsm.Multistate, or model.as_multistate()."
+        )
     columns = [*data.covariates.columns, *visit_columns.names(data)]
     templates = {name: to_template(stated.formula or "", columns) for name, stated in regressions(model).items()}
     personal, of_tests = (
@@ -146,9 +121,8 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
                 f"{name!r} is the time scale, so only a sensitivity can use it. For its value at a person's first "
                 "visit, add a column of its own."
             )
-    remedy = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
     data = _without_idle_gaps(data, (*personal, *of_tests), model.symptomatic)
-    data, problems = with_covariates(data, personal, of_tests, missing, model.symptomatic, remedy)
+    data, problems = with_covariates(data, personal, of_tests, missing, model.symptomatic, IF_MISSING)
     problems += admission.problems(model, data)
     designs, of_designs = _designs(templates, data, model.symptomatic)
     if problems or of_designs:
@@ -171,6 +145,10 @@ def bind(model: Model, data: Data, missing: str = "refuse") -> tuple[Structure, 
         wording(data),
         recipe(data),
     )
-    if problems := _prior_problems(structure):
-        raise DataError(*problems)
-    return structure, data
+    return settled(structure), data
+
+
+def bind(model: Model | Multistate, data: Data, missing: str = "refuse") -> tuple[Structure, Data]:
+    """Also returns the people and covariates that it uses."""
+    choose("missing option", missing, ("refuse", "drop"))
+    return of_graph.bind(model, data, missing) if isinstance(model, Multistate) else _of_model(model, data, missing)

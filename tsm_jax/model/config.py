@@ -4,18 +4,23 @@ import os
 import tomllib
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
 
-from tsm_jax.errors import DataError, unknown
+from tsm_jax.core.parts import TRANSITIONS
+from tsm_jax.errors import DataError, listing, unknown
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors import distributions
-from tsm_jax.model.regressions import AFT, Probability, Regression
+from tsm_jax.model.regressions import AFT, Piecewise, Probability, Regression
 from tsm_jax.model.statement import Model
 
 NO_LAW = "none"
 """As the law of progression: a model with two states. TOML has no null."""
+PIECEWISE = "piecewise"
+_OF_A_GRAPH = ("transitions", "seen_as", "exact", "start", "treated")
 _MAX_BYTES = 2**20
 
 
@@ -50,16 +55,19 @@ class Document(Section):
 
     @classmethod
     def load(cls, source: str | os.PathLike[str] | Mapping[str, Any]) -> Self:
-        if not isinstance(source, str | os.PathLike | Mapping):
-            raise DataError(f"A configuration must be a TOML file or a mapping, not {type(source).__name__}.")
-        table, name = (
-            (source, "the configuration") if isinstance(source, Mapping) else (_read(Path(source)), Path(source).name)
-        )
+        table = table_in(source)
+        name = "the configuration" if isinstance(source, Mapping) else Path(source).name
         if isinstance(table.get("version"), int) and table["version"] > 1:
             raise DataError(
                 f"{name} has version {table['version']}, which is newer than this release reads. Upgrade tsm_jax."
             )
         return cls.parse(table, name)
+
+
+def table_in(source: str | os.PathLike[str] | Mapping[str, Any]) -> Mapping[str, Any]:
+    if not isinstance(source, str | os.PathLike | Mapping):
+        raise DataError(f"A configuration must be a TOML file or a mapping, not {type(source).__name__}.")
+    return source if isinstance(source, Mapping) else _read(Path(source))
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -80,27 +88,6 @@ class PartSection(Section):
     def build(self, name: str) -> Regression | None: ...
 
 
-class TransitionSection(PartSection):
-    law: str | None = None
-    formula: str | list[str] | None = None
-    sigma: float | None = None
-    shape: float | None = None
-    tau: float | None = None
-    lam: float | None = None
-    beta_scale: float | None = None
-    priors: dict[str, dict[str, Any]] = {}
-    median: float | tuple[float, float] | None = None
-    time_ratios: dict[str, tuple[float, float]] = {}
-
-    def build(self, name: str) -> AFT | None:
-        if name == "progression" and self.law == NO_LAW:
-            return None
-        if self.law is None:
-            raise DataError(f"No law is given for {name}. Give one with --{name}, or as law in [model.{name}].")
-        priors = {term: distributions.rebuild(prior) for term, prior in self.priors.items()}
-        return AFT(**self.model_dump(exclude_none=True, exclude={"priors"}), priors=priors)
-
-
 class ProbabilitySection(PartSection):
     formula: str | list[str] | None = None
     link: str | None = None
@@ -109,6 +96,7 @@ class ProbabilitySection(PartSection):
     tau: float | None = None
     beta_scale: float | None = None
     priors: dict[str, dict[str, Any]] = {}
+    fixed: dict[str, float] = {}
 
     def build(self, name: str) -> Probability:
         priors = {term: distributions.rebuild(prior) for term, prior in self.priors.items()}
@@ -129,6 +117,47 @@ def number_or(table: type[Section]) -> pydantic.BeforeValidator:
 _Stated = Annotated[ProbabilitySection | float | None, number_or(ProbabilitySection)]
 
 
+class TransitionSection(PartSection):
+    law: str | None = None
+    formula: str | list[str] | None = None
+    sigma: float | None = None
+    shape: float | None = None
+    tau: float | None = None
+    lam: float | None = None
+    beta_scale: float | None = None
+    priors: dict[str, dict[str, Any]] = {}
+    median: float | tuple[float, float] | None = None
+    time_ratios: dict[str, tuple[float, float]] = {}
+    fixed: dict[str, float] = {}
+    clock: str | None = None
+    never: _Stated = None
+    breaks: list[float] | None = None
+
+    def build(self, name: str) -> AFT | Piecewise | None:
+        if name == "progression" and self.law == NO_LAW:
+            return None
+        given = self.model_dump(exclude_defaults=True) | {"never": _built(self.never)}
+        given["priors"] = {term: distributions.rebuild(prior) for term, prior in self.priors.items()}
+        if self.law is None and self.breaks is None:
+            where = f"with --{name}, or as law in [model.{name}]" if name in TRANSITIONS else "as law in its table"
+            raise DataError(f"No law is given for {name}. Give one {where}.")
+        if self.law not in (None, PIECEWISE) and self.breaks is None:
+            return AFT(**given)
+        strange = given.keys() - {"law", *(each.name for each in fields(Piecewise))}
+        if strange or self.law not in (None, PIECEWISE) or self.breaks is None:
+            raise DataError(
+                f"A piecewise hazard in {name} needs breaks = [...], and takes no {listing(strange or ['other law'])}."
+            )
+        return Piecewise(**{key: value for key, value in given.items() if key != "law"})
+
+
+def _built(value: Any, name: str = "") -> Any:
+    """A part, or a table of them; anything else as it is."""
+    if isinstance(value, dict):
+        return {key: _built(each, key) for key, each in value.items()}
+    return value.build(name) if isinstance(value, PartSection) else value
+
+
 class ModelSection(Section):
     onset: TransitionSection = TransitionSection.model_construct()
     progression: TransitionSection = TransitionSection.model_construct()
@@ -143,18 +172,34 @@ class ModelSection(Section):
     immune: _Stated = None
     indolent: _Stated = None
     symptomatic: bool = False
+    transitions: dict[str, TransitionSection] = {}
+    seen_as: dict[str, _Stated | str] = {}
+    exact: list[str] = []
+    start: dict[str, _Stated] | Literal["first"] = {}
+    treated: dict[str, str] = {}
 
-    def build(self) -> Model:
-        built: dict[str, Any] = {name: value.build(name) for name, value in self if isinstance(value, PartSection)}
-        return Model(**dict(self) | built)
+    def build(self) -> Model | Multistate:
+        """A graph if it has transitions."""
+        own = [name for name in type(self).model_fields if (name in _OF_A_GRAPH) == bool(self.transitions)]
+        stated, usual = self.model_dump(), ModelSection().model_dump()
+        if strays := [name for name in stated if name not in own and stated[name] not in (usual[name], "scaled")]:
+            raise DataError(
+                f"[model] has {listing(strays)}, which is not for a model with{'' if self.transitions else 'out'} "
+                "transitions. A graph takes only transitions, seen_as, exact, start and treated."
+            )
+        return (Multistate if self.transitions else Model)(**{name: _built(getattr(self, name), name) for name in own})
 
 
-def describe_model(model: Model) -> dict[str, Any]:
+def _described(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _described(each) for key, each in value.items()}
+    if not isinstance(value, Regression):
+        return value
+    priors = {term: distributions.describe(term, prior) for term, prior in value.priors.items()}
+    return _described(vars(value) | {"priors": {}}) | {"priors": priors}
+
+
+def describe_model(model: Model | Multistate) -> dict[str, Any]:
     """A model as the plain data that `ModelSection` reads."""
-
-    def part(stated: Regression) -> dict[str, Any]:
-        priors = {term: distributions.describe(term, prior) for term, prior in stated.priors.items()}
-        return vars(stated) | {"priors": priors}
-
-    fields = vars(model) | {"progression": model.progression or {"law": NO_LAW}}
-    return {name: part(value) if isinstance(value, Regression) else value for name, value in fields.items()}
+    has_two_states = isinstance(model, Model) and model.progression is None
+    return _described(vars(model) | ({"progression": {"law": NO_LAW}} if has_two_states else {}))

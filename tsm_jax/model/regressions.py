@@ -1,14 +1,16 @@
 """The kinds of part that a user can state: a transition, and a probability."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
+from tsm_jax import limits
 from tsm_jax.core.chances import LINKS
 from tsm_jax.core.laws import LAWS
-from tsm_jax.core.parts import Part, Share, Transition
+from tsm_jax.core.parts import Part, PiecewiseHazard, Share, Transition
 from tsm_jax.core.priors import DEFAULT_LAM
 from tsm_jax.errors import DataError, choose, within
 from tsm_jax.model.priors import distributions
@@ -36,9 +38,10 @@ class Regression(ABC):
     tau: float
     beta_scale: float
     priors: Mapping[str, Any]
+    fixed: Mapping[str, float]
 
     @abstractmethod
-    def _as_part(self, name: str, columns: int, start: int) -> Part: ...
+    def _as_part(self, name: str, columns: int, start: int, time_scale: float) -> Part: ...
 
     def _settled(self) -> dict[str, Any]:
         """The shared fields, checked and in their plain form."""
@@ -54,10 +57,13 @@ class Regression(ABC):
         settled["priors"] = dict(self.priors)
         for term, prior in self.priors.items():
             distributions.support(term, prior)
+        if not isinstance(self.fixed, Mapping) or {"sigma", "shape"} & self.fixed.keys():
+            raise DataError("fixed must map terms to their coefficients, as in {'age': 0.02}. For sigma, give sigma=.")
+        settled["fixed"] = {term: within(f"The fixed {term}", v, -1e12, 1e12) for term, v in self.fixed.items()}
         return settled
 
     def _fixed(self) -> dict[str, float]:
-        return {}
+        return dict(self.fixed)
 
     def _ranges(self) -> dict[str, tuple[float, float]]:
         return {}
@@ -81,6 +87,10 @@ class AFT(Regression):
         median: a prior in your own unit of time, for the median time of a person with average
             covariates: a 95% range such as (5, 20), or 10 for "about ten", which means the same.
         time_ratios: priors in your own units for the effects, as 95% ranges of exp(β) by term.
+        fixed: coefficients that are known, by term, in your own units.
+        clock: in a `Multistate`, "entry" counts from entry into the state. "baseline" gives a hazard by the time since
+            baseline, such as age, whenever the state was entered.
+        never: in a `Multistate`, the chance that this way out is closed for a stay.
     """
 
     law: str
@@ -94,10 +104,16 @@ class AFT(Regression):
     priors: Mapping[str, Any] = field(default_factory=dict)
     median: float | tuple[float, float] | None = None
     time_ratios: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    clock: str = "entry"
+    never: "Probability | float | None" = None
 
     def __post_init__(self) -> None:
         settled = self._settled() | {"lam": within("lam", self.lam)}
         settled["law"] = law = law_name(self.law)
+        settled["never"] = None if self.never is None else as_probability("never", self.never)
+        if choose("clock", self.clock, ("entry", "baseline")) == "baseline" and self.never is not None:
+            raise DataError("never is a chance for one stay, so it needs clock='entry'. Leave one of the two out.")
         if self.sigma is not None:
             settled["sigma"] = within("sigma", self.sigma)
             if LAWS[law].sigma not in (None, self.sigma):
@@ -129,12 +145,12 @@ class AFT(Regression):
     def _ranges(self) -> dict[str, tuple[float, float]]:
         return {**self.time_ratios, **({"Intercept": self.median} if isinstance(self.median, tuple) else {})}
 
-    def _as_part(self, name: str, columns: int, start: int) -> Part:
+    def _as_part(self, name: str, columns: int, start: int, time_scale: float) -> Part:
         return Transition(name, self.law, columns, start)
 
     def _fixed(self) -> dict[str, float]:
         values = {"sigma": LAWS[self.law].sigma or self.sigma, "shape": self.shape}
-        return {name: value for name, value in values.items() if value is not None}
+        return super()._fixed() | {name: value for name, value in values.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -148,6 +164,7 @@ class Probability(Regression):
             `standardize`, the intercept is for average continuous columns, and the reference levels.
         tau, beta_scale: of the Student-t prior on each slope, as for `AFT`.
         priors: NumPyro distributions that replace the default, by term, on the link scale.
+        fixed: coefficients that are known, by term, in your own units and on the link scale.
     """
 
     formula: str | Sequence[str] | None = None
@@ -158,6 +175,7 @@ class Probability(Regression):
     tau: float = 4.0
     beta_scale: float = 1.0
     priors: Mapping[str, Any] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         choose("link", self.link, LINKS)
@@ -171,20 +189,63 @@ class Probability(Regression):
         if self.mean is not None:
             settled["mean"] = mean = within("mean", self.mean, 0, 1)
             settled["sd"] = within(f"With a mean of {mean:g}, sd", self.sd, 0, (mean * (1 - mean)) ** 0.5)
-            if "Intercept" in self.priors:
-                raise DataError("'Intercept' has a prior in priors=, and another by mean and sd. Keep one.")
+            if "Intercept" in (*self.priors, *self.fixed):
+                raise DataError("'Intercept' has a prior by mean and sd, and is in priors= or fixed= too. Keep one.")
         for name, value in settled.items():
             object.__setattr__(self, name, value)
 
-    def _as_part(self, name: str, columns: int, start: int) -> Part:
+    def _as_part(self, name: str, columns: int, start: int, time_scale: float) -> Part:
         return Share(name, self.link, columns, start)
 
 
-def as_part(stated: Regression, name: str, columns: int, start: int) -> Part:
-    return stated._as_part(name, columns, start)
+@dataclass(frozen=True)
+class Piecewise(Regression):
+    """A transition whose hazard is constant between breaks: log(hazard) = design @ β + a step at each break.
+
+    The intercept is the log hazard of the first piece, and the other coefficients are log hazard ratios. The steps'
+    prior shrinks towards a smooth curve, so many breaks are safe. The other arguments are as for `AFT`.
+
+    Args:
+        breaks: rising times since baseline.
+        beta_scale: also multiplies the scale of the steps' prior.
+        never: the chance that this way out is closed. Only for a state that people are in from baseline alone.
+    """
+
+    breaks: Sequence[float]
+    formula: str | Sequence[str] | None = None
+    _: KW_ONLY
+    tau: float = 4.0
+    beta_scale: float = 1.0
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    never: Probability | float | None = None
+
+    def __post_init__(self) -> None:
+        given = [self.breaks] if isinstance(self.breaks, Real | str) else self.breaks
+        breaks = tuple(within("A break", time) for time in given) if isinstance(given, Iterable) else None
+        if breaks is None or len(breaks) > limits.BREAKS or any(a >= b for a, b in pairwise(breaks)):
+            raise DataError(f"breaks must be at most {limits.BREAKS} rising times since baseline, not {self.breaks!r}.")
+        never = None if self.never is None else as_probability("never", self.never)
+        for name, value in (self._settled() | {"breaks": breaks, "never": never}).items():
+            object.__setattr__(self, name, value)
+
+    def _as_part(self, name: str, columns: int, start: int, time_scale: float) -> Part:
+        return PiecewiseHazard(name, "piecewise", columns, start, tuple(self.breaks), time_scale)
 
 
-def fixed_scalars(stated: Regression) -> dict[str, float]:
+def as_probability(name: str, value: Any) -> Probability | float:
+    if isinstance(value, Probability):
+        return value
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= 1:
+        raise DataError(f"{name} must be tsm.Probability(...) to estimate it, or a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def as_part(stated: Regression, name: str, columns: int, start: int, time_scale: float) -> Part:
+    return stated._as_part(name, columns, start, time_scale)
+
+
+def fixed_values(stated: Regression) -> dict[str, float]:
     """Those that the user or the law fixes."""
     return stated._fixed()
 
@@ -196,7 +257,7 @@ def stated_ranges(stated: Regression) -> dict[str, tuple[float, float]]:
 
 def beta_shapes(stated: Regression) -> tuple[float, float] | None:
     """Those of the Beta prior at the intercept, if it has one."""
-    if not isinstance(stated, Probability) or "Intercept" in stated.priors:
+    if not isinstance(stated, Probability) or "Intercept" in (*stated.priors, *stated.fixed):
         return None
     if stated.mean is None or stated.sd is None:
         return 1.0, 1.0

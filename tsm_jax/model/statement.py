@@ -2,14 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from numbers import Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from tsm_jax import limits
 from tsm_jax.core.parts import TRANSITIONS, Part
 from tsm_jax.core.priors import FAMILIES, SETTINGS
 from tsm_jax.errors import DataError, choose, listing, whole, within, yes_or_no
-from tsm_jax.model.regressions import AFT, Probability, Regression, as_part, fixed_scalars, stated_ranges
+from tsm_jax.model.graphs import multistate, three_states
+from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.regressions import (
+    AFT,
+    Piecewise,
+    Probability,
+    Regression,
+    as_part,
+    as_probability,
+    fixed_values,
+    stated_ranges,
+)
 
 _OF_THE_PRIOR = (*SETTINGS, "priors", "median", "time_ratios", "mean", "sd")
 _USELESS = {"test_sensitivity": 0, "state3_sensitivity": 0, "prevalent": 1, "immune": 1, "indolent": 1}
@@ -17,13 +27,12 @@ _USELESS = {"test_sensitivity": 0, "state3_sensitivity": 0, "prevalent": 1, "imm
 
 
 def _probability(name: str, value: Any) -> Probability | float | None:
-    if value is None or isinstance(value, Probability):
-        return value
-    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= 1:
-        raise DataError(f"{name} must be tsm.Probability(...) to estimate it, or a number from 0 to 1, not {value!r}.")
+    if value is None:
+        return None
+    value = as_probability(name, value)
     if value == _USELESS.get(name):
         raise DataError(f"With {name}={value:g}, the data could say nothing of a transition. Give another value.")
-    return float(value)
+    return value
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,7 @@ class Model:
     Each of the six probabilities is a `Probability` to estimate, a number to fix it at, or left out.
 
     Args:
-        onset: the time from state 1 to state 2 (x).
+        onset: the time from state 1 to state 2 (x), as an `AFT` or a `Piecewise`.
         progression: the time from state 2 to state 3 (t). None gives two states, with findings 2 and 3 pooled.
         standardize: apply the priors after dividing time by the median follow-up and centring and
             scaling continuous columns, so that units do not matter. If false, they apply to the
@@ -53,7 +62,7 @@ class Model:
         symptomatic: state 3 shows itself when it starts, so a state-3 row is its exact time.
     """
 
-    onset: AFT
+    onset: AFT | Piecewise
     progression: AFT | None
     standardize: bool = True
     _: KW_ONLY
@@ -70,9 +79,12 @@ class Model:
 
     def __post_init__(self) -> None:
         for name in TRANSITIONS[: 1 if self.progression is None else 2]:
-            if not isinstance(getattr(self, name), AFT):
+            if not isinstance(stated := getattr(self, name), AFT | Piecewise if name == "onset" else AFT):
+                raise DataError(f"{name} must be an AFT, as in {name}=tsm.AFT('weibull', 'age'), not {stated!r}.")
+            if stated.never is not None or (name != "onset" and getattr(stated, "clock", "") == "baseline"):
                 raise DataError(
-                    f"{name} must be an AFT, as in {name}=tsm.AFT('weibull', 'age'), not {getattr(self, name)!r}."
+                    f"In a Model, {name} counts from entry into its state, and immune= and indolent= are the chances "
+                    "of never leaving one. For clock= and never=, use tsm.Multistate."
                 )
         choose("prior", self.prior, FAMILIES)
         for name in ("standardize", "symptomatic"):
@@ -89,12 +101,25 @@ class Model:
         if problems := _senseless(self):
             raise DataError(*problems)
 
+    def as_multistate(self) -> Multistate:
+        """The graph with the same likelihood, whose states are "1", "2" and "3". It has the scaled prior.
+
+        It states the chance of a miss, "2 as 1", in place of a sensitivity, so those coefficients change their sign.
+        """
+        if self.loadings:
+            raise DataError("The times of a graph are independent, so it has no place for loadings. Leave them out.")
+        return three_states.graph_of(self.onset, self.progression, probabilities(self), self.symptomatic)
+
+
+AnyModel = TypeVar("AnyModel", bound=Model | Multistate)
 
 PROBABILITIES = tuple(each.name for each in fields(Model) if each.type == Probability | float | None)
 
 
-def probabilities(model: Model) -> dict[str, Probability | float]:
+def probabilities(model: Model | Multistate) -> dict[str, Probability | float]:
     """Those that act: not one that is fixed where it changes nothing, but `prevalent_state3` where it is implied."""
+    if isinstance(model, Multistate):
+        return {name: each for name, each in multistate.parts(model).items() if isinstance(each, Probability | float)}
     given = {name: getattr(model, name) for name in PROBABILITIES}
     if not model.prevalent and not isinstance(model.prevalent_state3, Probability):
         given["prevalent_state3"] = None
@@ -106,13 +131,17 @@ def probabilities(model: Model) -> dict[str, Probability | float]:
     return {name: value for name, value in given.items() if value not in (None, neutral[name])}
 
 
-def fixed_probabilities(model: Model) -> dict[str, float]:
+def fixed_probabilities(model: Model | Multistate) -> dict[str, float]:
     return {name: value for name, value in probabilities(model).items() if isinstance(value, float)}
 
 
-def extensions(model: Model) -> list[str]:
+def extensions(model: Model | Multistate) -> list[str]:
     """What it has beyond the paper's model, by name."""
+    if isinstance(model, Multistate):
+        return ["a Multistate"]
     switches = {"symptomatic=True": model.symptomatic, "progression=None": model.progression is None}
+    switches["a Piecewise onset"] = isinstance(model.onset, Piecewise)
+    switches["fixed coefficients"] = any(part is not None and part.fixed for part in (model.onset, model.progression))
     return [*probabilities(model), *(name for name, on in switches.items() if on)]
 
 
@@ -144,37 +173,39 @@ def _senseless(model: Model) -> list[str]:
     return problems
 
 
-def regressions(model: Model) -> dict[str, Regression]:
+def regressions(model: Model | Multistate) -> dict[str, Regression]:
     """The estimated parts by name. Their order is that of the model's fields, and every table and file keeps it."""
-    values = {each.name: getattr(model, each.name) for each in fields(model)} | probabilities(model)
+    values = multistate.parts(model) if isinstance(model, Multistate) else vars(model) | probabilities(model)
     return {name: value for name, value in values.items() if isinstance(value, Regression)}
 
 
-def with_each(model: Model, change: Callable[[Any], Regression]) -> Model:
+def with_each(model: AnyModel, change: Callable[[Any], Regression]) -> AnyModel:
     """The model with the same change to every estimated part. One that is implied stays so, unless it changes."""
     changed: dict[str, Any] = {name: change(stated) for name, stated in regressions(model).items()}
+    if isinstance(model, Multistate):
+        return multistate.with_parts(model, changed)  # type: ignore[return-value]
     return replace(model, **{name: new for name, new in changed.items() if new != regressions(model)[name]})
 
 
-def with_settings(model: Model, **settings: Any) -> Model:
+def with_settings(model: AnyModel, **settings: Any) -> AnyModel:
     """In every part that has such a setting."""
     return with_each(model, lambda part: replace(part, **{k: v for k, v in settings.items() if hasattr(part, k)}))
 
 
-def lay_out(model: Model, columns: Sequence[int]) -> tuple[Part, ...]:
+def lay_out(model: Model | Multistate, columns: Sequence[int], time_scale: float) -> tuple[Part, ...]:
     """The parts one after another in the full vector, given how many design columns each has."""
     parts: list[Part] = []
     for (name, stated), width in zip(regressions(model).items(), columns, strict=True):
-        parts.append(as_part(stated, name, width, parts[-1].entries.stop if parts else 0))
+        parts.append(as_part(stated, name, width, parts[-1].entries.stop if parts else 0, time_scale))
     return tuple(parts)
 
 
-def fixed_terms(model: Model) -> dict[tuple[str, str], float]:
-    """By part and name, the scalars that the user or the law fixes."""
-    return {(name, term): value for name, s in regressions(model).items() for term, value in fixed_scalars(s).items()}
+def fixed_terms(model: Model | Multistate) -> dict[tuple[str, str], float]:
+    """By part and name, the values that the user or the law fixes, in the user's units."""
+    return {(name, term): value for name, s in regressions(model).items() for term, value in fixed_values(s).items()}
 
 
-def own_ranges(model: Model) -> dict[tuple[str, str], tuple[float, float]]:
+def own_ranges(model: Model | Multistate) -> dict[tuple[str, str], tuple[float, float]]:
     """By part and term, the 95% ranges that priors in the user's units state. An intercept's is of the median time."""
     return {(name, term): pair for name, s in regressions(model).items() for term, pair in stated_ranges(s).items()}
 
@@ -184,12 +215,35 @@ def with_default_priors(stated: Any) -> Regression:
     return type(stated)(**kept)
 
 
-def check_model(model: object) -> Model:
-    if not isinstance(model, Model):
-        raise DataError(f"model must be a tsm.Model, not {type(model).__name__}. The model comes first, then the data.")
+def check_model(model: AnyModel) -> AnyModel:
+    if not isinstance(model, Model | Multistate):
+        raise DataError(
+            f"model must be a tsm.Model or a tsm.Multistate, not {type(model).__name__}. The model comes first, then "
+            "the data."
+        )
     return model
 
 
-def without_priors(model: Model) -> Model:
+def three_state(model: Model | Multistate, what: str) -> Model:
+    if isinstance(check_model(model), Multistate):
+        raise DataError(f"{what} is for a tsm.Model, and has no place for a Multistate.")
+    return cast(Model, model)
+
+
+def with_family(model: AnyModel, prior: str) -> AnyModel:
+    if isinstance(model, Model):
+        return replace(model, prior=prior)  # type: ignore[return-value]
+    if prior != model.prior:
+        raise DataError(f"A graph has only the scaled prior, not {prior!r}. Vary tau, lam or beta_scale instead.")
+    return model
+
+
+def without_priors(model: AnyModel) -> AnyModel:
     """The same likelihood. Its maximum does not depend on priors or units, so the easiest are used."""
-    return replace(with_each(check_model(model), with_default_priors), standardize=True, prior="paper")
+    plain = with_each(check_model(model), with_default_priors)
+    return replace(plain, standardize=True, prior="paper") if isinstance(plain, Model) else plain
+
+
+def needs_graph(model: Model | Multistate) -> bool:
+    """Whether only the forward pass gives its likelihood."""
+    return isinstance(model, Multistate) or isinstance(model.onset, Piecewise)

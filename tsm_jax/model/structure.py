@@ -25,7 +25,7 @@ from tsm_jax.data.wording import Wording
 from tsm_jax.model.extent import Extent
 from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.priors import distributions
-from tsm_jax.model.statement import Model, fixed_probabilities, fixed_terms, lay_out, regressions
+from tsm_jax.model.statement import fixed_probabilities, fixed_terms, lay_out, regressions
 
 _YOUNGEST, _OLDEST = 10, 120
 
@@ -42,11 +42,12 @@ class Affine(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    model: Model
+    model: Any
+    """A `Model` or a `Multistate`."""
     designs: tuple[Design, ...]
     """One for each part."""
     time_scale: float
-    """The median time of the last visit, among people with follow-up."""
+    """The median time of the last visit, among people with follow-up; or with a piecewise hazard, near it."""
     horizon: float
     """The last visit of all."""
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
@@ -87,7 +88,7 @@ class Structure:
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
-        return lay_out(self.model, [len(design.terms) for design in self.designs])
+        return lay_out(self.model, [len(design.terms) for design in self.designs], self.time_scale)
 
     def design(self, name: str) -> Design:
         return self.designs[[part.name for part in self.parts].index(name)]
@@ -99,8 +100,9 @@ class Structure:
 
     @cached_property
     def fixed(self) -> dict[int, float]:
-        """The values that are not estimated, by their place in the full vector."""
-        return {self.names.index(name): value for name, value in fixed_terms(self.model).items()}
+        """The values that are not estimated, by their place in the full vector, in model units."""
+        known, (matrix, shift) = {self.names.index(n): v for n, v in fixed_terms(self.model).items()}, self.to_user
+        return {place: float((value - shift[place]) / matrix[place, place]) for place, value in known.items()}
 
     @cached_property
     def layout(self) -> Layout:
@@ -121,7 +123,7 @@ class Structure:
         matrix, shift = np.eye(len(self.names)), np.zeros(len(self.names))
         for part, made in zip(self.parts, self.designs, strict=True):
             matrix[part.beta, part.beta] = made.standardiser
-            shift[part.start] = math.log(self.time_scale) if part.is_time else 0
+            shift[part.start] = part.time_power * math.log(self.time_scale)
         return Affine(matrix, shift)
 
     @property

@@ -16,10 +16,11 @@ from tsm_jax.data.cohort import (
 )
 from tsm_jax.data.history import ALSO_MISSED, UNTESTED
 from tsm_jax.errors import DataError, listing
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import Model, extensions, probabilities
 
 
-def beyond_the_paper(model: Model, data: Data | None) -> list[str]:
+def beyond_the_paper(model: Model | Multistate, data: Data | None) -> list[str]:
     """By name, what the paper's likelihood has no place for."""
     return extensions(model) + (["delayed entry"] if data is not None and is_truncated(data) else [])
 
@@ -31,9 +32,9 @@ def require_papers(model: Model, data: Data | None, what: str, remedy: str = "")
         )
 
 
-def follow_up(model: Model, data: Data) -> np.ndarray:
+def follow_up(model: Model | Multistate, data: Data) -> np.ndarray:
     """The last time at which anything is known of each person."""
-    if not model.symptomatic:
+    if isinstance(model, Multistate) or not model.symptomatic:
         return last_visits(data)
     history = history_of(data)
     return history.time[history.last]
@@ -43,7 +44,8 @@ def informative(model: Model, data: Data) -> np.ndarray:
     """The people who can add to the likelihood."""
     history, followed = history_of(data), follow_up(model, data) > 0
     tested = history.finding[history.first_test] != UNTESTED
-    return followed | tested if "prevalent" in probabilities(model) else followed
+    may_differ = any(name == "prevalent" or name.startswith("start ") for name in probabilities(model))
+    return followed | tested if may_differ else followed
 
 
 def has_histories(data: Data | None) -> bool:

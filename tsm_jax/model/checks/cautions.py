@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
-from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data, doubts_if, facts, history_of, people_in, survey_of, weighed
 from tsm_jax.data.columns import cells, outliers
 from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
+from tsm_jax.data.panels.panel import as_panel
 from tsm_jax.data.survey import quantile
 from tsm_jax.errors import listing
-from tsm_jax.model.checks import survey_cautions
+from tsm_jax.model.checks import graph_cautions, survey_cautions
 from tsm_jax.model.extent import gaps_to_findings
 from tsm_jax.model.formulas import visit_columns
 from tsm_jax.model.formulas.design import factor_levels
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors import distributions
 from tsm_jax.model.statement import probabilities, regressions
 from tsm_jax.model.structure import Structure
@@ -96,7 +97,8 @@ def _of_priors(structure: Structure) -> list[str]:
     for index, (part, term) in enumerate(structure.names):
         prior = regressions(structure.model)[part].priors.get(term)
         centre = None if prior is None or term == "sigma" else distributions.centre(term, prior)
-        if not centre or part not in TRANSITIONS or (matrix[index, index] == 1 and shift[index] == 0):
+        is_time = any(each.name == part and each.is_time for each in structure.parts)
+        if not centre or not is_time or (matrix[index, index] == 1 and shift[index] == 0):
             continue
         meant, taken = np.exp(np.clip([centre, matrix[index, index] * centre + shift[index]], -700, 700))
         what, remedy = ("time", "median=") if term == "Intercept" else ("time ratio", "time_ratios=")
@@ -213,6 +215,9 @@ def _said(data: Data, opening: str) -> bool:
 
 
 def cautions(structure: Structure, data: Data) -> list[str]:
+    if isinstance(structure.model, Multistate):
+        own = graph_cautions.of_panel(structure, as_panel(weighed(data)))
+        return [*own, *_of_priors(structure), *survey_cautions.of_design(data)]
     of_outcomes = (
         _of_onset,
         _of_negatives,

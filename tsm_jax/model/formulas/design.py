@@ -236,6 +236,15 @@ def learn(template: Template, covariates: pd.DataFrame, rows: RowNames) -> Desig
     return replace(Design(template, levels), state=state, terms=terms, standardiser=standardiser)
 
 
+def apart_from(made: Design, fixed: Iterable[str]) -> Design:
+    """With no column centred on these terms, so that each of their coefficients can be fixed by itself."""
+    if not (places := [made.terms.index(term) for term in fixed if term in made.terms]):
+        return made
+    standardiser = made.standardiser.copy()
+    standardiser[places] = np.diag(np.diag(standardiser))[places]
+    return replace(made, standardiser=standardiser)
+
+
 def factor_levels(designs: Iterable[Design]) -> dict[str, list[str]]:
     """The training levels of each variable that is a factor."""
     return {d.template.restore(alias): levels for d in designs for alias, levels in d.levels.items()}

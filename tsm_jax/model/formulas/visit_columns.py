@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.cohort import Data, history_of, own_history, row_names, with_history
+from tsm_jax.data.cohort import Cohort, Data, history_of, own_history, row_names, with_history
 from tsm_jax.data.columns.table import RowNames, match_column
 from tsm_jax.data.history import UNTESTED, History
 
@@ -27,7 +27,7 @@ def among(data: Data, variables: Iterable[str]) -> dict[str, str]:
     return {name: column for name, column in found.items() if column is not None}
 
 
-def keeping(data: Data, columns: dict[str, str]) -> Data:
+def keeping(data: Cohort, columns: dict[str, str]) -> Cohort:
     """With only these, under the formula's spelling."""
     if (history := own_history(data)) is None:
         return data

@@ -44,7 +44,8 @@ def distinct(model: Model, data: Data, by_history: bool = False) -> Distinct:
         data = with_history(data, None)
     elif own_history(data) is not None:
         history = history_of(data)
-        visits = _hashes([history.time, history.finding, *(column for _, column in history.columns.items())])
+        findings = history.finding if history.confirmed is None else 2 * history.finding + history.confirmed
+        visits = _hashes([history.time, findings, *(column for _, column in history.columns.items())])
         columns += [np.add.reduceat(visits, history.first), history.truncated]
         columns += [] if history.interval_censored is None else [history.interval_censored]
     _, first, kind = np.unique(_hashes(columns), return_index=True, return_inverse=True)

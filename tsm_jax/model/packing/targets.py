@@ -7,25 +7,29 @@ import jax
 import numpy as np
 from scipy import special
 
+from tsm_jax.core.arrays import put
 from tsm_jax.core.chances import LINKS
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.core.likelihoods.histories import Histories
 from tsm_jax.core.likelihoods.interface import Likelihood
 from tsm_jax.core.likelihoods.last_interval import IntervalRows, LastIntervals
+from tsm_jax.core.likelihoods.panels import Panels
 from tsm_jax.core.likelihoods.rows import capacity_for
-from tsm_jax.core.parts import Share
+from tsm_jax.core.parts import PiecewiseHazard, Share
 from tsm_jax.core.posterior import Target
 from tsm_jax.core.priors import SHAPE_PRIOR
 from tsm_jax.data.cohort import Data, one_row_each, row_names, select, survey_of
+from tsm_jax.data.panels.panel import is_eventful
 from tsm_jax.data.survey import quantile
 from tsm_jax.inference.runtime.devices import on_cpu
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.inference.shortcuts.coreset import People
 from tsm_jax.model.checks.admission import beyond_the_paper
-from tsm_jax.model.packing import tiling
+from tsm_jax.model.packing import panels, tiling
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.priors.of_model import make_prior
+from tsm_jax.model.statement import needs_graph
 from tsm_jax.model.structure import Structure
 
 
@@ -73,6 +77,8 @@ def make_likelihood(
     holds these people, whose compiled programs they are to share. A `roomy` one can serve as `like` for others.
     """
     weights = np.ones(len(data)) if weights is None else weights
+    if needs_graph(structure.model):
+        return panels.panels(structure, data, weights, like if isinstance(like, Panels) else None, roomy)
     if isinstance(like, Histories) or beyond_the_paper(structure.model, data):
         tiles = like.groups if isinstance(like, Histories) else ()
         return tiling.histories(structure, data, weights, apart, tiles, roomy)
@@ -91,19 +97,21 @@ def _guess(structure: Structure, data: Data) -> np.ndarray:
         rough["progression", "Intercept"] = np.log(gap / 2)
     for part in (part for part in structure.parts if isinstance(part, Share)):
         rough[part.name, "Intercept"] = LINKS[part.law].from_probability(0.8 if part.per_test else 0.1)
+    for name in (part.name for part in structure.parts if isinstance(part, PiecewiseHazard)):
+        rough[name, "Intercept"] = -rough.get((name, "Intercept"), 0.0)
     rough |= {structure.names[place]: SHAPE_PRIOR[0] for place in structure.layout.shapes}
     working = np.array([rough.get((part, term), float(term == "sigma")) for part, term in structure.names])
-    working[list(structure.fixed)] = list(structure.fixed.values())
     matrix, shift = structure.to_working
-    return np.linalg.solve(matrix, working - shift)
+    return put(np.linalg.solve(matrix, working - shift), list(structure.fixed), list(structure.fixed.values()))
 
 
 def _padded(likelihood: Likelihood, people: int, snug: bool) -> dict[str, Any]:
     """The fields of a target that depend on its people. A CPU wants blocks that fit its cache."""
     capacity = capacity_for(people, snug)
+    on_a_cpu = 32 if isinstance(likelihood, Panels) else min(256, capacity_for(people, False) // 128)
     return {
         "likelihood": likelihood.each(lambda rows: rows.padded(rows.room(people, snug))),
-        "block": min(256, capacity_for(people, False) // 128) if on_cpu() else min(8192, capacity // 4),
+        "block": on_a_cpu if on_cpu() else min(8192, capacity // 4),
         "batch": 32 if on_cpu() else 128,
     }
 
@@ -185,5 +193,5 @@ def make_run(
         return replace(target, **_of_people(structure, select(merged.data, who), weights, target.likelihood))
 
     may_condense = shortcuts and structure.model.fixed_draw is None
-    people = People(merged.weights, merged.data.state > 1, of_some) if may_condense else None
+    people = People(merged.weights, is_eventful(merged.data), of_some) if may_condense else None
     return Run(target, structure.reported, seed, sampler, people, may_scout=rule is None)

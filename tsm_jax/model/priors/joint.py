@@ -21,13 +21,17 @@ _TRIES = 200
 
 
 def _order(structure: Structure, prior: Prior) -> list[int]:
-    """The free entries. A prior in the user's units depends on its part's sigma and later coefficients."""
+    """The free entries, each after those that its prior depends on.
+
+    For one in the user's units those are its part's sigma and later coefficients, and for a step the one before.
+    """
     free, sigmas, shapes = list(structure.layout.free), structure.layout.sigmas, structure.layout.shapes
     if not prior.scaled and not prior.linear:
         return free
     plain = [index for index in free if index not in prior.linear]
     plain.sort(key=lambda index: (index not in shapes, index not in sigmas))
-    return plain + sorted(prior.linear, reverse=True)
+    steps = [at for part in structure.parts if not part.is_time for at in part.scalar_at.values() if at in prior.linear]
+    return plain + steps + sorted(set(prior.linear) - set(steps), reverse=True)
 
 
 def _scaled_sigma(part: Part, log_median: float, width: float, full: Any) -> Any:

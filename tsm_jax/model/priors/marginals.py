@@ -21,7 +21,7 @@ def _normal(z: np.ndarray) -> np.ndarray:
 def _spreads(structure: Structure, prior: Prior, owner: int) -> np.ndarray:
     """Equally likely values of a part's spread."""
     part = structure.parts[owner]
-    if all(place in structure.fixed for place in part.scalar_at.values()):
+    if not part.is_time or all(place in structure.fixed for place in part.scalar_at.values()):
         return np.atleast_1d(part.spread(prior.fixed))
     if (place := part.scalar_at["sigma"]) in prior.custom or place in structure.fixed:
         return part.spread(joint.draw(structure, _POINTS, 0))

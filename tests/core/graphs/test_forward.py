@@ -1,0 +1,127 @@
+"""The forward pass, against the references, sums to one, matrix exponentials and the three-state integrals."""
+
+from itertools import pairwise, product
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from jax.flatten_util import ravel_pytree
+from scipy import linalg
+
+import tsm_jax as tsm
+from tests import histories
+from tests.graphs import CASES, EXPONENTIAL, P, case_model, case_panel, read
+from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
+from tsm_jax.core.posterior import log_likelihood, plain_log_likelihood
+from tsm_jax.model.binding import bind
+from tsm_jax.model.graphs import rows
+from tsm_jax.model.graphs.three_states import PARTS
+from tsm_jax.model.packing.targets import make_target
+from tsm_jax.workflows.pure.arguments import full_vector
+
+heavy, slow = pytest.mark.heavy, pytest.mark.slow
+
+
+def named(cases, quick, others):
+    return [pytest.param(case, id=case["name"], marks=() if case["case"] in quick else others) for case in cases]
+
+
+@pytest.mark.parametrize("case", named(CASES, (1, 3, 6, 8), heavy))
+def test_each_person_matches_the_reference(x64, case):
+    values = tsm.pointwise_log_likelihood(case_model(case), case_panel(case))(case["parameters"])
+    np.testing.assert_allclose(values, case["loglik"], atol=2e-5)
+
+
+@pytest.mark.parametrize("case", named(CASES, (1,), slow))
+def test_gradients_agree_with_differences(x64, case):
+    pointwise = tsm.pointwise_log_likelihood(case_model(case), case_panel(case))
+    point, unravel = ravel_pytree({name: np.array(values) for name, values in case["parameters"].items()})
+
+    def total(at):
+        return pointwise(unravel(at)).sum()
+
+    differences = [(total(point + step) - total(point - step)) / 2e-5 for step in 1e-5 * np.eye(len(point))]
+    np.testing.assert_allclose(jax.grad(total)(point), differences, rtol=1e-5, atol=1e-6)
+
+
+def test_a_samplers_value_and_gradient_are_those_of_the_plain_likelihood(x64):
+    structure, data = bind(case_model(CASES[0]), case_panel(CASES[0]))
+    target, point = make_target(structure, data, STANDARD), full_vector(structure, CASES[0]["parameters"])
+    value, gradient = jax.jit(jax.value_and_grad(log_likelihood, argnums=1))(target, point)
+    exact, free = jax.jit(jax.grad(plain_log_likelihood, argnums=1))(target, point), list(structure.layout.free)
+    assert value == pytest.approx(sum(CASES[0]["loglik"]), abs=1e-4)
+    np.testing.assert_allclose(np.array(gradient)[free], np.array(exact)[free], atol=1e-6)
+
+
+def random_graph(rng):
+    """With a cycle, a misreport, a share at baseline and a treatment; and the rest by chance."""
+    laws = ["exponential", "weibull", "loglogistic", "lognormal"]
+    names = ["a -> b", "b -> a", "b -> c", *(name for name in ("a -> c", "c -> b") if rng.random() < 0.5)]
+    transitions, parameters = {}, {"b as a_beta": rng.normal(size=2), "start b_beta": rng.normal(size=1)}
+    for name in names:
+        law, kind = laws[rng.integers(4)], rng.integers(4)
+        transitions[name] = (
+            tsm.AFT(law, clock="baseline") if kind == 0 else tsm.AFT(law, never=0.3 if kind == 1 else None)
+        )
+        parameters |= {f"{name}_beta": rng.normal(0.7, 0.5, 1), f"{name}_sigma": rng.uniform(0.4, 1.5)}
+    transitions["a -> b"], parameters["a -> b_steps"] = tsm.Piecewise([1.7]), rng.normal(size=1)
+    parameters["a -> b_beta"] *= -1
+    seen_as = {"b as a": P("time_in_state"), "b as c": 0.1, "a as b": 0.05, "c as a": 0.2}
+    return tsm.Multistate(transitions, seen_as=seen_as, start={"b": P()}, treated={"c": "b"}), parameters
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 6))])
+def test_all_outcomes_of_a_schedule_sum_to_one(x64, monkeypatch, seed):
+    model, parameters = random_graph(np.random.default_rng(seed))
+    monkeypatch.setattr(rows, "problems", lambda *_: [])  # the impossible ones must come to nothing
+    outcomes = enumerate(product("abc", repeat=4))
+    visits = [(i, time, finding) for i, own in outcomes for time, finding in zip((0, 1, 2.5, 3), own, strict=True)]
+    values = tsm.pointwise_log_likelihood(model, read(pd.DataFrame(visits, columns=["id", "time", "finding"])))
+    assert np.exp(values(parameters)).sum() == pytest.approx(1, abs=1e-6)
+
+
+def test_constant_hazards_give_matrix_exponentials_also_through_an_exact_state(x64):
+    rates = {"a -> b": 0.4, "b -> a": 0.7, "b -> ill": 0.5, "ill -> a": 0.9, "ill -> dead": 0.2}
+    model = tsm.Multistate(dict.fromkeys(rates, EXPONENTIAL), exact=["ill", "dead"], start="first")
+    history = [(2, "b"), (3, "a"), (4.5, "ill"), (6, "b"), (30, "ill"), (31, "dead")]
+    data = read(histories.as_visits([history, [(0, "a"), (1, "a")]]))
+    generator = np.zeros((4, 4))
+    for name, rate in rates.items():
+        generator[tuple(model.states.index(state) for state in name.split(" -> "))] = rate
+    watched, expected = generator * [1, 1, 0, 0] - np.diag(generator.sum(axis=1)), 0
+    for (start, state), (end, finding) in pairwise(history):
+        chances = linalg.expm(watched * (end - start))[model.states.index(state)]
+        expected += np.log((chances @ generator if finding in model.exact else chances)[model.states.index(finding)])
+    values = tsm.pointwise_log_likelihood(model, data)({f"{name}_beta": [-np.log(r)] for name, r in rates.items()})
+    assert values[0] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, id=str(c["case"]), marks=heavy if i % 6 == 3 else slow) for i, c in enumerate(histories.CASES)],
+)
+def test_a_models_graph_has_its_likelihood_at_random_parameters(x64, case):
+    model, rng = histories.case_model(case), np.random.default_rng(case["case"])
+    data = histories.read(histories.case_visits(case), baseline=0, truncated=case["truncated"])
+    own, of_graph = (tsm.pointwise_log_likelihood(each, data) for each in (model, model.as_multistate()))
+    for _ in range(5):
+        point = {name: np.array(v) * rng.uniform(0.7, 1.3, np.shape(v)) for name, v in case["parameters"].items()}
+        renamed = {
+            f"{part}_{kind}": point[f"{name}_{kind}"] * (-1 if " as " in part else 1)
+            for (part, name), kind in product(PARTS.items(), ("beta", "sigma"))
+            if f"{name}_{kind}" in point
+        }
+        np.testing.assert_allclose(of_graph(renamed), own(point), atol=1e-3)
+
+
+@heavy
+def test_float32_and_few_cells_stay_close_and_finite_far_from_the_data(x64):
+    case = CASES[10]
+    structure, data = bind(case_model(case), case_panel(case))
+    target, point = make_target(structure, data, LADDER[1]), np.asarray(full_vector(structure, case["parameters"]))
+    value = jax.jit(log_likelihood)
+    assert value(target, point) == pytest.approx(sum(case["loglik"]), abs=0.02)
+    for far in np.random.default_rng(0).normal(0, 20, (50, len(point))):
+        far[list(structure.layout.sigmas)] = np.exp(far[list(structure.layout.sigmas)] / 8)
+        assert np.isfinite(value(target, far))

@@ -1,0 +1,56 @@
+"""Doubts about a graph and its panel that need no fit."""
+
+import numpy as np
+
+from tsm_jax.data.cohort import history_of, people_in
+from tsm_jax.data.history import UNTESTED
+from tsm_jax.data.panels.panel import Panel
+from tsm_jax.errors import listing
+from tsm_jax.model.graphs.multistate import FIRST, Multistate, pair_in
+from tsm_jax.model.graphs.rows import named_states
+from tsm_jax.model.structure import Structure
+
+_MANY = 100
+
+
+def _of_unseen_states(model: Multistate, panel: Panel) -> list[str]:
+    """A state that is treated into, or always reported as another, is not meant to be seen."""
+    seen = {model.states[state] for own in named_states(model, panel) for state in own}
+    hidden = {pair_in(key, "as", model.states)[0] for key, chance in model.seen_as.items() if chance == 1}
+    if not (unseen := [name for name in model.states if name not in {*seen, *hidden, *model.treated.values()}]):
+        return []
+    return [
+        f"No row has the finding {listing(map(repr, unseen))}, so the ways into and out of that state rest on the "
+        "prior. If the data call it something else, map that with states= (--states). Otherwise leave the state out."
+    ]
+
+
+def _of_exits(model: Multistate, panel: Panel) -> list[str]:
+    history = history_of(panel)
+    last = np.array(["", *panel.findings])[history.finding[history.last]]
+    if not model.exact or np.any(history.finding[history.last] == UNTESTED) or np.isin(last, model.exact).all():
+        return []
+    return [
+        f"No history ends with an exit, so all {people_in(panel, ~np.isin(last, model.exact)):,} people who end "
+        f"without {listing(model.exact)} count as followed only until their last test. If that was recorded for "
+        "longer, it comes out too early. Add a row for the end of each person's follow-up, and name its finding in "
+        "untested= or ends=."
+    ]
+
+
+def _of_first_rows(model: Multistate, panel: Panel) -> list[str]:
+    """People who were enrolled for their first finding look healthier than they are."""
+    history = history_of(panel)
+    first, can_differ = history.finding[history.first], (history.time[history.first] > 0) | bool(model.start)
+    if model.start == FIRST or history.truncated.any() or (count := people_in(panel, can_differ)) < _MANY:
+        return []
+    if first[0] == UNTESTED or np.any(first != first[0]):
+        return []
+    return [
+        f"All {count:,} people have {panel.findings[first[0] - 1]!r} on their first row, which the fit takes to be "
+        "news. If only such people were enrolled, it is far off: read the data with truncated=True (--truncated)."
+    ]
+
+
+def of_panel(structure: Structure, panel: Panel) -> list[str]:
+    return [note for check in (_of_unseen_states, _of_exits, _of_first_rows) for note in check(structure.model, panel)]

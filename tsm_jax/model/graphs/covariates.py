@@ -1,0 +1,52 @@
+"""Which rows of a history each part of a graph reads, and its design on them."""
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.core.graphs.graph import Graph
+from tsm_jax.core.likelihoods.course import SENSITIVITIES
+from tsm_jax.core.parts import Part
+from tsm_jax.data.cohort import Data, history_of
+from tsm_jax.data.columns.table import RowNames
+from tsm_jax.data.panels.panel import by_row
+from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.graphs.shape import TIME_IN_STATE
+from tsm_jax.model.structure import Structure
+
+
+def filled_in(data: Data) -> pd.DataFrame:
+    """By row. A value holds until the next that is given, and the first also before it."""
+    table, person = by_row(data), history_of(data).person
+    changing = list(history_of(data).columns.columns)
+    if table[changing].isna().any(axis=None):
+        # Someone with no value at all had no test, so hers is never read.
+        table[changing] = table[changing].groupby(person).ffill().groupby(person).bfill().ffill().bfill()
+    return table
+
+
+def on_rows(data: Data, rows: np.ndarray | None) -> tuple[pd.DataFrame, np.ndarray]:
+    """And whose they are. By default, on each person's first."""
+    history = history_of(data)
+    rows = history.first if rows is None else rows
+    return filled_in(data).iloc[rows].reset_index(drop=True), history.person[rows]
+
+
+def first_rows(data: Data) -> pd.DataFrame:
+    return on_rows(data, None)[0]
+
+
+def changes(structure: Structure, graph: Graph, part: Part, data: Data) -> bool:
+    """Whether its design differs between a person's rows."""
+    reading = [way.part for way in graph.ways] + [misreport.part for misreport in graph.misreports]
+    reads_each = part.name in (reading if isinstance(structure.model, Multistate) else SENSITIVITIES)
+    return reads_each and any(name in history_of(data).columns for name in structure.variables_of([part]))
+
+
+def encoded(structure: Structure, part: Part, table: pd.DataFrame, rows: RowNames) -> np.ndarray:
+    """(columns, rows); or (columns, 2, rows), at entry and for each working unit of time in the state."""
+    if TIME_IN_STATE not in structure.variables_of([part]):
+        return structure.encode(table, rows, [part])[0]
+    at_entry, later = (
+        structure.encode(table.assign(**{TIME_IN_STATE: time}), rows, [part])[0] for time in (0.0, structure.time_scale)
+    )
+    return np.stack([at_entry, later - at_entry], axis=1)
