@@ -14,7 +14,7 @@ from tests.lives import LIFE_TABLE, WORLDS, World, Z, assert_mean_of, fit_at, fo
 from tests.quantities.test_wider import fitted
 from tests.support import cdf
 from tsm_jax.model.binding import bind
-from tsm_jax.model.simulation.scenarios import load_scenario
+from tsm_jax.model.simulation.loading import load_scenario
 from tsm_jax.quantities.policy import plans, schedules
 
 EVERYONE = np.tile(Z, 3000)

@@ -6,7 +6,7 @@ people shows how the expected numbers vary over the others.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from scipy import special
 
 from tsm_jax.data.cohort import Data, history_of, survey_of, weighed
 from tsm_jax.data.history import History
+from tsm_jax.data.panels.panel import Panel
 from tsm_jax.errors import DataError, warn
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.checks.admission import has_histories
@@ -173,6 +174,26 @@ def _p_values(table: pd.DataFrame, variance: np.ndarray, spread: np.ndarray) -> 
     return special.chdtrc(np.maximum(sums["free"], 1), sums["chi"])
 
 
+def central_draw(result: Result) -> np.ndarray:
+    """(1, parameters): the nearest to the estimate."""
+    draws = result.risks.draws
+    offsets = (draws - result.summarise(draws, [])) / (draws.std(axis=0) + 1e-300)
+    return draws[[np.argmin(np.sum(offsets**2, axis=1))]]
+
+
+def judged(
+    result: Result, table: pd.DataFrame, expected: np.ndarray, variance: np.ndarray, unit: Any, tails: list[float]
+) -> pd.DataFrame:
+    """The table of observed counts, with those `expected` (draws, groups). A design inflates a variance by `unit`."""
+    table, spread = table.assign(expected=result.summarise(expected, [])[0]), result.uncertain(expected).var(axis=0)
+    margins = special.ndtri(tails) * np.sqrt(unit * variance + spread)[:, None]
+    table[["lower", "upper"]] = np.maximum(table[["expected"]].to_numpy() + margins, 0)
+    as_if_independent = table.assign(observed=table["observed"] / unit, expected=table["expected"] / unit)
+    table["p_value"] = _p_values(as_if_independent, variance / unit, spread / unit**2)
+    table["flagged"] = table["p_value"] < progression_check.FLAG_BELOW
+    return table[(table["findings"] > 0) | (table["expected"] > 1e-6)].reset_index(drop=True)
+
+
 @devices.single_threaded_blas()
 def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     structure, data, risks = result.structure, weighed(result.data), result.risks.for_work(heavy=True)
@@ -180,8 +201,7 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     screened, everyone = Screened.of(structure, merged.data), np.arange(len(merged.data))
     people = np.bincount(merged.kind, survey.count).round().astype(int)
     observed, cuts, stretches, bands = _observed(screened, people)
-    offsets = (risks.draws - result.summarise(risks.draws, [])) / (risks.draws.std(axis=0) + 1e-300)
-    central = risks.draws[[np.argmin(np.sum(offsets**2, axis=1))]]
+    central = central_draw(result)
     moments = _expected(screened, replace(risks, draws=central), everyone, cuts)[:, 0]
     groups = _groups(structure, data, survey.total[:, None] * moments[0, merged.kind], stretches, bands)
 
@@ -201,18 +221,12 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
 
     table = pd.DataFrame([group[:2] for group in groups], columns=["variable", "group"])
     table["findings"] = (people @ observed).round().astype(int)
-    table["observed"], table["expected"] = merged.weights @ observed, result.summarise(expected, [])[0]
-    spread = result.uncertain(expected).var(axis=0)
-    margins = special.ndtri(tails) * np.sqrt(unit * variance + spread)[:, None]
-    table[["lower", "upper"]] = np.maximum(table[["expected"]].to_numpy() + margins, 0)
-    as_if_independent = table.assign(observed=table["observed"] / unit, expected=table["expected"] / unit)
-    table["p_value"] = _p_values(as_if_independent, variance / unit, spread / unit**2)
-    table["flagged"] = table["p_value"] < progression_check.FLAG_BELOW
-    return table[(table["findings"] > 0) | (table["expected"] > 1e-6)].reset_index(drop=True)
+    table["observed"] = merged.weights @ observed
+    return judged(result, table, expected, variance, unit, tails)
 
 
 def is_telling(data: Data) -> bool:
-    return has_histories(data) and not history_of(data).is_abridged
+    return has_histories(data) and not isinstance(data, Panel) and not history_of(data).is_abridged
 
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:

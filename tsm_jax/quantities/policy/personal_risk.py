@@ -18,11 +18,9 @@ from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import newcomers, requests
 from tsm_jax.quantities.questions.extrapolation import check_covariates, check_horizon
 from tsm_jax.quantities.results.result import Result
+from tsm_jax.quantities.risks.by_person import bands_of
 from tsm_jax.quantities.risks.direct import Risks
 from tsm_jax.quantities.risks.screened import Screened
-
-_FLOOR = 1e-5
-"""Risks below this count on the plain scale, and those above it on the log scale."""
 
 
 def outcomes_of(structure: Structure) -> list[str]:
@@ -105,13 +103,12 @@ def table(result: Result, data: Data, waits: np.ndarray, found: str, level: floa
     newcomers.check_unit(structure, people)
     check_horizon(structure, screened.history.time.max() + waits)
 
-    def log_risks(draws: np.ndarray, some: np.ndarray) -> np.ndarray:
+    def values(draws: np.ndarray, some: np.ndarray) -> np.ndarray:
         both = _values(screened, replace(risks, draws=risks.draws[draws]), some, waits)
-        return np.log1p(both[..., : len(outcomes)].reshape(len(draws), len(some), -1) / _FLOOR)
+        return both[..., : len(outcomes)].reshape(len(draws), len(some), -1)
 
-    bands = np.empty((3, len(people), len(waits) * len(outcomes)))
-    for some, values in risks.by_person(log_risks, np.zeros(len(people)), bands.shape[2]):
-        bands[:, some] = np.clip(_FLOOR * np.expm1(result.summarise(values, tails)), 0, 1)
+    each = len(waits) * len(outcomes)
+    bands = bands_of(risks.by_person, values, np.zeros(len(people)), each, lambda all_: result.summarise(all_, tails))
     keys = [np.flatnonzero(data.state == 1) + 1, waits, outcomes]
     rows = pd.MultiIndex.from_product(keys, names=["row", "wait", "outcome"]).to_frame(index=False)
     rows[["estimate", "lower", "upper"]] = bands.reshape(3, -1).T

@@ -104,9 +104,11 @@ def ids_of(source: Source | Data, table: Table, column: str) -> np.ndarray:
     return (values.map(label).astype(np.int64) if holds_integers(table, column) else values).to_numpy()
 
 
-def new_people(structure: Structure, source: Source | Data, **file_options: str | None) -> tuple[Group, Table]:
-    """People to predict for, in their own order. Only the model's covariates are needed."""
-    names = structure.personal_variables
+def new_people(
+    structure: Structure, source: Source | Data, parts: Sequence[Part], **file_options: str | None
+) -> tuple[Group, Table]:
+    """People to predict for, in their own order. Only the covariates of these parts are needed."""
+    names = structure.variables_of(parts)
     table = as_table(source) if isinstance(source, Data) else open_table(source, names, **file_options)
     _, _, problems = pick_covariates(names, table.frame, table.rows, "drop", "")
     typed = matched(structure, table, names)
@@ -114,4 +116,4 @@ def new_people(structure: Structure, source: Source | Data, **file_options: str 
     if problems or gaps:
         raise DataError(*problems, *gaps)
     check_covariates(structure, typed)
-    return Group(structure.encode(typed, table.rows), np.ones(len(typed))), table
+    return Group(structure.encode(typed, table.rows, parts), np.ones(len(typed))), table

@@ -181,6 +181,11 @@ class Risks:
         """Whom to average over, for queries like these."""
         return Average(self, group)
 
+    def mean_of(self, chances: Values, weights: np.ndarray, outcomes: int) -> np.ndarray:
+        """Their weighted mean over people, (draws, outcomes)."""
+        blocks = in_full(chances, len(self.draws), np.flatnonzero(weights), outcomes)
+        return np.sum([np.einsum("dpo,p->do", values, weights[some]) for some, values in blocks], axis=0)
+
     def enough(self, sample: int, people: int) -> int:
         """How many of these people to take, where a sample of that size would do."""
         return people

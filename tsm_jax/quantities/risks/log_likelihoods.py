@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from tsm_jax.core.likelihoods.histories import Histories
+from tsm_jax.core.likelihoods.interface import Likelihood
 from tsm_jax.core.parts import evaluate_draws
 from tsm_jax.data.cohort import Data, history_of, row_names, select
+from tsm_jax.data.panels.panel import is_eventful
 from tsm_jax.inference import person_terms
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.packing import targets, tiling
+from tsm_jax.model.statement import needs_graph
 from tsm_jax.quantities.risks import elementwise
-from tsm_jax.quantities.risks.by_person import Blocks
+from tsm_jax.quantities.risks.by_person import Blocks, batches
 from tsm_jax.quantities.risks.direct import Risks
 
 _OF_INTERVALS, _OF_HISTORIES = 1 << 20, 1 << 24
@@ -30,7 +32,7 @@ def _of_intervals(risks: Risks, data: Data) -> Blocks:
             yield rows.person, values
 
 
-def _by_person(risks: Risks, likelihood: Histories, draws: np.ndarray, people: int) -> np.ndarray:
+def _by_person(risks: Risks, likelihood: Likelihood, draws: np.ndarray, people: int) -> np.ndarray:
     with devices.precision(risks.precision):
         return person_terms.by_person(likelihood, risks.structure.layout, risks.rule, draws, people)
 
@@ -45,20 +47,29 @@ def _in_shared_cells(risks: Risks, data: Data) -> Blocks:
         yield people, _by_person(risks, likelihood, risks.draws, len(people))
 
 
+def _of_panels(risks: Risks, data: Data) -> Blocks:
+    everyone = targets.make_likelihood(risks.structure, data)
+    for people in batches(np.arange(len(data)), len(risks.draws)):
+        some = targets.make_likelihood(risks.structure, select(data, people), like=everyone)
+        yield people, _by_person(risks, some, risks.draws, len(people))
+
+
 def log_likelihood_blocks(risks: Risks, data: Data) -> Blocks:
     """The places of some rows and their log-likelihoods (draws, rows), unweighted. It may skip those that are zero."""
+    if needs_graph(risks.structure.model):
+        return _of_panels(risks, data)
     return (_in_shared_cells if beyond_the_paper(risks.structure.model, data) else _of_intervals)(risks, data)
 
 
 def of_histories(risks: Risks, data: Data) -> Blocks:
     """`log_likelihood_blocks`, as accurately as criteria need."""
-    everyone = tiling.histories(risks.structure, data, np.ones(len(data)))
+    everyone = targets.make_likelihood(risks.structure, data)
 
     def values(draws: np.ndarray, people: np.ndarray) -> np.ndarray:
         some = everyone
         if not np.array_equal(people, np.arange(len(data))):
-            some = tiling.histories(risks.structure, select(data, people), np.ones(len(people)), like=everyone.groups)
+            some = targets.make_likelihood(risks.structure, select(data, people), like=everyone)
         return _by_person(risks, some, risks.draws[draws], len(people))[..., None]
 
-    for people, block in risks.by_person(values, data.state > 1, 1):
+    for people, block in risks.by_person(values, is_eventful(data), 1):
         yield people, block[..., 0]

@@ -5,9 +5,9 @@ from fits with a seed of their own, so that a close verdict is the same for ever
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jax import Array
 from scipy import special
 
 from tsm_jax.core.parameters import Layout, without_laws
+from tsm_jax.core.parts import Share
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.data.cohort import survey_of
 from tsm_jax.data.columns.times import IN_YEARS
@@ -27,12 +28,15 @@ from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.checks.admission import beyond_the_paper, follow_up
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.packing import targets
 from tsm_jax.model.priors import distributions
 from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.regressions import Regression
-from tsm_jax.model.statement import regressions, with_default_priors, with_each
+from tsm_jax.model.statement import regressions, with_default_priors, with_each, with_family
 from tsm_jax.quantities.checks import trade_offs
+from tsm_jax.quantities.graphs import chances, occupancy
+from tsm_jax.quantities.graphs.people import group_of, of_the_course
 from tsm_jax.quantities.natural_history import shares
 from tsm_jax.quantities.questions.requests import curves_of
 from tsm_jax.quantities.results.sample import Sample
@@ -75,7 +79,7 @@ def _other_prior(sample: Sample) -> tuple[Prior, str]:
     Each probability is tilted, as by one more person in whom the part acts: one prevalent case, or one missed finding.
     """
     model = sample.structure.model
-    usual = replace(with_each(model, _plain), prior="scaled")
+    usual = with_family(with_each(model, _plain), "scaled")
     prior = make_prior(replace(sample.structure, model=usual))
     parts = {part.start: part for part in sample.structure.parts}
     prior = prior._replace(beta={i: shapes + _ONE_MORE[parts[i].per_test] for i, shapes in prior.beta.items()})
@@ -146,11 +150,30 @@ def _bands(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 def _estimated_shares(sample: Sample) -> list[str]:
-    return [part.name for part in sample.structure.parts if not part.is_time]
+    return [part.name for part in sample.structure.parts if isinstance(part, Share)]
+
+
+def _curves(sample: Sample) -> Sequence[str]:
+    return (occupancy.curves_of if isinstance(sample.structure.model, Multistate) else curves_of)(sample.structure)
+
+
+def _main_figures(sample: Sample, time: float, draws: np.ndarray) -> np.ndarray:
+    """The risks at this time, the probabilities and the parameters, (draws, figures)."""
+    structure, risks = sample.structure, replace(sample.risks, draws=sample.structure.to_working(draws))
+    if isinstance(structure.model, Multistate):
+        people = group_of(structure, sample.data, None, of_the_course(structure))
+        people = people.thinned(risks.enough(_PEOPLE, people.size))
+        curves = occupancy.ever_entered(risks, people, list(_curves(sample)), np.array([time])).mean()[..., 0]
+        of_parts = chances.averaged(sample, risks.draws, None)
+    else:
+        people, queries = sample.group(None), Queries.of(*((curve, time) for curve in _curves(sample)))
+        curves = risks.averaged(queries, people.thinned(risks.enough(_PEOPLE, people.size)))
+        of_parts = shares.averaged(sample, risks.draws, None, _PEOPLE)
+    return np.column_stack([curves, *(of_parts[name] for name in _estimated_shares(sample)), structure.reported(draws)])
 
 
 def _table(sample: Sample, time: float, own: np.ndarray, other: np.ndarray) -> pd.DataFrame:
-    rows = [(f"{curve}_risk", "", time) for curve in curves_of(sample.structure)]
+    rows = [(f"{curve}_risk", "", time) for curve in _curves(sample)]
     rows += [(name, "", np.nan) for name in _estimated_shares(sample)]
     risks = pd.DataFrame(rows, columns=["quantity", "term", "time"])
     parameters = sample.structure.estimated().rename(columns={"transition": "quantity"}).assign(time=np.nan)
@@ -174,17 +197,8 @@ def _is_clear(sample: Sample, found: Dependence) -> bool:
 
 
 def _work_out(sample: Sample) -> Dependence | None:
-    structure, time, everyone = sample.structure, main_time(sample), sample.group(None)
-    people = everyone.thinned(sample.risks.enough(_PEOPLE, everyone.size))
-    own_prior, (other_prior, name) = make_prior(structure), _other_prior(sample)
-
-    def quantities(draws: np.ndarray) -> np.ndarray:
-        risks = replace(sample.risks, draws=structure.to_working(draws))
-        queries = Queries.of(*((curve, time) for curve in curves_of(structure)))
-        of_parts = shares.averaged(sample, risks.draws, None, _PEOPLE)
-        probabilities = [of_parts[name] for name in _estimated_shares(sample)]
-        return np.column_stack([risks.averaged(queries, people), *probabilities, structure.reported(draws)])
-
+    time, own_prior, (other_prior, name) = main_time(sample), make_prior(sample.structure), _other_prior(sample)
+    quantities = partial(_main_figures, sample, time)
     own = _spaced(sample.unadjusted.parameters)
     reported = None if sample.stretch is None else _bands(quantities(_spaced(sample.parameters)), None)
 
@@ -226,7 +240,8 @@ def _percent(risk: float, beside: float) -> str:
 
 
 def notes(sample: Sample) -> list[str]:
-    found, compare = dependence(sample), "tsm.prior_sensitivity (tsm sensitivity --kind prior --priors paper,scaled)"
+    families = "" if isinstance(sample.structure.model, Multistate) else " --priors paper,scaled"
+    found, compare = dependence(sample), f"tsm.prior_sensitivity (tsm sensitivity --kind prior{families})"
     if found is None:
         return [
             f"Under another prior the sampler did not converge, so the results may depend on the prior. See {compare}."
@@ -244,8 +259,8 @@ def notes(sample: Sample) -> list[str]:
             else f"{curve} risk {sample.structure.wording.by(row['time'], curve)}"
         )
         what = what if row["quantity"].endswith("_risk") else row["quantity"]
-        rival = "the other" if moves and _estimated_shares(sample) else found.other  # its name is long
-        moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {rival}")
+        prior_name = "the other" if moves and _estimated_shares(sample) else found.other  # its name is long
+        moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {prior_name}")
     moves += [
         f"{r['quantity']} {r['term']}: {r['estimate']:.3g} against {r['other']:.3g}"
         for r in parameters[:3].to_dict("records")

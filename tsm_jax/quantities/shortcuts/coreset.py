@@ -11,10 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from tsm_jax.inference.shortcuts import sparse_weights
+from tsm_jax.quantities.risks.by_person import Values, batches
 
 TOLERANCE = 3e-4
 """In units of √(p(1 − p)): the standard error of a risk observed in ten million people."""
 _RANKS = (12, 18, 27, 40, 60, 90, 135, 202, 303, 454)
+DRAWS, _EQUATIONS = 32, 600
 _CANDIDATES = 2048
 _PEOPLE_PER_PASS = 8192
 
@@ -63,3 +65,19 @@ def find(
             return pool[found > 0], found[found > 0]
         pairs *= 4
     return everyone, weights
+
+
+def by_draws(chances: Values, draws: int, weights: np.ndarray, outcomes: int) -> np.ndarray:
+    """The same where a draw gives all outcomes at once: everyone's new weight, which for most is zero."""
+    rng, stride = np.random.default_rng(0), -(-len(weights) // _CANDIDATES)
+    some, means = np.linspace(0, draws - 1, DRAWS).astype(int), np.zeros((DRAWS, outcomes))
+    pool: list[np.ndarray] = []
+    for people in batches(np.arange(len(weights)), DRAWS * outcomes):
+        values = chances(some, people)
+        means += np.einsum("dpo,p->do", values, weights[people])
+        if not pool:  # outcomes that are the same for everyone teach nothing
+            varied = np.flatnonzero(np.ptp(values, axis=1) > TOLERANCE / 100)
+            draw, outcome = np.unravel_index(rng.permutation(varied)[:_EQUATIONS], means.shape)
+        pool.append(values[draw, :, outcome][:, people % stride == 0])
+    found = _fit(np.hstack(pool), means[draw, outcome], draw % 4 == 0, len(weights) // 2) if len(draw) else None
+    return weights if found is None else np.bincount(np.arange(0, len(weights), stride), found, len(weights))

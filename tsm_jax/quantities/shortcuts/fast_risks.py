@@ -11,7 +11,7 @@ from tsm_jax.quantities.risks.by_person import Blocks, Values
 from tsm_jax.quantities.risks.direct import Average, Group, Queries, Risks
 from tsm_jax.quantities.shortcuts import coreset, lattice, low_rank
 
-_EXACT_PEOPLE = 64
+_EXACT_PEOPLE, _FEW_KINDS = 64, 32
 _FEW_DRAWS = 32
 _SMOOTH_NODES = 16
 
@@ -30,6 +30,12 @@ class FastRisks(Risks):
     def for_work(self, heavy: bool) -> Self:
         """Heavy work takes float32, unless the fit needed more."""
         return replace(self, rule=LADDER[max(1, rung(self.rule))]) if heavy else super().for_work(heavy)
+
+    @devices.single_threaded_blas()
+    def mean_of(self, chances: Values, weights: np.ndarray, outcomes: int) -> np.ndarray:
+        if len(weights) > _FEW_KINDS and len(self.draws) > 2 * coreset.DRAWS:
+            weights = coreset.by_draws(chances, len(self.draws), weights, outcomes)
+        return super().mean_of(chances, weights, outcomes)
 
     def enough(self, sample: int, people: int) -> int:
         return min(sample, people)

@@ -1,0 +1,1 @@
+"""What a fitted graph says: occupancy, stays, hidden states, personal risks and checks."""
