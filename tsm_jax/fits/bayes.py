@@ -37,14 +37,16 @@ class Fit(Estimate):
         """How many NUTS transitions diverged after warm-up."""
         return self._result.divergences
 
-    def summary(self, *, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame:
+    def summary(self, *, level: float = 0.95, time_ratios: bool = False, hazard_ratios: bool = False) -> pd.DataFrame:
         """transition, term, mean, sd, median, lower, upper, ess_bulk, ess_tail, r_hat.
 
         Coefficients are on the log-time scale, or on a probability's link scale. With `time_ratios`, the
         table has exp(β) for the transitions' covariates instead: a ratio of 0.5 halves the time, and a mean
         that a few draws would decide is NaN. A fixed sigma or probability has no row.
+
+        With `hazard_ratios`, it has those as estimate, lower and upper, for exponential, Weibull and piecewise laws.
         """
-        table = self._summary(level, time_ratios)
+        table = self._summary(level, time_ratios, hazard_ratios)
         if time_ratios and len(wild := table[table["mean"].isna()]):
             warn(
                 f"The time ratio of {listing(wild['transition'] + ' ' + wild['term'], 4)} has so long a tail that "
@@ -117,7 +119,7 @@ class Fit(Estimate):
         run.take_up(self._result.chains, goal)
         sampling.run_until_done(run, goal, basis.precision, progress)
         longer = Sample.of(run, basis, goal)
-        return Fit(longer, announce(longer))
+        return type(self)(longer, announce(longer))
 
     def latent_times(self, draws: int = 100, *, seed: int = 0) -> "xarray.Dataset":
         """Posterior draws of each person's `onset` and `progression` time, with dimensions (draw, person)."""

@@ -25,6 +25,7 @@ from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.clock import Clock
 from tsm_jax.quantities.questions.extrapolation import check_horizon
 from tsm_jax.quantities.questions.requests import At, Numbers
+from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
 from tsm_jax.quantities.results.result import Result
 
 if TYPE_CHECKING:
@@ -63,13 +64,18 @@ class Estimate(Advice, ABC):
         return f"<{type(self).__name__}: {laws} by {self.method}, {'converged' if self.converged else 'NOT converged'}>"
 
     @abstractmethod
-    def summary(self, *, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame: ...
+    def summary(
+        self, *, level: float = 0.95, time_ratios: bool = False, hazard_ratios: bool = False
+    ) -> pd.DataFrame: ...
 
     @abstractmethod
     def criteria(self) -> dict[str, float]: ...
 
-    def _summary(self, level: float, time_ratios: bool) -> pd.DataFrame:
-        table = self._result.summary(level, time_ratios)
+    def _summary(self, level: float, time_ratios: bool, hazard_ratios: bool) -> pd.DataFrame:
+        if time_ratios and hazard_ratios:
+            raise DataError("Ask for time_ratios or for hazard_ratios, not both.")
+        result, tails = self._result, requests.tails(level)
+        table = hazard_ratios_of(result, tails) if hazard_ratios else result.summary(level, time_ratios)
         table.attrs["notes"] = list(self.notes)
         return table
 
@@ -136,7 +142,8 @@ class Estimate(Advice, ABC):
 
         `people` needs only the model's covariates. `row` counts from 1; `id` names a column to copy.
         """
-        group, source = requests.new_people(self._structure, people, encoding=encoding, decimal=decimal, sheet=sheet)
+        of_file = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        group, source = requests.new_people(self._structure, people, self._structure.personal, **of_file)
         clock = Clock.of(self._structure, ages)
         labels = None if id is None else requests.ids_of(people, source, find_column(id, source.frame.columns))
         table = clock.with_ages(of_people(self._result, group, clock.curves(curves), clock.grid(times), level))
@@ -160,12 +167,14 @@ class Estimate(Advice, ABC):
         "ratio", each computed draw by draw.
         """
         clock = Clock.of(self._structure, ages)
-        grid, names = clock.grid(times), clock.curves(curves)
-        first, second = (self._curve_draws(grid, setting, names) for setting in (at, versus))
+        return clock.with_ages(self._contrast(at, versus, clock.grid(times), clock.curves(curves), level))
+
+    def _contrast(self, at: At, versus: At, times: np.ndarray, curves: list[str], level: float) -> pd.DataFrame:
+        first, second = (self._curve_draws(times, setting, curves) for setting in (at, versus))
         with np.errstate(divide="ignore", invalid="ignore"):
             values = np.stack([first - second, first / second], axis=1)
-            keys: dict[str, Any] = {"measure": ["difference", "ratio"], "curve": names, "time": grid}
-            return clock.with_ages(self._result.table(keys, values, level))
+            keys: dict[str, Any] = {"measure": ["difference", "ratio"], "curve": curves, "time": times}
+            return self._result.table(keys, values, level)
 
     def check_fit(self, *, level: float = 0.95, part: str = "progression") -> pd.DataFrame:
         """Observed against expected, in groups.

@@ -19,13 +19,13 @@ class MLFit(Estimate):
         super().__init__(result, notes, unheard)
         self.loglik = result.maximum.loglik
 
-    def summary(self, *, level: float = 0.95, time_ratios: bool = False) -> pd.DataFrame:
+    def summary(self, *, level: float = 0.95, time_ratios: bool = False, hazard_ratios: bool = False) -> pd.DataFrame:
         """transition, term, estimate, se, lower, upper, from the observed information, or a design's sandwich.
 
         Sigma's interval is symmetric on the log scale. With `time_ratios`, the table has exp(β) for
-        the covariates instead. A fixed sigma has no row.
+        the covariates instead. A fixed sigma has no row. `hazard_ratios` is as for a Bayesian fit.
         """
-        return self._summary(level, time_ratios)
+        return self._summary(level, time_ratios, hazard_ratios)
 
     def criteria(self) -> dict[str, float]:
         """`loglik`, `aic` and `bic`, which counts the people with follow-up.

@@ -3,14 +3,24 @@
 from tsm_jax.errors import warn
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.checks.cautions import cautions
-from tsm_jax.quantities.checks import onset_check, progression_check, round_check, trade_offs
+from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.quantities.checks import onset_check, panel_check, progression_check, round_check, trade_offs
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.results.sample import Sample
-from tsm_jax.quantities.sensitivity import prior_dependence
+from tsm_jax.quantities.sensitivity import prior_dependence, prior_share
 
 _UNCHECKED = (
     "Interrupted before the checks of fit and of the prior were done. See fit.check_fit() and fit.prior_dependence()."
 )
+
+
+def _of_fit(result: Result) -> list[str]:
+    if isinstance(result.structure.model, Multistate):
+        of_prior = prior_share.notes(result) if isinstance(result, Sample) else []
+        return [*(of_prior or trade_offs.notes(result)), *panel_check.notes(result)]
+    if beyond_the_paper(result.structure.model, result.data):
+        return [*trade_offs.notes(result), *round_check.notes(result)]
+    return [*onset_check.notes(result), *progression_check.notes(result), *round_check.notes(result)]
 
 
 def _of_checks(result: Result) -> list[str]:
@@ -18,9 +28,7 @@ def _of_checks(result: Result) -> list[str]:
     if not result.converged or (isinstance(result, Sample) and result.interrupted):
         return []
     try:
-        wider = beyond_the_paper(result.structure.model, result.data)
-        of_fit = trade_offs.notes(result) if wider else [*onset_check.notes(result), *progression_check.notes(result)]
-        of_fit += round_check.notes(result)
+        of_fit = _of_fit(result)
         return of_fit + (prior_dependence.notes(result) if isinstance(result, Sample) else [])
     except KeyboardInterrupt:
         result.memo["checks interrupted"] = True

@@ -12,6 +12,7 @@ from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, choose, warn, whole, yes_or_no
 from tsm_jax.fits import sampling
 from tsm_jax.fits.bayes import Fit
+from tsm_jax.fits.loading import fit_of
 from tsm_jax.fits.ml import MLFit
 from tsm_jax.fits.notes import announce
 from tsm_jax.inference.optimisers import maximum
@@ -19,9 +20,10 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.model.binding import bind
 from tsm_jax.model.checks.admission import beyond_the_paper, informative, require_papers
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.packing import targets
-from tsm_jax.model.regressions import AFT
-from tsm_jax.model.statement import Model, check_model, with_each, without_priors
+from tsm_jax.model.regressions import AFT, Probability
+from tsm_jax.model.statement import AnyModel, Model, check_model, with_each, without_priors
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.checks import loadings_check
 from tsm_jax.quantities.results import sandwich
@@ -44,7 +46,7 @@ def _precision(name: str, shortcuts: bool) -> str:
     return resolved if shortcuts else "float64"
 
 
-def prepare(model: Model, data: Data | Source, missing: str) -> tuple[Structure, Data]:
+def prepare(model: Model | Multistate, data: Data | Source, missing: str) -> tuple[Structure, Data]:
     """Bind the model to the data, and warn of anyone who was dropped."""
     structure, used = bind(check_model(model), cohort := read(data), missing)
     for note in doubts(used)[len(doubts(cohort)) :]:
@@ -64,7 +66,7 @@ def new_run(structure: Structure, data: Data, method: str, seed: tuple[int, ...]
 
 
 def fit(
-    model: Model,
+    model: Model | Multistate,
     data: Data | Source,
     *,
     method: str = "auto",
@@ -83,7 +85,7 @@ def fit(
     Ctrl-C after warm-up returns what has been drawn. One seed gives one result.
 
     Args:
-        data: from `read` or `read_visits`, or anything that `read` takes.
+        data: from `read`, `read_visits` or `read_panel`, or anything that `read` takes.
         method: "auto" (independence Metropolis, falling back to NUTS), "nuts", "gibbs", or
             "gibbs-plain" (the paper's own slow sweep).
         min_ess, max_rhat: the bulk ESS and R-hat that count as converged.
@@ -107,13 +109,14 @@ def fit(
         warn(verdict)
     sampling.run_until_done(run, goal, precision, progress)
     sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}, shortcuts), goal)
-    return Fit(sample, [*announce(sample), *verdicts])
+    return fit_of(sample, [*announce(sample), *verdicts])
 
 
-def as_markov(model: Model) -> Model:
+def as_markov(model: AnyModel) -> AnyModel:
     """Constant hazards, with the same covariates and probabilities."""
-    plain = replace(check_model(model), loadings=None, fixed_draw=None)
-    return with_each(plain, lambda part: AFT("exponential", part.formula) if isinstance(part, AFT) else part)
+    plain: Any = check_model(model)
+    plain = plain if isinstance(plain, Multistate) else replace(plain, loadings=None, fixed_draw=None)
+    return with_each(plain, lambda p: p if isinstance(p, Probability) else AFT("exponential", p.formula, never=p.never))
 
 
 def maximise_many(
@@ -138,7 +141,7 @@ def maximise_many(
 
 
 def fit_ml(
-    model: Model,
+    model: Model | Multistate,
     data: Data | Source,
     *,
     method: str = _USUAL,
@@ -161,7 +164,7 @@ def fit_ml(
     beyond_em = beyond_the_paper(model, bound[1]) or bound[0].layout.shaped_laws
     method = "lbfgs" if method is _USUAL and beyond_em else str(method)
     (optimum,) = maximise_many([bound], [(seed,)], method, starts, precision, shortcuts)
-    return MLFit(optimum, announce(optimum))
+    return fit_of(optimum, announce(optimum))
 
 
 def markov_baseline(model: Model, data: Data | Source, **options: Any) -> MLFit:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import distributions as dist
 from scipy import special, stats
 
 import tsm_jax as tsm
@@ -199,3 +200,36 @@ def test_auto_is_calibrated_through_a_coreset(monkeypatch):
     monkeypatch.setattr(coreset, "find", lambda *arguments: found.append(find(*arguments)) or found[-1])
     assert smallest_p_value("auto", 100, 2000, people=600) > 0.01
     assert sum(each is not None for each in found) > 50
+
+
+def panel_from_the_prior(rng, people=60):
+    """a -> b has a constant hazard, and b -> a a Weibull time on the entry clock. Every life is led by hand."""
+    onset, sigma, miss = rng.normal(0, 0.5), np.exp(rng.normal(-0.3, 0.3)), rng.normal(-1, 0.5)
+    back, rows = rng.normal(0, 0.5), []
+    for person in range(people):
+        stays = np.column_stack([np.exp(onset) * rng.exponential(size=40), np.exp(back) * rng.weibull(1 / sigma, 40)])
+        times = np.array([0, rng.uniform(0.2, 0.9), 1 + rng.uniform(0, 0.5), 2])
+        is_in_b = np.searchsorted(np.cumsum(stays), times) % 2 == 1
+        found = is_in_b & (rng.random(4) > special.expit(miss))
+        rows += [(person, time, "ab"[int(each)]) for time, each in zip(times, found, strict=True)]
+    visits = pd.DataFrame(rows, columns=["id", "time", "finding"])
+    in_working_units = [onset - np.log(2), 1, back - np.log(2), sigma, miss]
+    return np.array(in_working_units), tsm.read_panel(visits, person="id", time="time", finding="finding")
+
+
+@pytest.mark.slow
+def test_auto_is_calibrated_on_a_graph_with_a_cycle():
+    intercept = {"Intercept": dist.Normal(-np.log(2), 0.5)}
+    ways = {
+        "a -> b": tsm.AFT("exponential", priors=intercept),
+        "b -> a": tsm.AFT("weibull", priors=intercept | {"sigma": dist.LogNormal(-0.3, 0.3)}),
+    }
+    model = tsm.Multistate(ways, seen_as={"b as a": tsm.Probability(priors={"Intercept": dist.Normal(-1, 0.5)})})
+    rng = np.random.default_rng(0)
+    truths, cohorts = zip(*(panel_from_the_prior(rng) for _ in range(100)), strict=True)
+    runs = [new_run(*bind(model, data), "auto", (i,)) for i, data in enumerate(cohorts)]
+    with devices.precision("float64"):
+        driver.sample(runs, driver.Goal(chains=2, min_ess=100, max_rhat=1.05, max_draws=2000))
+    ranks = [np.mean(run.draws()["parameters"] < truth, axis=(0, 1)) for run, truth in zip(runs, truths, strict=True)]
+    print(f"p = {(p_value := p_value_of_uniform(np.delete(ranks, 1, axis=1))):.3f}")
+    assert p_value > 0.01 and {run.sampler for run in runs} == {"independence"}

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors.marginals import density
-from tsm_jax.quantities.checks import progression_check, round_check
+from tsm_jax.quantities.checks import panel_check, progression_check, round_check
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.results.sample import Sample
@@ -56,4 +57,5 @@ def for_report(result: Result, summary: pd.DataFrame) -> dict[str, Any]:
     numbers = {"forest": {"Model": summary}} | {name: one(result, name) for name in of_chains(result)}
     of_checks = {"rounds": round_check.check} if round_check.is_telling(result.data) else {}
     of_checks |= {} if beyond_the_paper(result.structure.model, result.data) else {"check": progression_check.check}
+    of_checks |= {"rounds": panel_check.check} if isinstance(result.structure.model, Multistate) else {}
     return numbers | {name: check(result, requests.tails(0.95)) for name, check in of_checks.items()}

@@ -92,6 +92,8 @@ def time_label(curve: str, wording: Wording) -> str:
 
 
 def curve_title(curve: str, wording: Wording) -> str:
+    if curve not in CURVE_TITLES:
+        return f"Ever in {curve}"
     first, last = (wording.states[i] for i in {"onset": (0, 1), "progression": (1, 2), "total": (0, 2)}[curve])
     return f"{curve.capitalize()} ({first} to {last})" if first and last else CURVE_TITLES[curve]
 
@@ -99,7 +101,8 @@ def curve_title(curve: str, wording: Wording) -> str:
 def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = (), wording: Wording | None = None) -> Figure:
     """Overlay tables of cumulative incidence, with one panel for each curve."""
     wording = wording or Wording()
-    names = [name for name in CURVE_TITLES if any((table["curve"] == name).any() for table in tables.values())]
+    present = dict.fromkeys(name for table in tables.values() for name in table["curve"])
+    names = [name for name in CURVE_TITLES | present if name in present]
     figure, axes = panels(len(names), legend=len(tables) * (len(tables) > 1))
     handles = {}
     for ax, name in zip(axes, names, strict=True):
@@ -118,7 +121,7 @@ def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = (), wordi
                     alpha=0.2 / len(tables) ** 0.5,
                     linewidth=0,
                 )
-        title(ax, full if len(full := curve_title(name, wording)) <= 44 else CURVE_TITLES[name])
+        title(ax, full if len(full := curve_title(name, wording)) <= 44 else CURVE_TITLES.get(name, full))
         ax.set(xlabel=plain(time_label(name, wording)), ylim=(0, None), xlim=(origin, None))
     axes[0].set_ylabel("Cumulative incidence")
     add_legend(figure, {label: handles[label] for label in tables if label in handles})
@@ -156,7 +159,9 @@ def forest(summaries: Mapping[str, pd.DataFrame]) -> Figure:
             )
             handles[label] = intervals(ax, list(part["term"]), middle, part["lower"], part["upper"], i, offset)
         title(ax, CURVE_TITLES.get(transition, transition))
-        ax.set_xlabel("Log-time scale" if transition in CURVE_TITLES else "Link scale")
+        is_way = transition in CURVE_TITLES or (" -> " in transition and not transition.startswith("never "))
+        is_hazard = first["term"][first["transition"] == transition].str.startswith("step at ").any()
+        ax.set_xlabel("Log-hazard scale" if is_hazard else "Log-time scale" if is_way else "Link scale")
     add_legend(figure, handles)
     return figure
 

@@ -16,16 +16,19 @@ from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors import of_model
-from tsm_jax.model.statement import fixed_probabilities, probabilities, regressions
+from tsm_jax.model.statement import fixed_probabilities, needs_graph, probabilities, regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.figures import data_plots, figure_data, plots, subgroups
 from tsm_jax.output.formatting import as_text, number, percent, percentages
+from tsm_jax.output.report import graph_sections
 from tsm_jax.output.report.headline import headline, state_names
 from tsm_jax.output.report.style import Style
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check
 from tsm_jax.quantities.natural_history.npmle import npmle, supported_times
 from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.quantities.sensitivity.prior_dependence import Dependence, dependence
@@ -68,6 +71,7 @@ def _risk_table(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
     step = max(1, len(times) // 5)
     shown = cif[cif["time"].isin(times[step - 1 :: step])].drop_duplicates(["curve", "time"])
     wide = shown.assign(risk=percentages(shown)).pivot(index="time", columns="curve", values="risk")
+    wide = wide[shown["curve"].unique()]
     if wording.age is not None:  # progression does not run on that clock
         wide = wide.drop(columns="progression", errors="ignore").rename(index=lambda time: time + wording.age)
     wide = wide.rename(columns=lambda curve: plots.curve_title(curve, wording))
@@ -77,8 +81,12 @@ def _risk_table(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
 def _in_words(structure: Structure, part: Part, bayesian: bool) -> str:
     stated = regressions(structure.model)[part.name]
     covariates = stated.formula if isinstance(stated.formula, str) else ", ".join(stated.formula or ())
-    words = [f"{part.law}{'' if part.is_time else ' link'}, with {covariates or 'no covariates'}"]
-    words += [f"{name} fixed at {value:g}" for name in part.scalars if (value := getattr(stated, name)) is not None]
+    words = [f"{part.law}{'' if part.time_power else ' link'}, with {covariates or 'no covariates'}"]
+    words += [
+        f"{name} fixed at {value:g}" for name in part.scalars if (value := getattr(stated, name, None)) is not None
+    ]
+    words += [f"{term} fixed at {value:g}" for term, value in stated.fixed.items()]
+    words += ["by the time since baseline"] * (getattr(stated, "clock", "") == "baseline")
     return "; ".join(words + (of_model.in_words(structure, part) if bayesian else []))
 
 
@@ -143,7 +151,8 @@ def render(
     """`drawn` waits for the images of `figure_data.for_report`, if they are being drawn elsewhere."""
     data, curves, wording = result.data, {"Model": cif}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria() if result.has_criteria else {}
-    key_figures, short, doubts = headline(result, wording)
+    is_graph = isinstance(result.structure.model, Multistate)
+    key_figures, short, doubts = (graph_sections.headline if is_graph else headline)(result, wording)
     notes = [*notes, *result.criteria_notes(), *doubts]
     if cif["time"].max() > 2 * result.structure.horizon:
         notes.append("The curves go far past the last visit. There they are extrapolation.")
@@ -158,7 +167,10 @@ def render(
             "upper": "upper",
         }
         tables["ratios"] = ratios.filter(items=columns).rename(columns=columns)
-    figures = {}
+    tables |= graph_sections.tables(result) if is_graph else {}
+    figures = graph_sections.figures(result, np.unique(cif["time"]), wording) if is_graph else {}
+    if len(hazards := hazard_ratios_of(result, requests.tails(0.95))) and needs_graph(result.structure.model):
+        tables["hazard_ratios"] = hazards.rename(columns={"estimate": "hazard ratio"})
     tables["cohort"] = _cohort_table(data, wording)
     tables |= {} if data.flow is None else {"flow": data.flow}
     if style.by is not None:
@@ -187,6 +199,7 @@ def render(
             bayesian=isinstance(result, Sample),
             verdict=_verdict(result),
             model=result.structure.model,
+            graph=is_graph,
             parts=probabilities(result.structure.model),
             people=people_in(data),
             weighted=survey_of(data).weights is not None,

@@ -7,6 +7,7 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.columns.table import match_column
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, unknown
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.formatting import COLOURS
 
@@ -34,6 +35,10 @@ class Style(NamedTuple):
 
 
 def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
+    if isinstance(structure.model, Multistate):
+        if names is not None or by is not None:
+            raise DataError("A graph names its own states, and its report has no subgroups. Leave out names and by.")
+        return Style(structure.wording._replace(unit=structure.wording.unit if unit is None else str(unit)), None)
     wording, count = structure.wording, 3 if structure.model.progression else 2
     if names is not None:
         if isinstance(names, str) or not count <= len(names) <= 3:

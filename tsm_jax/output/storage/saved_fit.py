@@ -1,6 +1,7 @@
 """A fit as one netCDF file, with no pickle. `docs/files.md` describes the format."""
 
 import json
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -22,6 +23,8 @@ from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.extent import Extent, extent_of
 from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.formulas.safety import Template
+from tsm_jax.model.priors import distributions
+from tsm_jax.model.statement import regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output import files
 from tsm_jax.output.storage import netcdf, stored_people
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
 FORMAT = "tsm_jax fit"
 FORMAT_VERSION = 4
 _LONG_GAP = 8
+_OWN_PREFIXES = ("state_", "draws_", "visit_", "covariate_", "survey_")
 
 
 class Stored(NamedTuple):
@@ -53,8 +57,8 @@ def _pack_structure(structure: Structure) -> dict[str, Any]:
         vars(d) | {"template": d.template._asdict(), "standardiser": d.standardiser.tolist()} for d in structure.designs
     ]
     model = describe_model(structure.model)
-    for part in structure.parts:
-        for term in (term for term, prior in (model[part.name] or {}).get("priors", {}).items() if "unsaved" in prior):
+    for stated in regressions(structure.model).values():
+        for term in (term for term, prior in stated.priors.items() if "unsaved" in distributions.describe(term, prior)):
             warn(
                 f"The prior of {term!r} is not one that can be saved. The loaded fit gives results but cannot be "
                 "continued."
@@ -136,13 +140,31 @@ def posterior(structure: Structure, parameters: np.ndarray) -> dict[str, Variabl
     """Draws (chains, draws, full vector) in the user's units, by name. A fixed sigma is left out."""
     variables = {}
     for site, values in structure.by_site(structure.to_user(parameters)).items():
-        if site.endswith("_beta"):
-            part = site.removesuffix("_beta")
-            variables[site] = Variable(("chain", "draw", f"{part}_term"), values)
-            variables[f"{part}_term"] = Variable((f"{part}_term",), np.array(structure.design(part).terms))
+        part, _, kind = site.rpartition("_")
+        if kind in ("beta", "steps"):
+            own = structure.design(part).terms if kind == "beta" else regressions(structure.model)[part].breaks  # type: ignore[attr-defined]
+            axis = f"{part}_term" if kind == "beta" else f"{part}_break"
+            variables[site], variables[axis] = (
+                Variable(("chain", "draw", axis), values),
+                Variable((axis,), np.array(own)),
+            )
         else:
             variables[site] = Variable(("chain", "draw"), values)
     return variables
+
+
+def _plainly_named(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """Classic netCDF has no place for most signs in the names of a graph's states."""
+    names: dict[str, str] = {}
+    for name in variables:
+        plain = re.sub(r"\W", "_", name.replace("->", "to"), flags=re.ASCII)
+        is_taken = plain in names.values() or (plain != name and plain.startswith(_OWN_PREFIXES))
+        names[name] = f"part{len(names)}_{plain}" if is_taken else plain
+    return {
+        names[name]: Variable(tuple(names.get(axis, axis) for axis in axes), values)
+        for name, (axes, values, *_) in variables.items()
+        if values.size
+    }
 
 
 def _dimensions(name: str, array: np.ndarray) -> tuple[str, ...]:
@@ -193,6 +215,7 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
         {"structure": _pack_structure(basis.structure), "data": data, "result": found, "notes": notes, **settings}
     )
     variables = posterior(basis.structure, result.parameters) if isinstance(result, Sample) else {}
+    variables = _plainly_named(variables)
     variables |= {name: Variable(_dimensions(name, array), array) for name, array in arrays.items()}
     stamp = {"format": FORMAT, "format_version": FORMAT_VERSION, "tsm_jax_version": __version__}
     with files.replacing(path, overwrite) as temporary:
@@ -258,7 +281,7 @@ def _restore(dataset: "xr.Dataset", name: str) -> Stored:
     data = (
         None if record["data"] is None else stored_people.unpack(record["data"], arrays, structure, record["remarks"])
     )
-    if data is not None and structure.extent.gaps is None:
+    if data is not None and structure.extent.gaps is None and attributes["format_version"] == 1:
         structure = replace(structure, extent=extent_of(data, {}))
     rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
     rule = QUICK if record["rule"].get("quick") else rule

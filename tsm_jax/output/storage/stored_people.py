@@ -8,6 +8,7 @@ from tsm_jax.data.cohort import OUTCOMES, Data, own_history, row_names, survey_o
 from tsm_jax.data.columns.covariates import Facts
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.history import History
+from tsm_jax.data.panels.panel import Panel
 from tsm_jax.data.survey import Survey
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.storage.netcdf import Arrays
@@ -50,13 +51,20 @@ def pack(data: Data) -> tuple[dict[str, Any], Arrays]:
     of_visits |= {f"visit_{name}": getattr(history, name) for name in _OF_VISITS} | {"truncated": history.truncated}
     if history.interval_censored is not None:
         of_visits["interval_censored"] = history.interval_censored
+    if history.confirmed is not None:
+        of_visits["visit_confirmed"] = history.confirmed
+    if isinstance(data, Panel):
+        record["panel"] = {"findings": data.findings, "either": data.either}
     return record | {"history": {"columns": per_visit, "complete": history.complete}}, arrays | of_visits
 
 
 def _unpack_history(record: dict[str, Any], arrays: Arrays) -> History:
     person, time, finding = (arrays[f"visit_{name}"] for name in _OF_VISITS)
     columns = _unpack_table(record["columns"], arrays, "visit_covariate", len(time))
-    flags = {name: arrays[name].astype(bool) for name in ("truncated", "interval_censored") if name in arrays}
+    flags: dict[str, Any] = {
+        name: arrays[name].astype(bool) for name in ("truncated", "interval_censored") if name in arrays
+    }
+    flags |= {"confirmed": arrays["visit_confirmed"].astype(bool)} if "visit_confirmed" in arrays else {}
     return History(person.astype(int), time, finding.astype(int), columns=columns, complete=record["complete"], **flags)
 
 
@@ -81,4 +89,7 @@ def unpack(record: dict[str, Any], arrays: Arrays, structure: Structure, remarks
         data = with_survey(
             data, Survey(**given | design | {"count": given["count"].astype(int)}, columns=record["survey"])
         )
-    return with_history(data, _unpack_history(record["history"], arrays)) if "history" in record else data
+    data = with_history(data, _unpack_history(record["history"], arrays)) if "history" in record else data
+    if (panel := record.get("panel")) is not None:
+        return Panel(**vars(data), findings=tuple(panel["findings"]), either=panel["either"])
+    return data

@@ -15,8 +15,10 @@ from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.bayes import Fit, sample_of
 from tsm_jax.model.binding import bind
-from tsm_jax.model.config import NO_LAW
-from tsm_jax.model.regressions import AFT, law_name
+from tsm_jax.model.config import NO_LAW, PIECEWISE
+from tsm_jax.model.graphs import multistate
+from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.regressions import AFT, Piecewise, law_name
 from tsm_jax.model.statement import Model, check_model, probabilities
 from tsm_jax.quantities.results.criteria import CRITERIA, refuse_design
 from tsm_jax.workflows.analyses.series import fit_each
@@ -53,8 +55,10 @@ class Comparison:
         return figure
 
 
-def _with_law(aft: AFT, law: str) -> AFT:
+def _with_law(aft: AFT | Piecewise, law: str) -> AFT:
     """What was stated of a scalar that the other law does not estimate is left out."""
+    if not isinstance(aft, AFT):
+        raise DataError("A piecewise onset has no law to swap. Give the models to compare by label.")
     gone = set(LAWS[aft.law].scalars) - set(LAWS[law].scalars) | ({"sigma"} if LAWS[law].sigma else set())
     unfixed: dict[str, Any] = dict.fromkeys(gone)
     return replace(aft, law=law, priors={term: p for term, p in aft.priors.items() if term not in gone}, **unfixed)
@@ -68,15 +72,17 @@ def _pair(pair: Sequence[str] | str) -> tuple[str, str]:
 
 
 def _laws(model: Model) -> tuple[str, str]:
-    return model.onset.law, model.progression.law if model.progression else NO_LAW
+    return getattr(model.onset, "law", PIECEWISE), model.progression.law if model.progression else NO_LAW
 
 
 def _ranked(fits: dict[str, Fit], by: str) -> Comparison:
     samples = [sample_of(fit) for fit in fits.values()]
     counts = survey_of(samples[0].data).count
-    table = pd.DataFrame([_laws(fit.model) for fit in fits.values()], columns=["onset", "progression"])
-    if any(label != "-".join(_laws(fit.model)) for label, fit in fits.items()):
-        table.insert(0, "model", list(fits))
+    table = pd.DataFrame({"model": list(fits)})
+    if all(isinstance(fit.model, Model) for fit in fits.values()):
+        table[["onset", "progression"]] = [_laws(fit.model) for fit in fits.values()]
+        is_by_laws = all(label == "-".join(_laws(fit.model)) for label, fit in fits.items())
+        table = table.drop(columns=["model"] * is_by_laws)
     table["converged"] = [fit.converged for fit in fits.values()]
     for name in CRITERIA:
         shares = np.array([sample.pointwise[name] for sample in samples])
@@ -91,6 +97,8 @@ def _ranked(fits: dict[str, Fit], by: str) -> Comparison:
 
 def with_other_laws(model: Model, pairs: Pairs) -> dict[str, Model]:
     """With two states, each of `pairs` is one law."""
+    if isinstance(model, Multistate):
+        raise DataError("To compare graphs, give them by label, as in {'one': graph, 'other': other} (--without).")
     given = [pairs] if isinstance(pairs, str) else pairs
     usual = [name for name, law in LAWS.items() if not law.is_shaped]
     if check_model(model).progression is None:
@@ -107,10 +115,13 @@ def with_other_laws(model: Model, pairs: Pairs) -> dict[str, Model]:
     return {"-".join(_laws(each)): each for each in models}
 
 
-def without_each(model: Model, parts: Sequence[str]) -> dict[str, Model]:
+def without_each(model: Model | Multistate, parts: Sequence[str]) -> dict[str, Any]:
     """The model as stated, and with each of these parts left out in turn."""
     models = {"as stated": model}
     for name in parts:
+        if isinstance(model, Multistate):
+            models[f"no {name}"] = multistate.without(model, name)
+            continue
         choose("part to leave out", name, probabilities(model))
         gone: dict[str, Any] = {name: 0.0 if name == "prevalent_state3" else None}
         gone |= {"prevalent_state3": None} if name == "prevalent" else {}
@@ -118,12 +129,20 @@ def without_each(model: Model, parts: Sequence[str]) -> dict[str, Model]:
     return models
 
 
+def _predicted(model: Model | Multistate) -> tuple[Any, ...]:
+    """The states that have a density, whether 2 and 3 are pooled, and whether a first finding is given."""
+    if isinstance(model, Multistate):
+        return frozenset(model.exact), set(model.states) == {"1", "2"}, model.start == multistate.FIRST
+    return frozenset("3" * model.symptomatic), model.progression is None, False
+
+
 def check_comparable(models: dict[str, Model], data: Data, missing: str) -> None:
     """Criteria compare predictions of the same things. Every model is also checked before any is fitted."""
-    if len({(model.symptomatic, model.progression is None) for model in models.values()}) > 1:
+    if len(set(map(_predicted, models.values()))) > 1:
         raise DataError(
             "These models predict different things: with symptomatic=True, state 3 has a density, and progression=None "
-            "does not tell state 2 from 3. Compare models that agree on both."
+            "does not tell state 2 from 3. Graphs must have the same exact states, and start='first' in all or none. "
+            "Compare models that agree on these."
         )
     people = set()
     for label, model in models.items():
@@ -145,7 +164,7 @@ def run(
 
 
 def compare(
-    model: Model | Mapping[str, Model],
+    model: Model | Mapping[str, Any],
     data: Data | Source,
     *,
     pairs: Pairs = None,
@@ -154,7 +173,7 @@ def compare(
 ) -> Comparison:
     """Fit the model's formulas and priors with each pair of laws; by default, the 16 of the paper's four.
 
-    To compare parts or formulas instead, give models by label, as in {"perfect": one, "misses": other}.
+    To compare parts, formulas or graphs instead, give models by label, as in {"perfect": one, "misses": other}.
     `by` is the criterion to sort on: "waic1", "waic2", "dic" or "loo". `options` go to `fit`.
     Ctrl-C returns the models that have been fitted.
     """

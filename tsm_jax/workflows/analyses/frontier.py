@@ -10,7 +10,7 @@ import pandas as pd
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, choose
 from tsm_jax.fits.estimate import Estimate, result_of
-from tsm_jax.model.statement import extensions
+from tsm_jax.model.statement import extensions, three_state
 from tsm_jax.quantities.policy import plans, schedule_search, schedules
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.clock import Clock
@@ -93,6 +93,7 @@ def frontier(
     if groups is not None and not isinstance(groups, Mapping):
         raise DataError("groups must map labels to settings, as in {'HPV-16': {'hpv16': 1}}.")
     result, rows = result_of(fit), []
+    three_state(fit.model, "The frontier of schedules")
     setting: dict[str, Any] = {"start": start or 0.0, "mortality": mortality, "age": age, "ages": ages}
     clock = Clock.of(result.structure, ages)
     period = plans.period_of(result.structure, clock.start(start or 0.0), mortality, age, clock.age)

@@ -13,7 +13,7 @@ from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import whole
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.priors import joint
-from tsm_jax.model.statement import Model
+from tsm_jax.model.statement import Model, three_state
 from tsm_jax.quantities.natural_history import curves
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.requests import At, Numbers
@@ -58,7 +58,7 @@ def prior_predictive(
     The data give only the units and the covariates. Those left out of `at` are averaged over 64
     evenly spread people.
     """
-    structure, used = prepare(model, data, missing)
+    structure, used = prepare(three_state(model, "prior_predictive"), data, missing)
     grid = curves.default_times(structure.horizon) if times is None else requests.numbers("times", times)
     people = requests.group(structure, used, at).thinned(_PEOPLE)
     precision = devices.resolve_precision("auto")

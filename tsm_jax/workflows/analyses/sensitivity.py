@@ -14,7 +14,8 @@ from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, choose, quietly, warn
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.model.binding import bind
-from tsm_jax.model.statement import Model, check_model, with_settings
+from tsm_jax.model.formulas.matching import settings
+from tsm_jax.model.statement import Model, check_model, three_state, with_family, with_settings
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.checks import loadings_check
 from tsm_jax.quantities.questions import requests
@@ -76,7 +77,8 @@ def run(
         raise DataError("There are no settings to try. Give at least one, or leave them out for the paper's.")
     grid, data = None if times is None else requests.numbers("times", times), read(data)
     first = next(iter(variants.values())).model
-    requests.group(*(bound := bind(first, data, options.get("missing", "refuse"))), at)  # refuse a bad `at` early
+    bound = bind(first, data, options.get("missing", "refuse"))
+    settings(bound[0], at)  # refuse a bad `at` early
     _warn_of_no_room([each.model.loadings for each in variants.values() if each.model.loadings], *bound)
     curves: dict[str, pd.DataFrame] = {}
 
@@ -106,7 +108,7 @@ def over_loadings(
 ) -> dict[str, Variant]:
     variants = {}
     for pair in loadings:
-        changed = replace(check_model(model), loadings=pair, fixed_draw=fixed_draw)
+        changed = replace(three_state(model, "A common cause"), loadings=pair, fixed_draw=fixed_draw)
         x, t = changed.loadings or (0.0, 0.0)
         variants[f"loadings ({x:g}, {t:g})"] = Variant({"onset_loading": x, "progression_loading": t}, changed)
     return variants
@@ -120,14 +122,14 @@ def over_priors(
     prior: Sequence[str] | str | None = None,
 ) -> dict[str, Variant]:
     axes: dict[str, Any] = {} if prior is None else {"prior": [prior] if isinstance(prior, str) else prior}
-    settings = {"tau": tau, "lam": lam} | ({} if beta_scale is None else {"beta_scale": beta_scale})
-    axes |= {name: requests.numbers(name, values) for name, values in settings.items()}
+    varied = {"tau": tau, "lam": lam} | ({} if beta_scale is None else {"beta_scale": beta_scale})
+    axes |= {name: requests.numbers(name, values) for name, values in varied.items()}
     variants = {}
     for combination in product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
-        family = replace(check_model(model), prior=values.get("prior", model.prior))
+        family = with_family(check_model(model), values.get("prior", model.prior))
         label = ", ".join(_LABELS[name].format(value) for name, value in values.items())
-        variants[label] = Variant(values, with_settings(family, **{name: values[name] for name in settings}))
+        variants[label] = Variant(values, with_settings(family, **{name: values[name] for name in varied}))
     return variants
 
 

@@ -9,9 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tsm_jax.core.arrays import fresh
+from tsm_jax.core.parts import PiecewiseHazard
 from tsm_jax.core.priors import SETTINGS, Prior
 from tsm_jax.data.cohort import Data, survey_of
 from tsm_jax.errors import DataError, unknown, warn
+from tsm_jax.model.statement import fixed_terms
 from tsm_jax.model.structure import Structure
 
 
@@ -24,6 +26,15 @@ def sampling_weights(data: Data) -> np.ndarray:
     return survey_of(data).total
 
 
+def _of_piecewise(part: PiecewiseHazard, terms: tuple[str, ...], beta: Any, steps: Any) -> Array:
+    if beta is None or jnp.asarray(beta).shape != (part.columns,) or jnp.asarray(steps).shape != (len(part.breaks),):
+        raise DataError(
+            f"parameters needs {part.name}_beta, for the terms {list(terms)}, and {part.name}_steps, for the "
+            f"{len(part.breaks)} breaks. Give one number for each."
+        )
+    return jnp.concatenate([jnp.asarray(beta, float), jnp.asarray(steps, float)])
+
+
 def full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Array:
     """From the form of `Structure.by_site` in the user's units, to model units."""
     if not isinstance(parameters, Mapping):
@@ -31,6 +42,9 @@ def full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Ar
     pieces = []
     for part, design in zip(structure.parts, structure.designs, strict=True):
         beta = parameters.get(f"{part.name}_beta")
+        if isinstance(part, PiecewiseHazard):
+            pieces.append(_of_piecewise(part, design.terms, beta, parameters.get(f"{part.name}_steps", ())))
+            continue
         scalars = [
             structure.fixed.get(at, parameters.get(f"{part.name}_{name}")) for name, at in part.scalar_at.items()
         ]
@@ -43,7 +57,10 @@ def full_vector(structure: Structure, parameters: Mapping[str, ArrayLike]) -> Ar
             )
         pieces += [jnp.asarray(beta, float), *(jnp.ravel(jnp.asarray(value)) for value in scalars)]
     matrix, shift = fresh(structure.to_user)
-    return jnp.asarray(np.linalg.inv(matrix) @ (jnp.concatenate(pieces) - shift))
+    known = fixed_terms(structure.model)
+    places = np.array([structure.names.index(name) for name in known], int)
+    stated = jnp.concatenate(pieces).at[places].set(np.array(list(known.values())))
+    return jnp.asarray(np.linalg.inv(matrix) @ (stated - shift))
 
 
 def with_settings(prior: Prior, settings: Mapping[str, ArrayLike]) -> Prior:

@@ -27,12 +27,18 @@ from tsm_jax.inference.runtime import cache_guard
 from tsm_jax.inference.runtime.parallel import as_traced
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model.checks import admission
+from tsm_jax.model.graphs import binding as graph_binding
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.packing import targets
 from tsm_jax.model.packing.tiling import NoRoom
-from tsm_jax.model.simulation.scenarios import Scenario, load_scenario
-from tsm_jax.model.statement import Model, without_priors
+from tsm_jax.model.simulation.graph_scenarios import GraphScenario
+from tsm_jax.model.simulation.loading import load_scenario
+from tsm_jax.model.simulation.scenarios import Scenario
+from tsm_jax.model.statement import Model, needs_graph, without_priors
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities.policy.personal_risk import in_training_terms
+from tsm_jax.quantities.graphs import histories
+from tsm_jax.quantities.graphs.in_jax import ever_in
+from tsm_jax.quantities.policy import personal_risk
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.risks import in_jax
 from tsm_jax.workflows.fitting import prepare
@@ -45,6 +51,7 @@ from tsm_jax.workflows.simulation.simulating import simulate_many
 
 Parameters = Mapping[str, ArrayLike]
 _curves = jax.jit(as_traced(in_jax.curve), static_argnums=(0, 1, 2))
+_ever_in = jax.jit(as_traced(ever_in), static_argnums=(0, 1))
 
 
 def _raw(key: Any) -> Array:
@@ -65,20 +72,22 @@ class Pure:
     They work under `jit` and `vmap`, and follow the caller's JAX settings, so they are float64 only in x64 mode.
     """
 
-    def __init__(self, structure: Structure, data: Data, scenario: Scenario | None) -> None:
+    def __init__(self, structure: Structure, data: Data, scenario: Scenario | GraphScenario | None) -> None:
         self._structure, self._is_weighted = structure, _is_weighted(data)
         self._target = targets.stackable_target(structure, data)
         self._flat = replace(structure, model=without_priors(structure.model))
         self._flat_target = targets.restated(self._target, self._flat, data)
         self.cohort = Cohort.of(structure, data, self._target)
         """The data, as a pytree of arrays."""
-        simulator = None if scenario is None else Simulator.of(structure, scenario, len(data), self.cohort)
-        self._simulate = None if simulator is None else jax.jit(as_traced(simulator.__call__))
+        self._simulate = None
+        if isinstance(scenario, Scenario) and not needs_graph(structure.model):
+            self._simulate = jax.jit(as_traced(Simulator.of(structure, scenario, len(data), self.cohort).__call__))
 
     def pack(self, data: Data | Source) -> Cohort:
         """Other people, with the terms, units and shapes of `cohort`. It runs on the host."""
-        structure, others = self._structure, in_training_terms(self._structure, read(data))
-        if problems := admission.problems(structure.model, others):
+        structure, is_graph = self._structure, isinstance(self._structure.model, Multistate)
+        others = (histories if is_graph else personal_risk).in_training_terms(structure, read(data))
+        if problems := (graph_binding if is_graph else admission).problems(structure.model, others):
             raise DataError(*problems)
         if _is_weighted(others) and not self._is_weighted:
             raise DataError("These people have counts or weights, and the first had none. Give them to tsm.pure.")
@@ -103,7 +112,7 @@ class Pure:
     def _full(self, parameters: Parameters) -> Array:
         """In model units; all NaN if a sigma is not positive, which cannot be refused under `jit`."""
         full = full_vector(self._structure, parameters)
-        return jnp.where(jnp.all(full[np.array(self._structure.layout.sigmas)] > 0), full, jnp.nan)
+        return jnp.where(jnp.all(full[np.array(self._structure.layout.sigmas, int)] > 0), full, jnp.nan)
 
     def _with(self, target: Target, loadings: Array | None) -> Target:
         """To ask a method whether it refuses."""
@@ -171,18 +180,28 @@ class Pure:
     def cif(
         self, parameters: Parameters, cohort: Cohort, times: ArrayLike, *, curve: str = "total", loadings: Any = None
     ) -> Array:
-        """A cumulative incidence under one set of parameters, averaged over the cohort, in the shape of `times`."""
+        """A cumulative incidence under one set of parameters, averaged over the cohort, in the shape of `times`.
+
+        For a graph, `curve` must name a state.
+        """
         structure, (cohort, loadings) = self._structure, self._checked(cohort, loadings)
         self._with(self._target, loadings)
-        choose("curve", curve, requests.curves_of(structure))
         working, times = structure.to_working(self._full(parameters)), jnp.asarray(times, float)
-        cases = in_jax.Cases(cohort.people, structure.fixed_chances, loadings, times.ravel() / structure.time_scale)
-        risks = _curves(curve, structure.layout, STANDARD, working, fresh(cases))
+        scaled = times.ravel() / structure.time_scale
+        if isinstance(structure.model, Multistate):
+            states = structure.model.states
+            risks = _ever_in(structure, states.index(choose("curve", curve, states)), working, cohort.people, scaled)
+        else:
+            choose("curve", curve, requests.curves_of(structure))
+            cases = in_jax.Cases(cohort.people, structure.fixed_chances, loadings, scaled)
+            risks = _curves(curve, structure.layout, STANDARD, working, fresh(cases))
         return jnp.where(jnp.isnan(working).any(), jnp.nan, risks).reshape(times.shape)
 
     @in_full_precision
     def simulate(self, key: Array, parameters: Parameters | None = None) -> Cohort:
         """A synthetic cohort with the scenario's covariates and visits. With no parameters, its truth holds too."""
+        if needs_graph(self._structure.model):
+            raise DataError("A graph's cohorts are not drawn in JAX. Give those of tsm.simulate to this one's pack.")
         if self._simulate is None:
             raise DataError(
                 "simulate needs to know the covariates and the visits. Give tsm.pure a scenario=, not data."
@@ -192,7 +211,7 @@ class Pure:
 
 
 def pure(
-    model: Model,
+    model: Model | Multistate,
     data: Data | Source | None = None,
     *,
     scenario: str | os.PathLike[str] | Mapping[str, Any] | None = None,
@@ -208,7 +227,7 @@ def pure(
     loaded = None if scenario is None else load_scenario(scenario)
     if loaded is not None:
         (pilot,) = simulate_many(loaded, loaded.n if n is None else whole("n", n, 2, limits.PEOPLE), [(0,)])
-        data = pilot.data(loaded, without_prevalent=False)
+        data = pilot.data(loaded, without_prevalent=False)  # type: ignore[arg-type]
     structure, used = prepare(model, data, missing)  # type: ignore[arg-type]
     sampling_weights(used)
     return Pure(structure, used, loaded)

@@ -21,10 +21,11 @@ from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.packing import targets
 from tsm_jax.model.priors.joint import numpyro_prior
 from tsm_jax.model.priors.of_model import make_prior
-from tsm_jax.model.statement import Model
+from tsm_jax.model.statement import Model, needs_graph
 from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.fitting import prepare
 from tsm_jax.workflows.pure.arguments import full_vector, sampling_weights, with_settings
@@ -53,7 +54,9 @@ def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = Fals
     return by_person
 
 
-def pointwise_log_likelihood(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
+def pointwise_log_likelihood(
+    model: Model | Multistate, data: Data | Source, *, missing: str = "refuse"
+) -> Callable[..., Array]:
     """A pure function, `f(parameters)`, that gives one log-likelihood per person, in the data's order.
 
     `parameters` is as for `log_posterior`. With `symptomatic=True`, state 3 contributes a density per
@@ -70,7 +73,7 @@ def pointwise_log_likelihood(model: Model, data: Data | Source, *, missing: str 
     return pointwise
 
 
-def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
+def log_posterior(model: Model | Multistate, data: Data | Source, *, missing: str = "refuse") -> Callable[..., Array]:
     """The log posterior as a pure function, `f(parameters, *, tau, lam, beta_scale, loadings)`.
 
     `parameters` maps `onset_beta`, `onset_sigma`, and so on for each estimated part, to values in the
@@ -92,7 +95,7 @@ def log_posterior(model: Model, data: Data | Source, *, missing: str = "refuse")
     return density
 
 
-def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse") -> Callable[..., None]:
+def numpyro_model(model: Model | Multistate, data: Data | Source, *, missing: str = "refuse") -> Callable[..., None]:
     """A NumPyro model, `f(onset_offset=0, progression_offset=0)`, to run or to call inside your own.
 
     The offsets, one per person in the data's order, are added to the two log times: a random effect,
@@ -108,7 +111,11 @@ def numpyro_model(model: Model, data: Data | Source, *, missing: str = "refuse")
     @in_full_precision
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:
         offsets = {"onset": onset_offset, "progression": progression_offset}
-        if model.progression is None and jnp.shape(offsets.pop("progression")):
+        if needs_graph(model):
+            if not all(isinstance(offset, float | int) and offset == 0 for offset in offsets.values()):
+                raise DataError("A graph or a piecewise onset takes no offsets. Leave them out.")
+            offsets = {}
+        elif structure.model.progression is None and jnp.shape(offsets.pop("progression")):
             raise DataError("This model has no progression, so it takes no progression_offset.")
         for offset in offsets.values():
             if jnp.shape(offset) not in ((), (len(used),)):
