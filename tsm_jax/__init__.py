@@ -16,12 +16,15 @@ if TYPE_CHECKING:
     from tsm_jax.data.cohort import Data
     from tsm_jax.data.intervals.reading import read
     from tsm_jax.data.life.reading import read_life_table
+    from tsm_jax.data.panels.reading import read_panel
     from tsm_jax.data.rounds import read_rounds
     from tsm_jax.data.visits.reading import read_visits
     from tsm_jax.fits.bayes import Fit
     from tsm_jax.fits.loading import load
     from tsm_jax.fits.ml import MLFit
-    from tsm_jax.model.regressions import AFT, Probability
+    from tsm_jax.model.graphs.multistate import Multistate
+    from tsm_jax.model.regressions import AFT, Piecewise, Probability
+    from tsm_jax.model.simulation.loading import ready_made
     from tsm_jax.model.statement import Model
     from tsm_jax.quantities.natural_history.npmle import npmle
     from tsm_jax.workflows.analyses.baselines import baselines
@@ -40,7 +43,10 @@ _MODULES = {
     "core.curves": ["cumulative_incidence"],
     "core.likelihoods.one_person": ["log_likelihood"],
     "data.cohort": ["Data"],
-    "model.regressions": ["AFT", "Probability"],
+    "model.regressions": ["AFT", "Piecewise", "Probability"],
+    "model.graphs.multistate": ["Multistate"],
+    "data.panels.reading": ["read_panel"],
+    "model.simulation.loading": ["ready_made"],
     "model.statement": ["Model"],
     "data.life.reading": ["read_life_table"],
     "data.intervals.reading": ["read"],
@@ -64,11 +70,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "Probability", "__version__", "baselines",
-    "cache_programs", "compare", "confounder_sensitivity", "cumulative_incidence", "fit", "fit_markov", "fit_ml",
-    "frontier", "grid", "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model",
+    "AFT", "Data", "DataError", "Fit", "FitWarning", "MLFit", "Model", "Multistate", "Piecewise", "Probability",
+    "__version__", "baselines", "cache_programs", "compare", "confounder_sensitivity", "cumulative_incidence", "fit",
+    "fit_markov", "fit_ml", "frontier", "grid", "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model",
     "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "pure", "read", "read_life_table",
-    "read_rounds", "read_visits", "simulate",
+    "read_panel", "read_rounds", "read_visits", "ready_made", "simulate",
 ]  # fmt: skip
 
 

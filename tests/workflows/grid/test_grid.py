@@ -305,3 +305,12 @@ def test_a_version_2_folder_opens(tmp_path):
     opened = tsm.grid(stored / "grid.toml", tmp_path)
     assert (tmp_path / "results.csv").read_text() == (stored / "results.csv").read_text()
     assert "depend_on_prior" in opened.status and opened.curves["coverage"].notna().all()
+
+
+def test_a_version_3_folder_of_a_graph_opens(tmp_path):
+    stored = FIXTURES / "formats" / "grid-v3"
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    opened = tsm.grid(stored / "grid.toml", tmp_path)
+    assert (tmp_path / "results.csv").read_text() == (stored / "results.csv").read_text()
+    truths = opened.parameters.set_index(["transition", "term"])["truth"]
+    assert truths["high grade", "mean"] == pytest.approx(np.exp(1.2), rel=1e-3)

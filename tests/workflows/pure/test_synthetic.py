@@ -12,7 +12,7 @@ from tests.workflows.simulation.test_simulating import LATE_ENTRY, PROGRAMME
 from tsm_jax.core.integrals.quadrature import STANDARD
 from tsm_jax.core.posterior import log_likelihood
 from tsm_jax.model.simulation import programme
-from tsm_jax.model.simulation.scenarios import load_scenario
+from tsm_jax.model.simulation.loading import load_scenario
 from tsm_jax.workflows.pure.synthetic import Simulator
 from tsm_jax.workflows.simulation import programmes
 

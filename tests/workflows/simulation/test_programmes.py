@@ -15,7 +15,7 @@ from tsm_jax.cli.job import make_job
 from tsm_jax.cli.options import PART
 from tsm_jax.model.binding import bind
 from tsm_jax.model.simulation.built_in import BUILT_IN
-from tsm_jax.model.simulation.scenarios import load_scenario
+from tsm_jax.model.simulation.loading import load_scenario
 from tsm_jax.model.statement import with_each
 
 TWO_STATES = {

@@ -15,7 +15,82 @@ def _paper(covariates: bool, max_gap: float, mean_follow_up: float) -> dict[str,
 
 _HPV_TERMS = ("Intercept", "age_z", "hpv16", "hpv18", "hpv31")
 
-BUILT_IN = {
+# The figures of these three are invented too, to resemble such programmes.
+GRAPHS: dict[str, dict[str, Any]] = {
+    "bowel": {
+        "n": 8000,
+        "transitions": {
+            "healthy -> adenoma": {
+                "law": "piecewise",
+                "breaks": [15, 25],
+                "steps": [0.5, 0.2],
+                "beta": {"Intercept": -4.5, "male": 0.4},
+            },
+            "adenoma -> preclinical": {"law": "weibull", "beta": {"Intercept": 3.2}, "sigma": 0.7},
+            "preclinical -> clinical": {"law": "exponential", "beta": {"Intercept": 1.4}},
+        },
+        "seen_as": {"adenoma as healthy": {"beta": {"Intercept": -1.3}}, "preclinical as healthy": 0.05},
+        "exact": ["clinical"],
+        "treated": {"adenoma": "healthy"},
+        "covariates": {"male": {"kind": "bernoulli"}},
+        "visits": {
+            "baseline_age": 40,
+            "first": [10, 25],
+            "min_gap": 3,
+            "max_gap": 10,
+            "mean_follow_up": 30,
+            "max_time": 40,
+            "decimals": 1,
+            "stop_at": ["preclinical"],
+        },
+    },
+    "cervix": {
+        "n": 2000,
+        "transitions": {
+            "normal -> cin2": {
+                "law": "weibull",
+                "clock": "baseline",
+                "beta": {"Intercept": 2.6, "hpv16": -0.8},
+                "sigma": 1.1,
+            },
+            "cin2 -> normal": {"law": "weibull", "beta": {"Intercept": 0.9}, "sigma": 0.8},
+            "cin2 -> cin3": {"law": "lognormal", "beta": {"Intercept": 1.2}, "sigma": 0.9},
+        },
+        "seen_as": {"cin2 as normal": {"beta": {"Intercept": -1.5}}, "cin3 as cin2": 0.1},
+        "start": {"cin2": {"beta": {"Intercept": -2.0}}},
+        "covariates": {"hpv16": {"kind": "bernoulli", "p": 0.3}},
+        "visits": {
+            "first": [0, 0],
+            "min_gap": 0.5,
+            "max_gap": 2.5,
+            "mean_follow_up": 20,
+            "max_time": 8,
+            "decimals": 2,
+            "stop_at": ["cin3"],
+        },
+    },
+    "barretts": {
+        "n": 2000,
+        "transitions": {
+            "no dysplasia -> low grade": {"law": "exponential", "beta": {"Intercept": 3.0, "long_segment": -0.6}},
+            "low grade -> no dysplasia": {"law": "exponential", "beta": {"Intercept": 1.4}},
+            "low grade -> high grade": {"law": "exponential", "beta": {"Intercept": 2.0}},
+            "high grade -> cancer": {"law": "exponential", "beta": {"Intercept": 1.2}},
+        },
+        "seen_as": {
+            "no dysplasia as low grade": {"beta": {"Intercept": -3.0}},
+            "low grade as no dysplasia": {"beta": {"Intercept": -1.0}},
+            "high grade as low grade": 0.15,
+        },
+        "exact": ["cancer"],
+        "start": {"low grade": {"beta": {"Intercept": -2.0}}},
+        "treated": {"high grade": "no dysplasia"},
+        "covariates": {"long_segment": {"kind": "bernoulli", "p": 0.4}},
+        "visits": {"first": [0, 0], "min_gap": 1, "max_gap": 3, "mean_follow_up": 25, "max_time": 15, "decimals": 2},
+    },
+}
+
+BUILT_IN: dict[str, dict[str, Any]] = {
     "p0-medium": _paper(False, 8, 40),
     "p2-medium": _paper(True, 8.7, 56),
     "p0-strong": _paper(False, 7, 20),
@@ -69,4 +144,4 @@ BUILT_IN = {
             "decimals": 1,
         },
     },
-}
+} | GRAPHS

@@ -1,9 +1,7 @@
 """Descriptions of synthetic cohorts: true parameters, covariates and the screening process."""
 
-import os
 from collections.abc import Callable, Mapping
 from itertools import repeat
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,10 +12,9 @@ from tsm_jax.core.arrays import namespace
 from tsm_jax.core.chances import LINKS, Chance
 from tsm_jax.core.laws import LAWS, Time
 from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
-from tsm_jax.errors import DataError, unknown
+from tsm_jax.errors import unknown
 from tsm_jax.model.config import NO_LAW, Document, Section, number_or
 from tsm_jax.model.regressions import AFT, Probability, law_name
-from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.model.statement import PROBABILITIES, Model, extensions
 
 _TAKEN = ("left", "right", "state", "onset", "progression", "Intercept", "sigma")
@@ -28,7 +25,7 @@ Columns = dict[str, Any]
 """Covariates by name, in NumPy or in JAX. `Intercept`, which is all ones, is among them."""
 
 
-def _predictor(beta: Mapping[str, float], covariates: Columns) -> Any:
+def predictor(beta: Mapping[str, float], covariates: Columns) -> Any:
     slopes = sum(slope * covariates[name] for name, slope in beta.items() if name != "Intercept")
     return beta["Intercept"] * covariates["Intercept"] + slopes
 
@@ -39,13 +36,13 @@ def _with_intercept(beta: dict[str, float]) -> dict[str, float]:
     return beta
 
 
-_Beta = Annotated[dict[str, float], AfterValidator(_with_intercept)]
+Beta = Annotated[dict[str, float], AfterValidator(_with_intercept)]
 """By term; a covariate that is left out has no effect."""
 
 
 class Truth(Section):
     law: Annotated[str, AfterValidator(law_name)]
-    beta: _Beta
+    beta: Beta
     sigma: PositiveFloat = 1.0
     shape: float | None = None
 
@@ -62,7 +59,7 @@ class Truth(Section):
         return {name: getattr(self, name) for name in LAWS[self.law].scalars}
 
     def given(self, covariates: Columns) -> Time:
-        numbers: list[Any] = [_predictor(self.beta, covariates), *map(np.array, self.scalars.values())]
+        numbers: list[Any] = [predictor(self.beta, covariates), *map(np.array, self.scalars.values())]
         return Time(LAWS[self.law].error, *numbers)
 
     def stated(self) -> AFT:
@@ -71,14 +68,14 @@ class Truth(Section):
 
 class TrueProbability(Section):
     link: Literal["logit", "probit"] = "logit"
-    beta: _Beta
+    beta: Beta
 
     @property
     def scalars(self) -> dict[str, float]:
         return {}
 
     def given(self, covariates: Columns) -> Chance:
-        return Chance(self.link, _predictor(self.beta, covariates))
+        return Chance(self.link, predictor(self.beta, covariates))
 
     def stated(self) -> Probability:
         return Probability([term for term in self.beta if term != "Intercept"], link=self.link)
@@ -156,25 +153,10 @@ class Screening(Section):
         return self
 
 
-class Scenario(Document):
-    n: Annotated[int, Field(ge=1, le=limits.PEOPLE)] = 1000
-    onset: Truth
-    progression: Truth | None
-    visits: Screening
-    covariates: dict[str, Covariate] = {}
-    loadings: tuple[float, float] = (0.0, 0.0)
-    test_sensitivity: _TrueShare = None
-    state3_sensitivity: _TrueShare = None
-    prevalent: _TrueShare = None
-    prevalent_state3: _TrueShare = None
-    immune: _TrueShare = None
-    indolent: _TrueShare = None
-    symptomatic: bool = False
+class Population(Document):
+    """The covariates of a scenario of either kind."""
 
-    @field_validator("progression", mode="before")
-    @classmethod
-    def _two_states(cls, table: Any) -> Any:
-        return None if isinstance(table, Mapping) and table.get("law") == NO_LAW else table
+    covariates: dict[str, Covariate] = {}
 
     def _columns(self, per_visit: bool) -> list[str]:
         chosen = {name: each for name, each in self.covariates.items() if each.per_visit == per_visit}
@@ -192,6 +174,31 @@ class Scenario(Document):
     @property
     def all_columns(self) -> list[str]:
         return [*self.columns, *self.visit_columns]
+
+    def draw_covariates(self, rng: Any, n: int, per_visit: bool = False) -> Columns:
+        drawn = [each.draw(name, rng, n) for name, each in self.covariates.items() if each.per_visit == per_visit]
+        own = {name: values for group in drawn for name, values in group.items()}
+        return own if per_visit else own | {"Intercept": np.ones(n)}
+
+
+class Scenario(Population):
+    n: Annotated[int, Field(ge=1, le=limits.PEOPLE)] = 1000
+    onset: Truth
+    progression: Truth | None
+    visits: Screening
+    loadings: tuple[float, float] = (0.0, 0.0)
+    test_sensitivity: _TrueShare = None
+    state3_sensitivity: _TrueShare = None
+    prevalent: _TrueShare = None
+    prevalent_state3: _TrueShare = None
+    immune: _TrueShare = None
+    indolent: _TrueShare = None
+    symptomatic: bool = False
+
+    @field_validator("progression", mode="before")
+    @classmethod
+    def _two_states(cls, table: Any) -> Any:
+        return None if isinstance(table, Mapping) and table.get("law") == NO_LAW else table
 
     @property
     def truths(self) -> dict[str, Truth | TrueProbability]:
@@ -248,17 +255,3 @@ class Scenario(Document):
 
     def course(self, covariates: Columns) -> Course:
         return Course(*map(self.part, Course._fields, repeat(covariates)))
-
-    def draw_covariates(self, rng: Any, n: int, per_visit: bool = False) -> Columns:
-        drawn = [each.draw(name, rng, n) for name, each in self.covariates.items() if each.per_visit == per_visit]
-        own = {name: values for group in drawn for name, values in group.items()}
-        return own if per_visit else own | {"Intercept": np.ones(n)}
-
-
-def load_scenario(source: str | os.PathLike[str] | Mapping[str, Any]) -> Scenario:
-    """A built-in scenario, a TOML file, or a mapping of the same shape."""
-    if isinstance(source, str) and source in BUILT_IN:
-        return Scenario.load(BUILT_IN[source])
-    if isinstance(source, str) and not Path(source).suffix and not Path(source).is_file():
-        raise DataError(f"{unknown('scenario', source, BUILT_IN)} Or give a TOML file.")
-    return Scenario.load(source)

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from tsm_jax.core.likelihoods.rows import capacity_for, power_of_two
 from tsm_jax.core.posterior import Target
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.binding import bind, rebound
+from tsm_jax.model.binding import bind
 from tsm_jax.model.packing import targets
 from tsm_jax.model.packing.tiling import NoRoom
-from tsm_jax.model.simulation.scenarios import Scenario
-from tsm_jax.model.statement import Model, own_ranges, without_priors
+from tsm_jax.model.settling import rebound
+from tsm_jax.model.statement import Model, needs_graph, own_ranges, regressions, without_priors
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import requests
 from tsm_jax.workflows.fitting import as_markov
@@ -23,12 +24,15 @@ _FEW_KINDS = 64
 
 def _family(model: Model) -> str:
     """Equal for models that are bound and packed alike."""
+    if needs_graph(model) or any(part.fixed for part in regressions(model).values()):
+        return repr(model)
     return repr(model if own_ranges(model) else (without_priors(as_markov(model)), model.loadings, model.fixed_draw))
 
 
 @dataclass
 class Cohorts:
-    scenario: Scenario
+    scenario: Any
+    """Of either kind."""
     seeds: Sequence[Seed]
     drawn: Sequence[Synthetic]
     _bound: dict[tuple[int, str], tuple[Structure, Data]] = field(default_factory=dict)
@@ -36,11 +40,10 @@ class Cohorts:
     _shapes: dict[str, Target] = field(default_factory=dict)
     """By family, the first that was packed. The others take its shapes, so that they can be stacked."""
 
-    def data(self, i: int, model: Model) -> Data:
+    def data(self, i: int, model: object) -> Data:
         """Whoever fits a model with no place for the prevalent leaves them out."""
-        return self.drawn[i].data(
-            self.scenario, without_prevalent=bool(self.scenario.prevalent and not model.prevalent)
-        )
+        has_no_place = isinstance(model, Model) and self.scenario.prevalent and not model.prevalent
+        return self.drawn[i].data(self.scenario, without_prevalent=bool(has_no_place))
 
     def bound(self, which: Sequence[int], model: Model) -> list[tuple[Structure, Data]]:
         family, found = _family(model), []

@@ -59,7 +59,9 @@ def curves(table: pd.DataFrame) -> Figure:
     figure, axes = plots.panels(3 * len(cells), height=1.9, legend=len(labels) + 1)
     handles, free = {}, iter(axes)
     for (scenario, n), rows in cells:
-        for curve, ax in zip(CURVES, free, strict=False):
+        own = list(rows["curve"].unique())
+        names = CURVES if set(own) <= set(CURVES) else ["", "", *own][-3:]  # of a graph, its last three states
+        for curve, ax in zip(names, free, strict=False):
             shown = rows[rows["curve"] == curve].sort_values("time")
             if shown.empty:
                 ax.set_visible(False)

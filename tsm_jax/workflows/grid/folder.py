@@ -18,8 +18,8 @@ from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
 from tsm_jax.workflows.grid.rows import COLUMNS, NUMBERS
 from tsm_jax.workflows.grid.summaries import PLOTS, TABLES
 
-FORMAT_VERSION = 2
-"""Version 1 lacks some keys of the configuration, whose defaults give what it had."""
+FORMAT_VERSION = 3
+"""Earlier versions lack some keys of the configuration, whose defaults give what they had."""
 OUTPUTS = ("results.csv", "timings.csv", *(f"{name}.csv" for name in TABLES), *(f"{name}.png" for name in PLOTS))
 
 

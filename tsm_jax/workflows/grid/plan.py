@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import product
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
 from tsm_jax import limits
 from tsm_jax.core.laws import LAWS
@@ -21,10 +21,21 @@ from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Goal
 from tsm_jax.model.config import Document, ModelSection, Section
 from tsm_jax.model.formulas.safety import to_template
+from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.graphs.shape import TIME_IN_STATE
 from tsm_jax.model.regressions import AFT
 from tsm_jax.model.simulation.built_in import BUILT_IN
+from tsm_jax.model.simulation.graph_scenarios import GraphScenario
 from tsm_jax.model.simulation.scenarios import Scenario
-from tsm_jax.model.statement import Model, extensions, regressions, with_each, with_settings, without_priors
+from tsm_jax.model.statement import (
+    Model,
+    extensions,
+    regressions,
+    with_each,
+    with_family,
+    with_settings,
+    without_priors,
+)
 
 ESTIMATORS = (*sampling.METHODS, *maximum.METHODS, "markov", "npmle")
 _ONLY_HOW_IT_RUNS = {"replicates", "chunk", "memory_gb", "version"}
@@ -42,6 +53,8 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 def _is_whole(table: Mapping[str, Any]) -> bool:
     """Whether a scenario states both laws and its visits, and so needs no base."""
+    if "transitions" in table:
+        return "visits" in table
     transitions = [table.get(name) for name in TRANSITIONS if table.get(name, {}) is not None]
     return "visits" in table and all(isinstance(part, Mapping) and "law" in part for part in transitions)
 
@@ -56,15 +69,28 @@ def _takes_loadings(estimator: str, fixed_draw: bool) -> bool:
     return estimator != "em"
 
 
+_Sizes = Annotated[
+    list[Annotated[int, Field(ge=2, le=limits.PEOPLE)]],
+    Field(min_length=1),
+    BeforeValidator(lambda n: [n] if isinstance(n, int) else n),
+]
+
+
 class Sizes(Scenario):
     """A scenario at one or several sample sizes."""
 
-    n: Annotated[list[Annotated[int, Field(ge=2, le=limits.PEOPLE)]], Field(min_length=1)] = [1000]  # type: ignore[assignment]
+    n: _Sizes = [1000]  # type: ignore[assignment]
 
-    @field_validator("n", mode="before")
-    @classmethod
-    def _as_list(cls, n: Any) -> Any:
-        return [n] if isinstance(n, int) else n
+
+class GraphSizes(GraphScenario):
+    n: _Sizes = [1000]  # type: ignore[assignment]
+
+
+def _of_its_kind(table: Any) -> Any:
+    """So that a mistake is reported for one kind of scenario only."""
+    return (
+        (GraphSizes if "transitions" in table else Sizes).model_validate(table) if isinstance(table, Mapping) else table
+    )
 
 
 class PriorSection(Section):
@@ -120,7 +146,7 @@ class Plan(Document):
     times: Annotated[list[PositiveFloat], Field(max_length=limits.TIMES)] = []
     chunk: Annotated[int, Field(ge=1)] = 20
     memory_gb: PositiveFloat = 2.0
-    scenarios: Annotated[dict[str, Sizes], Field(min_length=1)]
+    scenarios: Annotated[dict[str, Annotated[Sizes | GraphSizes, BeforeValidator(_of_its_kind)]], Field(min_length=1)]
     models: dict[str, ModelSection] = {}
     priors: dict[str, PriorSection] = {}
     fit: FitSection = FitSection.model_construct()
@@ -151,10 +177,14 @@ class Plan(Document):
         _ = self.fit.goal
         for name, analysis in product(self.scenarios, self.analyses()):
             model = self.model(name, analysis)
+            if isinstance(self.scenarios[name], GraphScenario) and not isinstance(model, Multistate):
+                raise ValueError(
+                    f"Scenario {name!r} is a graph, so its models need transitions, and no markov or npmle."
+                )
             for part, stated in regressions(model).items():
                 columns = self.scenarios[name].columns
-                if part in SENSITIVITIES:
-                    columns = [*self.scenarios[name].all_columns, self.scenarios[name].visits.clock]
+                if part in SENSITIVITIES or isinstance(model, Multistate):
+                    columns = [*self.scenarios[name].all_columns, self.scenarios[name].visits.clock, TIME_IN_STATE]
                 for variable in to_template(stated.formula or "", columns).variables:
                     choose(f"covariate for scenario {name!r}:", variable, columns)
             beyond = extensions(model) + ["delayed entry"] * self.scenarios[name].visits.truncated
@@ -183,25 +213,33 @@ class Plan(Document):
             found += [Analysis(model, prior, estimator) for model, prior in product(models, priors)]
         return found
 
-    def model(self, scenario: str, analysis: Analysis) -> Model:
-        """With no models given, or an empty one, the truth. A transition with no formula has all the covariates."""
+    def model(self, scenario: str, analysis: Analysis) -> Model | Multistate:
+        """With no models given, or an empty one, the truth. A `Model`'s AFT with no formula has all the covariates."""
         truth = self.scenarios[scenario]
+        model: Model | Multistate
         if not analysis.model:
             model = Model(AFT("exponential"), AFT("exponential"))
         elif self.models and self.models[analysis.model].model_dump() != ModelSection().model_dump():
             model = self.models[analysis.model].build()
         else:
             model = truth.model()
-        model = with_each(model, lambda part: replace(part, formula=truth.columns) if _lacks_formula(part) else part)
+        if isinstance(model, Model):
+            model = with_each(
+                model, lambda part: replace(part, formula=truth.columns) if _lacks_formula(part) else part
+            )
         if analysis.estimator not in sampling.METHODS:
             return without_priors(model)
         settings = self.priors[analysis.prior].model_dump(exclude_none=True) if self.priors else {}
-        return with_settings(replace(model, prior=settings.pop("prior", model.prior)), **settings)
+        return with_settings(with_family(model, settings.pop("prior", model.prior)), **settings)
 
     def identity(self) -> dict[str, Any]:
         """All that a replicate's result depends on. Covariates are drawn in order, so their order is in it."""
         table = self.model_dump(mode="json", exclude=_ONLY_HOW_IT_RUNS)
-        return table | {"columns": {name: scenario.all_columns for name, scenario in self.scenarios.items()}}
+        graphs = {name: list(each.parts) for name, each in self.scenarios.items() if isinstance(each, GraphScenario)}
+        return table | {
+            "parts": graphs,
+            "columns": {name: scenario.all_columns for name, scenario in self.scenarios.items()},
+        }
 
     def chunk_size(self, cell: Cell) -> int:
         """Replicates per chunk, within the memory budget. Two chunks are in memory at a time."""

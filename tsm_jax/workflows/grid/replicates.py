@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.fits import sampling
 from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling import driver
-from tsm_jax.model.statement import Model, extensions
+from tsm_jax.model.simulation.graph_scenarios import GraphScenario
+from tsm_jax.model.statement import Model, extensions, needs_graph
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.results.result import Basis
 from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.workflows.fitting import maximise_many, new_run
-from tsm_jax.workflows.grid import programs
+from tsm_jax.workflows.grid import graph_rows, programs
 from tsm_jax.workflows.grid.batches import Batches, Flagged, Seed
 from tsm_jax.workflows.grid.cohorts import Cohorts
 from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
@@ -50,12 +51,14 @@ def _by_driver(plan: Plan, estimator: str, bound: list[tuple[Structure, Data]], 
 
 def _takes_programs(plan: Plan, cell: Cell, model: Model, estimator: str) -> bool:
     """On a CPU they pay only for small, plain posteriors. The driver has coresets, and compiles in half the time."""
+    if needs_graph(model):  # its curves come from the forward pass, which the host drives
+        return False
     is_plain = not (extensions(model) or model.loadings or plan.scenarios[cell.scenario].has_histories)
     return not devices.on_cpu() or (estimator == "auto" and is_plain and cell.n <= _FEW_PEOPLE)
 
 
 def _analyse(plan: Plan, chunk: Chunk, analysis: Analysis, cohorts: Cohorts, which: range) -> list[list[Row]]:
-    model, estimator = plan.model(chunk.cell.scenario, analysis), analysis.estimator
+    model, estimator = cast(Model, plan.model(chunk.cell.scenario, analysis)), analysis.estimator
     if estimator == "npmle":
         return [npmle_rows(cohorts.data(i, model), plan.times) for i in which]
     seeds = [(*cohorts.seeds[i], number_for(*analysis)) for i in which]
@@ -99,10 +102,21 @@ def _true_curves(plan: Plan, cohorts: Cohorts) -> list[dict[tuple[str, float], f
         return [{}] * len(cohorts.drawn)
     curves = CURVES if scenario.progression else ("onset",)
     shared = np.array(plan.times), np.array(scenario.loadings) if any(scenario.loadings) else None
-    inputs = [(scenario.course(cohort.people), *shared) for cohort in cohorts.drawn]
+    inputs = [(scenario.course(cohort.people), *shared) for cohort in cohorts.drawn]  # type: ignore[union-attr]
     with devices.precision(devices.resolve_precision(plan.fit.precision)):
         risks = parallel.spread(programs.specialised(programs.true_curves, curves), inputs)
     return [dict(zip(product(curves, plan.times), own.ravel().tolist(), strict=True)) for own in risks]
+
+
+def _truths(plan: Plan, cohorts: Cohorts) -> list[dict[str, dict[Any, float]]]:
+    """For each cohort, by the kind of row."""
+    scenario, parameters = cohorts.scenario, cohorts.scenario.parameters()
+    if not isinstance(scenario, GraphScenario):
+        return [{"parameter": parameters, "curve": curves} for curves in _true_curves(plan, cohorts)]
+    each = (
+        graph_rows.truths(scenario, cohorts.data(i, scenario.model()), plan.times) for i in range(len(cohorts.drawn))
+    )
+    return [{"parameter": parameters | stays, "curve": curves} for curves, stays in each]
 
 
 def _rounded(value: float | None) -> float | None:
@@ -117,7 +131,7 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     seeds = [(plan.seed, number_for(name, n), replicate) for replicate in replicates]
     with _PREPARING:
         cohorts = Cohorts(scenario, seeds, simulate_many(scenario, n, seeds))
-    parameters, curves = scenario.parameters(), _true_curves(plan, cohorts)
+    all_truths = _truths(plan, cohorts)
 
     rows: list[Row] = []
     seconds = []
@@ -125,9 +139,8 @@ def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
         began = time.perf_counter()
         results = _isolating(partial(_analyse, plan, chunk, analysis, cohorts), range(len(replicates)))
         seconds.append({**analysis._asdict(), "seconds": time.perf_counter() - began})
-        for replicate, found, true_curves in zip(replicates, results, curves, strict=True):
+        for replicate, found, truths in zip(replicates, results, all_truths, strict=True):
             keys = dict(zip(KEYS, (name, n, replicate, *analysis), strict=True))
-            truths: dict[str, dict[Any, float]] = {"parameter": parameters, "curve": true_curves}
             for row in found:
                 about = row.get("quantity"), row.get("term", row.get("time"))
                 rows.append(keys | row | {"truth": truths.get(row["kind"], {}).get(about)})

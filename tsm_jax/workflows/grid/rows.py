@@ -9,6 +9,7 @@ import numpy as np
 
 from tsm_jax.data.cohort import Data
 from tsm_jax.inference.optimisers import turnbull
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.natural_history.npmle import intervals
 from tsm_jax.quantities.questions import requests
@@ -16,6 +17,7 @@ from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.quantities.risks.direct import Queries
 from tsm_jax.quantities.sensitivity.prior_dependence import dependence
+from tsm_jax.workflows.grid import graph_rows
 from tsm_jax.workflows.grid.plan import Plan
 
 KEYS = ["scenario", "n", "replicate", "model", "prior", "estimator"]
@@ -73,7 +75,9 @@ def fit_rows(fit: Result, plan: Plan) -> list[Row]:
     summary = fit.summary().rename(columns={"median": "estimate", "sd": "se"})
     numbers = {name: summary[name].to_numpy() for name in NUMBERS if name in summary}
     rows = parameter_rows(fit.structure, fit.method, fit.notes(), numbers) + criterion_rows(fit, plan)
-    if plan.times:
+    if isinstance(fit.structure.model, Multistate):
+        rows += graph_rows.rows_of(fit, plan.times, TAILS)
+    elif plan.times:
         rows += curve_rows(requests.curves_of(fit.structure), plan.times, _bands(fit, plan))
     if plan.fit.prior_dependence and isinstance(fit, Sample) and fit.converged:
         found = dependence(fit)

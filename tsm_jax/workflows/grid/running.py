@@ -13,6 +13,7 @@ from tqdm import tqdm
 from tsm_jax.errors import warn, whole
 from tsm_jax.fits.sampling import shows_progress
 from tsm_jax.inference.runtime import devices
+from tsm_jax.model.statement import needs_graph
 from tsm_jax.output import files
 from tsm_jax.workflows.grid.dask_cluster import on_dask
 from tsm_jax.workflows.grid.folder import Folder
@@ -35,7 +36,7 @@ _SECONDS_PER_THOUSAND = {
 }
 """Rough seconds per fit of 1,000 people on two CPU cores, at ESS 400."""
 _CRITERIA_SECONDS_PER_THOUSAND = 0.3
-_COMPILE_SECONDS = 12
+_COMPILE_SECONDS, _GRAPH_SECONDS = 12, 15
 
 
 def describe(config: Config, out: files.PathLike | None) -> str:
@@ -47,6 +48,12 @@ def describe(config: Config, out: files.PathLike | None) -> str:
     per_thousand = sum(_SECONDS_PER_THOUSAND[a.estimator] * (effort if a.prior else 1) for a in analyses)
     per_thousand += _CRITERIA_SECONDS_PER_THOUSAND * effort * sum(plan.fit.criteria for a in analyses if a.prior)
     seconds = per_thousand * sum((c.stop - c.start) * max(c.cell.n, 500) / 1000 for c in pending)
+    seconds += sum(
+        _GRAPH_SECONDS * (c.stop - c.start)
+        for c in pending
+        for a in analyses
+        if needs_graph(plan.model(c.cell.scenario, a))
+    )
     shapes = {len(plan.scenarios[chunk.cell.scenario].columns) for chunk in pending}
     seconds += _COMPILE_SECONDS * len(shapes) * len({(a.model, a.estimator) for a in analyses})
     return (

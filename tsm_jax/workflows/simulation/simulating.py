@@ -14,7 +14,10 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference.runtime import devices, parallel
-from tsm_jax.model.simulation.scenarios import Columns, Scenario, load_scenario
+from tsm_jax.model.simulation.graph_scenarios import GraphScenario
+from tsm_jax.model.simulation.loading import load_scenario
+from tsm_jax.model.simulation.scenarios import Columns, Scenario
+from tsm_jax.workflows.simulation import panels
 from tsm_jax.workflows.simulation.programmes import Histories, simulate_histories
 
 
@@ -36,16 +39,19 @@ class Intervals(NamedTuple):
         return Data(left, right, state, covariates, RowNames(np.arange(1, len(left) + 1)), synthetic=True)
 
 
-Synthetic = Intervals | Histories
+Synthetic = Intervals | Histories | panels.Visits
 
 
-def simulate_many(scenario: Scenario, n: int, seeds: Sequence[tuple[int, ...]]) -> Sequence[Synthetic]:
+def simulate_many(scenario: Scenario | GraphScenario, n: int, seeds: Sequence[tuple[int, ...]]) -> Sequence[Synthetic]:
     """One cohort per seed, as a batch. Each depends on its own seed alone, and is drawn in float64 on any device."""
     if n * max(len(scenario.columns), 1) > limits.DESIGN_CELLS:
         raise DataError(
             f"{n:,} people with {len(scenario.columns)} covariates exceed {limits.DESIGN_CELLS:,} cells. Lower n."
         )
     with devices.precision("float64"):
+        if isinstance(scenario, GraphScenario):
+            with jax.default_device(devices.host()):
+                return [panels.simulate_panel(scenario, n, seed) for seed in seeds]
         if scenario.has_histories:
             with jax.default_device(devices.host()):  # its one small program must not wait behind a batch of fits
                 return [simulate_histories(scenario, n, seed) for seed in seeds]
@@ -70,18 +76,19 @@ def simulate(
     """Draw a synthetic cohort: `left`, `right`, `state` and the covariates.
 
     A scenario beyond the paper's model gives one row per visit instead. `read` and `fit` take that
-    table as it is, and its `attrs["read_visits"]` holds the arguments for a copy in a file.
+    table as it is, and its `attrs["read_visits"]` holds the arguments for a copy in a file. For a graph,
+    that is `attrs["read_panel"]`.
 
     Args:
         scenario: "p0-medium", "p2-medium", "p0-strong" or "p2-strong" (the paper's four), "hpv"
-            (modelled on its POBASCAM tables), "colonoscopy", "mammography", a TOML file, or a
-            mapping of the same shape.
+            (modelled on its POBASCAM tables), "colonoscopy", "mammography", the graphs "bowel", "cervix"
+            and "barretts", a TOML file, or a mapping of the same shape.
         n: how many people; by default the scenario's own number.
-        latent: also give the true `onset` and `progression` times.
+        latent: also give the true `onset` and `progression` times; or for a graph, each row's true `state`.
     """
     loaded = load_scenario(scenario)
     size = loaded.n if n is None else whole("n", n, 1, limits.PEOPLE)
     (cohort,) = simulate_many(loaded, size, [(whole("seed", seed, 0, limits.SEED),)])
-    frame = cohort.frame(loaded, latent)
+    frame = cohort.frame(loaded, latent)  # type: ignore[arg-type]
     frame.attrs["synthetic"] = True
     return frame
