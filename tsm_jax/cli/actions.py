@@ -13,6 +13,8 @@ from tsm_jax.cli.console import Flags, load, say, show, tell, write
 from tsm_jax.cli.job import Job, make_job
 from tsm_jax.data.cohort import Data, doubts, select
 from tsm_jax.data.intervals import reading
+from tsm_jax.data.panels.panel import as_panel, transitions
+from tsm_jax.data.panels.reading import AS_PANEL
 from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.inference.optimisers.maximum import METHODS as ML_METHODS
@@ -20,6 +22,7 @@ from tsm_jax.model.binding import bind
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.formulas import matching
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files
 from tsm_jax.output.figures import figure_data
@@ -28,7 +31,7 @@ from tsm_jax.output.storage.cohorts import write_cohort
 from tsm_jax.quantities.questions import requests
 
 
-def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job, "tsm.Model", Data, dict[str, Any]]:
+def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job, Any, Data, dict[str, Any]]:
     """Check everything that can be checked, the output folder included, before any sampling."""
     job = make_job(flags, any_law)
     model, options = job.model.build(), job.fit.model_dump(exclude_none=True)
@@ -37,7 +40,7 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
     unused = {"chains", "min_ess", "max_rhat", "max_draws"} if job.fit.method in ML_METHODS else {"starts"}
     if ignored := sorted(unused & options.keys()):
         warn(f"{listing(ignored)} has no effect on this method.")
-    data = load(job.data)
+    data = load(job.data, model)
     if flags.get("at"):
         matching.settings(bind(model, data, job.fit.missing or "refuse")[0], flags["at"])
     files.prepare(flags["out"], outputs, flags["overwrite"])
@@ -47,8 +50,10 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
 
 def fit(flags: Flags) -> bool:
     outputs = ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"]
-    wider = probabilities(make_job(flags).model.build())
-    job, model, data, options = _start(flags, outputs + ["probabilities.csv"] * bool(wider))
+    stated = make_job(flags).model.build()
+    wider, is_graph = probabilities(stated), isinstance(stated, Multistate)
+    outputs += ["probabilities.csv"] * bool(wider) + ["occupancy.csv", "sojourn.csv"] * is_graph
+    job, model, data, options = _start(flags, outputs)
     bound = bind(model, data, job.fit.missing or "refuse")
     style = style_of(*bound, flags["names"], flags["unit"], flags["by"])
     out, overwrite, estimate = flags["out"], flags["overwrite"], tsm.fit_ml if job.fit.method in ML_METHODS else tsm.fit
@@ -71,13 +76,35 @@ def fit(flags: Flags) -> bool:
         files.write_csv(out / "probabilities.csv", shares := result.probabilities(), overwrite)
         click.echo()
         show(shares)
+    if is_graph:
+        files.write_csv(out / "occupancy.csv", result.occupancy(job.times), overwrite)  # type: ignore[union-attr]
+        files.write_csv(out / "sojourn.csv", result.sojourn(), overwrite)
     say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
     return result.converged
 
 
+def _conclude(warned: list[str]) -> None:
+    for note in warned:
+        warn(note)
+    say(f"Nothing is refused, but see the warnings above ({len(warned)})." if warned else "No problems were found.")
+
+
+def _check_panel(job: Job, model: Multistate, flags: Flags) -> None:
+    if flags["out"] is not None:
+        raise DataError("--out writes one row per person, which a graph cannot use. Leave it out.")
+    data = load(job.data, model)
+    show(data.describe())
+    click.echo()
+    show(transitions(as_panel(data)))
+    structure, used = bind(model, data, job.fit.missing or "refuse")
+    _conclude([*doubts(used), *cautions(structure, used)])
+
+
 def check(flags: Flags) -> None:
     job = make_job(flags, any_law=True)
-    model, (data, problems) = job.model.build(), job.data.load()
+    if isinstance(model := job.model.build(), Multistate):
+        return _check_panel(job, model, flags)
+    data, problems = job.data.load()
     valid = reading.usable(data)
     sound = select(data, valid)
     tell(data)
@@ -101,13 +128,10 @@ def check(flags: Flags) -> None:
         raise DataError(*problems, *error.problems) from None
     if problems:
         raise DataError(*problems)
-    warned = [*doubts(used), *cautions(structure, used)]
-    for note in warned:
-        warn(note)
     if flags["out"] is not None:
         for note in write_cohort(flags["out"], data, flags["overwrite"]):
             say(note)
-    say(f"Nothing is refused, but see the warnings above ({len(warned)})." if warned else "No problems were found.")
+    _conclude([*doubts(used), *cautions(structure, used)])
 
 
 def compare(flags: Flags) -> bool:
@@ -166,10 +190,10 @@ def simulate(flags: Flags) -> None:
     files.prepare(out.parent, [out.name], overwrite)
     frame = tsm.simulate(**flags)
     files.write_csv(out, frame, overwrite)
-    if reading.AS_VISITS not in frame.attrs:
+    if not (how := frame.attrs.get(reading.AS_VISITS) or frame.attrs.get(AS_PANEL)):
         say(f"Wrote a synthetic cohort of {len(frame):,} people to {out}.")
         return
-    how = {name: value for name, value in frame.attrs[reading.AS_VISITS].items() if name != "date_format"}
+    how = {name: value for name, value in how.items() if name != "date_format"}
     truncated = " --truncated" * how.pop("truncated")
     say(f"Wrote {len(frame):,} visits of a synthetic cohort of {frame['id'].max():,} people to {out}. Read it with:")
     say(" ".join(f"--{name} {value}" for name, value in how.items()) + truncated)

@@ -10,7 +10,9 @@ import pandas as pd
 
 from tsm_jax.cli.job import DataSection
 from tsm_jax.data.cohort import Data, doubts, people_in
+from tsm_jax.data.panels.panel import Panel
 from tsm_jax.errors import DataError, listing, printable, warn
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.output import files
 from tsm_jax.output.formatting import as_text
 
@@ -48,13 +50,16 @@ def tell(data: Data) -> None:
         (warn if note in doubted else say)(note)
 
 
-def load(section: DataSection) -> Data:
-    data, problems = section.load()
+def load(section: DataSection, model: object) -> Data:
+    data, problems = section.load(for_graph=isinstance(model, Multistate))
     if problems:
         raise DataError(*problems)
     tell(data)
     if data.flow is not None:
         say(as_text(data.flow[data.flow["count"] > 0]).to_string(index=False))
+    if isinstance(data, Panel):
+        say(f"{people_in(data):,} {'synthetic ' * data.synthetic}people, with the findings {listing(data.findings)}.")
+        return data
     say(
         "{:,} {}people: {:,}, {:,} and {:,} in states 1, 2 and 3.".format(
             people_in(data), "synthetic " * data.synthetic, *(people_in(data, data.state == k) for k in (1, 2, 3))

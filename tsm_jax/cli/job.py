@@ -8,12 +8,14 @@ from typing import Any
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.intervals import reading
+from tsm_jax.data.panels.reading import read_panel
 from tsm_jax.data.rounds import read_rounds
 from tsm_jax.data.survey import ARRAYS
 from tsm_jax.data.visits.reading import read_visits
 from tsm_jax.errors import DataError, choose, listing
-from tsm_jax.model.config import NO_LAW, Document, ModelSection, Section
+from tsm_jax.model.config import NO_LAW, Document, ModelSection, Section, describe_model
 from tsm_jax.model.simulation.built_in import BUILT_IN
+from tsm_jax.model.simulation.loading import ready_made
 from tsm_jax.model.statement import PROBABILITIES
 
 
@@ -54,7 +56,7 @@ class DataSection(Section):
     left: str | None = None
     right: str | None = None
     state: str | None = None
-    states: dict[str, int] | None = None
+    states: dict[str, int | str] | None = None
     person: str | list[str] | None = None
     time: str | list[str] | None = None
     finding: str | list[str] | None = None
@@ -73,6 +75,8 @@ class DataSection(Section):
     test: str | None = None
     ties: str | None = None
     interval_censored: list[str | int] | None = None
+    confirmed: str | None = None
+    either: dict[str, list[str | int]] | None = None
     screened: str | None = None
     found: str | None = None
     interval: str | None = None
@@ -88,7 +92,7 @@ class DataSection(Section):
     decimal: str | None = None
     sheet: str | None = None
 
-    def load(self) -> tuple[Data, list[str]]:
+    def load(self, for_graph: bool = False) -> tuple[Data, list[str]]:
         """The data, and the problems of a table with one row per person."""
         given = self.model_dump(exclude_none=True, exclude={"path", "simulate"})
         if self.path is None:
@@ -98,6 +102,10 @@ class DataSection(Section):
 
             design = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
             return reading.inspect(simulate(**self.simulate.model_dump()), **design)
+        if for_graph:
+            return _read_as("a panel", read_panel, self.path, given), []
+        if of_panels := _flags(given.keys() & _only_of(read_panel, read_visits)):
+            raise DataError(f"{of_panels} is for a graph. Give --graph, or transitions under [model] in a config.")
         if given.keys() & _only_of(read_rounds, reading.read, read_visits):
             return _read_as("a table by round", read_rounds, self.path, given), []
         if given.keys() & _only_of(read_visits, reading.read):
@@ -137,6 +145,17 @@ def data_section(path: Path, flags: dict[str, Any]) -> DataSection:
     return DataSection.parse(given | _baseline(given) | {"path": str(path)}, "the flags")
 
 
+def _graph(stated: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The config's graph, or the ready-made one in its place."""
+    of_a_model = {*TRANSITIONS, "onset_formula", "progression_formula", "symptomatic", "standardize"}
+    of_a_model |= set() if "graph" in given else {"formula", "covariates"}
+    strays = [*sorted(given.keys() & of_a_model), *["part"] * bool(given.get("parts"))]
+    if strays := strays + ["prior"] * (given.get("prior") == "paper"):
+        raise DataError(f"{_flags(strays)} is not for a graph. State each of its parts under [model] in a config.")
+    formula = given.get("formula", given.get("covariates"))
+    return describe_model(ready_made(given["graph"], formula)) if "graph" in given else stated
+
+
 def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
     """With `any_law`, for commands that choose the laws themselves or need none."""
     given = {name: value for name, value in flags.items() if value is not None}
@@ -153,6 +172,8 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
         raise DataError("Give --covariates or --formula, not both.")
     for section in (data, table["fit"], table):
         section |= {name: given[name] for name in section.keys() & given.keys()}
+    if "graph" in given or table["model"]["transitions"]:
+        return Job.parse(table | {"model": _graph(table["model"], given)}, "the settings")
     table["model"] |= {name: given[name] for name in ("standardize", "prior", "symptomatic") if name in given}
     if len(dict(parts := given.get("parts", ()))) < len(parts):
         raise DataError("A part is given twice. State it once, as in --part 'test_sensitivity = 0.8 +- 0.05 ~ kind'.")

@@ -96,7 +96,7 @@ def fit(**flags: Any) -> None:
     """Fit one model.
 
     Prints the summary, and writes summary.csv, cif.csv, criteria.json, fit.nc and report.html;
-    with --part, also probabilities.csv.
+    with --part, also probabilities.csv; and for a graph, occupancy.csv and sojourn.csv too.
     """
     options.require_inputs(flags, "onset", "progression")
     _run("fit", flags)
@@ -258,7 +258,8 @@ def schedule(**flags: Any) -> None:
 def simulate(**flags: Any) -> None:
     """Write a synthetic cohort.
 
-    SCENARIO is p0-medium, p2-medium, p0-strong, p2-strong, hpv, colonoscopy, mammography, or a TOML file.
+    SCENARIO is p0-medium, p2-medium, p0-strong, p2-strong, hpv, colonoscopy, mammography; one of the graphs
+    bowel, cervix and barretts; or a TOML file.
     """
     _run("simulate", flags)
 

@@ -32,6 +32,15 @@ def _assignments(text: str) -> dict[str, str]:
     return settings
 
 
+def _states(text: str) -> dict[str, int | str]:
+    """Numbers, or the names of a graph's states."""
+    return {finding: int(state) if state.isdecimal() else state for finding, state in _assignments(text).items()}
+
+
+def _either(text: str) -> dict[str, list[str]]:
+    return {label: [each.strip() for each in members.split("|")] for label, members in _assignments(text).items()}
+
+
 def _shard(text: str) -> tuple[int, int]:
     index, count = map(int, text.split("/"))
     return index, count
@@ -60,7 +69,8 @@ PART = Parsed("name [= mean +- sd] [~ formula], or name = number", _part)
 NAMES = Parsed("a,b", _items)
 NUMBERS = Parsed("1,2.5", lambda text: [float(item) for item in _items(text)])
 SETTINGS = Parsed("name=value,...", _assignments)
-STATES = Parsed("finding=state,...", lambda text: {name: int(state) for name, state in _assignments(text).items()})
+STATES = Parsed("finding=state,...", _states)
+EITHER = Parsed("label=finding|finding,...", _either)
 POSITIVE = Parsed("finding,... or finding=state,...", lambda text: STATES(text) if "=" in text else _items(text))
 SHARD = Parsed("I/N", _shard)
 
@@ -109,6 +119,8 @@ reading = together(
     click.option("--test", metavar="COL", help="Visit history: tells apart several tests at one time."),
     click.option("--ties", type=click.Choice(["refuse", "ordered", "worst"]), help="Visit history: rows at one time."),
     click.option("--interval-censored", type=NAMES, help="Visit history: symptoms at some time since the row before."),
+    click.option("--confirmed", metavar="COL", help="For a graph: true where the finding is the true state."),
+    click.option("--either", type=EITHER, help="For a graph: vague findings, as in 'abnormal=cin2|cin3'."),
     click.option("--entry", metavar="COL", help="Column with the time at which each person joined."),
     click.option(
         "--at-baseline", metavar="COL", help="Column with the result at baseline: 1, 0, or empty for no test."
@@ -137,7 +149,8 @@ data = together(
     click.option("--cluster", metavar="COL", help="Column with clusters, such as clinics; region,clinic if nested."),
     click.option("--strata", metavar="COL", help="Column with the strata of the sampling."),
     click.option("--lonely", type=click.Choice(["refuse", "certainty"]), help="A stratum with only one cluster."),
-    click.option("--covariates", type=NAMES, help="Columns to use in both transitions."),
+    click.option("--graph", help="A ready-made graph: bowel, cervix or barretts. Draw your own in a --config."),
+    click.option("--covariates", type=NAMES, help="Columns to use in both transitions, or in the first of a --graph."),
     click.option("--formula", help="Formula for both transitions, as in 'age + C(site)'."),
     click.option("--onset-formula", help="Formula for onset alone."),
     click.option("--progression-formula", help="Formula for progression alone."),
@@ -195,6 +208,7 @@ def fitting(*methods: str) -> Decorator:
 
 def require_inputs(flags: dict[str, Any], *names: str) -> None:
     """Without a config file, these flags are needed."""
+    names = () if flags["graph"] else names
     missing = ["DATA" if name == "path" else f"--{name}" for name in ("path", *names) if flags[name] is None]
     if missing and flags["config"] is None:
         raise click.UsageError(f"Give {' and '.join(missing)}, or a --config file that does.")

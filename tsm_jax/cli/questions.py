@@ -9,10 +9,14 @@ import tsm_jax as tsm
 from tsm_jax.cli.console import Flags, echo_whole, load, say, show, tell, write
 from tsm_jax.cli.job import data_section
 from tsm_jax.cli.options import OF_LIFE_TABLE, OF_THE_FILE
+from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data, recipe
 from tsm_jax.errors import DataError, is_watched, listing, printable, warn
 from tsm_jax.fits.estimate import result_of
+from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.statement import three_state
 from tsm_jax.output import files
+from tsm_jax.quantities.graphs import histories
 from tsm_jax.quantities.questions import newcomers, requests
 
 _PERIOD = ("start", "mortality", "age", "ages")
@@ -29,21 +33,25 @@ def _people(loaded: Any, flags: Flags) -> Data:
     """As the flags say, or else as the fit's own were read."""
     section, structure = data_section(flags["people"], flags | {"found": None}), result_of(loaded).structure
     if section.model_fields_set <= {"path", *OF_THE_FILE}:
-        tell(data := newcomers.histories_in(structure, flags["people"], **_given(flags, *OF_THE_FILE)))
+        of_its_kind = histories if isinstance(loaded.model, Multistate) else newcomers
+        tell(data := of_its_kind.histories_in(structure, flags["people"], **_given(flags, *OF_THE_FILE)))
         return data
     try:
-        return load(section)
+        return load(section, loaded.model)
     except DataError as error:
         raise DataError(*error.problems, *[newcomers.AS_VISITS] * (flags["person"] is None)) from None
 
 
 def _predictions(loaded: Any, flags: Flags) -> pd.DataFrame:
+    is_graph = isinstance(loaded.model, Multistate)
     if flags["times"] is not None:
+        flags = flags | {"curves": None} if is_graph and tuple(flags["curves"]) == CURVES else flags
         return loaded.predict(**_given(flags, "people", "times", "curves", "id", "ages", *OF_THE_FILE))
     data = _people(loaded, flags)
     person = flags["person"] or (recipe(data).arguments or {}).get("person")
     is_one_column = isinstance(person, str) and "," not in person
-    options = {"id": flags["id"] or (person if is_one_column else None), "found": flags["found"] or "refuse"}
+    options = {"id": flags["id"] or (person if is_one_column else None)}
+    options |= {} if is_graph else {"found": flags["found"] or "refuse"}
     if flags["rules"]:
         return loaded.return_intervals(data, flags["rules"], flags["otherwise"], **options)
     return loaded.risk(data, flags["waits"], **options)
@@ -78,6 +86,7 @@ def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
 
 def schedule(flags: Flags) -> bool:
     loaded, searching = _load(flags["fit"]), flags["best"] is not None
+    three_state(loaded.model, "tsm schedule")
     groups = {", ".join(f"{name}={value}" for name, value in at.items()): at for at in flags["at"]} or {"cohort": None}
     if flags["out"] is not None:
         plots = ["schedule.png", *["overdiagnosis.png"] * bool(flags["mortality"] or loaded.model.indolent)]
