@@ -33,7 +33,7 @@ from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.samplers import gibbs
 from tsm_jax.model.binding import bind
-from tsm_jax.model.simulation.scenarios import BUILT_IN
+from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.output.formatting import as_text
 from tsm_jax.quantities.checks import loadings_check
 from tsm_jax.workflows import fitting

@@ -143,6 +143,13 @@ def analyse(model: tsm.Model, cohort: Any) -> None:
         fit.save(Path(folder) / "fit.nc")
 
 
+def of_a_graph(name: str) -> None:
+    visits = tsm.simulate(name, n=300)
+    fit = tsm.fit(tsm.ready_made(name), visits, min_ess=100, max_rhat=1.1)
+    some = visits[visits["id"] <= 5]
+    fit.cif([2, 5]), fit.criteria(), fit.sojourn(), fit.risk(some, 2), fit.states(some)
+
+
 def workloads(compiler: Compiler, batch: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     paper = tsm.Model(tsm.AFT("weibull", "z1 + z2"), tsm.AFT("lognormal", "z1 + z2"))
     wider = tsm.Model(
@@ -166,6 +173,8 @@ def workloads(compiler: Compiler, batch: int) -> Iterator[tuple[str, Callable[[]
 
     yield "tsm.pure", lambda: study(tsm.pure(paper, scenario="p2-medium", n=1000))
     yield "tsm.pure, histories", lambda: study(tsm.pure(wider, scenario="colonoscopy", n=1500))
+    yield "a graph", lambda: of_a_graph("cervix")
+    yield "a graph with constant hazards", lambda: of_a_graph("barretts")
     yield "tsm.fit", lambda: analyse(paper, people)
     yield "tsm.fit, histories", lambda: analyse(wider, visits)
     for method in ("nuts", "gibbs", "gibbs-plain"):

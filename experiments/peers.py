@@ -18,16 +18,23 @@ CHAINS = 2
 
 @cache
 def is_installed(package: str) -> bool:
-    probe = ["Rscript", "-e", f"stopifnot(packageVersion('{package}')[, 1:2] == '{VERSIONS[package]}')"]
+    """Any version will do of a package that is only timed."""
+    wanted = f"== '{VERSIONS[package]}'" if package in VERSIONS else ">= '0.0'"
+    probe = ["Rscript", "-e", f"stopifnot(packageVersion('{package}')[, 1:2] {wanted})"]
     return shutil.which("Rscript") is not None and subprocess.run(probe, capture_output=True).returncode == 0
+
+
+def seconds_of(package: str, count: int, *arguments: object) -> list[float]:
+    """The `count` timings that its script prints."""
+    if not is_installed(package):
+        return [math.nan] * count
+    command = ["Rscript", Path(__file__).with_name(f"time_{package.lower()}.R"), *arguments]
+    output = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
+    return list(map(float, output.stdout.rpartition("seconds")[2].split()))
 
 
 @cache
 def iterations_per_second(package: str, short: int, long: int, *arguments: object) -> float:
     """Of each of two chains side by side, from the difference between a long and a short run."""
-    if not is_installed(package):
-        return math.nan
-    command = ["Rscript", Path(__file__).with_name(f"time_{package.lower()}.R"), *arguments, short, long]
-    output = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
-    first, second = map(float, output.stdout.rpartition("seconds")[2].split())
+    first, second = seconds_of(package, 2, *arguments, short, long)
     return (long - short) / (second - first)

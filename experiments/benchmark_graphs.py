@@ -1,0 +1,120 @@
+"""Time graphs: beside msm and smms on the real cav data, from cold to a report, and as a cohort grows.
+
+    python experiments/benchmark_graphs.py [peers] [cold] [growth]
+
+A peer that is not installed gets NaN. Run nothing else meanwhile.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from peers import seconds_of
+
+import tsm_jax as tsm
+from tsm_jax.core.posterior import log_likelihood
+from tsm_jax.inference.runtime import devices, parallel
+from tsm_jax.model.binding import bind
+from tsm_jax.model.packing.targets import make_target
+from tsm_jax.workflows.pure.arguments import full_vector
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "tests" / "fixtures" / "data"
+CAV = Path(os.environ.get("TSM_CAV_FOLDER", ROOT.parent / "shared" / "data")) / "cav_panel.csv"
+COLUMNS = {"person": "id", "time": "years", "finding": "state"}
+WEIBULLS = {
+    "well -> mild": (2.3, 0.7),
+    "mild -> severe": (1.1, 0.9),
+    "severe -> dead": (1.2, 0.8),
+    "well -> dead": (4.5, 1.9),
+    "mild -> dead": (2.5, 0.6),
+}
+PANEL = "--person id --finding finding --untested untested"
+COMMANDS = {
+    "hpv_like": "--onset lognormal --progression loglogistic --covariates age_z,hpv16,hpv18,hpv31",
+    "cervix_visits": f"--graph cervix --covariates hpv16 --time time {PANEL}",
+    "colon_visits": f"--graph bowel --covariates male --time age --baseline 40 {PANEL}",
+}
+
+
+def seconds(work: Callable[[], object], repeats: int) -> float:
+    """The median, once compiled."""
+    starts = []
+    for _ in range(1 + repeats):
+        work()
+        starts.append(time.perf_counter())
+    return float(np.median(np.diff(starts)))
+
+
+def peers() -> None:
+    onwards = tsm.Multistate(dict.fromkeys(WEIBULLS, tsm.AFT("exponential")), exact=["dead"])
+    back = dict.fromkeys(["mild -> well", "severe -> mild"], tsm.AFT("exponential"))
+    wrong = dict.fromkeys(["well as mild", "mild as well", "mild as severe", "severe as mild"], tsm.Probability())
+    fits = {
+        "with returns": (replace(onwards, transitions={**onwards.transitions, **back}), tsm.read_panel(CAV, **COLUMNS)),
+        "with misgrading": (replace(onwards, seen_as=wrong), tsm.read_panel(CAV, **COLUMNS, confirmed="first")),
+    }
+    for (name, problem), theirs in zip(fits.items(), seconds_of("msm", 2, CAV), strict=True):
+        ours = seconds(lambda: tsm.fit_ml(*problem), 3)  # noqa: B023
+        print(f"ML {name}: {ours:.2f} s, and msm {theirs:.2f} s; {theirs / ours:.2f} times as fast", flush=True)
+
+    model = replace(onwards, transitions=dict.fromkeys(WEIBULLS, tsm.AFT("weibull")))
+    structure, data = bind(model, tsm.read_panel(pd.read_csv(CAV).query("progressive == 1"), **COLUMNS))
+    point = {
+        f"{name}_{kind}": [v] for name, own in WEIBULLS.items() for kind, v in zip(("beta", "sigma"), own, strict=True)
+    }
+    with devices.precision("float64"):
+        inputs = make_target(structure, data), np.asarray(full_vector(structure, point))
+        value, ours = (
+            parallel.call(log_likelihood, *inputs),
+            seconds(lambda: parallel.call(log_likelihood, *inputs), 50),
+        )
+    (theirs,) = seconds_of("smms", 1, CAV)
+    print(f"One value, {value:.3f}: {1e3 * ours:.1f} ms, and smms {1e3 * theirs:.0f} ms; ratio {theirs / ours:.0f}")
+
+
+def cold() -> None:
+    found = []
+    for name, flags in COMMANDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "tsm_jax", "fit", DATA / f"{name}.csv", *flags.split(), "--out", folder]
+            start, empty = time.perf_counter(), {"JAX_COMPILATION_CACHE_DIR": str(Path(folder) / "cache")}
+            subprocess.run(list(map(str, command)), env=os.environ | empty, check=True, capture_output=True)
+            found.append(time.perf_counter() - start)
+        print(f"{name}: {found[-1]:.0f} s, {found[-1] / found[0]:.1f} times the first", flush=True)
+
+
+def growth() -> None:
+    model, found = tsm.ready_made("cervix", "hpv16"), []
+    for people in (3000, 30_000):
+        data = tsm.read(tsm.simulate("cervix", n=people))
+        found.append(seconds(lambda: tsm.fit(model, data), 1))  # noqa: B023
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(
+            f"{people:,} people: {found[-1]:.0f} s, {found[-1] / found[0]:.1f} times the first; {memory:.1f} GB",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (peers, cold, growth)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*")
+    warnings.simplefilter("ignore", tsm.FitWarning)
+    tsm.cache_programs()
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
