@@ -42,7 +42,7 @@ WEIBULLS = {
 PANEL = "--person id --finding finding --untested untested"
 COMMANDS = {
     "hpv_like": "--onset lognormal --progression loglogistic --covariates age_z,hpv16,hpv18,hpv31",
-    "cervix_visits": f"--graph cervix --covariates hpv16 --time time {PANEL}",
+    "cervix_visits": f"--config {ROOT}/configs/cervix.toml --time time {PANEL}",
     "colon_visits": f"--graph bowel --covariates male --time age --baseline 40 {PANEL}",
 }
 

@@ -38,7 +38,14 @@ def definition(method: str) -> Optimiser:
 @cache
 def optimiser(method: str) -> Callable[[Target, Array, Array], Ascent]:
     """From a target, starts (starts, free) and a factor (free, free), to each start's end."""
-    return jax.vmap(definition(method).maximise, in_axes=(None, 0, None))
+    one = definition(method).maximise
+
+    def maximise(target: Target, starts: Array, factor: Array) -> Ascent:
+        if target.likelihood.is_costly:  # under vmap, a line search would evaluate every one of its branches
+            return jax.lax.map(lambda start: one(target, start, factor), starts)
+        return jax.vmap(one, in_axes=(None, 0, None))(target, starts, factor)
+
+    return maximise
 
 
 class Maximum(NamedTuple):

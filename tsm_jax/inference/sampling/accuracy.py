@@ -52,6 +52,8 @@ def prepare(run: Run, goal: Goal) -> None:
     """Before the chains move: put a coreset in the cohort's place, if that pays and one is found."""
     if run.people is None or not _wants_coreset(run, goal):
         return
+    if run.spare_coreset is not None:
+        return run.use(run.spare_coreset)
     rng = np.random.default_rng(run.key(goal.chains))
     examples = None if run.mode is None else coreset.around(rng, run.target, run.mode)
     if run.failed_on is not None or examples is None:

@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from tsm_jax.core.integrals.quadrature import Rule
+from tsm_jax.core.integrals.quadrature import Rule, rung
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.diagnostics.convergence import Mixing
 from tsm_jax.inference.modes.mode import Mode
@@ -98,6 +98,8 @@ class Run:
     """None if no coreset may be used."""
     failed_on: Draws | None = None
     """The draws on which a coreset failed its check."""
+    spare_coreset: Target | None = None
+    """One that was learnt under a rougher rule, to be tried before another is learnt."""
     attempt: Attempt = field(default_factory=Attempt)
     modes: list[Mode] = field(default_factory=list)
     """The heaviest first."""
@@ -169,6 +171,7 @@ class Run:
 
     def use(self, coreset: Target | None) -> None:
         """Where none was found, no other is looked for."""
+        self.spare_coreset = None
         self.attempt.coreset, self.people = coreset, None if coreset is None else self.people
 
     def note_coreset_error(self, error: float) -> None:
@@ -204,6 +207,8 @@ class Run:
         self.retunes += 1
 
     def refine(self, rule: Rule) -> None:
+        few = self.attempt.coreset
+        self.spare_coreset = few and replace(few, rule=max(few.rule, rule, key=rung))
         self.attempt, self.target = Attempt(), replace(self.target, rule=rule)
 
     def fall_back(self, sampler: str, note: str) -> None:

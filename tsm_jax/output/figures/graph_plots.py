@@ -36,7 +36,6 @@ def diagram(model: Multistate) -> Figure:
     for state, (x, y) in places.items():
         box = {"boxstyle": "round,pad=0.6", "fc": "#e8f1f8", "ec": "#0072b2", "lw": 2.5 if state in model.exact else 1}
         boxes[state] = ax.text(x, y, plots.plain(state, 16), ha="center", va="center", fontsize=size, bbox=box)
-    figure.draw_without_rendering()
     arrows = [(*ends_of(name), getattr(each, "law", "piecewise")) for name, each in model.transitions.items()]
     arrows += [
         (found, state, "treated") for found, state in model.treated.items() if found in places and found != state
@@ -46,14 +45,15 @@ def diagram(model: Multistate) -> Figure:
         steps = round((end[0] - start[0]) * in_a_row)
         bend = 0.0 if start[1] != end[1] or (steps == 1 and label != "treated") else -0.3 / abs(steps) ** 0.5
         bend *= -1 if label == "treated" and steps < 0 else 1
+        # A box gets its size as it is drawn, so the arrows come after.
         patches = {"patchA": boxes[source].get_bbox_patch(), "patchB": boxes[target].get_bbox_patch()}
         style = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "ls": "--" if label == "treated" else "-"}
-        ax.add_patch(FancyArrowPatch(start, end, mutation_scale=13, color=_GREY, **patches, **style))  # type: ignore[arg-type]
+        ax.add_patch(FancyArrowPatch(start, end, mutation_scale=13, color=_GREY, zorder=4, **patches, **style))  # type: ignore[arg-type]
         first, last = ax.transData.transform([start, end])
         middle = (first + last) / 2 + bend / 2 * np.array([last[1] - first[1], first[0] - last[0]])
         x, y = ax.transData.inverted().transform(middle + np.array([0, 9 * (start[1] == end[1])]))
         behind = {"fc": "white", "ec": "none", "pad": 0.5}
-        ax.text(x, y, label, ha="center", va="center", fontsize=size - 3, color=_GREY, bbox=behind)
+        ax.text(x, y, label, ha="center", va="center", fontsize=size - 3, color=_GREY, bbox=behind, zorder=5)
     return figure
 
 

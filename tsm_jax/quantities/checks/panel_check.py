@@ -88,23 +88,25 @@ def _groupings(
 
 
 def _counts(risks: Risks, likelihood: Panels, groupings: list[_Grouping], people: np.ndarray) -> np.ndarray:
-    """The observed and the expected counts and their variances, (3, draws, people, groups)."""
+    """(kinds, draws, people, groups): the expected counts; and under one draw, their variances and the observed."""
     steps = likelihood.groups[0].take(people)
     trace = passes.ask(passes.trace, risks, replace(likelihood, groups=(steps,)))
     is_test, is_truth, is_entry = (((steps.seen == kind) & steps.row_counts)[:, None] for kind in list(Seen)[1:])
     named = steps.findings[:, None] >> np.arange(likelihood.graph.states)[:, None] & 1
     chances = np.clip(is_test * trace.findings + is_truth * trace.states, 0, 1)
     hazards = np.maximum(steps.wait_counts[:, None] * trace.entries, 0)
-    found = named * (chances + 1e-300 * (is_test | is_truth))  # one of several findings is shared out among them
-    found /= np.maximum(found.sum(axis=2, keepdims=True), 1e-300)
-    by_tests = np.stack([found, chances, chances * (1 - chances)])
-    by_entries = np.stack([0 * hazards + is_entry * named, hazards, hazards])
+    by_tests, by_entries = chances[None], hazards[None]
+    if len(risks.draws) == 1:
+        found = named * (chances + 1e-300 * (is_test | is_truth))  # one of several findings is shared out among them
+        found /= np.maximum(found.sum(axis=2, keepdims=True), 1e-300)
+        by_tests = np.stack([chances, chances * (1 - chances), found])
+        by_entries = np.stack([hazards, hazards, 0 * hazards + is_entry * named])
     columns = []
     for grouping, finding in ((each, finding) for each in groupings for finding in each.findings):
         is_exact = finding in likelihood.graph.exact
         values, codes = (by_entries, grouping.of_entries) if is_exact else (by_tests, grouping.of_tests)
-        members = codes[:, people, None] == np.arange(len(grouping.labels))
-        columns.append(np.einsum("kdsp,spg->kdpg", values[:, :, :, finding], members, optimize=True))
+        members = (codes[:, people, None] == np.arange(len(grouping.labels))).astype(float)
+        columns.append(np.moveaxis(np.moveaxis(values[:, :, :, finding], -1, 1) @ members.swapaxes(0, 1), 1, 2))
     return np.concatenate(columns, axis=-1)
 
 
@@ -119,11 +121,11 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     central = round_check.central_draw(result)
     blocks = np.array_split(everyone, -(-len(everyone) // _AT_ONCE))
     counts = [_counts(replace(risks, draws=central), likelihood, groupings, some)[:, 0] for some in blocks]
-    observed, mean, variance = np.concatenate(counts, axis=1)
+    mean, variance, observed = np.concatenate(counts, axis=1)
     draws = replace(risks, draws=np.vstack([central, risks.draws[:: -(-len(risks.draws) // (_DRAWS - 1))]]))
     sample, in_sample = everyone[: risks.enough(_PEOPLE, len(everyone))], np.full((len(draws.draws), 1), 1e-300)
     for some in np.array_split(sample, -(-len(sample) // _PEOPLE)):
-        in_sample = in_sample + merged.weights[some] @ _counts(draws, likelihood, groupings, some)[1]
+        in_sample = in_sample + merged.weights[some] @ _counts(draws, likelihood, groupings, some)[0]
     expected, variance = merged.weights @ mean * in_sample[1:] / in_sample[0], merged.weights @ variance
     unit = survey.inflation((observed - mean)[merged.kind], variance, is_eventful(data))
 
