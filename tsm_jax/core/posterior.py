@@ -112,10 +112,13 @@ class Target:
         return jax.tree.map(jnp.subtract, total, error)
 
 
-def _block_sum(target: Target, working: Array, rows: Rows) -> Array:
+def _terms(target: Target, working: Array, rows: Rows) -> Array:
     lowered, rows = target.lowered((working, rows))
-    terms = target.likelihood.real_terms(target.layout.evaluate(lowered, rows.designs), rows, target.rule)
-    return jnp.sum(terms, dtype=working.dtype)
+    return target.likelihood.real_terms(target.layout.evaluate(lowered, rows.designs), rows, target.rule)
+
+
+def _block_sum(target: Target, working: Array, rows: Rows) -> Array:
+    return jnp.sum(_terms(target, working, rows), dtype=working.dtype)
 
 
 @jax.custom_jvp
@@ -140,11 +143,8 @@ def _log_likelihood_jvp(primals: tuple[Target, Array], tangents: tuple[Target, A
 
 def plain_log_likelihood(target: Target, working: Array) -> Array:
     """The total, with no offset. It is slower, but differentiable to any order in the loadings and the data too."""
-
-    def terms(rows: Rows) -> Array:
-        return _block_sum(target, working, rows)
-
-    return sum((rows.mapped(terms).sum() for rows in target.likelihood.groups), jnp.zeros((), working.dtype))
+    terms = [rows.mapped(partial(_terms, target, working)) for rows in target.likelihood.groups]
+    return sum((group.sum(dtype=working.dtype) for group in terms), jnp.zeros((), working.dtype))
 
 
 def log_likelihoods(target: Target, workings: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a fitted `Multistate` answers, in place of the three-state model's methods."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -10,10 +11,12 @@ from tsm_jax import limits
 from tsm_jax.data.cohort import Data, as_ids
 from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.formats.sources import Source
+from tsm_jax.data.panels.panel import Panel
 from tsm_jax.errors import DataError, choose, warn
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.estimate import Estimate
 from tsm_jax.fits.ml import MLFit
+from tsm_jax.model.graphs.covariates import first_rows
 from tsm_jax.quantities.checks import panel_check
 from tsm_jax.quantities.graphs import chances, histories, occupancy, stays
 from tsm_jax.quantities.graphs.people import group_of, of_the_course
@@ -119,6 +122,7 @@ class OfGraph(Estimate):
     ) -> pd.DataFrame:
         """Each person's `cif`, from her covariates alone: row, curve, time, estimate, lower, upper."""
         parts, (clock, grid), names = of_the_course(self._structure), self._times(times, ages), self._curves(curves)
+        people = replace(people, covariates=first_rows(people)) if isinstance(people, Panel) else people
         group, source = requests.new_people(self._structure, people, parts, **file_options)
         if group.size * len(names) * len(grid) > limits.RESULT_ROWS:
             raise DataError(f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people.")
@@ -165,6 +169,8 @@ class OfGraph(Estimate):
         return table
 
     def _by_person(self, data: Data | Source | None, id: str | None, answer: Any) -> pd.DataFrame:
+        if data is None and id is not None:
+            raise DataError("A fit keeps no IDs. To copy id=, give the data again.")
         given = self.data if data is None else histories.histories_in(self._structure, data)
         labels = None if id is None else as_ids(given, find_column(id, given.covariates.columns))
         table = answer(histories.in_training_terms(self._structure, given))

@@ -48,7 +48,13 @@ def _precision(name: str, shortcuts: bool) -> str:
 
 def prepare(model: Model | Multistate, data: Data | Source, missing: str) -> tuple[Structure, Data]:
     """Bind the model to the data, and warn of anyone who was dropped."""
-    structure, used = bind(check_model(model), cohort := read(data), missing)
+    check_model(model)
+    try:
+        cohort = read(data)
+    except DataError as error:
+        of_graph = ["For a graph, read the visits first, with tsm.read_panel."] * isinstance(model, Multistate)
+        raise DataError(*error.problems, *of_graph) from None
+    structure, used = bind(model, cohort, missing)
     for note in doubts(used)[len(doubts(cohort)) :]:
         warn(note)
     return structure, used

@@ -125,3 +125,11 @@ def test_float32_and_few_cells_stay_close_and_finite_far_from_the_data(x64):
     for far in np.random.default_rng(0).normal(0, 20, (50, len(point))):
         far[list(structure.layout.sigmas)] = np.exp(far[list(structure.layout.sigmas)] / 8)
         assert np.isfinite(value(target, far))
+
+
+@pytest.mark.parametrize("rates", [(0.2, 4), (2, 6), (30, 60)])
+def test_a_fast_cycle_keeps_its_balance_over_a_long_gap(x64, rates):
+    model = tsm.Multistate({"a -> b": EXPONENTIAL, "b -> a": EXPONENTIAL})
+    pointwise = tsm.pointwise_log_likelihood(model, read(histories.as_visits([[(60, "b")], [(60, "a")]])))
+    values = pointwise({f"{name}_beta": [-np.log(rate)] for name, rate in zip(model.transitions, rates, strict=True)})
+    np.testing.assert_allclose(np.exp(values), np.array(rates) / sum(rates), rtol=1e-8)

@@ -68,3 +68,8 @@ def test_a_record_that_is_there_twice_is_kept_and_doubted():
 def test_what_cannot_be_read_is_refused(change, options, message):
     with pytest.raises(tsm.DataError, match=message):
         read(ROWS.assign(**change), **options)
+
+
+def test_a_value_from_before_baseline_still_holds_at_baseline():
+    rows = pd.DataFrame({"id": 1, "time": [-1, 0, 2], "finding": "a", "x": [0, None, 1], "kind": ["u", None, "v"]})
+    assert read(rows).to_frame()[["x", "kind"]].to_numpy().tolist() == [[0, "u"], [1, "v"]]

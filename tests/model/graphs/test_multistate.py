@@ -54,6 +54,8 @@ def test_states_and_parts_are_named_as_stated():
         (CHAIN, {"seen_as": {"b as c": 0.1}, "exact": ["c"]}, "no test reports it"),
         (CHAIN, {"start": {"a": 0.5}}, "is the first state"),
         (CHAIN, {"start": {"c among b": 0.5}}, "no share of its own"),
+        (CHAIN, {"exact": [["b"]]}, "Unknown state in exact"),
+        (CHAIN, {"start": {"b among a": 0.1, "c among a": 0.1}}, "two shares among one state"),
         (CHAIN, {"start": "frist"}, "Unless it is 'first'"),
     ],
 )
@@ -74,6 +76,9 @@ def test_a_graph_that_makes_no_sense_is_refused(transitions, options, message):
         ([(0, "a"), (1, "b"), (2, "c")], {"treated": {"b": "cured"}}, "'c' after 'b'"),
         ([(0, "a"), (1, "bb")], {}, "Unknown finding 'bb'.*states="),
         ([(0, "a"), (1, "b")], {"treated": {"x": "a"}}, "Unknown finding in treated"),
+        ([(0, "b"), (1, "c")], {"start": {"b": 1}}, "'a' as their first finding"),
+        ([(0, "a"), (1, "b"), (1, "c")], {"treated": {"b": "a", "c": "b"}}, "treated in different ways"),
+        ([(0, "a"), (0, "b")], {"start": "first", "seen_as": {"b as a": 0.3}}, "that differ, and are her first"),
         ([(t, "a") for t in range(101)], {}, "limit of 100 rows"),
     ],
 )
@@ -150,3 +155,16 @@ def test_doubts_are_raised_where_they_apply_and_not_on_good_data():
     rows = as_visits([[(1, "a"), (2 + i / 100, "ac"[i % 2])] for i in range(200)])
     unseen, exits, selected = cautions(*bind(tsm.Multistate(CHAIN, exact=["c"]), read(rows)))
     assert "No row has the finding 'b'" in unseen and "all 100 people" in exits and "truncated=True" in selected
+
+
+def test_people_who_add_nothing_and_a_misspelt_treatment_are_doubted():
+    rows = as_visits([[(0, "healthy"), (1, "b"), (2, "untested")], [(0, "untested"), (2, "dead")]])
+    ways = {"healthy -> b": EXPONENTIAL, "b -> dead": EXPONENTIAL}
+    model = tsm.Multistate(ways, exact=["dead"], start="first", treated={"b": "helthy"})
+    left_out, misspelt = cautions(*bind(model, read(rows)))
+    assert "1 people had no test" in left_out and "If you meant 'healthy'" in misspelt
+
+
+def test_deaths_alone_are_events():
+    rows = as_visits([[(0, "untested"), (1, "untested")], [(0, "untested"), (2, "dead")]])
+    assert len(bind(tsm.Multistate({"a -> dead": EXPONENTIAL}, exact=["dead"]), read(rows))[1]) == 2

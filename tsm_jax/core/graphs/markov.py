@@ -7,9 +7,9 @@ from jax import Array
 
 from tsm_jax.core.graphs.gaps import Crossed, Gap
 
-_SQUARINGS, _ORDER = 8, 7
-_MOST = 100.0
-"""Of a state's cumulative hazard in one gap. One that is left faster is slowed to this, and is left all the same."""
+_SQUARINGS, _ORDER, _SMALL = 14, 7, 0.25
+_MOST = _SMALL * 2**_SQUARINGS
+"""Of a state's cumulative hazard in one gap. One that is left faster is slowed to this, some 4,000 stays."""
 
 
 def _product(first: Array, second: Array) -> Array:
@@ -18,17 +18,20 @@ def _product(first: Array, second: Array) -> Array:
 
 
 def _exponential(generator: Array) -> Array:
-    """By Taylor's series of a small fraction, and squaring."""
-    eye, fraction = np.eye(len(generator), dtype=generator.dtype)[..., None], generator / 2**_SQUARINGS
+    """By Taylor's series of a small fraction, which each person squares as often as she needs."""
+    fastest = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(generator), axis=-1))
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(fastest / _SMALL, 1))).clip(max=_SQUARINGS)
+    eye, fraction = np.eye(len(generator), dtype=generator.dtype)[..., None], generator / 2**halvings
+
+    def square(matrix: Array, done: Array) -> tuple[Array, None]:
+        return jnp.where(done < halvings, _product(matrix, matrix), matrix), None
 
     def horner(series: Array, order: Array) -> tuple[Array, None]:
         return eye + _product(fraction, series) / order, None
 
     orders = jnp.arange(_ORDER - 1, 0, -1, dtype=generator.dtype)
     power, _ = jax.lax.scan(horner, eye + fraction / _ORDER, orders)
-    power, _ = jax.lax.scan(
-        lambda matrix, _: (_product(matrix, matrix), None), jnp.maximum(power, 0), length=_SQUARINGS
-    )
+    power, _ = jax.lax.scan(square, jnp.maximum(power, 0), jnp.arange(_SQUARINGS))
     return power
 
 

@@ -58,7 +58,7 @@ def named(table: Table, column: str, states: Any, roles: dict[str, list[Any]]) -
 def alternatives(either: Any, states: Any) -> dict[str, list[str]]:
     """By label, the findings that it may stand for, under the names that `states` gives."""
     is_listed = isinstance(either, Mapping) and all(
-        isinstance(each, Iterable) and not isinstance(each, str) and len(list(each)) for each in either.values()
+        isinstance(each, Iterable) and not isinstance(each, str) and each for each in either.values()
     )
     if either is not None and not is_listed:
         raise DataError(

@@ -89,7 +89,7 @@ def transitions(panel: Panel) -> pd.DataFrame:
     """How often each finding is followed by each other one, with the earlier in the column `from`."""
     history = history_of(panel)
     tested = np.flatnonzero(history.finding != UNTESTED)
-    pairs = np.diff(history.person[tested]) == 0
+    pairs = (np.diff(history.person[tested]) == 0) & (np.diff(history.time[tested]) > 0)
     earlier, later = tested[:-1][pairs], tested[1:][pairs]
     counts = np.zeros((len(panel.findings),) * 2, int)
     places = history.finding[earlier] - 1, history.finding[later] - 1

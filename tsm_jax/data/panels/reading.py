@@ -101,6 +101,9 @@ def _flow(visits: Visits, fate: np.ndarray, counts: np.ndarray) -> pd.DataFrame:
 def _covariates(table: Table, visits: Visits, used: pd.DataFrame, own: list[Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each person's first value, which may stand on a row that is not used; and by row, the columns that change."""
     typed, person = other_columns(table, own), visits.frame["person"]
+    before, firsts = person.index[visits.frame["time"] < 0], used.groupby("person").head(1)["person"]
+    latest = typed.loc[before].groupby(person[before]).last().reindex(firsts).set_axis(firsts.index)
+    typed.loc[firsts.index] = typed.loc[firsts.index].fillna(latest)  # what held before baseline still holds
     order = used.index.append(visits.frame.index.difference(used.index))
     first = typed.loc[order].groupby(person[order]).first().reindex(used["person"].unique())
     changing = typed.loc[used.index].groupby(used["person"]).nunique().gt(1).any()

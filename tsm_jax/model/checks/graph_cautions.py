@@ -1,12 +1,14 @@
 """Doubts about a graph and its panel that need no fit."""
 
+import difflib
+
 import numpy as np
 
-from tsm_jax.data.cohort import history_of, people_in
+from tsm_jax.data.cohort import history_of, people_in, row_names
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.panels.panel import Panel
 from tsm_jax.errors import listing
-from tsm_jax.model.graphs.multistate import FIRST, Multistate, pair_in
+from tsm_jax.model.graphs.multistate import FIRST, Multistate, ends_of, pair_in
 from tsm_jax.model.graphs.rows import named_states
 from tsm_jax.model.structure import Structure
 
@@ -52,5 +54,30 @@ def _of_first_rows(model: Multistate, panel: Panel) -> list[str]:
     ]
 
 
+def _of_late_starts(model: Multistate, panel: Panel) -> list[str]:
+    if model.start != FIRST:
+        return []
+    history = history_of(panel)
+    first = np.array(["", *panel.findings])[history.finding[history.first_test]]
+    if not (untested := (first == "") | (np.isin(first, model.exact) & (history.first_test > history.first))).any():
+        return []
+    return [
+        f"With start='first', a history begins at its first finding. {people_in(panel, untested):,} people had no test "
+        f"before their end or their exact state, so that time and that event are left out: "
+        f"{row_names(panel)(untested)}. To count them, give start shares."
+    ]
+
+
+def _of_treatments(model: Multistate, panel: Panel) -> list[str]:
+    drawn = {state for name in model.transitions for state in ends_of(name)}
+    alike = {name: difflib.get_close_matches(name, drawn, 1, 0.8) for name in set(model.treated.values()) - drawn}
+    return [
+        f"treated leads to {name!r}, a new state with no way out. If you meant {close[0]!r}, correct it."
+        for name, close in alike.items()
+        if close
+    ]
+
+
 def of_panel(structure: Structure, panel: Panel) -> list[str]:
-    return [note for check in (_of_unseen_states, _of_exits, _of_first_rows) for note in check(structure.model, panel)]
+    checks = _of_unseen_states, _of_exits, _of_first_rows, _of_late_starts, _of_treatments
+    return [note for check in checks for note in check(structure.model, panel)]

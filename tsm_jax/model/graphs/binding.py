@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tsm_jax.core.graphs.steps import Seen
 from tsm_jax.data.cohort import (
     Data,
     facts,
@@ -119,7 +120,8 @@ def _design(model: Multistate, name: str, template: Template, panel: Panel, gap:
 def problems(model: Multistate, panel: Panel) -> list[str]:
     if not np.any(panel.left > 0):
         return ["Nobody is seen after baseline, so the data say nothing of any transition. Check time= and baseline=."]
-    if not np.any(survey_of(panel).total[is_eventful(panel)]):
+    has_entries = np.any(rows.meanings_of(model, panel).seen == Seen.ENTRY)
+    if not has_entries and not np.any(survey_of(panel).total[is_eventful(panel)]):
         return ["There are no events: every finding is the same, so there is nothing to fit. Check the findings."]
     return [*rows.problems(model, panel), *admission.without_variance(panel)]
 

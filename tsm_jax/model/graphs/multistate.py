@@ -87,7 +87,7 @@ class Multistate:
             shares = _mapping(f"Unless it is {FIRST!r}, start", self.start, "'b': tsm.Probability()")
             settled["start"] = {key: as_probability(f"start {key}", value) for key, value in shares.items()}
         is_listed = isinstance(self.exact, Iterable) and not isinstance(self.exact, str)
-        settled["exact"] = tuple(dict.fromkeys(self.exact if is_listed else [self.exact]))  # type: ignore[list-item]
+        settled["exact"] = tuple(dict.fromkeys(map(str, self.exact if is_listed else [self.exact])))
         for name, value in settled.items():
             object.__setattr__(self, name, value)
         _check_transitions(self)
@@ -187,6 +187,8 @@ def _of_start(model: Multistate) -> list[str]:
         problems.append(f"{model.states[0]!r} is the first state, and gets whoever is left. Leave it out of start.")
     if len(set(named)) < len(named):
         problems.append("start gives one state two shares. Keep one.")
+    if len(divided := [among for _, among in places.values() if among is not None]) > len(set(divided)):
+        problems.append("start takes two shares among one state. Give each of those states a share of everyone.")
     if shown := [state for state in (model.states[0], *named) if state in model.exact and model.start != FIRST]:
         problems.append(
             f"People can start in {listing(map(repr, shown))}, but everyone is taken to have entered no exact state "
@@ -195,7 +197,7 @@ def _of_start(model: Multistate) -> list[str]:
     problems += [
         f"{key!r} is a share of those who start in {among!r}, which has no share of its own. Add one."
         for key, (_, among) in places.items()
-        if among is not None and among not in places
+        if among not in (None, model.states[0], *places)
     ]
     return problems + _over_one("start", [starts(model)[key] for key, (_, among) in places.items() if among is None])
 

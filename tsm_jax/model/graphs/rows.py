@@ -73,6 +73,15 @@ def _treatment(model: Multistate, label: str, named: list[int]) -> int:
     return NOWHERE if (target := targets.pop()) is None else states.index(target)
 
 
+def _refuse_clashes(
+    panel: Panel, person: np.ndarray, moment: np.ndarray, values: np.ndarray, what: str, remedy: str
+) -> None:
+    """Where the order of rows at one time would decide."""
+    kinds = pd.Series(values).where(values != NOWHERE).groupby(moment).transform("nunique").to_numpy()
+    if (who := np.isin(np.arange(len(panel)), person[kinds > 1])).any():
+        raise DataError(f"One person has two findings at one time {what}, in {row_names(panel)(who)}. {remedy}")
+
+
 def meanings_of(model: Multistate, panel: Panel) -> Meanings:
     history, named = history_of(panel), named_states(model, panel)
     for finding in (name for name in model.treated if name not in (*model.states, *panel.either)):
@@ -88,6 +97,7 @@ def meanings_of(model: Multistate, panel: Panel) -> Meanings:
 
     # A treatment waits for the other tests at its time.
     moment = np.cumsum((np.diff(person, prepend=-1) != 0) | (np.diff(time, prepend=-1) != 0))
+    _refuse_clashes(panel, person, moment, treated, "that are treated in different ways", "Keep the one that decided.")
     due = pd.Series(treated).where(treated != NOWHERE).groupby(moment).transform("last").fillna(NOWHERE).to_numpy(int)
     is_entry, is_last = seen == Seen.ENTRY, np.diff(moment, append=-1) != 0
     moved_to = np.where(is_entry, np.where(treated == NOWHERE, own_state, treated), np.where(is_last, due, NOWHERE))
@@ -97,6 +107,8 @@ def meanings_of(model: Multistate, panel: Panel) -> Meanings:
     given = np.where(history.truncated | (model.start == FIRST), first_test, history.first - 1)
     if model.start == FIRST:
         begins = np.isin(place, first_test)
+        at_first = np.where(np.isin(moment, moment[begins]) & (code > 0) & ~is_entry, code, NOWHERE)
+        _refuse_clashes(panel, person, moment, at_first, "that differ, and are her first", "Give start shares.")
         if (vague := begins & (own_state == NOWHERE)).any():
             who = row_names(panel)(np.isin(np.arange(len(panel)), person[vague]))
             raise DataError(f"start='first' needs one state as each first finding, unlike {who}. Give start shares.")
@@ -143,7 +155,10 @@ class _Possible(NamedTuple):
         for (state, finding), chance in chances.items():
             reporting |= bit[state] * (sets & bit[finding] > 0) * (chance != 0)
         begun = sum(bit[start_in(key, model.states)[0]] for key, share in starts(model).items() if share != 0)
-        return cls(1 + begun, reach, reporting, leading_to)
+        certain = [start_in(key, model.states) for key, share in starts(model).items() if share == 1]
+        fixed = sum(s for key, s in starts(model).items() if isinstance(s, float) and key in model.states)
+        emptied = sum(bit[among] for _, among in certain if among is not None) | (fixed > 1 - 1e-9)
+        return cls((1 + begun) & ~emptied, reach, reporting, leading_to)
 
 
 def _first_impossible(model: Multistate, rows: Meanings, people: int) -> np.ndarray:
@@ -173,9 +188,8 @@ def _remedy(model: Multistate, earlier: str, finding: str) -> str:
     if earlier in model.states and not any(
         ends_of(name)[0] == model.treated.get(earlier, earlier) for name in model.transitions
     ):
-        return (
-            f"No way leads out of {earlier!r}. Check the times, or add a transition or a misclassification in seen_as="
-        )
+        stuck_in = model.treated.get(earlier, earlier)
+        return f"No way leads out of {stuck_in!r}. Check the times, or add a transition, or a wrong finding in seen_as="
     return "If that can happen, add a transition that leads there. If a test can be wrong, add it to seen_as="
 
 

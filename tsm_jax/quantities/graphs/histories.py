@@ -41,11 +41,11 @@ _ON_TRIAL, _CASES_AT_ONCE = 16, 32
 def histories_in(structure: Structure, source: Data | Source, **file_options: Any) -> Data:
     """A table is read as the fit's own was."""
     arguments = structure.recipe.arguments
+    if not isinstance(source, Data) and arguments and "person" in arguments and "ties" not in arguments:
+        return read_panel(source, **arguments, **file_options)
     if isinstance(source, Data) or AS_PANEL in getattr(source, "attrs", {}):
         return read(source)
-    if not arguments or "person" not in arguments or "ties" in arguments:
-        raise DataError("This fit does not say how its visits were read. Read these with tsm.read_panel first.")
-    return read_panel(source, **arguments, **file_options)
+    raise DataError("This fit does not say how its visits were read. Read these with tsm.read_panel first.")
 
 
 def in_training_terms(structure: Structure, data: Data) -> Panel:

@@ -17,7 +17,9 @@ from tsm_jax.model.packing import targets
 from tsm_jax.model.priors.of_model import chosen_on_purpose
 from tsm_jax.quantities.results.sample import Sample
 
-_LARGE, _RELATED = 0.4, 0.5
+_LARGE = 0.15
+"""Well-identified parameters have under 0.03. One on a ridge has about 0.3, since the data still bound the ridge."""
+_RELATED = 0.5
 _DRAWS, _MOST = 1024, 4
 
 
