@@ -8,7 +8,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
 from tsm_jax.inference.runtime import cache_guard, parallel
-from tsm_jax.output.cache import cache_folder
+from tsm_jax.output.cache import housekeeping
 from tsm_jax.output.cache.traced_programs import Programs
 
 
@@ -31,5 +31,5 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
     compilation_cache.reset_cache()
     is_local = settings["jax_enable_compilation_cache"] and "://" not in place
     if is_local:
-        cache_folder.tidy(Path(place), Path(place) == own)
+        housekeeping.tidy(Path(place), Path(place) == own)
     parallel.keep_traces(Programs(Path(place).absolute()).call if is_local else None)

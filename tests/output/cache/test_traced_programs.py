@@ -17,7 +17,7 @@ from tests.support import ROOT
 from tsm_jax import version
 from tsm_jax.core.laws import LAWS, NORMAL, Law
 from tsm_jax.core.special import normal
-from tsm_jax.output.cache import cache_folder, traced_programs
+from tsm_jax.output.cache import housekeeping, traced_programs
 from tsm_jax.output.cache.traced_programs import Programs
 
 SCRIPT = """
@@ -109,17 +109,17 @@ def test_only_damaged_entries_are_removed_whatever_compressed_them(tmp_path, mon
         (tmp_path / name).write_bytes(content)
     codec = SimpleNamespace(decompress=lambda content: content[4:] or int("cut short"), ZstdError=ValueError)
     monkeypatch.setitem(sys.modules, "compression.zstd", codec)
-    cache_folder.tidy(tmp_path, False)
+    housekeeping.tidy(tmp_path, False)
     assert {path.name for path in tmp_path.glob("*-cache")} == {"a-cache", "d-cache"}
 
 
 def test_the_least_recently_used_entries_go_first_and_other_files_stay(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache_folder, "MOST_BYTES", 250)
+    monkeypatch.setattr(housekeeping, "MOST_BYTES", 250)
     tmp_path.chmod(0o755)
     for name, used in {"notes.txt": 0, "old-trace": 1, "used-trace": 9, "new-trace": 5}.items():
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (used, min(used, 5) - (name == "used-trace") * 5))
-    cache_folder.tidy(tmp_path, False)
+    housekeeping.tidy(tmp_path, False)
     assert {path.name for path in tmp_path.glob("[!.]*")} == {"notes.txt", "used-trace", "new-trace"}
     assert tmp_path.stat().st_mode & 0o777 == 0o755
 
@@ -128,5 +128,5 @@ def test_the_least_recently_used_entries_go_first_and_other_files_stay(tmp_path,
 def test_an_open_folder_is_closed_and_the_packages_own_is_emptied(tmp_path, is_ours):
     tmp_path.chmod(0o755)
     (tmp_path / "a-cache").write_bytes(zlib.compress(b"program"))
-    cache_folder.tidy(tmp_path, is_ours)
+    housekeeping.tidy(tmp_path, is_ours)
     assert tmp_path.stat().st_mode & 0o777 == 0o700 and (tmp_path / "a-cache").exists() != is_ours

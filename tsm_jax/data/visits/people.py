@@ -12,9 +12,9 @@ from tsm_jax.data.columns import cells, times
 from tsm_jax.data.columns.covariates import Facts, facts_of, holds_integers, label_notes, other_columns
 from tsm_jax.data.columns.table import RowNames, Table
 from tsm_jax.data.history import History
-from tsm_jax.data.registry import ends, recalls, ties
+from tsm_jax.data.registry import ends, recalls
 from tsm_jax.data.survey import Survey
-from tsm_jax.data.visits import changing_covariates, flow
+from tsm_jax.data.visits import changing_covariates, flow, ties
 from tsm_jax.data.visits.table import Columns, Visits
 from tsm_jax.errors import DataError, listing
 

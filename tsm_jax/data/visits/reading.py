@@ -11,9 +11,9 @@ from tsm_jax.data.columns import times
 from tsm_jax.data.columns.table import Table, find_column
 from tsm_jax.data.formats.sources import Source, is_synthetic, open_table
 from tsm_jax.data.recipe import recipe_of
-from tsm_jax.data.registry import events, ties
+from tsm_jax.data.registry import events
 from tsm_jax.data.survey import ARRAYS
-from tsm_jax.data.visits import identity, wide
+from tsm_jax.data.visits import identity, ties, wide
 from tsm_jax.data.visits.people import people_of
 from tsm_jax.data.visits.table import Columns, Meanings, Visits, read_visit_table
 from tsm_jax.data.wording import wording_of

@@ -10,8 +10,8 @@ import pandas as pd
 from tsm_jax.data.columns import cells, findings, times
 from tsm_jax.data.columns.table import Table
 from tsm_jax.data.columns.times import TimeColumn
-from tsm_jax.data.registry import recalls, ties
-from tsm_jax.data.visits import identity
+from tsm_jax.data.registry import recalls
+from tsm_jax.data.visits import identity, ties
 from tsm_jax.errors import DataError
 
 
