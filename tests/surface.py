@@ -76,11 +76,16 @@ def flags(command):
     return found
 
 
+def choices(kind):
+    """The members of a union that a validator chooses from, or else the kind itself."""
+    return typing.get_args(kind.__origin__) if typing.get_origin(kind) is typing.Annotated else (kind,)
+
+
 def keys(section):
     """The keys of a TOML table, and of the tables inside it."""
     found = {}
     for name, field in section.model_fields.items():
-        kinds = (field.annotation, *typing.get_args(field.annotation))
+        kinds = [each for kind in (field.annotation, *typing.get_args(field.annotation)) for each in choices(kind)]
         inner = [kind for kind in kinds if inspect.isclass(kind) and issubclass(kind, Section)]
         if inner:
             found[name] = {"is": "required" if field.is_required() else "optional"} | keys(inner[0])

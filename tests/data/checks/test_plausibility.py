@@ -11,8 +11,8 @@ from tests.data.cases import CASES, assert_clean, no_warning, people, read_visit
 from tests.support import MODELS, ROOT, data_path
 from tsm_jax.model.binding import bind
 from tsm_jax.model.checks.cautions import cautions
+from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.model.simulation.loading import load_scenario
-from tsm_jax.model.simulation.scenarios import BUILT_IN
 
 
 def cautions_for(formula, data):

@@ -15,7 +15,7 @@ from tsm_jax.inference.modes.multimodality import find_modes
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_target
-from tsm_jax.model.simulation.scenarios import BUILT_IN
+from tsm_jax.model.simulation.built_in import BUILT_IN
 
 slow = pytest.mark.slow
 

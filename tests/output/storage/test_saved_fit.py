@@ -211,7 +211,9 @@ def test_a_version_3_file_opens_whole():
     woman = pd.DataFrame({"id": 1, "age": [60, 60], "test": ["exam", "imaging"], "finding": "negative", "z": 1})
     np.testing.assert_allclose(fit.summary()["se"], expected["se"], rtol=1e-9)
     np.testing.assert_allclose(fit.risk(woman, 2)["estimate"], expected["risk"], rtol=1e-4)
-    np.testing.assert_allclose(fit.check_fit()["expected"], expected["expected"], rtol=1e-3)
+    counts = fit.check_fit()["expected"].to_numpy()
+    with_total = np.insert(counts, 4, counts[4:].sum())  # the record has a row for a lone band of age
+    np.testing.assert_allclose(with_total, expected["expected"], rtol=1e-3)
     history = fit.data._history
     assert fit.data._survey.freedom == 39 and history.companions.any() and history.interval_censored.any()
 

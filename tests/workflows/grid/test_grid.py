@@ -12,7 +12,7 @@ import pytest
 
 import tsm_jax as tsm
 from tests.support import FIXTURES, ROOT, cdf, command
-from tsm_jax.model.simulation.scenarios import BUILT_IN
+from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.workflows.grid import dask_cluster as on_cluster
 from tsm_jax.workflows.grid import running
 from tsm_jax.workflows.grid.plan import Plan

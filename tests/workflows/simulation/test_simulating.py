@@ -7,8 +7,8 @@ import tsm_jax as tsm
 from tests.support import ERRORS, ROOT
 from tsm_jax.data.cohort import history_of, wording
 from tsm_jax.data.visits.reading import visits_in
+from tsm_jax.model.simulation.built_in import BUILT_IN
 from tsm_jax.model.simulation.loading import load_scenario
-from tsm_jax.model.simulation.scenarios import BUILT_IN
 from tsm_jax.workflows.simulation.simulating import simulate_many
 
 SHARES = {
