@@ -97,11 +97,8 @@ def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, only
 
 
 def extrapolated(graph: Graph, rule: Rule, value: Callable[[Cells], T]) -> T:
-    """The limit of `value(cells)`, from the two resolutions of a rule: 4 and 8 cells for one of 16 nodes.
-
-    The finest rules crowd their cells more, for hazards that are infinite at entry.
-    """
+    """The limit of `value(cells)`, from the two resolutions of a rule: 4 and 8 cells for one of 16 nodes."""
     if graph.is_markov_and_flat:
-        return value(Cells.of(1, 1))
-    rough, finer = (value(Cells.of(rule.nodes // 4 * times, 3 if rule.zoom else 2)) for times in (1, 2))
+        return value(Cells.of(1))
+    rough, finer = (value(Cells.of(rule.nodes // 4 * times, cubic=bool(rule.zoom))) for times in (1, 2))
     return jax.tree.map(lambda coarse, fine: fine + (fine - coarse) / 3, rough, finer)

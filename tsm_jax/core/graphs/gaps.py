@@ -38,9 +38,10 @@ class Cells(NamedTuple):
     """(1 + cells, 1)."""
 
     @classmethod
-    def of(cls, count: int, crowding: int) -> "Cells":
+    def of(cls, count: int, cubic: bool = False) -> "Cells":
+        """Cubic ends suit a hazard that is infinite at entry. The middle cells stay as narrow, for a sharp law."""
         u = np.linspace(0, 1, count + 1)[:, None]
-        return cls(u**crowding / (u**crowding + (1 - u) ** crowding))
+        return cls(u**3 * (10 - 15 * u + 6 * u**2) if cubic else u**2 / (u**2 + (1 - u) ** 2))
 
     @property
     def earliest(self) -> np.ndarray:
