@@ -154,7 +154,9 @@ def test_the_sample_cohorts_stay_quiet(name):
         data = tsm.read(tsm.simulate(name) if name in BUILT_IN else data_path(name))
     columns = list(data.covariates.columns.drop("id", errors="ignore"))
     model = load_scenario(name).model() if name in BUILT_IN else tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull"))
-    assert data.notes == () and cautions(*bind(replace(model, onset=tsm.AFT("weibull", columns)), data)) == []
+    if isinstance(model, tsm.Model):
+        model = replace(model, onset=tsm.AFT("weibull", columns))
+    assert data.notes == () and cautions(*bind(model, data)) == []
 
 
 @pytest.mark.parametrize("name", ["tutorial", "cav_visits", "clean"])

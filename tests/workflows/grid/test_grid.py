@@ -294,7 +294,7 @@ def test_a_version_1_folder_opens_and_grows(tmp_path):
     plan = Plan.parse(json.loads((stored / "grid.json").read_text())["config"])
     assert {plan.model(name, analysis).prior for name in plan.scenarios for analysis in plan.analyses()} == {"paper"}
     manifest = tmp_path / "grid.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
     with pytest.raises(tsm.DataError, match="newer"):
         tsm.grid(stored / "grid.toml", tmp_path)
 
