@@ -40,7 +40,7 @@ SHARDED = """
 import tempfile, jax, numpy as np, pandas as pd, tsm_jax as tsm
 from tests.support import *
 from tsm_jax.core import posterior
-from tsm_jax.inference.runtime import devices, parallel
+from tsm_jax.inference.runtime import parallel
 
 jax.default_backend = lambda: "gpu"
 posterior.cast = lambda tree, _: tree  # a sharded program rounds otherwise, which in float32 would hide a fault
@@ -57,7 +57,7 @@ parallel._program = recording
 
 def on_eight_and_on_one(work):
     eight = work()
-    devices.available = lambda: jax.local_devices()[:1]
+    parallel.available = lambda: jax.local_devices()[:1]
     return eight, work()
 """
 SHARDED_GRID = """
