@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from tsm_jax.core.graphs.gaps import Crossed, Gap
 
@@ -17,14 +18,27 @@ def _product(first: Array, second: Array) -> Array:
     return sum(first[:, k, None] * second[k] for k in range(len(second)))  # type: ignore[return-value]
 
 
+@custom_vmap
+def _largest(values: Array) -> Array:
+    """Also over any draws under `vmap`, so that a branch on it is still skipped."""
+    return jnp.max(values)
+
+
+_largest.def_vmap(lambda _size, _is_batched, values: (_largest(values), False))
+
+
 def _exponential(generator: Array) -> Array:
     """By Taylor's series of a small fraction, which each person squares as often as she needs."""
     fastest = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(generator), axis=-1))
     halvings = jnp.ceil(jnp.log2(jnp.maximum(fastest / _SMALL, 1))).clip(max=_SQUARINGS)
     eye, fraction = np.eye(len(generator), dtype=generator.dtype)[..., None], generator / 2**halvings
+    most = _largest(halvings.astype(jnp.int32))
 
     def square(matrix: Array, done: Array) -> tuple[Array, None]:
-        return jnp.where(done < halvings, _product(matrix, matrix), matrix), None
+        def squared(matrix: Array) -> Array:
+            return jnp.where(done < halvings, _product(matrix, matrix), matrix)
+
+        return jax.lax.cond(done < most, squared, lambda matrix: matrix, matrix), None
 
     def horner(series: Array, order: Array) -> tuple[Array, None]:
         return eye + _product(fraction, series) / order, None
