@@ -87,9 +87,7 @@ def _rows(
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
     """The columns of `progression_check.check`, with numbers of onsets in place of shares."""
-    if (key := f"onset check {tails}") not in result.memo:
-        result.memo[key] = _work_out(result, tails)
-    return result.memo[key].copy()
+    return result.remembered(f"onset check {tails}", lambda: _work_out(result, tails))
 
 
 def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:

@@ -138,9 +138,7 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
     """The columns of `round_check.check`."""
-    if (key := f"panel check {tails}") not in result.memo:
-        result.memo[key] = _work_out(result, tails)
-    return result.memo[key].copy()
+    return result.remembered(f"panel check {tails}", lambda: _work_out(result, tails))
 
 
 def notes(result: Result) -> list[str]:

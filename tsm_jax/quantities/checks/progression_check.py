@@ -135,9 +135,7 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
     """variable, group, findings, observed, expected, lower, upper, p_value, flagged."""
-    if (key := f"progression check {tails}") not in result.memo:
-        result.memo[key] = _work_out(result, tails)
-    return result.memo[key].copy()
+    return result.remembered(f"progression check {tails}", lambda: _work_out(result, tails))
 
 
 def worst_failure(table: pd.DataFrame) -> dict | None:

@@ -238,9 +238,7 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
         )
     if not is_telling(result.data):
         warn("These histories seem to lack their earlier negative tests, so this check by round misleads.")
-    if (key := f"round check {tails}") not in result.memo:
-        result.memo[key] = _work_out(result, tails)
-    return result.memo[key].copy()
+    return result.remembered(f"round check {tails}", lambda: _work_out(result, tails))
 
 
 def notes(result: Result) -> list[str]:

@@ -1,7 +1,7 @@
 """What a fit found, as a plain value: the bound model and draws of its parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -107,6 +107,12 @@ class Result(ABC):
     @cached_property
     def risks(self) -> Risks:
         return self.basis.risks(self.working_draws())
+
+    def remembered(self, name: str, work_out: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """A copy of a costly table, which is worked out once."""
+        if name not in self.memo:
+            self.memo[name] = work_out()
+        return self.memo[name].copy()
 
     def differences(self, own: np.ndarray, other: Sequence[float], spread: np.ndarray) -> str:
         """In words, where another full vector differs most from the `own` estimates, which have this `spread`."""
