@@ -9,7 +9,7 @@ from jax import Array
 
 from tsm_jax.core.chances import Chance, mixed
 from tsm_jax.core.graphs.graph import Way
-from tsm_jax.core.graphs.steps import Steps
+from tsm_jax.core.graphs.steps import NOWHERE
 from tsm_jax.core.laws import Time
 from tsm_jax.core.piecewise import Pieces
 
@@ -64,14 +64,15 @@ def hazard_of(way: Way, parts: dict[str, Any]) -> tuple[Hazard, Array]:
     return Hazard(law, never), time.mu[0] - time.mu if len(time.mu) > 1 else jnp.zeros((), time.mu.dtype)
 
 
-def clock_of(way: Way, parts: dict[str, Any], steps: Steps) -> Clock:
+def clock_of(way: Way, parts: dict[str, Any], time: Array, width: Array, held_in: Any = NOWHERE) -> Clock:
+    """For gaps with these starts and widths, (steps, people). Nobody leaves the state that she is `held_in`."""
     hazard, log_speed = hazard_of(way, parts)
     if isinstance(pieces := parts[way.part].shape, Pieces):
-        log_speed = pieces.log_hazard(steps.time + steps.width / 2)
-    speed = jnp.broadcast_to(jnp.exp(jnp.clip(log_speed, -_FASTEST, _FASTEST)), steps.width.shape)
-    run = speed * steps.width
+        log_speed = pieces.log_hazard(time + width / 2)
+    speed = jnp.exp(jnp.clip(log_speed, -_FASTEST, _FASTEST)) * jnp.ones_like(width)
+    run = speed * width
     reading = jnp.concatenate([0 * run[:1], jnp.cumsum(run[:-1], axis=0)])
-    return Clock(hazard._replace(is_open=steps.held_in != way.source), speed, run, reading)
+    return Clock(hazard._replace(is_open=held_in != way.source), speed, run, reading)
 
 
 def leaving(before: list[Array], after: list[Array]) -> tuple[list[Array], Array]:

@@ -12,7 +12,7 @@ from jax import Array
 
 from tsm_jax.core.graphs import markov, shares
 from tsm_jax.core.graphs.clocks import clock_of
-from tsm_jax.core.graphs.gaps import Cells, Crossed, Gap
+from tsm_jax.core.graphs.gaps import Cells, Crossed, Gap, entering, total
 from tsm_jax.core.graphs.graph import Graph
 from tsm_jax.core.graphs.steps import NOWHERE, Seen, Steps
 from tsm_jax.core.integrals.quadrature import Rule
@@ -32,18 +32,11 @@ class Trace(NamedTuple):
     """The cumulative hazard of each exact state in the gap before."""
 
 
-def _total(mass: Array) -> Array:
-    return mass if mass.ndim == 1 else mass.sum(axis=(0, 1))
-
-
-def _entering(like: Array, step: Any, mass: Any) -> Array:
-    """A state's probabilities, if all of `mass` enters it at this row."""
-    return jnp.zeros_like(like) + mass if like.ndim == 1 else jnp.zeros_like(like).at[step, 0].set(mass)
-
-
-def _observe(gap: Gap, parts: dict[str, Any], crossed: Crossed, only: Array | None) -> tuple[list[Array], Trace]:
+def _observe(
+    gap: Gap, steps: Steps, parts: dict[str, Any], crossed: Crossed, only: Array | None
+) -> tuple[list[Array], Trace]:
     """Take in the row at the start of this gap."""
-    graph, steps, step, states = gap.graph, gap.steps, gap.step, range(gap.graph.states)
+    graph, step, states = gap.graph, gap.step, range(gap.graph.states)
     seen, is_named = steps.seen[step], [(steps.findings[step] >> state) & 1 for state in states]
     entry_times = steps.time[:, None] + steps.width[:, None] * gap.cells.slots
     time_in_state = jnp.maximum(steps.time[step] - entry_times, 0)
@@ -54,19 +47,19 @@ def _observe(gap: Gap, parts: dict[str, Any], crossed: Crossed, only: Array | No
         by_test = sum(chance * is_named[finding] for finding, chance in chances.items())
         matching.append(mass * jnp.where(seen == Seen.TEST, by_test, (seen != Seen.TRUTH) | (is_named[state] > 0)))
         for finding, chance in chances.items():
-            reported[finding] += _total(mass * chance)
+            reported[finding] += total(mass * chance)
     if only is not None:
         matching = [mass * ((step != only[0]) | (state == only[1])) for state, mass in enumerate(matching)]
     floor = jnp.finfo(steps.time.dtype).tiny ** 0.45  # a derivative divides by its square
-    before = jnp.stack([_total(mass) for mass in crossed.alive])
-    waited, matched = (jnp.maximum(total, floor) for total in (before.sum(axis=0), sum(map(_total, matching))))
+    before = jnp.stack([total(mass) for mass in crossed.alive])
+    waited, matched = (jnp.maximum(each, floor) for each in (before.sum(axis=0), sum(map(total, matching))))
     density = jnp.maximum(sum(crossed.density[state] * is_named[state] for state in graph.exact), floor)
     of_row = jnp.log(jnp.where(seen == Seen.ENTRY, density, matched) / waited)
     term = jnp.where(steps.row_counts[step], of_row, 0) + jnp.where(steps.wait_counts[step], jnp.log(waited), 0)
 
     moved_to = steps.moved_to[step]
     following = [
-        jnp.where(moved_to == NOWHERE, mass / matched, _entering(mass, step, (moved_to == state).astype(mass.dtype)))
+        jnp.where(moved_to == NOWHERE, mass / matched, entering(mass, step, (moved_to == state).astype(mass.dtype)))
         for state, mass in enumerate(matching)
     ]
     entries = -jnp.log(waited) * crossed.lost / jnp.maximum(crossed.lost.sum(axis=0), floor)
@@ -76,14 +69,15 @@ def _observe(gap: Gap, parts: dict[str, Any], crossed: Crossed, only: Array | No
 def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, only: Array | None = None) -> Trace:
     """With `only`, (step, state), no path counts that is elsewhere at that row."""
     (length, people), dtype = steps.time.shape, steps.time.dtype
-    clocks, longest = {way: clock_of(way, parts, steps) for way in graph.ways}, jnp.max(steps.count)
+    clocks = {way: clock_of(way, parts, steps.time, steps.width, steps.held_in) for way in graph.ways}
+    cross, longest = markov.cross if graph.is_markov_and_flat else Gap.cross, jnp.max(steps.count)
     zeros, cells = jnp.zeros((graph.states, people), dtype), Cells(cells.edges.astype(dtype))
 
     def take(crossed: Crossed, step: Array) -> tuple[Crossed, Trace]:
-        gap = Gap(graph, clocks, steps, cells, step)
-        alive, trace = _observe(gap, parts, crossed, only)
-        cross = (lambda alive: markov.cross(gap, alive)) if graph.is_markov_and_flat else gap.cross
-        return jax.lax.cond(step + 1 < longest, cross, lambda alive: Crossed(alive, zeros, zeros), alive), trace
+        gap = Gap(graph, clocks, cells, step)
+        alive, trace = _observe(gap, steps, parts, crossed, only)
+        branches = lambda: cross(gap, alive, steps.unwatched[step]), lambda: Crossed(alive, zeros, zeros)
+        return jax.lax.cond(step + 1 < longest, *branches), trace
 
     def if_needed(crossed: Crossed, step: Array) -> tuple[Crossed, Trace]:
         return jax.lax.cond(step < longest, take, lambda *_: (crossed, Trace(zeros[0], *[zeros] * 3)), crossed, step)
@@ -92,7 +86,7 @@ def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, only
         (length, len(cells.edges), people) if graph.remembers(state) else (people,) for state in range(graph.states)
     ]
     starts = zip(shapes, shares.at_baseline(graph, parts), strict=True)
-    alive = [_entering(jnp.zeros(shape, dtype), 0, jnp.asarray(share, dtype)) for shape, share in starts]
+    alive = [entering(jnp.zeros(shape, dtype), 0, jnp.asarray(share, dtype)) for shape, share in starts]
     return jax.lax.scan(jax.checkpoint(if_needed), Crossed(alive, zeros, zeros), jnp.arange(length))[1]
 
 

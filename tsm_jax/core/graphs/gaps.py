@@ -14,7 +14,6 @@ from jax import Array
 
 from tsm_jax.core.graphs.clocks import Clock, leaving
 from tsm_jax.core.graphs.graph import Graph, Way
-from tsm_jax.core.graphs.steps import Steps
 
 _NARROW = 0.02
 """A cell this narrow beside its distance has the hazard of its midpoint. An average would only add rounding."""
@@ -29,6 +28,13 @@ class Crossed(NamedTuple):
     """(states, people): of entering each exact state just then."""
     lost: Array
     """(states, people): the probability of having entered each exact state in the gap."""
+
+
+class Moves(NamedTuple):
+    """The probabilities of entering and of leaving each state in each cell, (cells, states, people)."""
+
+    entries: Array
+    exits: Array
 
 
 class Cells(NamedTuple):
@@ -53,6 +59,16 @@ class Cells(NamedTuple):
         return (self.earliest + self.edges) / 2
 
 
+def total(mass: Array) -> Array:
+    """Of a state, over its slots."""
+    return mass if mass.ndim == 1 else mass.sum(axis=(0, 1))
+
+
+def entering(like: Array, step: Any, mass: Any) -> Array:
+    """A state's slots, if `mass` enters it at this row."""
+    return jnp.zeros_like(like) + mass if like.ndim == 1 else jnp.zeros_like(like).at[step, 0].set(mass)
+
+
 def _solved(arriving: list[Any], moves: dict[tuple[int, int], Array]) -> list[Any]:
     """All entries within a cell: x[s] = arriving[s] + Σ x[r] × moves[r, s]. Elimination keeps the graph's zeros."""
     entries, moves, states = list(arriving), dict(moves), range(len(arriving))
@@ -73,7 +89,6 @@ def _solved(arriving: list[Any], moves: dict[tuple[int, int], Array]) -> list[An
 class Gap(NamedTuple):
     graph: Graph
     clocks: dict[Way, Clock]
-    steps: Steps
     cells: Cells
     step: Array
 
@@ -140,51 +155,59 @@ class Gap(NamedTuple):
         (flows, density), stayed = jax.lax.scan(jax.checkpoint(if_earlier), zeros, (jnp.arange(len(slots)), slots))
         return stayed, flows, density
 
-    def _within_cells(self, held: list[Array], inflows: dict[int, Array]) -> tuple[list[Array], Array]:
-        """Go through the cells, with the entries that happen in them. Also gives what is `lost`.
+    def _within_cells(self, held: list[Array], inflows: dict[int, Array], kept: list[Any]) -> tuple[list[Array], Moves]:
+        """Go through the cells, with the entries that happen in them.
 
         A state in `inflows` holds this gap's slots. Any other has two in each cell: those in it, and those who enter.
         """
-        graph, cells, unwatched = self.graph, self.cells, self.steps.unwatched[self.step]
-        states, zero = range(graph.states), 0 * self.steps.width[0]
-        leavable = [state for state in states if graph.ways_out(state)]
+        graph, cells, zero = self.graph, self.cells, 0 * held[0][0]
+        leavable = [state for state in range(graph.states) if graph.ways_out(state)]
 
-        def cell(carry: Any, inputs: Any) -> tuple[Any, None]:
-            (held, before, lost), (k, start, edge, inflows) = carry, inputs
+        def cell(carry: Any, inputs: Any) -> tuple[Any, Moves]:
+            (held, before), (k, start, edge, inflows) = carry, inputs
             after = {state: self._cumulatives(state, edge, None, cells.slots) for state in before}
-            arriving, moves, staying = [zero] * graph.states, {}, {}
+            arriving, exits, moves, staying = [zero] * graph.states, [zero] * graph.states, {}, {}
             for state in leavable:
                 if state in before:
-                    (chances, staying[state]), entering = leaving(before[state], after[state]), k + 1
+                    (chances, staying[state]), newest = leaving(before[state], after[state]), k + 1
                 else:
-                    starts, entering = jnp.stack([start, (start + edge) / 2]), 1
+                    starts, newest = jnp.stack([start, (start + edge) / 2]), 1
                     chances, staying[state] = leaving(self._cumulatives(state, starts), self._cumulatives(state, edge))
                 for i, (way, chance) in enumerate(zip(graph.ways_out(state), chances, strict=True)):
-                    arriving[way.target] += jnp.sum(held[state] * chance, axis=0)
-                    arriving[way.target] += inflows[state][i] if state in inflows else 0
-                    moves[state, way.target] = chance[entering] * (unwatched if state in graph.exact else 1)
+                    flow = jnp.sum(held[state] * chance, axis=0) + (inflows[state][i] if state in inflows else 0)
+                    arriving[way.target] += flow
+                    exits[state] += flow
+                    moves[state, way.target] = chance[newest] * kept[state]
             entries, following = _solved(arriving, moves), []
+            for (source, _), chance in moves.items():
+                exits[source] += entries[source] * chance
             for state, mass in enumerate(held):
-                new = entries[state] * (unwatched if state in graph.exact else 1)
-                mass = mass.at[k + 1 if graph.remembers(state) else 1].set(new) * staying.get(state, 1)
+                slot = k + 1 if graph.remembers(state) else 1
+                mass = mass.at[slot].set(entries[state] * kept[state]) * staying.get(state, 1)
                 following.append(mass if graph.remembers(state) else jnp.stack([mass[0] + mass[1], zero]))
-            lost += jnp.stack([entries[state] if state in graph.exact else zero for state in states])
-            return (following, after, lost), None
+            return (following, after), Moves(jnp.stack(entries), jnp.stack(exits))
 
         before = {state: self._cumulatives(state, 0, None, cells.slots) for state in inflows}
         inputs = jnp.arange(len(cells.edges) - 1), cells.edges[:-1], cells.edges[1:], inflows
-        (held, _, lost), _ = jax.lax.scan(cell, (held, before, jnp.stack([zero] * graph.states)), inputs)
-        return held, lost
+        (held, _), moved = jax.lax.scan(cell, (held, before), inputs)
+        return held, moved
 
-    def cross(self, alive: list[Array]) -> Crossed:
+    def flow(self, alive: list[Array], kept: list[Any]) -> tuple[list[Array], Array, Moves]:
+        """Gives the `alive` and the `density` of `Crossed`. Whoever enters a state that is not `kept` is taken out."""
         graph, alive, inflows, densities = self.graph, list(alive), {}, []
         for state in range(graph.states):
             if graph.remembers(state) and graph.ways_out(state):
                 alive[state], inflows[state], density = self._from_earlier_gaps(state, alive[state])
                 densities.append(density)
         held = [mass[self.step] if mass.ndim > 1 else jnp.stack([mass, 0 * mass]) for mass in alive]
-        held, lost = self._within_cells(held, inflows)
+        held, moves = self._within_cells(held, inflows, kept)
         for state, mass in enumerate(held):
             alive[state] = alive[state].at[self.step].set(mass) if graph.remembers(state) else mass[0]
             densities.append(self._density(state, mass, None))
-        return Crossed(alive, sum(densities[1:], densities[0]), lost)
+        return alive, sum(densities[1:], densities[0]), moves
+
+    def cross(self, alive: list[Array], unwatched: Array) -> Crossed:
+        """Unless she is `unwatched`, a row would have shown any entry into an exact state."""
+        is_exact = np.isin(range(self.graph.states), self.graph.exact)
+        alive, density, moves = self.flow(alive, [unwatched if exact else 1 for exact in is_exact])
+        return Crossed(alive, density, moves.entries.sum(axis=0) * is_exact[:, None])

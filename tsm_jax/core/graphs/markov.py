@@ -49,10 +49,9 @@ def _exponential(generator: Array) -> Array:
     return power
 
 
-def cross(gap: Gap, alive: list[Array]) -> Crossed:
+def cross(gap: Gap, alive: list[Array], unwatched: Array) -> Crossed:
     """As `Gap.cross`. While she is watched, whoever enters an exact state stays in it, and is then taken out."""
     graph, states, zero = gap.graph, range(gap.graph.states), 0 * alive[0]
-    unwatched = gap.steps.unwatched[gap.step]
     # An exact state with ways out needs a second, absorbing copy for those who enter it while watched.
     copies = [state for state in graph.exact if graph.ways_out(state)]
     size = graph.states + len(copies)
