@@ -1,0 +1,40 @@
+"""What is added to a graph after it is fitted: transitions and treatments that the cohort could not show."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from tsm_jax.errors import DataError, choose, listing
+from tsm_jax.model.graphs.multistate import Multistate, ends_of
+from tsm_jax.model.regressions import AFT, Piecewise
+
+
+def downstream(links: Iterable[tuple[str, str]], sources: Iterable[str], stops: Collection[str] = ()) -> set[str]:
+    """The sources, and all that the links lead to from them without entering one of the `stops`."""
+    links, reached = list(links), set(sources)
+    while further := {target for source, target in links if source in reached and target not in stops} - reached:
+        reached |= further
+    return reached
+
+
+class Extension(NamedTuple):
+    transitions: Mapping[str, AFT | Piecewise] = {}
+    treated: Mapping[str, str] = {}
+
+    def of(self, fitted: Multistate) -> Multistate:
+        """A new state from which no path leads back to a tested one is exact, so that it ends testing."""
+        if not isinstance(self.transitions, Mapping) or not isinstance(self.treated, Mapping):
+            raise DataError(
+                "transitions and treated must be mappings, as in {'cancer -> dead': tsm.AFT('exponential', median=5)} "
+                "and {'adenoma': 'healthy'}."
+            )
+        if known := [name for name in self.transitions if name in fitted.transitions]:
+            raise DataError(f"The fit has estimated {listing(map(repr, known))} already. Add only new transitions.")
+        transitions, treated = {**fitted.transitions, **self.transitions}, {**fitted.treated, **self.treated}
+        model = replace(fitted, transitions=transitions, treated=treated)
+        links, tested = list(map(ends_of, model.transitions)), set(fitted.states) - set(fitted.exact)
+        ends = [state for state in model.states if state not in fitted.states]
+        ends = [state for state in ends if not downstream(links, [state], fitted.exact) & tested]
+        for finding in self.treated:
+            choose("finding to treat", finding, [name for name in model.states if name not in (*fitted.exact, *ends)])
+        return replace(model, exact=(*fitted.exact, *ends))
