@@ -28,15 +28,15 @@ def of_the_course(structure: Structure) -> list[Part]:
     return [part for part in structure.parts if part.name not in of_tests]
 
 
-def group_of(
-    structure: Structure, data: Data | None, at: At, parts: Sequence[Part], rows: np.ndarray | None = None
-) -> Group:
-    """The cohort as on its first rows, or on these `rows` of its histories, with `at` set for everyone."""
+def table_of(
+    structure: Structure, data: Data | None, at: At, variables: Sequence[str], rows: np.ndarray | None = None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The cohort as on its first rows, or on these `rows` of its histories, with `at` set for everyone; and weights."""
     fixed = settings(structure, at)
     check_covariates(structure, fixed)
     fixed = fixed.assign(**{TIME_IN_STATE: fixed.get(TIME_IN_STATE, 0.0)})
     table, weights = pd.DataFrame(index=[0]), np.ones(1)
-    if others := [name for name in structure.variables_of(parts) if name not in fixed.columns]:
+    if others := [name for name in variables if name not in fixed.columns]:
         if data is None:
             raise DataError(
                 "This fit was saved without its data, so it cannot average over people. Give at= a value for "
@@ -44,8 +44,15 @@ def group_of(
             )
         table, person = covariates.on_rows(data, rows)
         table, weights = table[others], survey_of(data).total[person]
-    everyone = pd.concat([fixed.loc[np.zeros(len(table), int)].reset_index(drop=True), table], axis=1)
-    return Group.of(structure.encode(everyone, RowNames(1 + np.arange(len(table))), parts), weights)
+    return pd.concat([fixed.loc[np.zeros(len(table), int)].reset_index(drop=True), table], axis=1), weights
+
+
+def group_of(
+    structure: Structure, data: Data | None, at: At, parts: Sequence[Part], rows: np.ndarray | None = None
+) -> Group:
+    """`table_of`, as the designs of these parts."""
+    table, weights = table_of(structure, data, at, structure.variables_of(parts), rows)
+    return Group.of(structure.encode(table, RowNames(1 + np.arange(len(table))), parts), weights)
 
 
 def unscreened(

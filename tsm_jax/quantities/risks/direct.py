@@ -181,8 +181,13 @@ class Risks:
         """Whom to average over, for queries like these."""
         return Average(self, group)
 
+    def reweighted(self, chances: Values, weights: np.ndarray, outcomes: int) -> np.ndarray:
+        """People's weights for a mean of these chances. Nobody without one need be computed."""
+        return weights
+
     def mean_of(self, chances: Values, weights: np.ndarray, outcomes: int) -> np.ndarray:
         """Their weighted mean over people, (draws, outcomes)."""
+        weights = self.reweighted(chances, weights, outcomes)
         blocks = in_full(chances, len(self.draws), np.flatnonzero(weights), outcomes)
         return np.sum([np.einsum("dpo,p->do", values, weights[some]) for some, values in blocks], axis=0)
 

@@ -32,10 +32,10 @@ class FastRisks(Risks):
         return replace(self, rule=LADDER[max(1, rung(self.rule))]) if heavy else super().for_work(heavy)
 
     @devices.single_threaded_blas()
-    def mean_of(self, chances: Values, weights: np.ndarray, outcomes: int) -> np.ndarray:
+    def reweighted(self, chances: Values, weights: np.ndarray, outcomes: int) -> np.ndarray:
         if len(weights) > _FEW_KINDS and len(self.draws) > 2 * coreset.DRAWS:
-            weights = coreset.by_draws(chances, len(self.draws), weights, outcomes)
-        return super().mean_of(chances, weights, outcomes)
+            return coreset.by_draws(chances, len(self.draws), weights, outcomes)
+        return weights
 
     def enough(self, sample: int, people: int) -> int:
         return min(sample, people)
