@@ -15,6 +15,11 @@ PANEL_ROWS = 100
 PANEL_STEPS = 40_000_000
 """People times the longest history."""
 BREAKS, WAITS = 40, 12
+KINDS = 8
+"""Of test, in one strategy."""
+TEST_TIMES = 400
+"""At which anyone may be tested under one strategy. The work grows with their square."""
+STRATEGIES = 5_000
 FACTOR_LEVELS = 100
 DESIGN_COLUMNS = 200
 """In each transition."""

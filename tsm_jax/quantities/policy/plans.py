@@ -11,6 +11,7 @@ from tsm_jax.data.life import plausibility
 from tsm_jax.data.life.reading import life_table_in
 from tsm_jax.data.life.table import LifeTable
 from tsm_jax.errors import DataError, remark, warn
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import extensions, probabilities
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import requests
@@ -107,11 +108,11 @@ def period_of(
 
 
 def may_start_with_a_visit(structure: Structure, period: Period) -> bool:
-    """Whether disease can be there already."""
-    return period.start > 0 or "prevalent" in probabilities(structure.model)
+    """Whether disease can be there already, or a test be wrong."""
+    return period.start > 0 or isinstance(structure.model, Multistate) or "prevalent" in probabilities(structure.model)
 
 
-def _times(name: str, visits: requests.Numbers, horizon: float | None) -> np.ndarray:
+def times_of(name: str, visits: requests.Numbers, horizon: float | None) -> np.ndarray:
     if not isinstance(visits, list | tuple | range | np.ndarray) or np.size(visits):
         return requests.numbers(name, visits)
     if horizon is None:
@@ -120,7 +121,7 @@ def _times(name: str, visits: requests.Numbers, horizon: float | None) -> np.nda
 
 
 def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | None, period: Period) -> Plan:
-    times = _times("visits", visits, horizon)
+    times = times_of("visits", visits, horizon)
     at_start = may_start_with_a_visit(structure, period)
     too_early = times < period.start if at_start else times <= 0
     if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0) or too_early.any():
@@ -136,7 +137,7 @@ def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | Non
 
 def side_by_side(structure: Structure, own: Plan, versus: requests.Numbers, horizon: float | None) -> list[Plan]:
     """Two schedules, followed for equally long. In the paper's setting each ends at its own last visit."""
-    if not len(times := _times("versus", versus, own.horizon)):
+    if not len(times := times_of("versus", versus, own.horizon)):
         return [own, own._replace(visits=times)]
     rival = plan_of(structure, times, horizon, own.period)
     if not own.period.is_papers(structure):

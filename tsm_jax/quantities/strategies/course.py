@@ -1,0 +1,146 @@
+"""The course of disease that strategies act on: a fit's graph, with any outside knowledge."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from tsm_jax.core.graphs.graph import Graph
+from tsm_jax.core.graphs.screening import Programme
+from tsm_jax.core.graphs.steps import NOWHERE
+from tsm_jax.errors import DataError, listing
+from tsm_jax.model.graphs import multistate
+from tsm_jax.model.graphs.extension import Extension, downstream
+from tsm_jax.model.graphs.multistate import Multistate, ends_of
+from tsm_jax.model.graphs.roles import Roles, States, roles_of
+from tsm_jax.model.graphs.shape import graph_of, shape_of, stated_graph
+from tsm_jax.model.graphs.three_states import PARTS
+from tsm_jax.model.priors import outside
+from tsm_jax.model.priors.outside import Stream
+from tsm_jax.model.regressions import AFT, Regression, stated_ranges
+from tsm_jax.quantities.results.result import Result
+
+_ONSET = "1 -> 2"
+
+
+def _for_a_second_onset(graph: Multistate) -> Multistate:
+    """A `Model`'s onset is a hazard by the time since baseline, and a removal does not make anyone younger."""
+    onset = graph.transitions[_ONSET]
+    if onset.never is not None:
+        raise DataError(
+            "With immune=, a Model does not say how likely a second onset is after a removal. Fit a tsm.Multistate "
+            "with treated=, or end testing at a finding."
+        )
+    return multistate.with_parts(graph, {_ONSET: replace(onset, clock="baseline")} if isinstance(onset, AFT) else {})
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    result: Result
+    model: Multistate
+    added: Mapping[str, Regression | float]
+    """The parts that the fit does not have."""
+    roles: Roles
+    after: Mapping[str, None]
+    """The findings that end testing unless a strategy says otherwise."""
+
+    @classmethod
+    def of(
+        cls, result: Result, extension: Extension, disease: States = None, dead: States = None, returns: bool = False
+    ) -> "Course":
+        """In a `Model`, a removal cures; or if she `returns` to be tested, it leaves her in state 1."""
+        fitted, after = stated_graph(result.structure), dict[str, None]()
+        if not isinstance(result.structure.model, Multistate):
+            usual = {"2": "1" if returns else "treated"}
+            if isinstance(extension.treated, Mapping):
+                extension = extension._replace(treated={**usual, **extension.treated})
+            fitted = _for_a_second_onset(fitted) if extension.of(fitted).treated["2"] == "1" else fitted
+            after = dict.fromkeys(fitted.states[1:])
+        model = extension.of(fitted)
+        if shown := [finding for finding in model.treated if finding in model.exact]:
+            raise DataError(
+                f"A schedule treats only what a test finds, and {shown[0]!r} shows itself. Give it a transition to "
+                f"{model.treated[shown[0]]!r} in place of treated=."
+            )
+        added = {name: each for name, each in multistate.parts(model).items() if name not in multistate.parts(fitted)}
+        return cls(result, model, added, roles_of(fitted, model, disease, dead), after)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.model.states
+
+    @property
+    def untested(self) -> list[str]:
+        """The states that end testing."""
+        return [state for state in self.states if state in (*self.model.exact, *self.roles.dead)]
+
+    @property
+    def findings(self) -> list[str]:
+        return [state for state in self.states if state not in self.untested]
+
+    @property
+    def stream(self) -> Stream:
+        return Stream(self.result.basis.seed, len(self.result.risks.draws))
+
+    def graph_with(self, seen_as: Mapping[str, Any]) -> Graph:
+        """Its parts are named as the fit's are, but for these other chances of a wrong finding."""
+        structure = self.result.structure
+        names = {} if isinstance(structure.model, Multistate) else PARTS
+        ageing = {each.part for each in graph_of(structure).misreports if each.ages} - set(seen_as)
+        model = replace(self.model, seen_as={**self.model.seen_as, **seen_as})
+        graph = shape_of(model, ageing, {name: own for name, own in names.items() if name not in seen_as})
+        return replace(graph, exact=self._places(self.untested))
+
+    def _places(self, names: list[str]) -> tuple[int, ...]:
+        return tuple(map(self.states.index, names))
+
+    def programme(self, kinds: tuple[Graph, ...]) -> Programme:
+        treated = self.model.treated
+        moves = tuple(self.states.index(treated[name]) if name in treated else NOWHERE for name in self.states)
+        return Programme(self.graph_with({}), kinds, moves, *map(self._places, self.roles))
+
+    @cached_property
+    def links(self) -> list[tuple[str, str]]:
+        """Every move from one state to another, by a transition or by a treatment."""
+        seen = [multistate.pair_in(key, "as", self.states) for key in self.model.seen_as]
+        seen, treated = seen + [(state, state) for state in self.states], self.model.treated
+        return [
+            *map(ends_of, self.model.transitions),
+            *((state, treated[as_]) for state, as_ in seen if as_ in treated),
+        ]
+
+    @cached_property
+    def outside(self) -> dict[str, set[str]]:
+        """By transition that is added, fixed, or given a median: the states whose outcomes depend on it."""
+        fitted = self.result.structure.model
+        own = fitted.transitions if isinstance(fitted, Multistate) else {}
+        stated = [name for name, each in own.items() if "Intercept" in (*each.fixed, *stated_ranges(each))]
+        names = [name for name in self.model.transitions if name in (*self.added, *stated)]
+        return {name: downstream(self.links, ends_of(name)[:1]) for name in names}
+
+    def doubts(self) -> list[str]:
+        """About what was added. A part that is not fully stated is refused."""
+        structure, fitted = self.result.structure, stated_graph(self.result.structure)
+        for name, stated in self.added.items():
+            if isinstance(stated, Regression):
+                outside.draws_of(name, stated, structure.time_scale, self.stream)
+        tested = set(fitted.states) - set(fitted.exact)
+        ways = {name: ends_of(name) for name in self.model.transitions if name in self.added}
+        return [
+            f"The cohort was followed in {source!r}, and the fit was made as if {name!r} never happens. Its other "
+            "estimates would change. Put this transition in the model, and fit again."
+            for name, (source, target) in ways.items()
+            if source in tested and source in dict(map(ends_of, fitted.transitions)) and target in fitted.states
+        ]
+
+    def notes(self) -> list[str]:
+        """What has been taken for granted."""
+        notes, roles = [], self.roles
+        if roles.precursors:
+            notes.append(f"Overdiagnosis is a diagnosis of {listing(roles.precursors)} that would not have led to "
+                         f"{listing(roles.disease)}; disease= names another state.")  # fmt: skip
+        if roles.dead:
+            notes.append(f"People in {listing(roles.dead)} count as dead; dead= names other states.")
+        if self.after and self.model.treated["2"] == "1":
+            notes.append("After a removal, a new onset is taken to be as likely as for anyone in state 1.")
+        return notes

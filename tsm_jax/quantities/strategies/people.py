@@ -1,0 +1,128 @@
+"""Whom a strategy is for, and the values of every part for them under each draw."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsm_jax.core.chances import Chance
+from tsm_jax.core.graphs.graph import Graph
+from tsm_jax.core.graphs.screening import Programme
+from tsm_jax.core.parts import Part
+from tsm_jax.data.columns.table import RowNames
+from tsm_jax.errors import DataError, listing
+from tsm_jax.model.formulas import visit_columns
+from tsm_jax.model.formulas.matching import settings
+from tsm_jax.model.graphs import covariates
+from tsm_jax.model.graphs.shape import TIME_IN_STATE
+from tsm_jax.model.priors import outside
+from tsm_jax.model.regressions import Regression, as_probability
+from tsm_jax.quantities.graphs.people import of_the_course, table_of
+from tsm_jax.quantities.questions.extrapolation import check_covariates
+from tsm_jax.quantities.questions.requests import At
+from tsm_jax.quantities.strategies.course import Course
+from tsm_jax.quantities.strategies.protocols import Kinds
+
+
+class People(NamedTuple):
+    table: pd.DataFrame
+    """Distinct rows of covariates."""
+    weights: np.ndarray
+    """Their shares of the cohort."""
+
+    def take(self, places: np.ndarray) -> "People":
+        return People(self.table.iloc[places].reset_index(drop=True), self.weights[places])
+
+
+def _covariates_of(course: Course, kind: Mapping[str, Any]) -> pd.DataFrame:
+    """Those that a kind of test sets. Its other keys are chances of a wrong finding."""
+    structure = course.result.structure
+    given = settings(structure, {key: value for key, value in kind.items() if " as " not in str(key)})
+    if personal := [name for name in given.columns if name not in structure.variables_of(_of_tests(course))]:
+        raise DataError(f"No test depends on {listing(personal)}. Give it in at=, and not in tests=.")
+    check_covariates(structure, given)
+    return given
+
+
+def _of_tests(course: Course) -> list[Part]:
+    structure = course.result.structure
+    return [part for part in structure.parts if part not in of_the_course(structure)]
+
+
+def people_of(course: Course, at: At, all_kinds: list[Kinds], also: Sequence[str] = ()) -> People:
+    """The cohort as on its first rows, with `at` set for everyone. People who differ in `also` are kept apart."""
+    structure, data = course.result.structure, course.result.basis.data
+    personal, fixed = structure.variables_of(of_the_course(structure)), settings(structure, at).columns
+    stated = [_covariates_of(course, kind).columns for kinds in all_kinds for kind in kinds.values()]
+    of_tests = [name for name in structure.variables_of(_of_tests(course)) if any(name not in own for own in stated)]
+    changing = {} if data is None else visit_columns.among(data, of_tests)
+    if open_ := [name for name in changing if name not in (*fixed, *personal, TIME_IN_STATE)]:
+        raise DataError(
+            f"A test's findings depend on {listing(open_)}, which changes from visit to visit. Say which test is "
+            f"meant, by giving at= (--at) or each kind in tests= a value for {listing(open_)}."
+        )
+    table, weights = table_of(structure, data, at, list(dict.fromkeys([*personal, *of_tests, *also])))
+    table, weights = table[weights > 0], weights[weights > 0]
+    same = table.groupby(list(table.columns), observed=True, dropna=False).ngroup().to_numpy()
+    first = np.unique(same, return_index=True)[1]
+    return People(table.iloc[first].reset_index(drop=True), np.bincount(same, weights) / weights.sum())
+
+
+class _Regression(NamedTuple):
+    part: Part
+    draws: np.ndarray
+    """Vectors in working units, in which the part has its place."""
+    design: np.ndarray
+    """(columns, people); or (columns, 2, people) if it reads the time in a state."""
+
+
+class Predictors:
+    """Every part of a course, with those of each kind of test under names of their own."""
+
+    def __init__(self, course: Course, kinds: Kinds, table: pd.DataFrame) -> None:
+        self._course, self._regressions, self.fixed = course, dict[str, _Regression](), dict[str, Chance]()
+        graph = course.graph_with({})
+        of_course = [name for way in graph.ways for name in (way.part, way.never) if name is not None]
+        for name in (*of_course, *(start.part for start in graph.starts)):
+            self._add(name, name, course.added, table)
+        self.programme: Programme = course.programme(
+            tuple(self._of_kind(*each, table) for each in enumerate(kinds.items()))
+        )
+
+    def _of_kind(self, number: int, kind: tuple[str, Mapping[str, Any]], table: pd.DataFrame) -> Graph:
+        name, stated = kind
+        own = {key: as_probability(key, value) for key, value in stated.items() if " as " in str(key)}
+        graph, given = self._course.graph_with(own), _covariates_of(self._course, stated)
+        table = table.assign(**given.loc[np.zeros(len(table), int)].reset_index(drop=True))
+        for part in dict.fromkeys(each.part for each in graph.misreports):
+            self._add(f"{part} at kind {number}", part, own, table, f"{part} by {name}")
+        renamed = (each._replace(part=f"{each.part} at kind {number}") for each in graph.misreports)
+        return replace(graph, misreports=tuple(renamed))
+
+    def _add(
+        self, key: str, name: str, added: Mapping[str, Regression | float], table: pd.DataFrame, known_as: str = ""
+    ) -> None:
+        course, structure = self._course, self._course.result.structure
+        if isinstance(stated := added.get(name), Regression):
+            part, draws = outside.draws_of(known_as or name, stated, structure.time_scale, course.stream)
+            self._regressions[key] = _Regression(replace(part, name=key), draws, np.ones((1, len(table))))
+        elif stated is not None or name in structure.fixed_chances:
+            self.fixed[key] = structure.fixed_chances[name] if stated is None else Chance.fixed_at(stated)
+        else:
+            part = next(part for part in structure.parts if part.name == name)
+            design = covariates.encoded(structure, part, table, RowNames(1 + np.arange(len(table))))
+            self._regressions[key] = _Regression(replace(part, name=key), course.result.risks.draws, design)
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return tuple(each.part for each in self._regressions.values())
+
+    def values(self, draw: np.ndarray, person: np.ndarray) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """For these pairs, each part's mu and scalars, (1, pairs)."""
+        values = []
+        for part, draws, design in self._regressions.values():
+            mu = np.einsum("pc,c...p->...p", draws[draw, part.beta], design[..., person])[..., None, :]
+            values.append((mu, {name: draws[None, draw, place] for name, place in part.scalar_at.items()}))
+        return values

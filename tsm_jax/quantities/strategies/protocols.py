@@ -1,0 +1,161 @@
+"""One strategy as the user states it, checked: who is tested when and how, and what follows a finding."""
+
+from collections.abc import Collection, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsm_jax import limits
+from tsm_jax.data.columns.text import label
+from tsm_jax.errors import DataError, choose, warn, within
+from tsm_jax.quantities.policy import plans
+from tsm_jax.quantities.policy.plans import Period, Plan
+from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.strategies.course import Course
+
+Kinds = Mapping[str, Mapping[str, Any]]
+"""By kind of test, its covariates and its own chances of a wrong finding."""
+USUAL = ""
+"""The kind of every test, where none are named."""
+
+
+class Recall(NamedTuple):
+    interval: float
+    kind: str | None
+    """None for that of the test before."""
+
+
+class Protocol(NamedTuple):
+    plan: Plan
+    kind_of_visit: list[str]
+    kinds: Kinds
+    after: dict[str, Recall | None]
+    """None ends testing. After any other finding, the next scheduled visit follows."""
+    until: float
+    """The latest time of a test that `after` sets."""
+    attendance: float
+    discount: float
+
+
+def returns_after_removal(after: Any) -> bool:
+    """Whether a `Model`'s people are tested again after a finding of state 2."""
+    return isinstance(after, Mapping) and any(label(key) == "2" and each is not None for key, each in after.items())
+
+
+def _kinds(tests: Any) -> Kinds:
+    if tests is None:
+        return {USUAL: {}}
+    is_named = isinstance(tests, Mapping) and all(name and isinstance(name, str) for name in tests)
+    if not is_named or not 0 < len(tests) <= limits.KINDS or not all(isinstance(v, Mapping) for v in tests.values()):
+        raise DataError(
+            f"tests must name 1 to {limits.KINDS} kinds of test, each with its covariates or its chances of a wrong "
+            f"finding, as in {{'stool': {{'adenoma as healthy': 0.8}}, 'colonoscopy': {{}}}}, not {tests!r}."
+        )
+    return tests
+
+
+def _kind(name: Any, kinds: Kinds) -> str:
+    if USUAL in kinds:
+        raise DataError(f"Say what the kind of test {name!r} is, with tests=, as in {{{name!r}: {{}}}}.")
+    return choose("kind of test", name, kinds)
+
+
+def _visits(name: str, given: Any, kinds: Kinds, clock: Clock) -> tuple[Any, list[str]]:
+    """The times since baseline, and the kind of each. Plain times are of the first kind."""
+    if not isinstance(given, Mapping):
+        return clock.since_baseline(name, given), [next(iter(kinds))] * np.size(given)
+    each = {_kind(kind, kinds): plans.times_of(name, clock.since_baseline(name, t), 0) for kind, t in given.items()}
+    pairs = sorted((time, kind) for kind, times in each.items() for time in times)
+    return [time for time, _ in pairs], [kind for _, kind in pairs]
+
+
+def _recall(finding: str, given: Any, kinds: Kinds) -> Recall | None:
+    if given is None:
+        return None
+    interval, kind = given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
+    return Recall(within(f"The interval after {finding!r}", interval), kind if kind is None else _kind(kind, kinds))
+
+
+def _after(course: Course, after: Any, kinds: Kinds) -> dict[str, Recall | None]:
+    if not isinstance(after, Mapping | None):
+        raise DataError(f"after must map findings to intervals, as in {{'adenoma': 3, 'cancer': None}}, not {after!r}.")
+    found: dict[str, Recall | None] = {name: None for name in course.after if name in course.findings}
+    for key, given in (after or {}).items():
+        if label(key) not in course.untested or given is not None:
+            finding = choose("finding in after:", label(key), course.findings)
+            found[finding] = _recall(finding, given, kinds)
+    for finding, state in course.model.treated.items():
+        if state in course.untested:
+            if found.get(finding) is not None:
+                raise DataError(
+                    f"A finding of {finding!r} leads to {state!r}, which ends testing. Leave it out of after, or treat "
+                    "it otherwise with fit.extend(treated=)."
+                )
+            found[finding] = None
+    return found
+
+
+def _share(name: str, value: Any, default: float, example: str) -> float:
+    if value is not None and (not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= 1):
+        raise DataError(f"{name} must be a number from 0 to 1, such as {example}, not {value!r}.")
+    return default if value is None else float(value)
+
+
+def protocol_of(
+    course: Course,
+    clock: Clock,
+    period: Period,
+    visits: Any,
+    horizon: float | None,
+    tests: Any = None,
+    after: Any = None,
+    surveillance_until: float | None = None,
+    attendance: float | None = None,
+    discount: float | None = None,
+) -> Protocol:
+    """`horizon` counts from baseline, and the visits are on the `clock`."""
+    times, kind_of_visit = _visits("visits", visits, kinds := _kinds(tests), clock)
+    plan = plans.plan_of(course.result.structure, times, horizon, period)
+    if plan.horizon <= 0:
+        raise DataError("This schedule ends at baseline. Give a later horizon= (--horizon).")
+    shares = _share("attendance", attendance, 1, "0.7"), _share("discount", discount, 0, "0.03 for 3% a year")
+    until = plan.horizon
+    if surveillance_until is not None:
+        until = min(
+            until, plans.one_time("surveillance_until", clock.since_baseline("surveillance_until", surveillance_until))
+        )
+    return Protocol(plan, kind_of_visit, kinds, _after(course, after, kinds), until, *shares)
+
+
+def side_by_side(
+    course: Course,
+    clock: Clock,
+    period: Period,
+    visits: Any,
+    versus: Any,
+    horizon: float | None,
+    how: Mapping[str, Any],
+) -> list[Protocol]:
+    """A schedule and any rival, which differ only in their visits, and are followed for equally long."""
+    own = protocol_of(course, clock, period, visits, horizon, **how)
+    if versus is None:
+        return [own]
+    check_effect(course)
+    rival = protocol_of(course, clock, period, versus, horizon if np.size(versus) else own.plan.horizon, **how)
+    end = max(own.plan.horizon, rival.plan.horizon)
+    return [protocol_of(course, clock, period, each, end, **how) for each in (visits, versus)]
+
+
+def check_effect(course: Course, effects: Collection[str] = ()) -> None:
+    """Warn if no schedule can change anything, and refuse `effects` that none can change."""
+    if not course.model.treated:
+        warn(
+            "No finding is treated in this graph, so screening prevents nothing under any schedule. Say what a finding "
+            "leads to, with fit.extend(treated={finding: state})."
+        )
+    elif list(effects) == ["time alive"] and not course.roles.dead:
+        raise DataError(
+            "Nobody dies of the disease in this graph, so no strategy gains any time alive. Add survival with "
+            "fit.extend, name the state of death with dead=, or give other effects=, such as {'reached cancer': -1}."
+        )
