@@ -8,30 +8,18 @@ import pandas as pd
 from tsm_jax.data.cohort import Data, as_ids
 from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.formats.sources import Source
-from tsm_jax.errors import DataError, warn, yes_or_no
-from tsm_jax.model.structure import Structure
+from tsm_jax.errors import DataError, warn
+from tsm_jax.fits.schedules import Schedules
 from tsm_jax.quantities.natural_history import sojourn
-from tsm_jax.quantities.policy import personal_risk, plans, recall, schedules
+from tsm_jax.quantities.policy import personal_risk, plans, recall
 from tsm_jax.quantities.policy import waits as next_visits
 from tsm_jax.quantities.questions import newcomers, requests
 from tsm_jax.quantities.questions.clock import Clock
-from tsm_jax.quantities.questions.extrapolation import check_gaps, check_horizon
+from tsm_jax.quantities.questions.extrapolation import check_horizon
 from tsm_jax.quantities.questions.requests import At, Numbers
-from tsm_jax.quantities.results.result import Result
 
 
-class Advice:
-    _result: Result
-    _structure: Structure
-    _unheard: list[str]
-
-    def _advising(self, gaps: np.ndarray, what: str) -> None:
-        """What goes with any answer that a programme may act on."""
-        for doubt in self._unheard:
-            warn(doubt)
-        if self._structure.model.progression is not None:
-            check_gaps(self._structure, gaps, what)
-
+class Advice(Schedules):
     def _needs_state3(self, what: str) -> None:
         if self._structure.model.progression is None:
             raise DataError(
@@ -50,50 +38,6 @@ class Advice:
         table, doubts = sojourn.table(self._result, at, level)
         for doubt in (*self._unheard, *doubts):
             warn(doubt)
-        return table
-
-    def schedule(
-        self,
-        visits: Numbers,
-        *,
-        at: At = None,
-        versus: Numbers | None = None,
-        level: float = 0.95,
-        start: float = 0.0,
-        horizon: float | None = None,
-        mortality: Source | None = None,
-        age: float | None = None,
-        by_round: bool = False,
-        ages: bool = False,
-    ) -> pd.DataFrame:
-        """What screening at these times after baseline finds: outcome, estimate, lower, upper.
-
-        It follows people who are alive, undiagnosed and never tested at `start`, until their first finding.
-        `state2` and `state3` are the chances of that finding, by a test or by symptoms. `state1` is that of being
-        healthy at the horizon, and `visits` the expected number attended. Where they can arise, there are also
-        `missed`, `died`, `overdiagnosed` and `lead_time`. The shares sum to one in every draw, but their
-        medians need not.
-
-        Args:
-            versus: another schedule, from which the table then holds the differences. [] is no screening.
-            horizon: the end of follow-up; by default the last visit.
-            mortality: death from other causes: a table from `read_life_table`, or a file that needs no choices.
-            age: people's age at baseline, unless the fit has age as its time scale.
-            by_round: give each visit and the gap before it rows of their own, with `round` and `time`.
-            ages: `visits`, `versus`, `start` and `horizon` are ages, for a fit that has age as its time scale.
-        """
-        if yes_or_no("by_round", by_round) and versus is not None:
-            raise DataError("Two schedules do not share their rounds. Give by_round or versus, not both.")
-        clock = Clock.of(self._structure, ages)
-        visits, versus = clock.since_baseline("visits", visits), clock.since_baseline("versus", versus)
-        horizon = clock.since_baseline("horizon", horizon)
-        period = plans.period_of(self._structure, clock.start(start), mortality, age, clock.age)
-        own = plans.plan_of(self._structure, visits, horizon, period)
-        asked = [own] if versus is None else plans.side_by_side(self._structure, own, versus, horizon)
-        clock.check(np.concatenate([plan.ends for plan in asked]))
-        self._advising(np.concatenate([plan.gaps(self._structure) for plan in asked]), "gap")
-        table = clock.with_ages(schedules.table(self._result, asked, at, by_round, level))
-        table.attrs["notes"] = list(period.notes)
         return table
 
     def next_visit(

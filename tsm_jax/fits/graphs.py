@@ -219,12 +219,12 @@ class OfGraph(Estimate):
     def _not_for_graphs(self, *_: Any, **__: Any) -> NoReturn:
         """Only a `Model`'s fit has this."""
         raise DataError(
-            "Schedules, waits, return intervals, quantiles and derivatives are for a tsm.Model, and not yet for a "
-            "graph. Use fit.risk for what follows a history, and fit.occupancy, fit.cif or fit.sojourn for the course "
-            "of disease."
+            "Best schedules, waits, return intervals, quantiles and derivatives are for a tsm.Model. For a graph, use "
+            "tsm.strategies to choose a schedule, fit.risk for what follows a history, and fit.occupancy, fit.cif or "
+            "fit.sojourn for the course of disease."
         )
 
-    schedule = best_schedule = next_visit = longest_wait = return_intervals = quantile = _not_for_graphs
+    best_schedule = next_visit = longest_wait = return_intervals = quantile = _not_for_graphs
 
 
 class GraphFit(OfGraph, Fit):

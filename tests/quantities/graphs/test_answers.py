@@ -136,8 +136,8 @@ def test_a_resolution_that_fails_is_refined_and_at_last_warned_of():
         passes.resolved(risks, lambda risks, pieces: np.array([0.5 + 5 / (risks.rule.nodes * pieces)]))
 
 
-def test_schedules_are_refused_with_what_to_use_instead():
+def test_questions_of_three_states_are_refused_with_what_to_use_instead():
     fit = of_case(1)
-    for question in (lambda: fit.schedule([1, 2]), lambda: fit.quantile(), lambda: tsm.frontier(fit, [2], 5)):
+    for question in (lambda: fit.best_schedule(2, 5), lambda: fit.quantile(), lambda: tsm.frontier(fit, [2], 5)):
         with pytest.raises(tsm.DataError, match=r"for a tsm\.Model"):
             question()
