@@ -3,15 +3,14 @@
 import time
 
 from tsm_jax import limits
-from tsm_jax.errors import DataError, is_watched, warn, whole, within
+from tsm_jax.errors import DataError, warn, whole, within
+from tsm_jax.fits import progress as bars
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Goal, Run
 
 METHODS = {"auto": "independence", "nuts": "nuts", "gibbs": "gibbs", "gibbs-plain": "gibbs-plain"}
 """The sampler that each method starts with."""
-_LOG_SECONDS = 20
-"""How often progress is written where it goes to a log, and not to a screen."""
 
 
 def default_cap(chains: int, min_ess: object) -> int:
@@ -26,25 +25,11 @@ def make_goal(chains: object, min_ess: object, max_rhat: object, max_draws: obje
     return Goal(count, whole("min_ess", min_ess, 1, limits.MIN_ESS), within("max_rhat", max_rhat, 1), cap)
 
 
-def shows_progress(progress: bool | None) -> bool:
-    """By default, only to a terminal or a notebook."""
-    return is_watched() if progress is None else progress
-
-
 def run_until_done(run: Run, goal: Goal, precision: str, progress: bool | None) -> None:
     from tqdm import tqdm
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| ESS {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
-    pace = {} if is_watched() else {"delay": _LOG_SECONDS, "mininterval": _LOG_SECONDS}
-    with tqdm(
-        total=goal.min_ess,
-        desc="compiling",
-        bar_format=layout,
-        leave=False,
-        disable=not shows_progress(progress),
-        miniters=0,
-        **pace,
-    ) as bar:
+    with bars.bar(progress, layout, total=goal.min_ess, desc="compiling") as bar:
         began_drawing = time.monotonic()
 
         def update() -> None:

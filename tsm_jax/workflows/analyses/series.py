@@ -16,7 +16,7 @@ from tsm_jax.data.intervals.reading import read
 from tsm_jax.errors import DataError, listing, quietly, warn
 from tsm_jax.fits.bayes import Fit, sample_of
 from tsm_jax.fits.notes import was_interrupted
-from tsm_jax.fits.sampling import shows_progress
+from tsm_jax.fits.progress import shows_progress
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind

@@ -11,7 +11,7 @@ import jax
 from tqdm import tqdm
 
 from tsm_jax.errors import warn, whole
-from tsm_jax.fits.sampling import shows_progress
+from tsm_jax.fits.progress import shows_progress
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.statement import needs_graph
 from tsm_jax.output import files
