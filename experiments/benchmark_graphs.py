@@ -1,6 +1,6 @@
-"""Time graphs: beside msm and smms on the real cav data, from cold to a report, and as a cohort grows.
+"""Time graphs: beside msm and smms on the real cav data, from cold, as a cohort grows, and under strategies.
 
-    python experiments/benchmark_graphs.py [peers] [cold] [growth]
+    python experiments/benchmark_graphs.py [peers] [cold] [growth] [strategies]
 
 A peer that is not installed gets NaN. Run nothing else meanwhile.
 """
@@ -106,8 +106,22 @@ def growth() -> None:
         )
 
 
+def strategies() -> None:
+    data = tsm.read_panel(
+        DATA / "colon_visits.csv", person="id", time="age", finding="finding", untested="untested", baseline=40
+    )
+    fits, survival = [], {"clinical -> dead": tsm.AFT("weibull", median=(3, 6), sigma=1.2, never=0.3)}
+    fitting = seconds(lambda: fits.append(tsm.fit(tsm.ready_made("bowel", "male"), data)), 1)
+    survival["detected -> dead"] = tsm.AFT("exponential", median=(15, 40))
+    extended = fits[0].extend(survival, treated={"preclinical": "detected"})
+    grid = dict(list(tsm.strategy_grid([45, 50, 55, 60, 65], [70, 75, 80, 85], [1, 2, 3, 4, 5, 10]).items())[:100])
+    how = {"ages": True, "mortality": ROOT / "docs" / "synthetic-life-table.csv", "attendance": 0.7, "discount": 0.03}
+    taken = seconds(lambda: tsm.strategies(extended, grid, after={"adenoma": 3}, **how), 1)
+    print(f"{len(grid)} strategies: {taken:.0f} s, and the fit {fitting:.0f} s; ratio {taken / fitting:.2f}")
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, cold, growth)}
+    parts = {part.__name__: part for part in (peers, cold, growth, strategies)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*")
     warnings.simplefilter("ignore", tsm.FitWarning)

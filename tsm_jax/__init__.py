@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from tsm_jax.workflows.analyses.frontier import frontier
     from tsm_jax.workflows.analyses.prior_predictive import prior_predictive
     from tsm_jax.workflows.analyses.sensitivity import confounder_sensitivity, prior_sensitivity
+    from tsm_jax.workflows.analyses.strategies import strategies, strategy_grid
     from tsm_jax.workflows.caching import cache_programs
     from tsm_jax.workflows.fitting import fit, fit_markov, fit_ml
     from tsm_jax.workflows.grid.running import grid
@@ -66,6 +67,7 @@ _MODULES = {
     "workflows.analyses.prior_predictive": ["prior_predictive"],
     "workflows.pure.interface": ["pure"],
     "workflows.analyses.sensitivity": ["confounder_sensitivity", "prior_sensitivity"],
+    "workflows.analyses.strategies": ["strategies", "strategy_grid"],
     "workflows.simulation.simulating": ["simulate"],
 }
 
@@ -74,7 +76,7 @@ __all__ = [
     "__version__", "baselines", "cache_programs", "compare", "confounder_sensitivity", "cumulative_incidence", "fit",
     "fit_markov", "fit_ml", "frontier", "grid", "load", "log_likelihood", "log_posterior", "npmle", "numpyro_model",
     "pointwise_log_likelihood", "prior_predictive", "prior_sensitivity", "pure", "read", "read_life_table",
-    "read_panel", "read_rounds", "read_visits", "ready_made", "simulate",
+    "read_panel", "read_rounds", "read_visits", "ready_made", "simulate", "strategies", "strategy_grid",
 ]  # fmt: skip
 
 

@@ -38,7 +38,7 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
     def cell(name: str, value: object) -> str:
         if not isinstance(value, float | np.floating):
             return printable(value).replace("\n", " ")
-        if name in ("time", "wait", "probability") and not math.isnan(value):
+        if name in ("time", "wait", "probability", "effect") and not math.isnan(value):
             return f"{value:g}"
         return (
             f"{value:,.0f}" if name.startswith("ess_") else f"{value:.3f}" if name == "r_hat" else number(float(value))

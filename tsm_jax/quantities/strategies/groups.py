@@ -1,0 +1,109 @@
+"""Strategies in which groups of people are screened differently, and the totals of several strategies side by side."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsm_jax.core.graphs.tallies import Tallies
+from tsm_jax.errors import DataError, unknown, within
+from tsm_jax.model.formulas.matching import settings
+from tsm_jax.quantities.questions.requests import At
+from tsm_jax.quantities.strategies import expectations, outcomes
+from tsm_jax.quantities.strategies.course import Course
+from tsm_jax.quantities.strategies.outcomes import Outcome, Values
+from tsm_jax.quantities.strategies.people import People, people_of
+from tsm_jax.quantities.strategies.protocols import Protocol
+from tsm_jax.quantities.strategies.timetables import Layout
+
+_BOUNDS = {"from": np.greater_equal, "below": np.less}
+
+
+class Group(NamedTuple):
+    among: Mapping[str, Any]
+    """By covariate: a value, a list of values, or bounds. It is empty for everyone."""
+    protocol: Protocol
+
+
+class Strategy(NamedTuple):
+    name: str
+    at: At
+    groups: list[Group]
+
+
+def _members(course: Course, among: Mapping[str, Any], people: People) -> np.ndarray:
+    is_member = np.ones(len(people.weights), bool)
+    for name, given in among.items():
+        column = people.table[name]
+        if not isinstance(given, Mapping):
+            values = given if isinstance(given, list | tuple | set | range) else [given]
+            typed = [settings(course.result.structure, {name: value})[name][0] for value in values]
+            is_member &= column.isin(typed).to_numpy()
+        elif given.keys() <= _BOUNDS.keys() and column.dtype.kind in "iuf":
+            for bound, value in given.items():
+                is_member &= _BOUNDS[bound](column.to_numpy(), within(f"{bound!r} for {name!r}", value, -np.inf))
+        else:
+            raise DataError(
+                f"Only numbers have bounds, as in {{{name!r}: {{'from': 50, 'below': 60}}}}, not {given!r}."
+            )
+    return is_member
+
+
+def _places(course: Course, strategy: Strategy, people: People) -> np.ndarray:
+    """Each person's group."""
+    members = np.array([_members(course, group.among, people) for group in strategy.groups])
+    for wrong, where in ((members.sum(axis=0) == 0, "in no group"), (members.sum(axis=0) > 1, "in several groups")):
+        if wrong.any():
+            named = list(dict.fromkeys(name for group in strategy.groups for name in group.among))
+            raise DataError(
+                f"In {strategy.name!r}, {people.weights[wrong].sum():.1%} of people are {where}, such as those with "
+                f"{people.table[wrong][named].iloc[0].to_dict()}. Put each in exactly one; visits=[] screens nobody."
+            )
+    if empty := [group.among for group, own in zip(strategy.groups, members, strict=True) if not own.any()]:
+        raise DataError(f"In {strategy.name!r}, nobody is among {empty[0]}. Check it against the data and at=.")
+    return members.argmax(axis=0)
+
+
+class _Job(NamedTuple):
+    """People whom no strategy of these tells apart."""
+
+    people: People
+    layouts: dict[str, Layout]
+
+
+def _jobs(course: Course, strategies: Sequence[Strategy]) -> list[_Job]:
+    """For strategies with one `at`."""
+    groups, variables = [group for each in strategies for group in each.groups], course.result.structure.variables
+    named = list(dict.fromkeys(name for group in groups for name in group.among))
+    if strange := [name for name in named if name not in variables]:
+        raise DataError(unknown("covariate in among:", strange[0], variables))
+    people = people_of(course, strategies[0].at, [group.protocol.kinds for group in groups], named)
+    places = np.array([_places(course, strategy, people) for strategy in strategies])
+    layouts = [[Layout.of(course, group.protocol) for group in strategy.groups] for strategy in strategies]
+    jobs = []
+    for pattern in np.unique(places, axis=1).T:
+        own = {strategy.name: layouts[i][pattern[i]] for i, strategy in enumerate(strategies)}
+        jobs.append(_Job(people.take(np.flatnonzero(np.all(pattern == places.T, axis=1))), own))
+    return jobs
+
+
+def side_by_side(
+    course: Course,
+    strategies: Sequence[Strategy],
+    wanted: Sequence[Outcome],
+    draws: np.ndarray,
+    advance: Callable[[float], object],
+) -> Values:
+    """Each outcome, (draws, strategies). `advance` is told of each piece of work, as a share of the whole."""
+    alike: dict[str, list[Strategy]] = {}
+    for strategy in strategies:
+        alike.setdefault(settings(course.result.structure, strategy.at).to_json(), []).append(strategy)
+    jobs = [job for some in alike.values() for job in _jobs(course, some)]
+    layouts = [layout for job in jobs for layout in job.layouts.values()]
+    size, found = expectations.common_size(layouts), dict[str, list[tuple[Protocol, Tallies]]]()
+    for people, own in jobs:
+        totals = expectations.totals(course, list(own.values()), size, people, draws, lambda: advance(1 / len(layouts)))
+        for (name, layout), tallies in zip(own.items(), totals, strict=True):
+            found.setdefault(name, []).append((layout.protocol, tallies))
+    values = [outcomes.named(course, found[strategy.name], wanted) for strategy in strategies]
+    return {outcome.name: np.column_stack([each[outcome.name][0] for each in values]) for outcome in wanted}

@@ -1,0 +1,169 @@
+"""Compare screening strategies by their costs and effects, under every draw of a fit."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from tsm_jax import limits
+from tsm_jax.errors import DataError, listing, unknown, whole, within
+from tsm_jax.fits import progress as bars
+from tsm_jax.fits.schedules import Schedules, advise, course_of
+from tsm_jax.quantities.policy import plans
+from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.strategies import groups, outcomes, prices, protocols
+from tsm_jax.quantities.strategies.course import Course
+from tsm_jax.quantities.strategies.prices import Prices
+from tsm_jax.workflows.analyses.choice import Choice
+
+NO_SCREENING = "no screening"
+_SHARED = ("start", "horizon", "mortality", "age", "ages", "discount", "disease", "dead")
+_OF_A_PROTOCOL = ("visits", "tests", "after", "surveillance_until", "attendance")
+Arguments = Mapping[str, Any]
+
+
+def _stated(given: Any, common: Arguments) -> dict[str, list[Arguments]]:
+    """By strategy, the arguments of each of its groups."""
+    if not isinstance(given, Mapping) or not 0 < len(given) <= limits.STRATEGIES:
+        raise DataError(
+            f"strategies must map 1 to {limits.STRATEGIES:,} names to the arguments of fit.schedule, as in "
+            "{'none': {'visits': []}, 'twice': {'visits': [5, 10]}}."
+        )
+    stated, known = dict[str, list[Arguments]](), (*_OF_A_PROTOCOL, "at", "among", *_SHARED)
+    for name, own in given.items():
+        parts = list(own) if isinstance(own, list | tuple) and own else [own]
+        if not isinstance(name, str) or not name or not all(isinstance(part, Mapping) for part in parts):
+            raise DataError(
+                f"The strategy {name!r} needs a name in words, and arguments such as {{'visits': [5, 10]}}."
+            )
+        stated[name] = [{**common, **part} for part in parts]
+        if strange := [key for part in stated[name] for key in part if key not in known]:
+            raise DataError(unknown(f"argument of {name!r}:", strange[0], known))
+        if any(part.get("visits") is None or not isinstance(part.get("among", {}), Mapping) for part in stated[name]):
+            raise DataError(f"The strategy {name!r} needs visits, where [] is none; and any among must be a mapping.")
+    return stated
+
+
+def _one_value(key: str, parts: Sequence[Arguments], whose: str) -> Any:
+    """Of an argument that may be given once, or repeated."""
+    first, *others = [part[key] for part in parts if part.get(key) is not None] or [None]
+    if not all(each is first or np.array_equal(each, first) for each in others):
+        raise DataError(f"{whose} must share one {key}, or their totals cannot be compared. Give it once, for all.")
+    return first
+
+
+def _horizon(given: float | None, clock: Clock, period: plans.Period) -> float:
+    if given is not None:
+        return clock.since_baseline("horizon", given)
+    if period.mortality is None or period.life.spares_some:
+        raise DataError("Say until when to follow people: horizon=, or a life table as mortality= for their lifetime.")
+    return float(np.ceil(period.start + period.life.last_death))
+
+
+def _strategy(
+    name: str, parts: list[Arguments], course: Course, clock: Clock, period: plans.Period, shared: Arguments
+) -> groups.Strategy:
+    own = []
+    for part in parts:
+        how = {key: part.get(key) for key in _OF_A_PROTOCOL} | {key: shared[key] for key in ("horizon", "discount")}
+        try:
+            own.append(groups.Group(part.get("among", {}), protocols.protocol_of(course, clock, period, **how)))
+        except DataError as error:
+            raise DataError(*(f"In {name!r}: {problem}" for problem in error.problems)) from None
+    return groups.Strategy(name, _one_value("at", parts, f"The groups of {name!r}"), own)
+
+
+def _chosen_draws(course: Course, count: int) -> np.ndarray:
+    """Evenly spaced among those that express uncertainty."""
+    if not np.isfinite(places := course.result.uncertain(np.arange(course.stream.draws))).all():
+        raise DataError("This maximum has not converged, so it has no draws to compare strategies under. Use tsm.fit.")
+    return places[np.linspace(0, len(places) - 1, min(count, len(places))).round().astype(int)]
+
+
+def strategies(
+    fit: Schedules,
+    strategies: Mapping[str, Arguments | Sequence[Arguments]],
+    *,
+    costs: Prices | None = None,
+    effects: Prices | None = None,
+    draws: int = 500,
+    level: float = 0.95,
+    progress: bool | None = None,
+    **common: Any,
+) -> Choice:
+    """Compare screening strategies: their totals, the efficient frontier, and how sure the choice is.
+
+    Args:
+        fit: any fit, or one with outside knowledge from `fit.extend`.
+        strategies: by name, the arguments of `fit.schedule`. To screen groups differently give a list of these, each
+            with `among`, as in {"male": 1}, {"site": ["a", "b"]} or {"bmi": {"from": 25, "below": 30}}.
+        costs: by outcome, its price: a number or a NumPyro distribution. By default each test costs one.
+        effects: by outcome, its utility in the same form. By default the effect is the time alive.
+        draws: how many of the fit's draws to use. Every strategy gets the same ones.
+        progress: show a progress bar. By default, only in a terminal or a notebook.
+        **common: arguments of `fit.schedule` for every strategy. `start`, `horizon`, `discount` and the life table
+            cannot differ between them. With a life table, the horizon is by default the end of life.
+    """
+    stated, _ = _stated(strategies, common), requests.tails(level)
+    parts = [part for own in stated.values() for part in own]
+    shared = {key: _one_value(key, parts, "All strategies") for key in _SHARED}
+    returns = any(protocols.returns_after_removal(part.get("after")) for part in parts)
+    course = course_of(fit, shared["disease"], shared["dead"], returns)
+    clock = Clock.of(structure := course.result.structure, shared["ages"] or False)
+    period = plans.period_of(
+        structure, clock.start(shared["start"] or 0), shared["mortality"], shared["age"], clock.age
+    )
+    shared["horizon"] = _horizon(shared["horizon"], clock, period)
+    checked = [_strategy(name, own, course, clock, period, shared) for name, own in stated.items()]
+    asked = [group.protocol for strategy in checked for group in strategy.groups]
+
+    wanted = list(outcomes.listed(course, asked))
+    names, chosen = [each.name for each in wanted], _chosen_draws(course, whole("draws", draws, 2, limits.DRAWS))
+    priced = {
+        "cost": prices.draws_of("costs", {"tests": 1} if costs is None else costs, names, course.stream),
+        "effect": prices.draws_of("effects", {"time alive": 1} if effects is None else effects, names, course.stream),
+    }
+    protocols.check_effect(course, priced["effect"])
+    advise(fit, clock, [protocol.plan for protocol in asked])
+    with bars.share_done(f"{len(checked):,} strategies", progress) as advance:
+        values = groups.side_by_side(course, checked, wanted, chosen, advance)
+
+    rests_on, notes = outcomes.rests_on(course, wanted), [*period.notes, *course.notes()]
+    for name, own in priced.items():
+        rests_on[name] = list(dict.fromkeys(way for outcome in own for way in rests_on[outcome]))
+        notes += [f"The {name} rests on outside knowledge of {listing(rests_on[name], 40)}."] * bool(rests_on[name])
+    totals = {name: prices.total(own, values, chosen) for name, own in priced.items()}
+    return Choice(notes, list(stated), totals | values, rests_on, level)
+
+
+def strategy_grid(
+    starts: requests.Numbers,
+    stops: requests.Numbers,
+    intervals: requests.Numbers,
+    *,
+    test: str | None = None,
+    **arguments: Any,
+) -> dict[str, dict[str, Any]]:
+    """No screening, and every start crossed with every later stop and every interval, for `tsm.strategies`.
+
+    Each is named by its first and last visit, as in "50 to 70 every 10", so equal schedules appear once. Join grids
+    with `|`.
+
+    Args:
+        test: the kind of test, among `tests`. It leads the names.
+        **arguments: more arguments of `fit.schedule`, for each strategy.
+    """
+    given = {"starts": starts, "stops": stops, "intervals": intervals}
+    grid: dict[str, dict[str, Any]] = {NO_SCREENING: {"visits": []}}
+    for start, stop, interval in product(*(requests.numbers(name, each) for name, each in given.items())):
+        count = np.floor((stop - start) / within("Each interval", float(interval)) + 1e-9) + 1
+        if not count <= limits.TEST_TIMES:
+            raise DataError(f"{start:g} to {stop:g} every {interval:g} is over {limits.TEST_TIMES} visits. Use fewer.")
+        if times := (start + interval * np.arange(count)).round(9).tolist():
+            name = f"{start:g} to {times[-1]:g} every {interval:g}" if count > 1 else f"once at {start:g}"
+            grid[f"{test}, {name}" if test else name] = {"visits": {test: times} if test else times, **arguments}
+    if len(grid) == 1:
+        raise DataError("Every stop lies before every start. Give the starts first, and then the stops.")
+    return grid
