@@ -10,12 +10,13 @@ import click
 import tsm_jax as tsm
 from tsm_jax.cli.job import Job
 from tsm_jax.cli.main import main
+from tsm_jax.cli.study import Study
 from tsm_jax.model.config import Section
 from tsm_jax.model.simulation.scenarios import Scenario
 from tsm_jax.workflows.grid.plan import Plan
 
 MADE_BY_USERS = (tsm.AFT, tsm.Model)
-ANALYSES = ("baselines", "compare", "frontier", "grid", "prior_sensitivity")
+ANALYSES = ("baselines", "compare", "frontier", "grid", "prior_sensitivity", "strategies")
 
 
 def arguments(function):
@@ -99,7 +100,7 @@ def surface():
         "names": names(),
         "results": results(),
         "commands": {name: flags(command) for name, command in main.commands.items()},
-        "configs": {"fit": keys(Job), "scenario": keys(Scenario), "grid": keys(Plan)},
+        "configs": {"fit": keys(Job), "scenario": keys(Scenario), "grid": keys(Plan), "strategies": keys(Study)},
     }
 
 

@@ -218,6 +218,9 @@ def predict(**flags: Any) -> None:
 @click.option("--age", type=float, help="With --mortality: the age at baseline.")
 @click.option("--ages", is_flag=True, default=None, help="All times but waits are ages, if the fit counts from an age.")
 @click.option("--by-round", is_flag=True, default=None, help="With --visits: break the outcomes down by round.")
+@click.option("--attendance", type=float, help="With --visits: the chance of attending each.")
+@click.option("--after", type=options.RECALLS, help="With --visits: the time from a finding to the next test.")
+@click.option("--discount", type=float, help="With --visits: the rate for each unit of time, such as 0.03.")
 @click.option("--min-gap", type=float, help="With --best: the shortest time between visits.")
 @click.option("--since", type=float, help="Plan the next visit for someone negative at this time.")
 @click.option("--earlier", type=options.NUMBERS, help="With --since: the times of her earlier negative tests.")
@@ -237,7 +240,8 @@ def schedule(**flags: Any) -> None:
     if len(given & {"visits", "best", "since"}) != 1:
         raise click.UsageError("Give exactly one of --visits, --best and --since.")
     needs = {"versus": "visits", "best": "horizon", "min_gap": "best", "waits": "since"}
-    needs |= {"by_round": "visits", "earlier": "since"} | dict.fromkeys(("age", *options.OF_LIFE_TABLE), "mortality")
+    needs |= {"earlier": "since"} | dict.fromkeys(("age", *options.OF_LIFE_TABLE), "mortality")
+    needs |= dict.fromkeys(("by_round", "attendance", "after", "discount"), "visits")
     for name, other in (needs | {"threshold": "since", "probability": "threshold"}).items():
         if name in given and other not in given:
             raise click.UsageError(f"--{name.replace('_', '-')} needs --{other}.")
@@ -246,6 +250,20 @@ def schedule(**flags: Any) -> None:
     if "since" in given and len(given & {"waits", "threshold"}) != 1:
         raise click.UsageError("--since needs either --waits or --threshold.")
     _run("schedule", flags, "questions")
+
+
+@main.command()
+@click.argument("fit", type=options.FILE)
+@click.argument("config", type=options.FILE)
+@click.option("--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="Folder for the results.")
+@options.overwrite
+def strategies(**flags: Any) -> None:
+    """Compare the screening strategies in a TOML file by their costs and effects, under a saved fit.
+
+    Prints the frontier. Writes strategies.csv and outcomes.csv; the draws as costs.csv and effects.csv;
+    acceptability.csv and information.csv; and frontier.png and acceptability.png.
+    """
+    _run("strategies", flags, "questions")
 
 
 @main.command()

@@ -41,6 +41,10 @@ def _either(text: str) -> dict[str, list[str]]:
     return {label: [each.strip() for each in members.split("|")] for label, members in _assignments(text).items()}
 
 
+def _recalls(text: str) -> dict[str, float | None]:
+    return {finding: None if wait == "none" else float(wait) for finding, wait in _assignments(text).items()}
+
+
 def _shard(text: str) -> tuple[int, int]:
     index, count = map(int, text.split("/"))
     return index, count
@@ -72,6 +76,7 @@ SETTINGS = Parsed("name=value,...", _assignments)
 STATES = Parsed("finding=state,...", _states)
 EITHER = Parsed("label=finding|finding,...", _either)
 POSITIVE = Parsed("finding,... or finding=state,...", lambda text: STATES(text) if "=" in text else _items(text))
+RECALLS = Parsed("finding=time|none,...", _recalls)
 SHARD = Parsed("I/N", _shard)
 
 

@@ -9,6 +9,7 @@ import tsm_jax as tsm
 from tsm_jax.cli.console import Flags, echo_whole, load, say, show, tell, write
 from tsm_jax.cli.job import data_section
 from tsm_jax.cli.options import OF_LIFE_TABLE, OF_THE_FILE
+from tsm_jax.cli.study import Study
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data, recipe
 from tsm_jax.errors import DataError, is_watched, listing, printable, warn
@@ -18,6 +19,7 @@ from tsm_jax.model.statement import three_state
 from tsm_jax.output import files
 from tsm_jax.quantities.graphs import histories
 from tsm_jax.quantities.questions import newcomers, requests
+from tsm_jax.workflows.analyses.choice import FILES, exported
 
 _PERIOD = ("start", "mortality", "age", "ages")
 
@@ -75,7 +77,8 @@ def _given(flags: Flags, *names: str) -> dict[str, Any]:
 
 def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
     if flags["visits"] is not None:
-        return loaded.schedule(at=at, **_given(flags, "visits", "versus", "horizon", "by_round", *_PERIOD))
+        how = "by_round", "attendance", "after", "discount"
+        return loaded.schedule(at=at, **_given(flags, "visits", "versus", "horizon", *how, *_PERIOD))
     since = [*(flags["earlier"] or ()), flags["since"]]
     if flags["waits"] is not None:
         return loaded.next_visit(since, flags["waits"], at=at, **_given(flags, "ages"))
@@ -86,10 +89,12 @@ def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
 
 def schedule(flags: Flags) -> bool:
     loaded, searching = _load(flags["fit"]), flags["best"] is not None
-    three_state(loaded.model, "tsm schedule")
+    if searching:
+        three_state(loaded.model, "--best")
     groups = {", ".join(f"{name}={value}" for name, value in at.items()): at for at in flags["at"]} or {"cohort": None}
     if flags["out"] is not None:
-        plots = ["schedule.png", *["overdiagnosis.png"] * bool(flags["mortality"] or loaded.model.indolent)]
+        may_overdiagnose = searching and bool(flags["mortality"] or loaded.model.indolent)
+        plots = ["schedule.png", *["overdiagnosis.png"] * may_overdiagnose]
         files.prepare(flags["out"], ["schedule.csv", *plots * searching], flags["overwrite"])
     times = flags["visits"] or [flags["since"] or flags["horizon"] or 0]
     if (age := result_of(loaded).structure.baseline_age) and not flags["ages"]:
@@ -111,4 +116,19 @@ def schedule(flags: Flags) -> bool:
     if flags["out"] is not None:
         write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
     show(table)
+    return loaded.converged
+
+
+def strategies(flags: Flags) -> bool:
+    study, loaded, out = Study.load(flags["config"]), _load(flags["fit"]), flags["out"]
+    names = *FILES, "acceptability.csv", "information.csv", "frontier.png", "acceptability.png"
+    files.prepare(out, names, flags["overwrite"])
+    thresholds = None if study.thresholds is None else requests.numbers("thresholds", study.thresholds)
+    choice = study.run(loaded, flags["config"].parent)
+    for note in choice.notes:
+        say(note)
+    tables = *exported(choice), choice.acceptability(thresholds), choice.value_of_information(thresholds)
+    figures = choice.plot("frontier"), choice.plot("acceptability", thresholds)
+    write(out, dict(zip(names, (*tables, *figures), strict=True)), flags["overwrite"])
+    show(choice.table[["strategy", "cost", "effect", "status", "icer"]])
     return loaded.converged
