@@ -26,6 +26,14 @@ class FitWarning(UserWarning):
     """A result was returned, but it needs care."""
 
 
+SIZE, REMEDY, CODE = "How much: ", "What to do: ", "    "
+
+
+def caution(what: str, size: str, remedy: str, *code: str) -> str:
+    """A warning about a fit, with a line each for what is wrong, how much, what to do, and any code that does it."""
+    return "\n".join([what, *[SIZE + size] * bool(size), REMEDY + remedy, *(CODE + line for line in code)])
+
+
 def warn(message: str) -> None:
     """Warn at the line of the caller's own code."""
     frame, level = inspect.currentframe(), 1

@@ -13,7 +13,7 @@ from tsm_jax.fits.notes import announce
 from tsm_jax.model.packing import targets
 from tsm_jax.quantities.questions.requests import At, Numbers
 from tsm_jax.quantities.results.sample import Sample
-from tsm_jax.quantities.sensitivity import local_sensitivity, prior_dependence
+from tsm_jax.quantities.sensitivity import local_sensitivity, prior_dependence, prior_warning
 
 if TYPE_CHECKING:
     import xarray
@@ -53,7 +53,7 @@ class Fit(Estimate):
                 "a few draws would decide its mean and sd, which are left empty. Use its median and interval."
             )
         for note in self.notes:
-            if note.startswith(prior_dependence.DEPENDS) or _LED in note:
+            if note.startswith(prior_warning.DEPENDS) or _LED in note:
                 warn(note)
         return table
 

@@ -7,7 +7,7 @@ from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.quantities.checks import onset_check, panel_check, progression_check, round_check, trade_offs
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.results.sample import Sample
-from tsm_jax.quantities.sensitivity import prior_dependence, prior_share
+from tsm_jax.quantities.sensitivity import prior_share, prior_warning
 
 _UNCHECKED = (
     "Interrupted before the checks of fit and of the prior were done. See fit.check_fit() and fit.prior_dependence()."
@@ -29,7 +29,7 @@ def _of_checks(result: Result) -> list[str]:
         return []
     try:
         of_fit = _of_fit(result)
-        return of_fit + (prior_dependence.notes(result) if isinstance(result, Sample) else [])
+        return of_fit + (prior_warning.notes(result) if isinstance(result, Sample) else [])
     except KeyboardInterrupt:
         result.memo["checks interrupted"] = True
         return [_UNCHECKED]

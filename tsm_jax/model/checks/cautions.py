@@ -10,8 +10,9 @@ from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.panels.panel import as_panel
 from tsm_jax.data.survey import quantile
-from tsm_jax.errors import listing
+from tsm_jax.errors import caution, listing
 from tsm_jax.model.checks import graph_cautions, survey_cautions
+from tsm_jax.model.checks.graph_cautions import AS_AN_END, AS_TRUNCATED
 from tsm_jax.model.extent import gaps_to_findings
 from tsm_jax.model.formulas import visit_columns
 from tsm_jax.model.formulas.design import factor_levels
@@ -23,6 +24,7 @@ from tsm_jax.model.structure import Structure
 _FEW = 5
 _ONE_GAP = 1.3
 _FAR_APART = 5
+_STATE_A_MEDIAN = "State what you know of its median time.", "tsm.AFT(..., median=(low, high))"
 _UNKNOWN = {"na", "n/a", "n.a.", "nan", "missing", "unknown", "not known", "-", "--", "?", "-9", "-99", "999", "9999"}
 
 
@@ -38,7 +40,8 @@ def _of_progression(structure: Structure, data: Data) -> list[str]:
     for state in (3, 2):
         count = people_in(data, data.state == state)
         if count < _FEW:
-            notes.append(f"{count or 'No'} people are in state {state}, so progression rests on the prior.")
+            size = f"{count or 'No'} people are in state {state}."
+            notes.append(caution("Progression rests on the prior.", size, *_STATE_A_MEDIAN))
     factors = factor_levels(structure.designs)
     for name in structure.design("progression").template.variables if not notes else ():
         values = data.covariates[name]
@@ -47,7 +50,11 @@ def _of_progression(structure: Structure, data: Data) -> list[str]:
             if len(few := counts[counts < _FEW]):
                 levels = listing(f"{level} ({count})" for level, count in few.items())
                 notes.append(
-                    f"Few people are in state 3 where {name} is {levels}, so progression there rests on the prior."
+                    caution(
+                        "In some groups, progression rests on the prior.",
+                        f"Few people are in state 3 where {name} is {levels}.",
+                        f"Merge levels, or leave {name} out of progression.",
+                    )
                 )
     return notes
 
@@ -61,8 +68,12 @@ def _of_onset(structure: Structure, data: Data) -> list[str]:
             if len(empty := sizes[_by_level(data, values, data.state > 1) == 0]):
                 levels = listing(f"{level} ({size:,} people)" for level, size in empty.items())
                 notes.append(
-                    f"Nobody has a finding where {name} is {levels}. The data say only that onset is slow there, and "
-                    "the size of the effect comes from the prior. Merge levels, or state a prior with time_ratios=."
+                    caution(
+                        "The size of an effect on onset comes from the prior.",
+                        f"Nobody has a finding where {name} is {levels}. The data say only that onset is slow there.",
+                        "Merge levels, or state what you know of the effect.",
+                        "tsm.AFT(..., time_ratios={term: (low, high)})",
+                    )
                 )
     return notes
 
@@ -71,9 +82,13 @@ def _of_negatives(structure: Structure, data: Data) -> list[str]:
     if structure.model.symptomatic or (count := people_in(data, data.left > 0)) >= _FEW:
         return []
     return [
-        f"{count or 'No'} people have a negative test after baseline. The data then say only that onset comes before "
-        "the first visit, and its curve until then rests on the prior. State what you know with median=, or add "
-        "people who were tested earlier."
+        caution(
+            "Until the first visit, the curve of onset rests on the prior.",
+            f"{count or 'No'} people have a negative test after baseline, so the data say only that onset "
+            "came earlier.",
+            "Add people who were tested earlier, or state what you know of the median time.",
+            _STATE_A_MEDIAN[1],
+        )
     ]
 
 
@@ -85,9 +100,13 @@ def _of_gaps(structure: Structure, data: Data) -> list[str]:
     if high > _ONE_GAP * low:
         return []
     return [
-        f"Nearly every finding comes after a gap of about {middle:.3g}. Such data say what share of the findings are "
-        "state 3 after that gap, and little more: progression's sigma, its whole curve and schedules with other gaps "
-        "rest on the law and the prior. Keep to that gap, or compare laws and priors."
+        caution(
+            "The curve of progression, its sigma, and schedules with other gaps rest on the law and the prior.",
+            f"Nearly every finding comes after a gap of about {middle:.3g}. Such data say what share of the "
+            "findings are "
+            "state 3 after that gap, and little more.",
+            "Keep to that gap, or compare laws and priors.",
+        )
     ]
 
 
@@ -103,8 +122,13 @@ def _of_priors(structure: Structure) -> list[str]:
         meant, taken = np.exp(np.clip([centre, matrix[index, index] * centre + shift[index]], -700, 700))
         what, remedy = ("time", "median=") if term == "Intercept" else ("time ratio", "time_ratios=")
         notes.append(
-            f"The prior of {part} {term} applies to standardised units, so it centres the {what} on {taken:.3g} in "
-            f"your units, not on {meant:.3g}. For a prior in your own units, use {remedy}, or standardize=False."
+            caution(
+                f"The prior of {part} {term} applies to standardised units.",
+                f"It centres the {what} on {taken:.3g} in your units, not on {meant:.3g}.",
+                "State the prior in your own units, or turn standardising off.",
+                f"tsm.AFT(..., {remedy}...)",
+                "tsm.Model(..., standardize=False)",
+            )
         )
     return notes
 
@@ -114,19 +138,28 @@ def _of_factors(structure: Structure, data: Data) -> list[str]:
     for name, names in factor_levels(structure.design(part.name) for part in structure.personal).items():
         if len(set(map(fold, names))) < len(names):
             notes.append(
-                f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}. Merge them if "
-                "they are one."
+                caution(
+                    f"Some levels of {name} differ only in case or spacing: {listing(map(repr, names))}.",
+                    "",
+                    "Merge them if they are one.",
+                )
             )
         if codes := facts(data, name).twins:
             notes.append(
-                f"Some codes of {name} read as the same number, and so as one level: "
-                f"{listing(map(repr, codes))}. If they differ, put a letter before each code."
+                caution(
+                    f"Some codes of {name} read as the same number, and so as one level: {listing(map(repr, codes))}.",
+                    "",
+                    "If they differ, put a letter before each code.",
+                )
             )
         for level in (level for level in names if fold(level) in _UNKNOWN):
             count = people_in(data, np.asarray(cells.labels(data.covariates[name]) == level))
             notes.append(
-                f"The level {level!r} of {name} is fitted as a group of its own, with {count:,} people. If it means "
-                "missing and that is not what you want, blank it."
+                caution(
+                    f"The level {level!r} of {name} is fitted as a group of its own.",
+                    f"It has {count:,} people.",
+                    "If it means missing and that is not what you want, blank it.",
+                )
             )
     return notes
 
@@ -138,15 +171,22 @@ def _of_covariates(structure: Structure, data: Data) -> list[str]:
         changes = facts(data, str(name)).changes if name in structure.personal_variables else 0
         if changes and not _said(data, f"Column {name!r} changes"):
             notes.append(
-                f"{name} changes between visits for {changes:,} people. The model takes covariates as fixed, and uses "
-                "each person's first value."
+                caution(
+                    "The model takes covariates as fixed, and uses each person's first value.",
+                    f"{name} changes between visits for {changes:,} people.",
+                    "If the changes matter, fit a graph, whose covariates may change.",
+                )
             )
         if name in plain_terms and not outliers.placeholders(values := column.to_numpy(float)).any():
             far = outliers.stragglers(values, _FAR_APART) | outliers.stragglers(-values, _FAR_APART)
             if far.any():
                 notes.append(
-                    f"{name} is {outliers.in_words(values, far)}, so those few decide its effect. Correct them if "
-                    f"they are errors or codes for missing, or transform it, as in log({name})."
+                    caution(
+                        f"A few people decide the effect of {name}.",
+                        f"{name} is {outliers.in_words(values, far)}.",
+                        "Correct them if they are errors or codes for missing, or transform it in the formula.",
+                        f"log({name})",
+                    )
                 )
     return notes
 
@@ -160,9 +200,12 @@ def _of_prevalence(structure: Structure, data: Data) -> list[str]:
     if (tested := people_in(data, at_baseline & ~history.truncated)) < 10 * _FEW:
         return []
     return [
-        f"All {tested:,} tests at baseline are negative, which the fit takes to mean that few are prevalent or that "
-        "the test is poor. If people with a finding then were never enrolled, read the data with truncated=True "
-        "(--truncated)."
+        caution(
+            "The fit concludes that few are prevalent, or that the test is poor.",
+            f"All {tested:,} tests at baseline are negative.",
+            "If people with a finding then were never enrolled, say so when you read the data.",
+            AS_TRUNCATED,
+        )
     ]
 
 
@@ -171,9 +214,11 @@ def _of_abridging(structure: Structure, data: Data) -> list[str]:
     if not misses or not (history := history_of(data)).is_abridged:
         return []
     return [
-        f"Nobody has over {history.negatives.max()} negative tests, and every test after those has a finding. If the "
-        "data hold only the last negative test, the chances to miss are undercounted. Give every test, or leave out "
-        "the sensitivity."
+        caution(
+            "If the data hold only the last negative test, the chances to miss are undercounted.",
+            f"Nobody has over {history.negatives.max()} negative tests, and every test after those has a finding.",
+            "Give every test, or leave out the sensitivity.",
+        )
     ]
 
 
@@ -191,9 +236,14 @@ def _of_first_tests(structure: Structure, data: Data) -> list[str]:
     if (expected := share * counts[long_enough].sum()) < 3 * _FEW:
         return []
     return [
-        f"All {counts[at_risk].sum():,} first tests after baseline are negative, where the later tests' yield would "
-        f"give {expected:,.0f} findings or more. If only people with a negative first test were enrolled, the fit is "
-        "far off: read the data with truncated=True (--truncated)."
+        caution(
+            "If only people with a negative first test were enrolled, the fit is far off.",
+            f"All {counts[at_risk].sum():,} first tests after baseline are negative, where the later tests' "
+            "yield would "
+            f"give {expected:,.0f} findings or more.",
+            "If so, say that when you read the data.",
+            AS_TRUNCATED,
+        )
     ]
 
 
@@ -203,10 +253,15 @@ def _of_exits(structure: Structure, data: Data) -> list[str]:
     if not structure.model.symptomatic or np.any(history.finding[history.last] == UNTESTED):
         return []
     return [
-        f"No history ends with an exit, so all {people_in(data, data.state == 1):,} people without a finding count as "
-        "followed only until their last test. If symptoms were recorded for longer, onset comes out too fast and the "
-        "sojourn time too short, perhaps by half. Add a row for the end of each person's follow-up, and name its "
-        "finding in ends= (--ends) or untested=, not in ignore=."
+        caution(
+            f"No history ends with an exit, so all {people_in(data, data.state == 1):,} people without a "
+            "finding count as "
+            "followed only until their last test.",
+            "If symptoms were recorded for longer, onset comes out too fast and the sojourn time too short, "
+            "perhaps by half.",
+            "Add a row for the end of each person's follow-up. Do not ignore its finding, but name it as an end.",
+            AS_AN_END,
+        )
     ]
 
 

@@ -7,12 +7,13 @@ import numpy as np
 from tsm_jax.data.cohort import history_of, people_in, row_names
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.panels.panel import Panel
-from tsm_jax.errors import listing
+from tsm_jax.errors import caution, listing
 from tsm_jax.model.graphs.multistate import FIRST, Multistate, ends_of, pair_in
 from tsm_jax.model.graphs.rows import named_states
 from tsm_jax.model.structure import Structure
 
 _MANY = 100
+AS_TRUNCATED, AS_AN_END = "truncated=True  # or --truncated", "ends=['exit']  # or --ends exit"
 
 
 def _of_unseen_states(model: Multistate, panel: Panel) -> list[str]:
@@ -22,8 +23,12 @@ def _of_unseen_states(model: Multistate, panel: Panel) -> list[str]:
     if not (unseen := [name for name in model.states if name not in {*seen, *hidden, *model.treated.values()}]):
         return []
     return [
-        f"No row has the finding {listing(map(repr, unseen))}, so the ways into and out of that state rest on the "
-        "prior. If the data call it something else, map that with states= (--states). Otherwise leave the state out."
+        caution(
+            f"No row has the finding {listing(map(repr, unseen))}.",
+            "The ways into and out of that state rest wholly on the prior.",
+            "If the data call it something else, say so when you read them. Otherwise leave the state out.",
+            "states={finding: state}  # or --states",
+        )
     ]
 
 
@@ -33,10 +38,13 @@ def _of_exits(model: Multistate, panel: Panel) -> list[str]:
     if not model.exact or np.any(history.finding[history.last] == UNTESTED) or np.isin(last, model.exact).all():
         return []
     return [
-        f"No history ends with an exit, so all {people_in(panel, ~np.isin(last, model.exact)):,} people who end "
-        f"without {listing(model.exact)} count as followed only until their last test. If that was recorded for "
-        "longer, it comes out too early. Add a row for the end of each person's follow-up, and name its finding in "
-        "untested= or ends=."
+        caution(
+            f"No history ends with an exit, so all {people_in(panel, ~np.isin(last, model.exact)):,} people who end "
+            f"without {listing(model.exact)} count as followed only until their last test.",
+            "If that was recorded for longer, it comes out too early.",
+            "Add a row for the end of each person's follow-up, and name its finding as an end.",
+            AS_AN_END,
+        )
     ]
 
 
@@ -49,8 +57,13 @@ def _of_first_rows(model: Multistate, panel: Panel) -> list[str]:
     if first[0] == UNTESTED or np.any(first != first[0]):
         return []
     return [
-        f"All {count:,} people have {panel.findings[first[0] - 1]!r} on their first row, which the fit takes to be "
-        "news. If only such people were enrolled, it is far off: read the data with truncated=True (--truncated)."
+        caution(
+            "If people were enrolled for their first finding, the fit is far off.",
+            f"All {count:,} people have {panel.findings[first[0] - 1]!r} on their first row, which the fit "
+            "takes to be news.",
+            "If so, say that when you read the data.",
+            AS_TRUNCATED,
+        )
     ]
 
 
@@ -62,9 +75,13 @@ def _of_late_starts(model: Multistate, panel: Panel) -> list[str]:
     if not (untested := (first == "") | (np.isin(first, model.exact) & (history.first_test > history.first))).any():
         return []
     return [
-        f"With start='first', a history begins at its first finding. {people_in(panel, untested):,} people had no test "
-        f"before their end or their exact state, so that time and that event are left out: "
-        f"{row_names(panel)(untested)}. To count them, give start shares."
+        caution(
+            "With start='first', a history begins at its first finding.",
+            f"{people_in(panel, untested):,} people had no test before their end or their exact state, so "
+            "that time and "
+            f"that event are left out: {row_names(panel)(untested)}.",
+            "To count them, give start shares.",
+        )
     ]
 
 
@@ -72,7 +89,9 @@ def _of_treatments(model: Multistate, panel: Panel) -> list[str]:
     drawn = {state for name in model.transitions for state in ends_of(name)}
     alike = {name: difflib.get_close_matches(name, drawn, 1, 0.8) for name in set(model.treated.values()) - drawn}
     return [
-        f"treated leads to {name!r}, a new state with no way out. If you meant {close[0]!r}, correct it."
+        caution(
+            f"treated leads to {name!r}, a new state with no way out.", "", f"If you meant {close[0]!r}, correct it."
+        )
         for name, close in alike.items()
         if close
     ]

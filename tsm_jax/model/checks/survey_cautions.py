@@ -5,7 +5,7 @@ from scipy import special
 
 from tsm_jax.data.cohort import Data, people_in, row_names, survey_of, weighed
 from tsm_jax.data.survey import Survey, effective_number
-from tsm_jax.errors import listing
+from tsm_jax.errors import caution, listing
 from tsm_jax.model.structure import Structure
 
 _ENOUGH_FREEDOM, _ENOUGH_FOR_A_TERM = 25, 7
@@ -26,10 +26,14 @@ def _of_clusters(survey: Survey) -> list[str]:
     if (freedom := max(1, min(survey.freedom, round(effective_number(sizes)) - 1))) >= _ENOUGH_FREEDOM:
         return []
     return [
-        f"The {len(sizes):,} clusters{f' in {strata:,} strata' * (strata > 1)} are worth only {freedom} "
-        f"degree{'s' * (freedom > 1)} of freedom, so a 95% interval may cover as little as {_coverage(freedom)}. Widen "
-        f"intervals {special.stdtrit(freedom, 0.975) / 1.96:.2f} times, or make the clusters a covariate, as in "
-        "C(clinic), in place of cluster=."
+        caution(
+            f"The {len(sizes):,} clusters{f' in {strata:,} strata' * (strata > 1)} are worth only {freedom} "
+            f"degree{'s' * (freedom > 1)} of freedom.",
+            f"A 95% interval may cover as little as {_coverage(freedom)}.",
+            f"Widen intervals {special.stdtrit(freedom, 0.975) / 1.96:.2f} times, or make the clusters a covariate in "
+            "place of the design.",
+            "C(clinic)  # in the formula",
+        )
     ]
 
 
@@ -39,10 +43,12 @@ def _of_weights(data: Data) -> list[str]:
     if effective > people / _UNEVEN and most < max(_HEAVY, _HEAVY_SHARE * people):
         return []
     return [
-        f"The weights are extreme: the {people:,} people are worth about {effective:,.0f} of equal weight, and the "
-        f"largest weight is {most / people:.1%} of them all, in {row_names(data)(survey.relative == most)}. A few "
-        "people then decide the estimates, and intervals may be too narrow. Check those weights, and see whether "
-        "capping them changes the results."
+        caution(
+            "The weights are extreme. A few people decide the estimates, and intervals may be too narrow.",
+            f"The {people:,} people are worth about {effective:,.0f} of equal weight, and the largest weight is "
+            f"{most / people:.1%} of them all, in {row_names(data)(survey.relative == most)}.",
+            "Check those weights, and see whether capping them changes the results.",
+        )
     ]
 
 
@@ -64,15 +70,24 @@ def of_terms(structure: Structure, data: Data) -> list[str]:
     for part, design in zip(structure.personal, structure.encode(data.covariates, row_names(data)), strict=True):
         if np.linalg.matrix_rank(design) < len(design):
             notes.append(
-                f"Among the {people_in(data):,} people with a weight above 0, a term of {part.name} is constant or "
-                "follows from the others, so only the prior gives its effect. Take it out of the formula."
+                caution(
+                    f"Among the {people_in(data):,} people with a weight above 0, a term of {part.name} is constant or "
+                    "follows from the others.",
+                    "Only the prior gives its effect.",
+                    "Take it out of the formula.",
+                )
             )
         elif survey_of(data).cluster is not None:
             behind = zip(structure.design(part.name).terms, _clusters_behind(design, survey_of(data)), strict=True)
             if few := {term: n for term, n in behind if n < _ENOUGH_FOR_A_TERM and term != "Intercept"}:
                 notes.append(
-                    f"In {part.name}, few clusters decide {listing(f'{t} (about {n:.0f})' for t, n in few.items())}. "
-                    f"Such an interval may cover {_coverage(max(1, min(few.values()) - 1))} or less, and the effect "
-                    "may be those clusters' own. Merge levels, or do not rely on that interval."
+                    caution(
+                        f"In {part.name}, few clusters decide "
+                        f"{listing(f'{t} (about {n:.0f})' for t, n in few.items())}.",
+                        f"Such an interval may cover {_coverage(max(1, min(few.values()) - 1))} or less, "
+                        "and the effect "
+                        "may be those clusters' own.",
+                        "Merge levels, or do not rely on that interval.",
+                    )
                 )
     return notes

@@ -7,6 +7,7 @@ import numpy as np
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data
+from tsm_jax.errors import caution
 from tsm_jax.inference.modes import multimodality
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.packing import targets
@@ -37,9 +38,12 @@ def spreads(structure: Structure, data: Data) -> Spreads:
 def verdicts(loadings: tuple[float, float], limits: Spreads) -> list[str]:
     sizes = dict(zip(TRANSITIONS, map(abs, loadings), strict=True))
     return [
-        f"A loading of {sizes[name]:g} on {name} leaves no room for its sigma: the log of that time has an SD of only "
-        f"{usual:.2g} in these data, and at most {most:.2g}. The model then cannot fit them, and sampling may take "
-        f"hundreds of times as long and not converge. Use loadings under {usual:.2g} (--loadings)."
+        caution(
+            f"A loading of {sizes[name]:g} on {name} leaves no room for its sigma, so the model cannot fit these data.",
+            f"The log of that time has an SD of only {usual:.2g} in them, and at most {most:.2g}. Sampling may take "
+            "hundreds of times as long and not converge.",
+            f"Use loadings under {usual:.2g}.",
+        )
         for name, (usual, most) in limits.items()
         if sizes[name] > most
     ]

@@ -15,6 +15,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.laws import Time
 from tsm_jax.data.cohort import last_visits, row_names, select, survey_of, weighed
 from tsm_jax.data.survey import Survey
+from tsm_jax.errors import caution
 from tsm_jax.inference.runtime import devices
 from tsm_jax.quantities.checks import progression_check
 from tsm_jax.quantities.questions import requests
@@ -134,7 +135,11 @@ def notes(result: Result) -> list[str]:
     if (row := progression_check.worst_failure(check(result, requests.tails(0.95)))) is None:
         return []
     return [
-        f"The model does not reproduce onset by {row['variable']}: {row['observed']:,.0f} onsets fall where that is "
-        f"{row['group']}, against {row['expected']:,.0f} expected. Try another onset law or formula, and see "
-        "fit.check_fit(part='onset')."
+        caution(
+            f"The model does not reproduce onset by {row['variable']}.",
+            f"{row['observed']:,.0f} onsets fall where that is {row['group']}, against "
+            f"{row['expected']:,.0f} expected.",
+            "Try another onset law or formula, and look at the check.",
+            "fit.check_fit(part='onset')",
+        )
     ]

@@ -15,6 +15,7 @@ from tsm_jax.core.likelihoods.panels import Panels
 from tsm_jax.data.cohort import survey_of, weighed
 from tsm_jax.data.columns import cells
 from tsm_jax.data.panels.panel import is_eventful
+from tsm_jax.errors import caution
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.graphs import covariates
@@ -145,7 +146,12 @@ def notes(result: Result) -> list[str]:
     if (row := progression_check.worst_failure(check(result, requests.tails(0.95)))) is None:
         return []
     return [
-        f"The model does not reproduce {row['variable']}. In the group {row['group']!r} it is found "
-        f"{row['observed']:,.0f} times, against {row['expected']:,.0f} expected. A transition, a misclassification or "
-        "a covariate may be missing, or a law may be wrong. See fit.check_fit()."
+        caution(
+            f"The model does not reproduce {row['variable']}.",
+            f"In the group {row['group']!r} it is found {row['observed']:,.0f} times, against {row['expected']:,.0f} "
+            "expected.",
+            "A transition, a misclassification or a covariate may be missing, or a law may be wrong. Look "
+            "at the check.",
+            "fit.check_fit()",
+        )
     ]

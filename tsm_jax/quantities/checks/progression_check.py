@@ -15,6 +15,7 @@ from tsm_jax.data.cohort import Data, row_names, select, survey_of, weighed
 from tsm_jax.data.columns import cells
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.wording import BY_LENGTH
+from tsm_jax.errors import caution
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.packing.distinct import Distinct, distinct
@@ -151,7 +152,12 @@ def notes(result: Result) -> list[str]:
     if (row := worst_failure(check(result, requests.tails(0.95)))) is None:
         return []
     return [
-        f"The model does not reproduce the share of state 3 by {row['variable']}: it is {row['observed']:.0%} of the "
-        f"findings where that is {row['group']}, against {row['expected']:.0%} expected. Schedules and waits rest on "
-        "that share. Try another progression law or formula, and see fit.check_fit()."
+        caution(
+            f"The model does not reproduce the share of state 3 by {row['variable']}. Schedules and waits rest "
+            "on that share.",
+            f"It is {row['observed']:.0%} of the findings where that is {row['group']}, against "
+            f"{row['expected']:.0%} expected.",
+            "Try another progression law or formula, and look at the check.",
+            "fit.check_fit()",
+        )
     ]

@@ -15,7 +15,7 @@ from scipy import special
 from tsm_jax.data.cohort import Data, history_of, survey_of, weighed
 from tsm_jax.data.history import History
 from tsm_jax.data.panels.panel import Panel
-from tsm_jax.errors import DataError, warn
+from tsm_jax.errors import DataError, caution, warn
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.checks.admission import has_histories
 from tsm_jax.model.packing.distinct import distinct
@@ -248,7 +248,11 @@ def notes(result: Result) -> list[str]:
     ):
         return []
     return [
-        f"The model does not reproduce the {row['variable']}: there are {row['observed']:,.0f} where that is "
-        f"{row['group']}, against {row['expected']:,.0f} expected. A part may be missing, such as test_sensitivity, "
-        "prevalent or indolent, or a law or formula may be wrong. See fit.check_fit(part='rounds')."
+        caution(
+            f"The model does not reproduce the {row['variable']}.",
+            f"There are {row['observed']:,.0f} where that is {row['group']}, against {row['expected']:,.0f} expected.",
+            "A part may be missing, such as missed findings, prevalent cases or indolent ones; or a law or formula may "
+            "be wrong. Look at the check.",
+            "fit.check_fit(part='rounds')",
+        )
     ]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.parts import TRANSITIONS
+from tsm_jax.errors import caution
 from tsm_jax.quantities.results.result import Result
 
 NOTABLE, _STRONG = 0.6, 0.95
@@ -28,6 +29,11 @@ def notes(result: Result) -> list[str]:
     if len(result.structure.parts) == len(result.structure.layout.laws) or not (found := pairs(result, _STRONG)):
         return []
     return [
-        f"The data can hardly tell apart {'; '.join(found)}. They trade off, so the chosen laws decide between them. "
-        "Compare laws with tsm.compare, and state what you know of one, as in Probability(mean=, sd=)."
+        caution(
+            f"The data can hardly tell apart {'; '.join(found)}.",
+            "They trade off, so the chosen laws decide between them.",
+            "Compare laws, and state what you know of a probability.",
+            "tsm.compare(model, data)",
+            "tsm.Probability(mean=..., sd=...)",
+        )
     ]

@@ -9,6 +9,7 @@ from tsm_jax.core.integrals import common_cause
 from tsm_jax.core.laws import Time
 from tsm_jax.core.likelihoods.course import SENSITIVITIES, Course
 from tsm_jax.core.parts import evaluate_draws
+from tsm_jax.errors import caution
 from tsm_jax.inference.runtime import devices
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
@@ -75,8 +76,11 @@ def table(result: Result, at: requests.At, level: float) -> tuple[pd.DataFrame, 
     doubts = []
     if (endless := np.mean(np.isinf(log_factor))) > 0.025:
         doubts.append(
-            f"The mean sojourn time is infinite in {endless:.0%} of the draws: the {result.structure.layout.laws[1]} "
-            "law has no mean with such parameters. Report the median, or use a law with a lighter tail."
+            caution(
+                f"The mean sojourn time is infinite in {endless:.0%} of the draws.",
+                f"The {result.structure.layout.laws[1]} law has no mean with such parameters.",
+                "Report the median, or use a law with a lighter tail.",
+            )
         )
     elif longest := result.structure.extent.reach:
         points, masses = np.polynomial.legendre.leggauss(16)
@@ -84,8 +88,12 @@ def table(result: Result, at: requests.At, level: float) -> tuple[pd.DataFrame, 
         seen = sum(m * u * still_in_state2(np.log(u**2 * longest / scale)) for u, m in zip(roots, masses, strict=True))
         if (unseen := np.median(1 - longest * np.ravel(seen) / mean)) > _MOSTLY_UNSEEN:
             doubts.append(
-                f"{unseen:.0%} of the mean sojourn time lies beyond the longest intervals that led to findings "
-                f"({longest:.3g}). That part is extrapolation, and rests on the progression law. Prefer the median if "
-                "it is below that, and compare laws with tsm.compare."
+                caution(
+                    "Much of the mean sojourn time is extrapolation, and rests on the progression law.",
+                    f"{unseen:.0%} of the mean sojourn time lies beyond the longest intervals that led to findings "
+                    f"({longest:.3g}).",
+                    "Prefer the median if it is below that, and compare laws.",
+                    "tsm.compare(model, data)",
+                )
             )
     return result.open_ended_table({"statistic": ["mean", "median"]}, values, level), doubts

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tsm_jax.errors import listing
+from tsm_jax.errors import caution, listing
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.samplers.interface import cholesky
 from tsm_jax.quantities.results.result import Result
@@ -52,14 +52,15 @@ class Optimum(Result):
         culprits = self.maximum.culprits
         names = [" ".join(self.structure.names[self.structure.layout.free[i]]) for i in culprits]
         what = _VERDICTS[self.maximum.verdict].format(listing(names, 4) if culprits else "the parameters")
-        return [f"ML is not converged. {what}. Use the Bayesian fit, fix sigma, or simplify the model."]
+        return [caution("ML is not converged.", f"{what}.", "Use the Bayesian fit, fix sigma, or simplify the model.")]
 
     def _of_boundary(self) -> str:
         parts = self.structure.estimated()["transition"]
         limits = listing(f"{parts[i]}={int(self.maximum.position[i] > 0)}" for i in self.maximum.culprits)
-        return (
-            f"ML is not converged. The maximum lies on a boundary, at {limits}, where standard errors do not apply. "
-            "Fix the part there for the other estimates, or use the Bayesian fit for an interval."
+        return caution(
+            "ML is not converged.",
+            f"The maximum lies on a boundary, at {limits}, where standard errors do not apply.",
+            "Fix the part there for the other estimates, or use the Bayesian fit for an interval.",
         )
 
     def _of_second_mode(self) -> list[str]:
@@ -68,8 +69,11 @@ class Optimum(Result):
         own = self.summary()
         where = self.differences(own["estimate"].to_numpy(), second_mode.parameters, own["se"].to_numpy())
         return [
-            f"The likelihood has a second maximum, only {second_mode.weight:.2g} lower in its logarithm ({where}). The "
-            "intervals leave it out. Rule one out with what you know, by fixing a part."
+            caution(
+                "The likelihood has a second maximum, which the intervals leave out.",
+                f"It is only {second_mode.weight:.2g} lower in its logarithm ({where}).",
+                "Rule one out with what you know, by fixing a part.",
+            )
         ]
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.cohort import people_in, survey_of
-from tsm_jax.errors import listing
+from tsm_jax.errors import caution, listing
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.diagnostics.psis import UNRELIABLE_K
 from tsm_jax.inference.sampling.run import Chains, Goal, Run, Stage
@@ -93,40 +93,56 @@ class Sample(Result):
     def divergences(self) -> int:
         return int(np.sum(self.chains.draws.get("diverging", 0)))
 
+    def _for_quadrature(self, has_gibbs: bool) -> tuple[str, ...]:
+        """A remedy, and any code."""
+        if self.basis.precision == "float32":
+            return "Use double precision.", "tsm.fit(..., precision='float64')"
+        if self.structure.model.loadings:
+            return ("Use smaller loadings.",)
+        if has_gibbs:
+            return "Use the Gibbs sampler, which needs no quadrature.", "tsm.fit(..., method='gibbs')"
+        return ("Fix a sigma, or try other laws.",)
+
     def notes(self) -> list[str]:
         notes, goal, mixing = list(self.chains.notes), self.goal, self.mixing
         chains, length, _ = self.values.shape
         has_gibbs = not beyond_the_paper(self.structure.model, self.basis.data)
         if not self._rule_holds:
-            remedy = (
-                "Use method='gibbs', which needs no quadrature." if has_gibbs else "Fix a sigma, or try other laws."
-            )
-            remedy = "Use smaller loadings." if self.structure.model.loadings else remedy
-            remedy = "Use precision='float64'." if self.basis.precision == "float32" else remedy
-            notes.append(
-                f"Not converged: the quadrature may bias estimates by {self.chains.rule_error:.2g} standard "
-                f"deviations. {remedy}"
-            )
+            size = f"It may bias estimates by {self.chains.rule_error:.2g} standard deviations."
+            notes.append(caution("Not converged: the quadrature is too rough.", size, *self._for_quadrature(has_gibbs)))
         if not goal.met(mixing):
             slow = self.structure.estimated()[~goal.met_by_each(mixing)]
             notes.append(
-                f"Not converged after {length:,} draws in each of {chains} chains: the smallest ESS is "
-                f"{mixing.ess.min():.0f} (wanted {goal.min_ess}) and the largest R-hat is {mixing.r_hat.max():.3f} "
-                f"(wanted {goal.max_rhat:g}), in {listing(slow['transition'] + ' ' + slow['term'], 4)}. Do not rely "
-                "on these results. Continue with fit.resume(), raise max_draws, or simplify the model."
+                caution(
+                    f"Not converged after {length:,} draws in each of {chains} chains. Do not rely on these results.",
+                    f"The smallest ESS is {mixing.ess.min():.0f} (wanted {goal.min_ess}) and the largest R-hat is "
+                    f"{mixing.r_hat.max():.3f} (wanted {goal.max_rhat:g}), in "
+                    f"{listing(slow['transition'] + ' ' + slow['term'], 4)}.",
+                    "Draw more, or simplify the model.",
+                    "fit.resume()  # or raise max_draws (--max-draws)",
+                )
             )
         if missed := self.chains.second_mode:
             pooled = np.concatenate(self.values)
             notes.append(
-                f"Not converged: the draws miss a second mode, which may hold {missed.weight:.0%} of the posterior "
-                f"({self.differences(np.median(pooled, axis=0), missed.parameters, pooled.std(axis=0))}). The data "
-                "allow two explanations. Rule one out with what you know, as in Probability(mean=, sd=), or fix a part."
+                caution(
+                    "Not converged: the draws miss a second mode, so the data allow two explanations.",
+                    f"It may hold {missed.weight:.0%} of the posterior "
+                    f"({self.differences(np.median(pooled, axis=0), missed.parameters, pooled.std(axis=0))}).",
+                    "Rule one out with what you know, or fix a part.",
+                    "tsm.Probability(mean=..., sd=...)",
+                )
             )
         if self.divergences:
-            remedy = "Compare with method='gibbs', or" if has_gibbs else "Give a probability a mean and sd, or"
+            remedy = "Compare with the Gibbs sampler, or" if has_gibbs else "Give a probability a mean and sd, or"
             notes.append(
-                f"{self.divergences:,} of {chains * length:,} NUTS transitions diverged, so part of the posterior may "
-                f"be missed. {remedy} tighten the prior on sigma (lam)."
+                caution(
+                    "Part of the posterior may be missed.",
+                    f"{self.divergences:,} of {chains * length:,} NUTS transitions diverged.",
+                    f"{remedy} tighten the prior on sigma.",
+                    *["tsm.fit(..., method='gibbs')"] * has_gibbs,
+                    "tsm.AFT(..., lam=1)",
+                )
             )
         if self.has_design and self.converged:
             notes += sandwich.notes(self.structure.layout, np.concatenate(self.unadjusted.parameters))
@@ -184,6 +200,9 @@ class Sample(Result):
         if self.basis.data is None or self.has_design or not self.swaying:
             return []
         return [
-            f"LOO may be unreliable: {self.swaying:,} people have Pareto k above {UNRELIABLE_K}, so each sways the "
-            "fit. Check for outliers."
+            caution(
+                "LOO may be unreliable.",
+                f"{self.swaying:,} people have Pareto k above {UNRELIABLE_K}, so each sways the fit.",
+                "Check for outliers.",
+            )
         ]

@@ -12,6 +12,7 @@ from scipy import special
 
 from tsm_jax.core.parameters import Layout, positions_of
 from tsm_jax.data.cohort import survey_of
+from tsm_jax.errors import caution
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.samplers.interface import cholesky
@@ -101,7 +102,10 @@ def notes(layout: Layout, fulls: np.ndarray) -> list[str]:
     if (outside := 1 - len(_bulk(positions_of(layout, fulls))) / len(fulls)) <= _FAR_FROM_NORMAL:
         return []
     return [
-        f"The allowance for the sampling design is rough: it needs a nearly normal posterior, and {outside:.0%} of "
-        f"this one lies where a normal one has {_OUTSIDE:.1%}. A sigma that the data leave open is the usual cause. "
-        "Fix it with AFT(sigma=), and compare a few values."
+        caution(
+            "The allowance for the sampling design is rough, since it needs a nearly normal posterior.",
+            f"{outside:.0%} of this one lies where a normal one has {_OUTSIDE:.1%}.",
+            "A sigma that the data leave open is the usual cause. Fix it, and compare a few values.",
+            "tsm.AFT(..., sigma=1)",
+        )
     ]

@@ -21,7 +21,6 @@ from tsm_jax.core.parameters import Layout, without_laws
 from tsm_jax.core.parts import Share
 from tsm_jax.core.priors import Prior, log_prior_terms
 from tsm_jax.data.cohort import survey_of
-from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.survey import quantile
 from tsm_jax.inference.diagnostics.psis import pareto_k
 from tsm_jax.inference.runtime import devices, parallel
@@ -33,8 +32,7 @@ from tsm_jax.model.packing import targets
 from tsm_jax.model.priors import distributions
 from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.regressions import Regression
-from tsm_jax.model.statement import regressions, with_default_priors, with_each, with_family
-from tsm_jax.quantities.checks import trade_offs
+from tsm_jax.model.statement import with_default_priors, with_each, with_family
 from tsm_jax.quantities.graphs import chances, occupancy
 from tsm_jax.quantities.graphs.people import group_of, of_the_course
 from tsm_jax.quantities.natural_history import shares
@@ -42,7 +40,6 @@ from tsm_jax.quantities.questions.requests import curves_of
 from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.quantities.risks.direct import Queries
 
-DEPENDS = "The results depend on the prior"
 MATTERS = 0.5
 """A move matters from this many posterior standard deviations, which is an eighth of the 95% interval."""
 _CLEAR = (0.3, 0.75)
@@ -231,51 +228,3 @@ def dependence(sample: Sample) -> Dependence | None:
         with devices.precision(sample.basis.precision), devices.single_threaded_blas():
             sample.memo["dependence"] = _work_out(sample)
     return sample.memo["dependence"]
-
-
-def _percent(risk: float, beside: float) -> str:
-    """With enough decimals to show how it differs from the other."""
-    decimals = 0 if abs(risk - beside) >= 0.02 and risk >= 0.02 else 1 if min(risk, beside) >= 0.002 else 3
-    return f"{risk:.{decimals}%}"
-
-
-def notes(sample: Sample) -> list[str]:
-    families = "" if isinstance(sample.structure.model, Multistate) else " --priors paper,scaled"
-    found, compare = dependence(sample), f"tsm.prior_sensitivity (tsm sensitivity --kind prior{families})"
-    if found is None:
-        return [
-            f"Under another prior the sampler did not converge, so the results may depend on the prior. See {compare}."
-        ]
-    table = found.table.iloc[np.argsort(-found.table["shift"].abs().to_numpy(), kind="stable")]
-    if not table["matters"].any():
-        return []
-    risks, parameters = table[table["term"] == ""], table[(table["term"] != "") & table["matters"]]
-    moves: list[str] = []
-    for row in risks[risks["matters"] | (risks["quantity"] == "total_risk")].to_dict("records"):
-        curve, own, other = row["quantity"].removesuffix("_risk"), row["estimate"], row["other"]
-        what = (
-            f"{row['time']:g}-year {curve} risk"
-            if IN_YEARS in sample.data.notes
-            else f"{curve} risk {sample.structure.wording.by(row['time'], curve)}"
-        )
-        what = what if row["quantity"].endswith("_risk") else row["quantity"]
-        prior_name = "the other" if moves and _estimated_shares(sample) else found.other  # its name is long
-        moves.append(f"{what}: {_percent(own, other)} with this prior, {_percent(other, own)} with {prior_name}")
-    moves += [
-        f"{r['quantity']} {r['term']}: {r['estimate']:.3g} against {r['other']:.3g}"
-        for r in parameters[:3].to_dict("records")
-    ]
-    more = f"; and {len(parameters) - 3} more in fit.prior_dependence()" if len(parameters) > 3 else ""
-    remedy = (
-        "The paper's prior misleads in small cohorts, so use prior='scaled' (--prior scaled)"
-        if sample.structure.model.prior == "paper"
-        else "Report this with the results, or state more of what you know with median= and time_ratios="
-    )
-    if _estimated_shares(sample):
-        remedy += ". For a probability, state what you know with Probability(mean=, sd=)"
-    if any(with_default_priors(stated) != stated for stated in regressions(sample.structure.model).values()):
-        remedy = f"The other prior leaves out what you stated, so check that the data agree with that. {remedy}"
-    if trading := trade_offs.pairs(sample, trade_offs.NOTABLE):
-        remedy = f"These trade off against each other: {'; '.join(trading)}. {remedy}"
-    size = table["shift"].abs().max()
-    return [f"{DEPENDS}, by up to {size:.1f} posterior SD ({'; '.join(moves)}{more}). {remedy}. See also {compare}."]

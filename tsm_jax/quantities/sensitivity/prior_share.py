@@ -11,7 +11,7 @@ from jax import Array
 from tsm_jax.core import curvature
 from tsm_jax.core.parameters import positions_of
 from tsm_jax.core.posterior import Target
-from tsm_jax.errors import listing
+from tsm_jax.errors import caution, listing
 from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.packing import targets
 from tsm_jax.model.priors.of_model import chosen_on_purpose
@@ -51,9 +51,14 @@ def notes(sample: Sample) -> list[str]:
     others = np.abs(correlations[weak[0]]) * (names["transition"] != names["transition"][weak[0]]).to_numpy()
     partner = int(np.argmax(others))
     pair = f"{labels[weak[0]]} from {labels[partner]} (correlation {correlations[weak[0], partner]:.2f})"
-    against = f" They can hardly tell {pair}." if others[partner] > _RELATED else ""
+    against = f" The data can hardly tell {pair}." if others[partner] > _RELATED else ""
     return [
-        "The data say little of some parameters. The prior's share of what the fit knows is "
-        f"{listing((f'{share[i]:.0%} for {labels[i]}' for i in weak), _MOST)}.{against} State what you know, with "
-        "Probability(mean=, sd=) or AFT(median=); or fix a part, or add confirmed findings."
+        caution(
+            "The data say little of some parameters.",
+            "The prior's share of what the fit knows is "
+            f"{listing((f'{share[i]:.0%} for {labels[i]}' for i in weak), _MOST)}.{against}",
+            "State what you know, fix a part, or add confirmed findings.",
+            "tsm.Probability(mean=..., sd=...)",
+            "tsm.AFT(..., median=(low, high))",
+        )
     ]

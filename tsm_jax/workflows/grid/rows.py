@@ -44,7 +44,7 @@ def with_status(rows: list[Row], converged: bool) -> list[Row]:
 
 def parameter_rows(structure: Structure, method: str, notes: list[str], numbers: Numbers) -> list[Row]:
     """One for the fit as a whole, and one for each free parameter."""
-    head: Row = {"kind": "fit", "quantity": method, "message": " ".join(notes)}
+    head: Row = {"kind": "fit", "quantity": method, "message": " ".join(" ".join(notes).split())}
     if "ess_bulk" in numbers:
         head |= {"ess_bulk": numbers["ess_bulk"].min(), "r_hat": numbers["r_hat"].max()}
     named = zip((structure.names[i] for i in structure.layout.free), _records(numbers), strict=True)
