@@ -89,8 +89,8 @@ def timed_fit(model: tsm.Model, data: tsm.Data, **options: Any) -> tuple[float, 
     """Seconds in all, and of those in the checks of fit and of the prior that follow sampling."""
     checks = []
 
-    def announce(result: Any) -> list[str]:
-        checks.append(timed(notes.announce, result))
+    def announce(result: Any, progress: bool | None) -> list[str]:
+        checks.append(timed(notes.announce, result, progress))
         return checks[0][1]
 
     with mock.patch.object(fitting, "announce", announce):

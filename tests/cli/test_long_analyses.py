@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ import tsm_jax as tsm
 from tests.cli.test_commands import WEIBULL, run
 from tests.support import command, frame, model
 from tests.workflows.grid.test_grid import wait_for
-from tsm_jax.fits import sampling
+from tsm_jax.fits import progress
 from tsm_jax.inference.sampling import driver
 
 PRIORS = ["--kind", "prior", "--tau", 4, "--lam", "1,2,3", "--times", 5]
@@ -64,7 +65,17 @@ main()
     assert list(pd.read_csv(tmp_path / "cif.csv")["lam"]) == [1] * 3 and (tmp_path / "curves.png").exists()
 
 
-def test_a_slow_fit_writes_its_time_left_to_a_log(monkeypatch, capsys):
-    monkeypatch.setattr(sampling, "_LOG_SECONDS", 0)
+def test_a_fit_names_each_stage_and_its_time_left_in_a_log(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
+    monkeypatch.setattr(progress, "_TICK", 0.001)
     tsm.fit(model("weibull"), frame("weibull"), min_ess=4000, progress=True)
-    assert "left]" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    stages = "finding the mode", "warming up, round 1", "of 4,000, about", "checking the fit", "the prior matters"
+    assert sorted(stages, key=shown.index) == list(stages) and "0%" not in shown
+
+
+def test_progress_goes_on_while_nothing_reports_back(monkeypatch):
+    monkeypatch.setattr(progress, "_TICK", 0.001)
+    asked = threading.Semaphore(0)
+    with progress.stage(lambda: asked.release() or "waiting", True):
+        assert all(asked.acquire(timeout=60) for _ in range(5))

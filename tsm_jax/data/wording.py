@@ -23,7 +23,16 @@ class Wording(NamedTuple):
 
     def by(self, time: float, quantity: str) -> str:
         """When a risk is reached. Progression counts from onset, and so has no age."""
-        return f"by time {time:g}" if self.age is None or "progression" in quantity else f"by age {self.age + time:g}"
+        if self.age is not None and "progression" not in quantity:
+            return f"by age {self.age + time:g}"
+        return f"within {time:g} {self.unit}" if self.unit else f"by time {time:g}"
+
+    def state(self, number: int) -> str:
+        return self.states[number - 1] or f"state {number}"
+
+    def named(self, text: str) -> str:
+        """With the user's names in place of "state 2" and the like."""
+        return re.sub(r"\bstate ([123])\b", lambda found: self.state(int(found[1])), text)
 
 
 def wording_of(states: Mapping[Any, int] | None, time: str, dated: bool, baseline: str | float | None) -> Wording:

@@ -119,7 +119,7 @@ class Fit(Estimate):
         run.take_up(self._result.chains, goal)
         sampling.run_until_done(run, goal, basis.precision, progress)
         longer = Sample.of(run, basis, goal)
-        return type(self)(longer, announce(longer))
+        return type(self)(longer, announce(longer, progress))
 
     def latent_times(self, draws: int = 100, *, seed: int = 0) -> "xarray.Dataset":
         """Posterior draws of each person's `onset` and `progression` time, with dimensions (draw, person)."""

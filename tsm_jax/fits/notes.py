@@ -1,6 +1,7 @@
 """What a new fit has to say."""
 
 from tsm_jax.errors import warn
+from tsm_jax.fits.progress import stage
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.graphs.multistate import Multistate
@@ -23,13 +24,17 @@ def _of_fit(result: Result) -> list[str]:
     return [*onset_check.notes(result), *progression_check.notes(result), *round_check.notes(result)]
 
 
-def _of_checks(result: Result) -> list[str]:
+def _of_checks(result: Result, progress: bool | None) -> list[str]:
     """They would say little of a fit that has not converged, and Ctrl-C must not lose one that has."""
     if not result.converged or (isinstance(result, Sample) and result.interrupted):
         return []
     try:
-        of_fit = _of_fit(result)
-        return of_fit + (prior_warning.notes(result) if isinstance(result, Sample) else [])
+        with stage("checking the fit against the data", progress):
+            of_fit = _of_fit(result)
+        if not isinstance(result, Sample):
+            return of_fit
+        with stage("checking how much the prior matters", progress):
+            return of_fit + prior_warning.notes(result)
     except KeyboardInterrupt:
         result.memo["checks interrupted"] = True
         return [_UNCHECKED]
@@ -40,9 +45,10 @@ def was_interrupted(sample: Sample) -> bool:
     return sample.interrupted or "checks interrupted" in sample.memo
 
 
-def announce(result: Result) -> list[str]:
+def announce(result: Result, progress: bool | None) -> list[str]:
     """Warn of every doubt about a fresh result. Returns them, after the notes that the data came with."""
-    doubts = [*cautions(result.structure, result.data), *result.notes(), *_of_checks(result)]
+    doubts = [*cautions(result.structure, result.data), *result.notes(), *_of_checks(result, progress)]
+    doubts = list(map(result.structure.wording.named, doubts))
     for doubt in doubts:
         warn(doubt)
     return [*result.data.notes, *doubts]

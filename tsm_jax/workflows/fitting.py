@@ -15,6 +15,7 @@ from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.loading import fit_of
 from tsm_jax.fits.ml import MLFit
 from tsm_jax.fits.notes import announce
+from tsm_jax.fits.progress import stage
 from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Run
@@ -99,7 +100,7 @@ def fit(
             At the cap, the fit warns and `converged` is false.
         missing: "refuse" or "drop" people with a missing covariate.
         precision: "float64", "float32", or "auto", which is float32 on a TPU only.
-        progress: show a bar; by default only in a terminal or a notebook.
+        progress: show each stage; by default only in a terminal or a notebook.
         shortcuts: False computes everyone, by a precise rule in float64 and with no interpolation, in the fit and
             in all that is asked of it later. That takes many times as long, and is for checking the default.
     """
@@ -115,7 +116,7 @@ def fit(
         warn(verdict)
     sampling.run_until_done(run, goal, precision, progress)
     sample = Sample.of(run, Basis(structure, used, run.target.rule, precision, seed, {}, shortcuts), goal)
-    return fit_of(sample, [*announce(sample), *verdicts])
+    return fit_of(sample, [*announce(sample, progress), *verdicts])
 
 
 def as_markov(model: AnyModel) -> AnyModel:
@@ -156,6 +157,7 @@ def fit_ml(
     missing: str = "refuse",
     precision: str = "auto",
     shortcuts: bool = True,
+    progress: bool | None = None,
 ) -> MLFit:
     """Maximise the likelihood by accelerated "em" or by "lbfgs", from several starts.
 
@@ -169,8 +171,9 @@ def fit_ml(
     precision, bound = _precision(precision, shortcuts), prepare(without_priors(model), data, missing)
     beyond_em = beyond_the_paper(model, bound[1]) or bound[0].layout.shaped_laws
     method = "lbfgs" if method is _USUAL and beyond_em else str(method)
-    (optimum,) = maximise_many([bound], [(seed,)], method, starts, precision, shortcuts)
-    return fit_of(optimum, announce(optimum))
+    with stage("compiling, and maximising the likelihood", progress):
+        (optimum,) = maximise_many([bound], [(seed,)], method, starts, precision, shortcuts)
+    return fit_of(optimum, announce(optimum, progress))
 
 
 def markov_baseline(model: Model, data: Data | Source, **options: Any) -> MLFit:
