@@ -17,6 +17,7 @@ from tsm_jax.data.panels.panel import as_panel, transitions
 from tsm_jax.data.panels.reading import AS_PANEL
 from tsm_jax.errors import DataError, listing, warn
 from tsm_jax.fits.estimate import result_of
+from tsm_jax.fits.progress import stage
 from tsm_jax.inference.optimisers.maximum import METHODS as ML_METHODS
 from tsm_jax.model.binding import bind
 from tsm_jax.model.checks.admission import beyond_the_paper
@@ -40,11 +41,11 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
     unused = {"chains", "min_ess", "max_rhat", "max_draws"} if job.fit.method in ML_METHODS else {"starts"}
     if ignored := sorted(unused & options.keys()):
         warn(f"{listing(ignored)} has no effect on this method.")
-    data = load(job.data, model)
+    data = load(job.data, model, job.report)
     if flags.get("at"):
         matching.settings(bind(model, data, job.fit.missing or "refuse")[0], flags["at"])
     files.prepare(flags["out"], outputs, flags["overwrite"])
-    options |= {} if job.fit.method in ML_METHODS else {"progress": True}
+    options["progress"] = True
     return job, model, data, {name: value for name, value in options.items() if name not in unused}
 
 
@@ -54,22 +55,22 @@ def fit(flags: Flags) -> bool:
     wider, is_graph = probabilities(stated), isinstance(stated, Multistate)
     outputs += ["probabilities.csv"] * bool(wider) + ["occupancy.csv", "sojourn.csv"] * is_graph
     job, model, data, options = _start(flags, outputs)
-    bound = bind(model, data, job.fit.missing or "refuse")
-    style = style_of(*bound, flags["names"], flags["unit"], flags["by"])
+    style = style_of(*bind(model, data, job.fit.missing or "refuse"), None, None, job.report.by)
     out, overwrite, estimate = flags["out"], flags["overwrite"], tsm.fit_ml if job.fit.method in ML_METHODS else tsm.fit
     with drawing.helper() as draw:
         result = estimate(model, data, **options)
         result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
         files.write_csv(out / "summary.csv", summary := result.summary(), overwrite)
-        drawn = draw(figure_data.for_report(result_of(result), summary))
+        drawn = draw(figure_data.for_report(result_of(result), summary, style.wording))
         # The device computes while Python imports. The thread must import nothing, or Ctrl-C could leave it waiting.
-        with ThreadPoolExecutor(1) as pool:
+        with stage("computing the curves and the criteria", True), ThreadPoolExecutor(1) as pool:
             criteria = pool.submit(result.criteria if result_of(result).has_criteria else dict)
             from tsm_jax.output.report import html_page
 
             files.write_csv(out / "cif.csv", cif := result.cif(job.times), overwrite)
         files.write_json(out / "criteria.json", criteria.result(), overwrite)
-        page = html_page.render(result_of(result), result.notes, summary, cif, style, drawn)
+        with stage("writing the report", True):
+            page = html_page.render(result_of(result), result.notes, summary, cif, style, drawn)
     files.write_text(out / "report.html", page, overwrite)
     show(summary)
     if wider:
@@ -77,8 +78,9 @@ def fit(flags: Flags) -> bool:
         click.echo()
         show(shares)
     if is_graph:
-        files.write_csv(out / "occupancy.csv", result.occupancy(job.times), overwrite)  # type: ignore[union-attr]
-        files.write_csv(out / "sojourn.csv", result.sojourn(), overwrite)
+        with stage("computing the time in each state", True):
+            files.write_csv(out / "occupancy.csv", result.occupancy(job.times), overwrite)  # type: ignore[union-attr]
+            files.write_csv(out / "sojourn.csv", result.sojourn(), overwrite)
     say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
     return result.converged
 

@@ -136,6 +136,10 @@ def wording(data: Data) -> Wording:
     return data._wording
 
 
+def with_wording(data: Data, wording: Wording) -> Data:
+    return replace(data, _wording=wording)
+
+
 def recipe(data: Data) -> Recipe:
     return data._recipe
 

@@ -1,6 +1,7 @@
 """Numbers, colours and users' text, as people read them in a page or a terminal."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,19 @@ def number(value: float) -> str:
         return f"{value:.3g}"
     decimals = 0 if value % 1 == 0 else 1 if size >= 100 else 2 if size >= 10 else 3 if size >= 0.1 else 4
     return f"{value:z,.{decimals}f}"
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """A positive number as prose has it: few significant digits, and no exponent."""
+    if not 0.001 <= value < 1e6:
+        return "under 0.001" if value < 0.001 else "over a million" if value >= 1e6 else "–"
+    value = float(f"{value:.{digits}g}")
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(value)))}f}"
+
+
+def duration(bounds: Sequence[float], unit: str) -> str:
+    estimate, lower, upper = bounds
+    return f"{rounded(estimate)} {unit}".strip() + f" ({rounded(lower)} to {rounded(upper)})" * bool(lower < upper)
 
 
 def percent(value: float) -> str:

@@ -7,6 +7,7 @@ import pytest
 import tsm_jax as tsm
 from tests.support import fitted, fitted_ml, frame, model
 from tsm_jax.output.figures import subgroups
+from tsm_jax.output.formatting import rounded
 
 
 class Page(HTMLParser):
@@ -83,7 +84,7 @@ def test_the_report_speaks_the_users_language_and_counts_those_at_risk(tmp_path)
     fit.report(tmp_path / "own.html")
     page, median = Page(tmp_path / "own.html"), fit.sojourn()["estimate"][1]
     assert "svg" in page.tags and "b" not in page.tags and "By z2" in page.text and "Age (years)" in page.text
-    assert page.text.index(f"Median sojourn time in <b>DCIS {median:.3g} years") < page.text.index("The data")
+    assert page.text.index(f"Median sojourn time in <b>DCIS {median:#.2g} years") < page.text.index("The data")
     assert fit.plot(times=[0, 10]).axes[0].lines[0].get_xdata().tolist() == [30, 40]
 
     texts = subgroups.figure(fit._result, "z2", fit._structure.wording).axes[0].texts
@@ -95,3 +96,28 @@ def test_the_report_speaks_the_users_language_and_counts_those_at_risk(tmp_path)
             fit.report(tmp_path / "bad.html", **options)
     with pytest.raises(tsm.DataError, match="counts time from age 30"):
         fit.risk(tsm.simulate("p2-medium", n=30), 1, found="skip")
+
+
+def test_the_report_opens_with_what_the_data_tell_and_keeps_code_out_of_its_warnings(tmp_path):
+    fit = fitted("hpv_like")
+    fit.report(tmp_path / "report.html", times=[5, 200], names=["normal", "CIN2", "CIN3+"], unit="years")
+    text, onset = Page(tmp_path / "report.html").text, fit.cif([5]).iloc[0]
+    opening = text[text.index("What the data tell") : text.index("The main figures")]
+    assert (
+        f"{onset['estimate']:.0%} ({onset['lower']:.0%} to {onset['upper']:.0%}) would reach CIN2 within 5 years"
+        in opening
+    )
+    assert "The data do not tell how long people stay in CIN2" in opening and "for each unit of hpv16" in opening
+    assert not re.search(r"infinite|\de-\d|state [123]", text[: text.index("A time ratio")])
+    prose = re.sub(r"<pre>.*?</pre>", "", (tmp_path / "report.html").read_text(encoding="utf-8"), flags=re.DOTALL)
+    assert (
+        "How much:" in prose and "What to do:" in prose and "tsm.Model" in text and "tsm." not in prose.split("<img")[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(2.24e-5, "under 0.001"), (0.307, "0.31"), (2, "2.0"), (9.96, "10"), (1234, "1,200"), (np.inf, "over a million")],
+)
+def test_numbers_in_prose_have_two_digits(value, text):
+    assert rounded(value) == text

@@ -11,7 +11,7 @@ from tests.output.report.test_html_page import Page
 from tests.support import fitted, frame, model
 from tsm_jax.inference.independence import kernel
 from tsm_jax.inference.sampling import driver
-from tsm_jax.quantities.sensitivity import prior_dependence
+from tsm_jax.quantities.sensitivity import prior_dependence, prior_warning
 
 SMALL = {
     "n": 400,
@@ -25,7 +25,7 @@ LOGNORMAL = tsm.Model(tsm.AFT("lognormal", "z1 + z2"), tsm.AFT("lognormal", "z1 
 
 
 def spoken(fit):
-    return [note for note in fit.notes if note.startswith(prior_dependence.DEPENDS)]
+    return [note for note in fit.notes if note.startswith(prior_warning.DEPENDS)]
 
 
 @cache
@@ -54,7 +54,7 @@ def test_it_says_which_way_and_how_much_in_notes_files_and_the_report(tmp_path):
     fit = max(warned, key=lambda fit: fit.prior_dependence()["shift"].abs().max())
     total = fit.prior_dependence().set_index("quantity").loc["total_risk"]
     assert total["other"] > total["estimate"] + 0.02
-    words = f"total risk by time 10: {total['estimate']:.0%} with this prior, {total['other']:.0%} with the scaled one"
+    words = f"the total risk by time 10 from {total['estimate']:.0%} to {total['other']:.0%}"
     assert words in spoken(fit)[0] and "--priors paper,scaled" in spoken(fit)[0]
     fit.save(tmp_path / "fit.nc", shareable=True)
     assert tsm.load(tmp_path / "fit.nc").prior_dependence().equals(fit.prior_dependence())
@@ -117,7 +117,7 @@ def test_a_refit_that_stays_in_doubt_is_reported_and_never_goes_to_nuts(monkeypa
     doubting = kernel.SAMPLER._replace(doubt=lambda _: "forced", retry=lambda *_: None, fallback="no such sampler")
     monkeypatch.setattr(kernel, "SAMPLER", doubting)
     monkeypatch.setattr(prior_dependence, "_weights", lambda *_: None)
-    (note,) = prior_dependence.notes(replace(sample))
+    (note,) = prior_warning.notes(replace(sample))
     assert "Under another prior the sampler did not converge" in note
 
 

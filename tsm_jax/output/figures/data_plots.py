@@ -34,11 +34,11 @@ def _posterior_under_prior(panels: list[tuple[Any, ...]]) -> Figure:
 
 
 FIGURES: dict[str, Callable[[Any], Figure]] = {
-    "forest": plots.forest,
+    "forest": lambda given: plots.forest(*given),
     "trace": _trace,
     "prior": _posterior_under_prior,
-    "check": plots.fit_check,
-    "rounds": plots.fit_check,
+    "check": lambda given: plots.fit_check(*given),
+    "rounds": lambda given: plots.fit_check(*given),
 }
 
 

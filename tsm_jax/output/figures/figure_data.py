@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsm_jax.data.wording import Wording
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors.marginals import density
@@ -52,10 +53,10 @@ def one(result: Result, name: str) -> list[tuple[Any, ...]]:
     return {"trace": _trace, "prior": _prior}[name](result)
 
 
-def for_report(result: Result, summary: pd.DataFrame) -> dict[str, Any]:
+def for_report(result: Result, summary: pd.DataFrame, wording: Wording) -> dict[str, Any]:
     """By the names in `data_plots.FIGURES`."""
-    numbers = {"forest": {"Model": summary}} | {name: one(result, name) for name in of_chains(result)}
+    numbers = {"forest": ({"Model": summary}, wording)} | {name: one(result, name) for name in of_chains(result)}
     of_checks = {"rounds": round_check.check} if round_check.is_telling(result.data) else {}
     of_checks |= {} if beyond_the_paper(result.structure.model, result.data) else {"check": progression_check.check}
     of_checks |= {"rounds": panel_check.check} if isinstance(result.structure.model, Multistate) else {}
-    return numbers | {name: check(result, requests.tails(0.95)) for name, check in of_checks.items()}
+    return numbers | {name: (check(result, requests.tails(0.95)), wording) for name, check in of_checks.items()}

@@ -98,6 +98,13 @@ def curve_title(curve: str, wording: Wording) -> str:
     return f"{curve.capitalize()} ({first} to {last})" if first and last else CURVE_TITLES[curve]
 
 
+def _fitting_title(curve: str, wording: Wording) -> str:
+    """Where both names are too long for a panel, only the state that is reached."""
+    if len(full := curve_title(curve, wording)) <= 44 or curve not in CURVE_TITLES:
+        return full
+    return f"{curve.capitalize()} (to {wording.state(2 if curve == 'onset' else 3)})"
+
+
 def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = (), wording: Wording | None = None) -> Figure:
     """Overlay tables of cumulative incidence, with one panel for each curve."""
     wording = wording or Wording()
@@ -121,7 +128,7 @@ def curves(tables: Mapping[str, pd.DataFrame], dashed: Sequence[str] = (), wordi
                     alpha=0.2 / len(tables) ** 0.5,
                     linewidth=0,
                 )
-        title(ax, full if len(full := curve_title(name, wording)) <= 44 else CURVE_TITLES.get(name, full))
+        title(ax, _fitting_title(name, wording))
         ax.set(xlabel=plain(time_label(name, wording)), ylim=(0, None), xlim=(origin, None))
     axes[0].set_ylabel("Cumulative incidence")
     add_legend(figure, {label: handles[label] for label in tables if label in handles})
@@ -140,7 +147,7 @@ def intervals(
     return points
 
 
-def forest(summaries: Mapping[str, pd.DataFrame]) -> Figure:
+def forest(summaries: Mapping[str, pd.DataFrame], wording: Wording | None = None) -> Figure:
     """Estimates and intervals by part, for one or several summaries with the same terms."""
     first = next(iter(summaries.values()))
     height = max(1.6, first["transition"].value_counts().max() * (0.25 + 0.07 * len(summaries)))
@@ -158,7 +165,7 @@ def forest(summaries: Mapping[str, pd.DataFrame]) -> Figure:
                 0.7 * ((i + 0.5) / len(summaries) - 0.5),
             )
             handles[label] = intervals(ax, list(part["term"]), middle, part["lower"], part["upper"], i, offset)
-        title(ax, CURVE_TITLES.get(transition, transition))
+        title(ax, _fitting_title(transition, wording or Wording()) if transition in CURVE_TITLES else transition)
         is_way = transition in CURVE_TITLES or (" -> " in transition and not transition.startswith("never "))
         is_hazard = first["term"][first["transition"] == transition].str.startswith("step at ").any()
         ax.set_xlabel("Log-hazard scale" if is_hazard else "Log-time scale" if is_way else "Link scale")
@@ -166,7 +173,8 @@ def forest(summaries: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def fit_check(table: pd.DataFrame) -> Figure:
+def fit_check(table: pd.DataFrame, wording: Wording | None = None) -> Figure:
+    wording = wording or Wording()
     groups = list(table.groupby("variable", sort=False))[:12]
     figure, axes = panels(
         len(groups), height=max(1.2, 0.2 * max(len(g) for _, g in groups)), left=1.3, gap=1.3, legend=2
@@ -174,7 +182,7 @@ def fit_check(table: pd.DataFrame) -> Figure:
     for ax, (name, part) in zip(axes, groups, strict=True):
         expected = intervals(ax, list(part["group"]), part["expected"], part["lower"], part["upper"])
         (observed,) = ax.plot(part["observed"], np.arange(len(part)), "x", color=colour(1))
-        title(ax, name)
-    what = "share in state 3" if table["variable"].iloc[0] == BY_LENGTH else "number"
+        title(ax, wording.named(str(name)))
+    what = f"share in {wording.state(3)}" if table["variable"].iloc[0] == BY_LENGTH else "number"
     add_legend(figure, {f"Observed {what}": observed, "Expected, with predictive band": expected})
     return figure

@@ -30,8 +30,8 @@ def at_risk(structure: Structure, data: Data, times: np.ndarray) -> np.ndarray:
 
 
 def _curves(result: Result, members: Mapping[str, Data], names: list[str]) -> dict[str, pd.DataFrame]:
-    """Each averaged over the subgroup's own people."""
-    times, tables = np.linspace(0, result.structure.horizon, 21), {}
+    """Each averaged over the subgroup's own people. The times crowd at the start, where a curve may be steep."""
+    times, tables = result.structure.horizon * np.linspace(0, 1, 25) ** 2.5, {}
     for label, people in members.items():
         values = curves.of_group(result.risks, requests.group(result.structure, people, None), names, times)
         tables[label] = result.table({"curve": names, "time": times}, values, 0.95)
@@ -63,6 +63,7 @@ def figure(result: Result, by: str, wording: Wording) -> Figure:
         for tick, count in zip(ticks, at_risk(structure, members[label], ticks - origin), strict=True):
             write(i + 1, tick, f"{count:,}", colour)
     ax.set(ylabel="Cumulative incidence", ylim=(0, None))
-    lines = [Line2D([], [], color="0.3", linestyle=_STYLES[name]) for name in names]
-    ax.legend(lines, [plots.plain(plots.curve_title(n, wording)) for n in names], frameon=False, fontsize=9)
+    lines = {label: Line2D([], [], color=plots.colour(i), linewidth=4) for i, label in enumerate(members)}
+    lines |= {plots.curve_title(name, wording): Line2D([], [], color="0.3", linestyle=_STYLES[name]) for name in names}
+    ax.legend(list(lines.values()), list(map(plots.plain, lines)), frameon=False, fontsize=9)
     return drawn

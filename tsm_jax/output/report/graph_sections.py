@@ -8,7 +8,9 @@ import pandas as pd
 from tsm_jax.data.panels.panel import as_panel, transitions
 from tsm_jax.data.wording import Wording
 from tsm_jax.output.figures import graph_plots
-from tsm_jax.output.formatting import number, percentages
+from tsm_jax.output.formatting import duration, percentages
+from tsm_jax.output.report import findings
+from tsm_jax.output.report.headline import Headline
 from tsm_jax.quantities.checks import panel_check
 from tsm_jax.quantities.graphs import chances, occupancy, stays
 from tsm_jax.quantities.graphs.people import group_of, of_the_course
@@ -21,22 +23,31 @@ def _everyone(result: Result) -> Group:
     return group_of(result.structure, result.data, None, of_the_course(result.structure))
 
 
-def headline(result: Result, wording: Wording) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
+def _event(part: str) -> str:
+    """What a probability of a graph is the chance of."""
+    if part.startswith(("start ", "never ")):
+        kind, what = part.split(" ", 1)
+        return f"someone starts in {what}" if kind == "start" else f"{what} is closed for a stay"
+    return f"a test reports {part}"
+
+
+def headline(result: Result, wording: Wording) -> Headline:
     """As for the three-state model. A mean is left out, since it leans on the tail of a law."""
-    table, rows = stays.table(result, _everyone(result), 0.95)[0], []
-    for row, chance in zip(table.to_dict("records"), percentages(table), strict=True):
-        state, statistic = row["state"], row["statistic"]
+    table, found = stays.table(result, _everyone(result), 0.95)[0], Headline([], [], {}, [])
+    for row, chance in zip(table.itertuples(), percentages(table), strict=True):
+        state, statistic, bounds = row.state, row.statistic, (row.estimate, row.lower, row.upper)
         if statistic == "median":
-            length = f"{number(row['estimate'])} ({number(row['lower'])} to {number(row['upper'])}) {wording.unit}"
-            rows.append((f"Median stay in {state}", length.strip()))
+            found.rows.append((f"Median stay in {state}", duration(bounds, wording.unit)))
+            found.sentences.extend([findings.of_stay(state, bounds, wording)] * (state != table["state"][0]))
         elif statistic != "mean" and np.sum(table["state"] == state) > 3:
-            rows.append(
-                (f"Stays in {state} that {'never end' if statistic == 'never ends' else f'lead {statistic}'}", chance)
-            )
+            end = "never end" if statistic == "never ends" else f"lead {statistic}"
+            found.rows.append((f"Stays in {state} that {end}", chance))
     if values := chances.averaged(result, result.risks.draws, None):
         shares = result.table({"part": values}, np.column_stack(list(values.values())), 0.95)
-        rows += zip((f"Chance of {part}" for part in values), percentages(shares), strict=True)
-    return pd.DataFrame(rows, columns=["quantity", "estimate"]), {}, []
+        found.rows.extend(zip((f"Chance of {part}" for part in values), percentages(shares), strict=True))
+        estimated = shares[shares["lower"] < shares["upper"]].to_numpy()
+        found.sentences.extend(findings.of_chance(_event(part), *bounds) for part, *bounds in estimated)
+    return found
 
 
 def tables(result: Result) -> dict[str, pd.DataFrame]:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.parts import Part
-from tsm_jax.data.cohort import Data, people_in, survey_of
+from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
 from tsm_jax.data.wording import Wording
-from tsm_jax.errors import DataError
+from tsm_jax.errors import CODE, REMEDY, SIZE, DataError
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.graphs.multistate import Multistate
@@ -21,9 +21,9 @@ from tsm_jax.model.priors import of_model
 from tsm_jax.model.statement import fixed_probabilities, needs_graph, probabilities, regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.figures import data_plots, figure_data, plots, subgroups
-from tsm_jax.output.formatting import as_text, number, percent, percentages
-from tsm_jax.output.report import graph_sections
-from tsm_jax.output.report.headline import headline, state_names
+from tsm_jax.output.formatting import as_text, number, percent, percentages, rounded
+from tsm_jax.output.report import findings, graph_sections
+from tsm_jax.output.report.headline import headline
 from tsm_jax.output.report.style import Style
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check
 from tsm_jax.quantities.natural_history.npmle import npmle, supported_times
@@ -49,12 +49,30 @@ _HEADINGS = {
 _CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
 
 
-def _table(frame: pd.DataFrame) -> dict[str, Any]:
+def _table(frame: pd.DataFrame, wording: Wording) -> dict[str, Any]:
+    for name in {"variable", "outcome"} & set(frame.columns):
+        frame = frame.assign(**{name: frame[name].map(str).map(wording.named)})
     return {
-        "headings": [_HEADINGS.get(name, name[:1].upper() + name[1:]) for name in frame.columns],
+        "headings": [
+            name if name in wording.states else _HEADINGS.get(name, name[:1].upper() + name[1:])
+            for name in frame.columns
+        ],
         "numeric": [pd.api.types.is_numeric_dtype(column) for _, column in frame.items()],
         "rows": as_text(frame).to_numpy().tolist(),
     }
+
+
+def _caution(note: str) -> dict[str, Any]:
+    """The lines of `errors.caution`. A note about the data, or from an older fit, has only the first."""
+    what, *lines = note.split("\n")
+    size, remedy, code = ([line.removeprefix(s) for line in lines if line.startswith(s)] for s in (SIZE, REMEDY, CODE))
+    others = [line for line in lines if not line.startswith((SIZE, REMEDY, CODE))]
+    return {"what": " ".join([what, *others]), "size": " ".join(size), "remedy": " ".join(remedy), "code": code}
+
+
+def _ratios(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    bounds = table[["median" if "median" in table else "estimate", "lower", "upper"]].map(lambda each: rounded(each, 3))
+    return table[["transition", "term"]].assign(**{name: ["{} ({} to {})".format(*row) for row in bounds.to_numpy()]})
 
 
 def _cohort_table(data: Data, wording: Wording) -> pd.DataFrame:
@@ -63,7 +81,8 @@ def _cohort_table(data: Data, wording: Wording) -> pd.DataFrame:
         of_time = table["variable"] == "time of last visit"
         table.loc[of_time & (table["statistic"] != "sd"), "total":] += wording.age  # type: ignore[misc]
         table.loc[of_time, "variable"] = "age at last visit"
-    return table.rename(columns={f"state{k}": f"State {k}: {name}" for k, name in enumerate(wording.states, 1) if name})
+    names = {f"state{k}": name for k, name in enumerate(wording.states, 1) if name}
+    return table.rename(columns=names if len({*names.values(), *table.columns}) == len(names) + table.shape[1] else {})
 
 
 def _risk_table(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
@@ -152,27 +171,23 @@ def render(
     data, curves, wording = result.data, {"Model": cif}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria() if result.has_criteria else {}
     is_graph = isinstance(result.structure.model, Multistate)
-    key_figures, short, doubts = (graph_sections.headline if is_graph else headline)(result, wording)
-    notes = [*notes, *result.criteria_notes(), *doubts]
+    top = (graph_sections.headline if is_graph else headline)(result, wording)
+    notes = [*notes, *result.criteria_notes(), *top.doubts]
     if cif["time"].max() > 2 * result.structure.horizon:
         notes.append("The curves go far past the last visit. There they are extrapolation.")
-    tables = {"summary": summary, "risks": _risk_table(cif, wording), "headline": key_figures}
+    tables = {
+        "summary": summary,
+        "risks": _risk_table(cif, wording),
+        "headline": pd.DataFrame(top.rows, columns=["quantity", "estimate"]),
+    }
     if len(ratios):
-        columns = {
-            "transition": "transition",
-            "term": "term",
-            "median": "time ratio",
-            "estimate": "time ratio",
-            "lower": "lower",
-            "upper": "upper",
-        }
-        tables["ratios"] = ratios.filter(items=columns).rename(columns=columns)
+        tables["ratios"] = _ratios(ratios, "time ratio")
     tables |= graph_sections.tables(result) if is_graph else {}
     figures = graph_sections.figures(result, np.unique(cif["time"]), wording) if is_graph else {}
     if len(hazards := hazard_ratios_of(result, requests.tails(0.95))) and needs_graph(result.structure.model):
-        tables["hazard_ratios"] = hazards.rename(columns={"estimate": "hazard ratio"})
+        tables["hazard_ratios"] = _ratios(hazards, "hazard ratio")
     tables["cohort"] = _cohort_table(data, wording)
-    tables |= {} if data.flow is None else {"flow": data.flow}
+    tables |= {} if data.flow is None else {"flow": data.flow[data.flow["count"] > 0]}
     if style.by is not None:
         figures["subgroups"] = subgroups.figure(result, style.by, wording)
     if round_check.is_telling(data):
@@ -180,17 +195,17 @@ def render(
     if not beyond_the_paper(result.structure.model, data):
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, supported_times(data), bootstrap=0)
         tables["check"] = progression_check.check(result, requests.tails(0.95)).drop(columns="flagged")
-        if result.converged:  # a fit saved in format 1 has not said these yet
+        if result.converged:
             tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
-            notes += [
-                note for note in (*onset_check.notes(result), *progression_check.notes(result)) if note not in notes
-            ]
-    moved = _dependence(result)
+            if not any(note.startswith(progression_check.MISFIT) for note in notes):  # as when saved in format 1
+                notes += [*onset_check.notes(result), *progression_check.notes(result)]
+    sentences = [*findings.of_risks(result, cif, wording), *top.sentences, *findings.of_effects(result, wording)]
+    moved, remarks = _dependence(result), set(data.notes) - set(doubts(data))
     if moved is not None:
         tables["dependence"] = _dependence_table(moved, wording)
     figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
     images = {name: plots.image(each) for name, each in figures.items()}
-    images |= drawn() if drawn else data_plots.images(figure_data.for_report(result, summary))
+    images |= drawn() if drawn else data_plots.images(figure_data.for_report(result, summary, wording))
     return (
         jinja2.Environment(loader=jinja2.PackageLoader("tsm_jax", "output/report"), autoescape=True, trim_blocks=True)
         .get_template("report.html")
@@ -205,11 +220,13 @@ def render(
             weighted=survey_of(data).weights is not None,
             synthetic=data.synthetic,
             wording=wording,
-            states=state_names(wording),
-            short=short,
+            states=[wording.state(k) for k in (1, 2, 3)],
+            short=top.short,
+            findings=sentences if result.converged else [],
             by=style.by,
-            notes=notes,
-            tables={name: _table(table) for name, table in tables.items()},
+            remarks=[note for note in notes if note in remarks],
+            notes=[_caution(wording.named(note)) for note in notes if note not in remarks],
+            tables={name: _table(table, wording) for name, table in tables.items()},
             figures=images,
             criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
             settings=_settings(result),

@@ -8,6 +8,7 @@ from tsm_jax.data.columns.table import match_column
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.statement import AnyModel
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.formatting import COLOURS
 
@@ -34,17 +35,27 @@ class Style(NamedTuple):
     """The covariate whose subgroups get curves."""
 
 
-def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
-    if isinstance(structure.model, Multistate):
-        if names is not None or by is not None:
-            raise DataError("A graph names its own states, and its report has no subgroups. Leave out names and by.")
-        return Style(structure.wording._replace(unit=structure.wording.unit if unit is None else str(unit)), None)
-    wording, count = structure.wording, 3 if structure.model.progression else 2
+def worded(wording: Wording, model: AnyModel, names: Sequence[str] | None, unit: str | None) -> Wording:
+    """With the names and the unit that the user gives."""
+    wording = wording if unit is None else wording._replace(unit=str(unit))
+    if isinstance(model, Multistate):
+        if names is not None:
+            raise DataError("A graph names its own states. Leave out names.")
+        return wording
+    count = 3 if model.progression else 2
     if names is not None:
         if isinstance(names, str) or not count <= len(names) <= 3:
             raise DataError(f"names needs one name for each of the {count} states, as in ['normal', 'CIN2', 'CIN3+'].")
-        wording = wording._replace(states=[*map(str, names), ""][:3])
-    elif count == 2:
-        wording = wording._replace(states=[wording.states[0], " / ".join(filter(None, wording.states[1:])), ""])
-    wording = wording if unit is None else wording._replace(unit=str(unit))
-    return Style(wording, _subgroups(structure, data, by))
+        return wording._replace(states=[*map(str, names), ""][:3])
+    if count == 2:
+        return wording._replace(states=[wording.states[0], " / ".join(filter(None, wording.states[1:])), ""])
+    return wording
+
+
+def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
+    wording = worded(structure.wording, structure.model, names, unit)
+    if not isinstance(structure.model, Multistate):
+        return Style(wording, _subgroups(structure, data, by))
+    if by is not None:
+        raise DataError("A graph's report has no subgroups. Leave out by.")
+    return Style(wording, None)

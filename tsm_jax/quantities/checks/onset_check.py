@@ -136,7 +136,7 @@ def notes(result: Result) -> list[str]:
         return []
     return [
         caution(
-            f"The model does not reproduce onset by {row['variable']}.",
+            f"{progression_check.MISFIT} onset by {row['variable']}.",
             f"{row['observed']:,.0f} onsets fall where that is {row['group']}, against "
             f"{row['expected']:,.0f} expected.",
             "Try another onset law or formula, and look at the check.",

@@ -147,7 +147,7 @@ def notes(result: Result) -> list[str]:
         return []
     return [
         caution(
-            f"The model does not reproduce {row['variable']}.",
+            f"{progression_check.MISFIT} {row['variable']}.",
             f"In the group {row['group']!r} it is found {row['observed']:,.0f} times, against {row['expected']:,.0f} "
             "expected.",
             "A transition, a misclassification or a covariate may be missing, or a law may be wrong. Look "

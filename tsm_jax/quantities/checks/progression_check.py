@@ -25,6 +25,7 @@ from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks import elementwise
 from tsm_jax.quantities.risks.direct import Risks
 
+MISFIT = "The model does not reproduce"
 FLAG_BELOW = 0.01
 _DRAWS = 500
 _EVERYONE, _SAMPLE = 2048, 256
@@ -153,8 +154,7 @@ def notes(result: Result) -> list[str]:
         return []
     return [
         caution(
-            f"The model does not reproduce the share of state 3 by {row['variable']}. Schedules and waits rest "
-            "on that share.",
+            f"{MISFIT} the share of state 3 by {row['variable']}. Schedules and waits rest on that share.",
             f"It is {row['observed']:.0%} of the findings where that is {row['group']}, against "
             f"{row['expected']:.0%} expected.",
             "Try another progression law or formula, and look at the check.",

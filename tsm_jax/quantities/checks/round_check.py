@@ -249,7 +249,7 @@ def notes(result: Result) -> list[str]:
         return []
     return [
         caution(
-            f"The model does not reproduce the {row['variable']}.",
+            f"{progression_check.MISFIT} the {row['variable']}.",
             f"There are {row['observed']:,.0f} where that is {row['group']}, against {row['expected']:,.0f} expected.",
             "A part may be missing, such as missed findings, prevalent cases or indolent ones; or a law or formula may "
             "be wrong. Look at the check.",
