@@ -8,13 +8,15 @@ from typing import Any
 import click
 import pandas as pd
 
-from tsm_jax.cli.job import DataSection
-from tsm_jax.data.cohort import Data, doubts, people_in
+from tsm_jax.cli.job import DataSection, ReportSection
+from tsm_jax.data.cohort import Data, doubts, people_in, with_wording, wording
 from tsm_jax.data.panels.panel import Panel
 from tsm_jax.errors import DataError, listing, printable, warn
 from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.statement import AnyModel
 from tsm_jax.output import files
 from tsm_jax.output.formatting import as_text
+from tsm_jax.output.report.style import worded
 
 Flags = dict[str, Any]
 
@@ -50,19 +52,21 @@ def tell(data: Data) -> None:
         (warn if note in doubted else say)(note)
 
 
-def load(section: DataSection, model: object) -> Data:
+def load(section: DataSection, model: AnyModel, report: ReportSection | None = None) -> Data:
     data, problems = section.load(for_graph=isinstance(model, Multistate))
+    if report is not None:
+        data = with_wording(data, worded(wording(data), model, report.names, report.unit))
     if problems:
         raise DataError(*problems)
     tell(data)
     if data.flow is not None:
-        say(as_text(data.flow[data.flow["count"] > 0]).to_string(index=False))
+        flow = data.flow[data.flow["count"] > 0]
+        say(as_text(flow.assign(outcome=flow["outcome"].map(wording(data).named))).to_string(index=False))
     if isinstance(data, Panel):
         say(f"{people_in(data):,} {'synthetic ' * data.synthetic}people, with the findings {listing(data.findings)}.")
         return data
-    say(
-        "{:,} {}people: {:,}, {:,} and {:,} in states 1, 2 and 3.".format(
-            people_in(data), "synthetic " * data.synthetic, *(people_in(data, data.state == k) for k in (1, 2, 3))
-        )
-    )
+    names = wording(data).states
+    states = "{}, {} and {}".format(*names) if all(names) else "states 1, 2 and 3"
+    counts = "{:,}, {:,} and {:,}".format(*(people_in(data, data.state == k) for k in (1, 2, 3)))
+    say(f"{people_in(data):,} {'synthetic ' * data.synthetic}people: {counts} in {states}.")
     return data

@@ -126,10 +126,17 @@ class FitSection(Section):
     shortcuts: bool | None = None
 
 
+class ReportSection(Section):
+    names: list[str] | None = None
+    unit: str | None = None
+    by: str | None = None
+
+
 class Job(Document):
     data: DataSection = DataSection.model_construct()
     model: ModelSection = ModelSection.model_construct()
     fit: FitSection = FitSection.model_construct()
+    report: ReportSection = ReportSection.model_construct()
     times: list[float] | None = None
 
 
@@ -170,7 +177,7 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
     given |= _baseline(given)
     if "covariates" in given and "formula" in given:
         raise DataError("Give --covariates or --formula, not both.")
-    for section in (data, table["fit"], table):
+    for section in (data, table["fit"], table["report"], table):
         section |= {name: given[name] for name in section.keys() & given.keys()}
     if "graph" in given or table["model"]["transitions"]:
         return Job.parse(table | {"model": _graph(table["model"], given)}, "the settings")

@@ -89,8 +89,8 @@ def main() -> None:
 @options.fitting("em", "lbfgs")
 @options.times
 @click.option("--shareable", is_flag=True, help="Leave the patient-level data out of fit.nc.")
-@click.option("--names", type=options.NAMES, help="For the report: the states' names.  [default: from --states]")
-@click.option("--unit", help="For the report: the unit of time.")
+@click.option("--names", type=options.NAMES, help="The states' names, which the fit keeps.  [default: from --states]")
+@click.option("--unit", help="The unit of time, such as years, which the fit keeps.")
 @click.option("--by", metavar="COL", help="For the report: the covariate whose subgroups get curves.")
 def fit(**flags: Any) -> None:
     """Fit one model.

@@ -22,6 +22,26 @@ from tsm_jax.quantities.questions import newcomers, requests
 from tsm_jax.workflows.analyses.choice import FILES, exported
 
 _PERIOD = ("start", "mortality", "age", "ages")
+_MEANINGS = {
+    "state1": "still state 1",
+    "state2": "diagnosed with state 2",
+    "state3": "diagnosed with state 3",
+    "visits": "visits attended",
+    "missed": "state 2 or worse, not found",
+    "died": "died undiagnosed",
+    "overdiagnosed": "state 2 found, but harmless",
+    "lead_time": "time from finding to state 3",
+}
+
+
+def _in_users_words(table: pd.DataFrame, loaded: Any) -> pd.DataFrame:
+    """For reading. Files keep the columns and the names that programs expect."""
+    wording, table = result_of(loaded).structure.wording, table.copy()
+    if "outcome" in table and set(table["outcome"]) <= set(_MEANINGS):
+        table.insert(list(table).index("outcome") + 1, "meaning", table["outcome"].map(_MEANINGS).map(wording.named))
+    if wording.age is not None and "time" in table and "age" not in table:
+        table.insert(list(table).index("time") + 1, "age", table["time"] + wording.age)
+    return table.rename(columns={"state3": wording.states[2] or "state3"})
 
 
 def _load(path: Path) -> Any:
@@ -115,7 +135,7 @@ def schedule(flags: Flags) -> bool:
         say(note)
     if flags["out"] is not None:
         write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
-    show(table)
+    show(_in_users_words(table, loaded))
     return loaded.converged
 
 
