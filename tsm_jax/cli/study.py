@@ -62,7 +62,7 @@ class Study(Document):
                 raise DataError(f"Each [[grid]] needs {' and '.join(missing)}, as a list of numbers.")
             for name, arguments in tsm.strategy_grid(**_arguments(grid)).items():
                 if found.setdefault(name, arguments) != arguments:
-                    raise DataError(f"Two grids both make {name!r}. Give each its own kind of test.")
+                    raise DataError(f"Two grids both make {name!r}. Give each its own label.")
         if twice := [name for name in self.strategies if name in found]:
             raise DataError(f"A grid makes {twice[0]!r} already. Give the one in [strategies] another name.")
         for name, own in self.strategies.items():

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,10 +14,7 @@ from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, choose, within
 from tsm_jax.fits.advice import Advice
-from tsm_jax.fits.schedules import Extended
 from tsm_jax.model.checks.admission import beyond_the_paper
-from tsm_jax.model.graphs.extension import Extension
-from tsm_jax.model.regressions import AFT, Piecewise
 from tsm_jax.model.statement import Model
 from tsm_jax.output.report.style import style_of
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check
@@ -207,21 +204,6 @@ class Estimate(Advice, ABC):
         if kind == "check":
             return plots.fit_check(self.check_fit())
         return data_plots.FIGURES[kind](figure_data.one(self._result, kind))
-
-    def extend(
-        self, transitions: Mapping[str, AFT | Piecewise] | None = None, *, treated: Mapping[str, str] | None = None
-    ) -> Extended:
-        """Add what the cohort could not show, such as survival after diagnosis, for `schedule` and `tsm.strategies`.
-
-        A new state ends testing, unless a path leads from it back to a tested one. A `Model`'s states are "1", "2" and
-        "3", and those in whom state 2 is found are in "treated".
-
-        Args:
-            transitions: as for a `Multistate`, with no formula. Each term is fixed or has a prior in your own units, as
-                in `AFT("weibull", median=(3, 6), sigma=0.8)`. That uncertainty reaches every result.
-            treated: by finding, the state to which it moves a person. It replaces what the fit has for that finding.
-        """
-        return Extended(self._result, self._unheard, Extension(transitions or {}, treated or {}))
 
     def report(
         self,

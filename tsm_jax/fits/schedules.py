@@ -8,16 +8,18 @@ import pandas as pd
 
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, warn, yes_or_no
+from tsm_jax.fits.progress import stage
 from tsm_jax.model.graphs.extension import Extension
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.graphs.roles import States
+from tsm_jax.model.regressions import AFT, Piecewise
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.policy import plans, schedules
 from tsm_jax.quantities.questions.clock import Clock
 from tsm_jax.quantities.questions.extrapolation import check_gaps
 from tsm_jax.quantities.questions.requests import At, Numbers
 from tsm_jax.quantities.results.result import Result
-from tsm_jax.quantities.strategies import outcomes, protocols
+from tsm_jax.quantities.strategies import assumptions, outcomes, protocols
 from tsm_jax.quantities.strategies.course import Course
 from tsm_jax.quantities.strategies.protocols import Kinds
 
@@ -101,7 +103,9 @@ class Schedules:
             course = course_of(self, disease, dead, protocols.returns_after_removal(after))
             both = protocols.side_by_side(course, clock, period, visits, versus, horizon, how)
             advise(self, clock, [protocol.plan for protocol in both])
-            table, notes = outcomes.table(course, both, at, by_round, level), course.notes()
+            notes = assumptions.announce(course, both, clock)
+            with stage("following people through the schedule", None):
+                table = outcomes.table(course, both, at, by_round, level)
         else:
             own = plans.plan_of(structure, clock.since_baseline("visits", visits), horizon, period)
             rival = clock.since_baseline("versus", versus)
@@ -111,9 +115,24 @@ class Schedules:
         table.attrs["notes"] = [*period.notes, *notes]
         return table
 
+    def extend(
+        self, transitions: Mapping[str, AFT | Piecewise] | None = None, *, treated: Mapping[str, str] | None = None
+    ) -> "Extended":
+        """Add what the cohort could not show, such as survival after diagnosis, for `schedule` and `tsm.strategies`.
+
+        A new state ends testing, unless a path leads from it back to a tested one. A `Model`'s states are "1", "2" and
+        "3", and those in whom state 2 is found are in "treated".
+
+        Args:
+            transitions: as for a `Multistate`, with no formula. Each term is fixed or has a prior in your own units, as
+                in `AFT("weibull", median=(3, 6), sigma=0.8)`. That uncertainty reaches every result.
+            treated: by finding, the state to which it moves a person. It replaces what the fit has for that finding.
+        """
+        return Extended(self._result, self._unheard, (self._extension or Extension()).plus(transitions, treated))
+
 
 class Extended(Schedules):
-    """A fit with outside knowledge, as `fit.extend` makes it. It has `schedule`, and `tsm.strategies` takes it."""
+    """A fit with outside knowledge. It has `schedule` and `extend`, and `tsm.strategies` takes it."""
 
     model: Multistate
     """The whole graph."""

@@ -1,6 +1,8 @@
 """A graph's schedules, against simulated lives, closed forms and the three-state model."""
 
 import tomllib
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import numpyro.distributions as dist
@@ -12,10 +14,13 @@ import tsm_jax as tsm
 from tests import graph_lives, lives
 from tests.data.cases import no_warning
 from tests.graph_lives import BOWEL, BREAST, CERVIX, Law, World
+from tests.graphs import known
 from tests.lives import LIFE_TABLE, assert_mean_of
 from tests.support import ROOT
 from tsm_jax.fits.schedules import course_of
 from tsm_jax.model.priors.outside import Stream, draws_of
+from tsm_jax.quantities.shortcuts.fast_risks import FastRisks
+from tsm_jax.quantities.strategies import expectations, outcomes
 
 heavy = pytest.mark.heavy
 STOOL = {"adenoma as healthy": 0.8, "preclinical as healthy": 0.3, "healthy as adenoma": 0.04}
@@ -137,6 +142,59 @@ def test_with_half_of_the_precursors_regressing_the_interval_of_overdiagnosis_co
     assert 0.3 < share["lower"] < 0.5 < share["upper"] < 0.7, share
 
 
+def test_what_is_taken_for_granted_is_said_and_a_likely_slip_is_warned_of(monkeypatch):
+    monkeypatch.setattr(outcomes, "table", lambda *_: pd.DataFrame())
+    with no_warning():
+        notes = FLAT.fit().schedule([1, 2], discount=0.03).attrs["notes"]
+    assert all(words in " ".join(notes) for words in ("from time 0 to 2", "rate of 3%", "b cures for good"))
+    with pytest.warns(tsm.FitWarning, match="A finding of preclinical is not treated"):
+        BOWEL.fit().schedule([10])
+    with pytest.warns(tsm.FitWarning, match="may count twice"):
+        BREAST.extended().schedule([10], **constant_life(0.05))
+
+
+def test_results_rest_on_a_stated_test_and_extensions_add_up():
+    death = {"c -> dead": tsm.AFT("exponential", median=3)}
+    assert (
+        FLAT.fit().extend(death).extend(treated={"b": "a"}).model == FLAT.fit().extend(death, treated={"b": "a"}).model
+    )
+    table = FLAT.fit().schedule([3], tests={"new": {"b as a": 0.5}}).set_index("outcome")
+    assert table.loc["reached c", "rests_on"] == "the accuracy of new"
+
+
+@heavy
+def test_a_coreset_of_a_continuous_covariate_gives_everyones_outcomes():
+    model = tsm.ready_made("bowel", "z")
+    visits = tsm.simulate("bowel", n=150).pipe(lambda rows: rows.assign(z=np.sin(rows["id"])))
+    data = tsm.read_panel(visits, **tsm.simulate("bowel", n=5).attrs["read_panel"])
+    values = {
+        "healthy -> adenoma_beta": [-4, 0.8],
+        "healthy -> adenoma_steps": [0.6, 0.1],
+        "adenoma -> preclinical_beta": [2.9],
+        "adenoma -> preclinical_sigma": [0.6],
+        "preclinical -> clinical_beta": [1.4],
+        "adenoma as healthy_beta": [-1.4],
+    }
+    fit = known(model, data, values)
+    few = fit._result.risks.draws
+    vars(fit._result)["risks"] = replace(
+        fit._result.risks, draws=np.random.default_rng(0).normal(few[0], 0.1, (70, len(few[0])))
+    )
+    plans, how = (
+        {"none": [], "once": [15], "thrice": [10, 15, 20]},
+        {"horizon": 30, "effects": {"reached clinical": -1}},
+    )
+    sizes, total = [], expectations.Passes.total
+    with mock.patch.object(
+        expectations.Passes, "total", lambda self, *a: sizes.append(len(self._weights)) or total(self, *a)
+    ):
+        fast = tsm.strategies(fit, plans, **how).effects
+    with mock.patch.object(FastRisks, "reweighted", lambda self, chances, weights, outcomes: weights):
+        everyone = tsm.strategies(fit, plans, **how).effects
+    assert max(sizes) < 40
+    np.testing.assert_allclose(fast, everyone, rtol=1e-3)
+
+
 def test_outside_priors_have_the_ranges_that_are_stated():
     stream = Stream(0, 4001)
     _, draws = draws_of("a -> b", tsm.AFT("weibull", median=(3, 6), priors={"sigma": dist.Uniform(0.5, 2)}), 7, stream)
@@ -158,7 +216,8 @@ def test_deaths_and_the_disease_are_recognised_and_new_states_end_testing():
         {"at risk -> adenoma": tsm.AFT("exponential", median=9)}, treated={"adenoma": "at risk"}
     )
     assert "at risk" in course_of(watched).findings
-    assert bowel.outside == {"clinical -> dead": {"clinical", "dead"}, "detected -> dead": {"detected", "dead"}}
+    of_death = {"clinical -> dead": {"clinical", "dead"}, "detected -> dead": {"detected", "dead"}}
+    assert bowel.outside == of_death | {"treating preclinical": {"preclinical", "clinical", "detected", "dead"}}
 
 
 @pytest.mark.parametrize(
@@ -169,7 +228,11 @@ def test_deaths_and_the_disease_are_recognised_and_new_states_end_testing():
         ({"c -> dead": tsm.AFT("exponential", "z", median=3)}, {}, "takes no formula"),
         ({"c -> dead": tsm.AFT("exponential", median=3, never=tsm.Probability())}, {}, "mean= and sd="),
         ({"b -> c": tsm.AFT("exponential", median=3)}, {}, "estimated 'b -> c' already"),
-        ({"see -> dead": tsm.AFT("exponential", median=3)}, {}, "Nobody can ever be in"),
+        (
+            {"see -> dead": tsm.AFT("exponential", median=3)},
+            {},
+            "Unknown state to leave: 'see'. The choices are 'a', 'b'",
+        ),
         ({}, {"bb": "a"}, "Did you mean 'b'"),
         (["c -> dead"], {}, "must be mappings"),
     ],
@@ -195,6 +258,8 @@ def test_a_transition_that_the_cohort_could_have_shown_draws_a_warning():
         ({"after": {"b": 0}}, "interval after 'b' must be a finite number above 0"),
         ({"after": {"b": (3, "scope")}}, "Say what the kind of test 'scope' is"),
         ({"after": {"a": 0.001}}, "over 400 different times"),
+        ({"tests": {"stool": {"test_sensitivity": 0.9}}}, "as in {'b as a': 0.2}"),
+        ({"ages": True, **constant_life(0.05)}, "Leave out ages=True"),
         ({"tests": ["stool"]}, "tests must name"),
         ({"tests": {"stool": {"b as z": 0.5}}}, "Unknown state 'z'"),
         ({"tests": {"stool": {"b as a": 5}}}, "a number from 0 to 1"),

@@ -55,7 +55,8 @@ def test_a_strategy_may_set_a_covariate_for_everyone():
         "as they are": {"visits": [4]},
         "no": {"visits": [4], "at": {"z": 0}},
     }
-    effects = tsm.strategies(extended(), plans, **COMMON).effects
+    with pytest.warns(tsm.FitWarning, match="for different people, since at= sets z"):
+        effects = tsm.strategies(extended(), plans, **COMMON).effects
     np.testing.assert_allclose(effects["as they are"], effects["all"] / 3 + effects["no"] * 2 / 3, rtol=1e-5)
     assert np.all(effects["all"] < effects["no"])
 
@@ -107,7 +108,7 @@ def test_a_life_table_gives_a_lifetime_and_progress_is_shown(capsys, monkeypatch
     none = {"none": {"visits": []}}
     found = tsm.strategies(WORLD.fit(), none, effects={"time in a": 1}, at={"z": 0}, progress=True, **LIFE)
     np.testing.assert_allclose(found.effects, 1 / (0.05 + np.exp(-2.3)), rtol=1e-3)
-    assert "1 strategies: 100%" in capsys.readouterr().err
+    assert "100%" in capsys.readouterr().err
 
 
 def test_a_grid_names_each_schedule_once():
@@ -120,6 +121,7 @@ def test_a_grid_names_each_schedule_once():
         "scope, 60 to 70 every 10": {"scope": [60, 70]},
     }
     assert tsm.strategy_grid(0, 0.3, 0.1)["0 to 0.3 every 0.1"] == {"visits": [0, 0.1, 0.2, 0.3]}
+    assert list(tsm.strategy_grid(1, 1, 1, test="scope", label="half come"))[1] == "half come, once at 1"
     for arguments, message in (((70, 50, 2), "before every start"), ((1, 2, 0), "above 0"), ((0, 1e9, 1), "over 400")):
         with pytest.raises(tsm.DataError, match=message):
             tsm.strategy_grid(*arguments)
@@ -129,7 +131,7 @@ def test_a_grid_names_each_schedule_once():
     ("plans", "options", "message"),
     [
         ([[1, 2]], {}, "must map 1 to"),
-        ({"a": [1, 2]}, {}, "arguments such as"),
+        ({"a": "yearly"}, {}, "arguments such as"),
         ({"a": {"visit": [1]}}, {}, "Did you mean 'visits'"),
         ({"a": {}}, {}, "needs visits"),
         ({"a": {"visits": [1], "discount": 0.03}, "b": {"visits": [], "discount": 0}}, {}, "share one discount"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.output.figures import plots
 from tsm_jax.output.formatting import COLOURS
@@ -29,6 +30,10 @@ def frontier(table: pd.DataFrame, origin: str, gains: pd.DataFrame) -> Figure:
             name, spot = plots.plain(table["strategy"][place], 34), (cost[place], effect[place])
             offset, side = ((-5, 7), "right") if is_late else ((6, -11), "left")
             ax.annotate(name, spot, offset, textcoords="offset points", ha=side, fontsize=8)
+    if origin not in set(table["strategy"][is_efficient]):
+        ax.annotate(plots.plain(origin, 34), (0, 0), (0, 6), textcoords="offset points", ha="center", fontsize=8)
+    ax.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10]))
+    ax.margins(0.08)
     ax.set(xlabel="Extra cost per person", ylabel="Effect gained per person")
     plots.title(ax, f"Against {origin}")
     plots.add_legend(figure, {"Efficient, with the interval of the gain": line, "Dominated": others})

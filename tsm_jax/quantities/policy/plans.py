@@ -86,6 +86,11 @@ def period_of(
     if isinstance(mortality, Real | Mapping):
         raise DataError("mortality must be a life table, as a file or a data frame. One row gives a constant hazard.")
     age, (table, doubts) = one_time("age", on_age_scale if age is None else age), life_table_in(mortality)
+    if stated == 0 != age:
+        raise DataError(
+            f"This fit counts time from 0, and not from age {age:g}. Leave out ages=True (--ages), and give times "
+            "since baseline."
+        )
     if on_age_scale not in (None, age):
         raise DataError(
             f"age is the age at baseline, which in this fit is {on_age_scale:g}, not {age:g}. Leave it out. To begin "

@@ -8,7 +8,7 @@ from typing import Any
 from tsm_jax.core.graphs.graph import Graph
 from tsm_jax.core.graphs.screening import Programme
 from tsm_jax.core.graphs.steps import NOWHERE
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError
 from tsm_jax.model.graphs import multistate
 from tsm_jax.model.graphs.extension import Extension, downstream
 from tsm_jax.model.graphs.multistate import Multistate, ends_of
@@ -52,8 +52,7 @@ class Course:
         fitted, after = stated_graph(result.structure), dict[str, None]()
         if not isinstance(result.structure.model, Multistate):
             usual = {"2": "1" if returns else "treated"}
-            if isinstance(extension.treated, Mapping):
-                extension = extension._replace(treated={**usual, **extension.treated})
+            extension = extension._replace(treated={**usual, **extension.treated})
             fitted = _for_a_second_onset(fitted) if extension.of(fitted).treated["2"] == "1" else fitted
             after = dict.fromkeys(fitted.states[1:])
         model = extension.of(fitted)
@@ -111,12 +110,17 @@ class Course:
 
     @cached_property
     def outside(self) -> dict[str, set[str]]:
-        """By transition that is added, fixed, or given a median: the states whose outcomes depend on it."""
+        """The states affected by each added treatment, and each transition that is added, fixed or given a median."""
         fitted = self.result.structure.model
         own = fitted.transitions if isinstance(fitted, Multistate) else {}
         stated = [name for name, each in own.items() if "Intercept" in (*each.fixed, *stated_ranges(each))]
         names = [name for name in self.model.transitions if name in (*self.added, *stated)]
-        return {name: downstream(self.links, ends_of(name)[:1]) for name in names}
+        found = {name: downstream(self.links, ends_of(name)[:1]) for name in names}
+        known = stated_graph(self.result.structure).treated
+        for finding, state in self.model.treated.items():
+            if state not in (known.get(finding), finding):
+                found[f"treating {finding}"] = downstream(self.links, [finding])
+        return found
 
     def doubts(self) -> list[str]:
         """About what was added. A part that is not fully stated is refused."""
@@ -132,15 +136,3 @@ class Course:
             for name, (source, target) in ways.items()
             if source in tested and source in dict(map(ends_of, fitted.transitions)) and target in fitted.states
         ]
-
-    def notes(self) -> list[str]:
-        """What has been taken for granted."""
-        notes, roles = [], self.roles
-        if roles.precursors:
-            notes.append(f"Overdiagnosis is a diagnosis of {listing(roles.precursors)} that would not have led to "
-                         f"{listing(roles.disease)}; disease= names another state.")  # fmt: skip
-        if roles.dead:
-            notes.append(f"People in {listing(roles.dead)} count as dead; dead= names other states.")
-        if self.after and self.model.treated["2"] == "1":
-            notes.append("After a removal, a new onset is taken to be as likely as for anyone in state 1.")
-        return notes

@@ -89,16 +89,12 @@ class Passes:
             found = parallel.spread(kernel, [(predictors.values(draw[some], person[some]), *shared) for some in blocks])
         return jax.tree.map(lambda *each: np.concatenate(each, axis=-1, dtype=float)[..., : len(draw)], *found)
 
-    def crossed(self, resolution: Resolution, draws: np.ndarray, people: np.ndarray) -> Tallies:
-        """For every pair, with the draws varying more slowly."""
-        draw, person = np.repeat(draws, len(people)), np.tile(people, len(draws))
-        return resolution.extrapolated(lambda each: self.at(each, draw, person))
-
     def total(self, resolution: Resolution, draws: np.ndarray, outcomes: int) -> Tallies:
         """Over the people, with the draws on the last axis."""
         totals = []
         for some in batches(np.arange(len(self._weights)), len(draws) * outcomes * len(self._layout.ends)):
-            each = self.crossed(resolution, draws, some)
+            draw, person = np.repeat(draws, len(some)), np.tile(some, len(draws))
+            each = resolution.extrapolated(partial(self.at, draw=draw, person=person))
             totals.append(jax.tree.map(partial(_over_people, self._weights[some]), each))
         return added(totals)
 
@@ -119,7 +115,7 @@ def _examples(layouts: Sequence[Layout]) -> list[Layout]:
 
 
 def _resolved(risks: Risks, examples: Sequence[Passes], people: int) -> tuple[Resolution, np.ndarray]:
-    """The roughest resolution that agrees with the next, and the size of each outcome, (outcomes, 1).
+    """The roughest resolution that agrees with the next, and the size of each outcome, (examples, outcomes, 1).
 
     They are tried on a few people under a few draws, the sharpest among them.
     """
@@ -129,8 +125,8 @@ def _resolved(risks: Risks, examples: Sequence[Passes], people: int) -> tuple[Re
     trials = [cache(partial(passes.at, draw=draw, person=person)) for passes in examples]
     own, *finer = _RESOLUTIONS[2 * risks.is_plain :]
     for following in finer:
-        rough, fine = (np.vstack([_flat(each.extrapolated(trial)) for trial in trials]) for each in (own, following))
-        sizes = np.maximum(np.abs(fine).max(axis=1, keepdims=True), _NEGLIGIBLE)
+        rough, fine = (np.stack([_flat(each.extrapolated(trial)) for trial in trials]) for each in (own, following))
+        sizes = np.maximum(np.abs(fine).max(axis=-1, keepdims=True), _NEGLIGIBLE)
         if (error := np.max(np.abs(rough - fine) / sizes)) <= _TOLERANCE:
             break
         own = following
@@ -161,12 +157,17 @@ def totals(
     resolution, sizes = _resolved(risks, examples, len(people.weights))
 
     def as_chances(draws: np.ndarray, some: np.ndarray) -> np.ndarray:
-        values = np.vstack([_flat(passes.crossed(resolution, draws, some)) for passes in examples])
-        return (0.5 + values / (2 * sizes)).T.reshape(len(draws), len(some), -1)
+        """How outcomes vary between people shows without extrapolation, and with one example for each few draws."""
+        values = np.empty((len(draws), len(some), sizes.shape[1]))
+        for place, passes in enumerate(examples):
+            own = np.flatnonzero(np.arange(len(draws)) // 4 % len(examples) == place)
+            rough = _flat(passes.at(resolution, np.repeat(draws[own], len(some)), np.tile(some, len(own))))
+            values[own] = (0.5 + rough / (2 * sizes[place])).T.reshape(len(own), len(some), -1)
+        return values
 
-    weights, found = share * risks.reweighted(as_chances, people.weights / share, len(sizes)), []
+    weights, found = share * risks.reweighted(as_chances, people.weights / share, sizes.shape[1]), []
     people = people._replace(weights=weights).take(np.flatnonzero(weights))
     for layout in layouts:
-        found.append(Passes(course, layout, size, people).total(resolution, draws, len(sizes)))
+        found.append(Passes(course, layout, size, people).total(resolution, draws, sizes.shape[1]))
         on_each()
     return [each._replace(enrolled=found[0].enrolled, unscreened=found[0].unscreened) for each in found]

@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tsm_jax.core.graphs.tallies import Tallies
-from tsm_jax.errors import DataError, unknown, within
+from tsm_jax.errors import DataError, caution, listing, unknown, warn, within
 from tsm_jax.model.formulas.matching import settings
+from tsm_jax.quantities.graphs.people import of_the_course
 from tsm_jax.quantities.questions.requests import At
 from tsm_jax.quantities.strategies import expectations, outcomes
 from tsm_jax.quantities.strategies.course import Course
@@ -44,7 +46,8 @@ def _members(course: Course, among: Mapping[str, Any], people: People) -> np.nda
                 is_member &= _BOUNDS[bound](column.to_numpy(), within(f"{bound!r} for {name!r}", value, -np.inf))
         else:
             raise DataError(
-                f"Only numbers have bounds, as in {{{name!r}: {{'from': 50, 'below': 60}}}}, not {given!r}."
+                f"{name!r} cannot be among {given!r}. Only numbers have bounds, 'from' and 'below'; levels "
+                "go in a list."
             )
     return is_member
 
@@ -87,6 +90,24 @@ def _jobs(course: Course, strategies: Sequence[Strategy]) -> list[_Job]:
     return jobs
 
 
+def _of_other_people(course: Course, strategies: Sequence[Strategy]) -> None:
+    """A covariate of the tests may differ freely."""
+    structure = course.result.structure
+    personal = structure.variables_of(of_the_course(structure))
+    given = pd.concat([settings(structure, each.at) for each in strategies]).filter(personal)
+    if differing := [name for name, column in given.items() if column.nunique(dropna=False) > 1]:
+        what = f"These strategies are for different people, since at= sets {listing(differing)} differently in them."
+        size = "All of that difference is counted as the strategy's doing, as if it changed the covariate in everyone."
+        warn(
+            caution(
+                what,
+                size,
+                "To screen a group of one cohort differently, name it in among.",
+                "{'among': {...}, 'visits': ...}",
+            )
+        )
+
+
 def side_by_side(
     course: Course,
     strategies: Sequence[Strategy],
@@ -95,6 +116,7 @@ def side_by_side(
     advance: Callable[[float], object],
 ) -> Values:
     """Each outcome, (draws, strategies). `advance` is told of each piece of work, as a share of the whole."""
+    _of_other_people(course, strategies)
     alike: dict[str, list[Strategy]] = {}
     for strategy in strategies:
         alike.setdefault(settings(course.result.structure, strategy.at).to_json(), []).append(strategy)

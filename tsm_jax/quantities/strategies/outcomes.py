@@ -1,6 +1,6 @@
 """A strategy's outcomes by name, and the outside knowledge that each rests on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from tsm_jax.core.graphs.tallies import Course as Tallied
 from tsm_jax.core.graphs.tallies import Tallies
 from tsm_jax.errors import listing
+from tsm_jax.model.graphs.extension import downstream
 from tsm_jax.model.graphs.multistate import pair_in
 from tsm_jax.quantities.questions.requests import At
 from tsm_jax.quantities.strategies import expectations
@@ -29,15 +30,15 @@ class Outcome(NamedTuple):
     """Those whose people it depends on."""
 
 
-def _wrong(course: Course, protocols: Sequence[Protocol]) -> list[tuple[str, str]]:
-    """Each state and finding that a test may confuse."""
-    own = [key for protocol in protocols for kind in protocol.kinds.values() for key in kind if " as " in str(key)]
-    return [pair_in(" ".join(key.split()), "as", course.states) for key in (*course.model.seen_as, *own)]
+def _confusions(course: Course, keys: Iterable[str]) -> list[tuple[str, str]]:
+    """Each state and its wrong finding, among keys such as "b as a"."""
+    return [pair_in(" ".join(key.split()), "as", course.states) for key in keys if " as " in str(key)]
 
 
 def listed(course: Course, protocols: Sequence[Protocol]) -> Iterator[Outcome]:
     """Those that can arise under any of these strategies."""
-    wrong, roles, findings = _wrong(course, protocols), course.roles, course.findings
+    own = [key for protocol in protocols for kind in protocol.kinds.values() for key in kind]
+    wrong, roles, findings = _confusions(course, [*course.model.seen_as, *own]), course.roles, course.findings
     kinds = dict.fromkeys(kind for protocol in protocols for kind in protocol.kinds if kind != USUAL)
     dying = any(protocol.plan.period.mortality is not None for protocol in protocols)
     for by in ("", *(f" by {kind}" for kind in kinds)):
@@ -93,17 +94,20 @@ def named(course: Course, groups: Sequence[tuple[Protocol, Tallies]], outcomes: 
     return {outcome.name: values[outcome.name] for outcome in outcomes}
 
 
-def rests_on(course: Course, outcomes: Sequence[Outcome]) -> dict[str, list[str]]:
-    """By outcome, the transitions that come from outside the data."""
-    return {o.name: [name for name, states in course.outside.items() if states & set(o.states)] for o in outcomes}
+def rests_on(course: Course, protocols: Sequence[Protocol], outcomes: Sequence[Outcome]) -> dict[str, list[str]]:
+    """By outcome, the transitions, treatments and chances of a wrong finding that come from outside the data."""
+    outside = dict(course.outside)
+    for kind, own in (each for protocol in protocols for each in protocol.kinds.items()):
+        if confused := [state for pair in _confusions(course, own) for state in pair]:
+            outside[f"the accuracy of {kind}"] = downstream(course.links, confused)
+    return {o.name: [name for name, states in outside.items() if states & set(o.states)] for o in outcomes}
 
 
-def annotated(table: pd.DataFrame, course: Course, outcomes: Sequence[Outcome]) -> pd.DataFrame:
+def annotated(table: pd.DataFrame, resting: dict[str, list[str]]) -> pd.DataFrame:
     """With the column `rests_on`, if any outcome does."""
-    if not course.outside:
+    if not any(resting.values()):
         return table
-    resting = {name: listing(transitions, 40) for name, transitions in rests_on(course, outcomes).items()}
-    return table.assign(rests_on=table["outcome"].map(resting))
+    return table.assign(rests_on=[listing(resting[name], 40) for name in table["outcome"]])
 
 
 def table(course: Course, protocols: Sequence[Protocol], at: At, by_round: bool, level: float) -> pd.DataFrame:
@@ -121,4 +125,4 @@ def table(course: Course, protocols: Sequence[Protocol], at: At, by_round: bool,
     rows = result.open_ended_table({**rounds, "outcome": names}, values, level)
     if by_round:
         rows.insert(1, "time", layouts[0].ends[rows["round"] - 1])
-    return annotated(rows, course, outcomes)
+    return annotated(rows, rests_on(course, protocols, outcomes))

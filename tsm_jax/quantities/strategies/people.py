@@ -11,7 +11,7 @@ from tsm_jax.core.chances import Chance
 from tsm_jax.core.graphs.graph import Graph
 from tsm_jax.core.graphs.screening import Programme
 from tsm_jax.core.parts import Part
-from tsm_jax.data.columns.table import RowNames
+from tsm_jax.data.columns.table import RowNames, match_column
 from tsm_jax.errors import DataError, listing
 from tsm_jax.model.formulas import visit_columns
 from tsm_jax.model.formulas.matching import settings
@@ -39,7 +39,13 @@ class People(NamedTuple):
 def _covariates_of(course: Course, kind: Mapping[str, Any]) -> pd.DataFrame:
     """Those that a kind of test sets. Its other keys are chances of a wrong finding."""
     structure = course.result.structure
-    given = settings(structure, {key: value for key, value in kind.items() if " as " not in str(key)})
+    stated = {key: value for key, value in kind.items() if " as " not in str(key)}
+    if strange := [key for key in stated if match_column(key, structure.variables) is None]:
+        raise DataError(
+            f"In tests, {strange[0]!r} is no covariate of the fit. A kind of test may also give its chance of a wrong "
+            f"finding, as in {{'{course.states[1]} as {course.states[0]}': 0.2}} for a sensitivity of 0.8."
+        )
+    given = settings(structure, stated)
     if personal := [name for name in given.columns if name not in structure.variables_of(_of_tests(course))]:
         raise DataError(f"No test depends on {listing(personal)}. Give it in at=, and not in tests=.")
     check_covariates(structure, given)

@@ -1,6 +1,6 @@
 """One strategy as the user states it, checked: who is tested when and how, and what follows a finding."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from tsm_jax import limits
 from tsm_jax.data.columns.text import label
-from tsm_jax.errors import DataError, choose, warn, within
+from tsm_jax.errors import DataError, choose, within
 from tsm_jax.quantities.policy import plans
 from tsm_jax.quantities.policy.plans import Period, Plan
 from tsm_jax.quantities.questions.clock import Clock
@@ -57,7 +57,10 @@ def _kinds(tests: Any) -> Kinds:
 
 def _kind(name: Any, kinds: Kinds) -> str:
     if USUAL in kinds:
-        raise DataError(f"Say what the kind of test {name!r} is, with tests=, as in {{{name!r}: {{}}}}.")
+        raise DataError(
+            f"Say what the kind of test {name!r} is, with tests=, as in {{{name!r}: {{}}}}. To compare strategies that "
+            "differ in more than their visits, use tsm.strategies."
+        )
     return choose("kind of test", name, kinds)
 
 
@@ -141,21 +144,6 @@ def side_by_side(
     own = protocol_of(course, clock, period, visits, horizon, **how)
     if versus is None:
         return [own]
-    check_effect(course)
     rival = protocol_of(course, clock, period, versus, horizon if np.size(versus) else own.plan.horizon, **how)
     end = max(own.plan.horizon, rival.plan.horizon)
     return [protocol_of(course, clock, period, each, end, **how) for each in (visits, versus)]
-
-
-def check_effect(course: Course, effects: Collection[str] = ()) -> None:
-    """Warn if no schedule can change anything, and refuse `effects` that none can change."""
-    if not course.model.treated:
-        warn(
-            "No finding is treated in this graph, so screening prevents nothing under any schedule. Say what a finding "
-            "leads to, with fit.extend(treated={finding: state})."
-        )
-    elif list(effects) == ["time alive"] and not course.roles.dead:
-        raise DataError(
-            "Nobody dies of the disease in this graph, so no strategy gains any time alive. Add survival with "
-            "fit.extend, name the state of death with dead=, or give other effects=, such as {'reached cancer': -1}."
-        )

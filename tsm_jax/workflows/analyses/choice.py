@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from tsm_jax.errors import choose, listing
+from tsm_jax.errors import DataError, choose
 from tsm_jax.output import files
 from tsm_jax.output.formatting import as_text
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.requests import Numbers
 from tsm_jax.quantities.strategies import decisions
-from tsm_jax.quantities.strategies.outcomes import RATIOS, Values
+from tsm_jax.quantities.strategies.outcomes import RATIOS, Values, annotated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,13 +77,13 @@ class Choice:
         ]
         keys = pd.MultiIndex.from_product([self._names, list(self._values)], names=["strategy", "outcome"])
         table = pd.DataFrame(np.stack(bands, axis=1).reshape(-1, 3), keys, ["estimate", "lower", "upper"]).reset_index()
-        if any(self._rests_on.values()):
-            table["rests_on"] = [listing(self._rests_on[name], 40) for name in table["outcome"]]
-        return table[table["strategy"] != versus].reset_index(drop=True)
+        return annotated(table[table["strategy"] != versus].reset_index(drop=True), self._rests_on)
 
     def _by_threshold(self, thresholds: Numbers | None) -> list[tuple[float, np.ndarray, int, float]]:
         usual = decisions.usual_thresholds(self.table["icer"].to_numpy())
         asked = usual if thresholds is None else requests.numbers("thresholds", thresholds)
+        if np.isinf(asked).any():
+            raise DataError("thresholds must be finite. For the most effective strategy, see the table.")
         return [(each, *decisions.at_threshold(self._values["cost"], self._values["effect"], each)) for each in asked]
 
     def acceptability(self, thresholds: Numbers | None = None) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from tsm_jax.fits.schedules import Schedules, advise, course_of
 from tsm_jax.quantities.policy import plans
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.clock import Clock
-from tsm_jax.quantities.strategies import groups, outcomes, prices, protocols
+from tsm_jax.quantities.strategies import assumptions, groups, outcomes, prices, protocols
 from tsm_jax.quantities.strategies.course import Course
 from tsm_jax.quantities.strategies.prices import Prices
 from tsm_jax.workflows.analyses.choice import Choice
@@ -33,7 +34,9 @@ def _stated(given: Any, common: Arguments) -> dict[str, list[Arguments]]:
         )
     stated, known = dict[str, list[Arguments]](), (*_OF_A_PROTOCOL, "at", "among", *_SHARED)
     for name, own in given.items():
-        parts = list(own) if isinstance(own, list | tuple) and own else [own]
+        is_times = isinstance(own, list | tuple | range | np.ndarray) and all(isinstance(each, Real) for each in own)
+        own = {"visits": own} if is_times else own
+        parts = list(own) if isinstance(own, list | tuple) else [own]
         if not isinstance(name, str) or not name or not all(isinstance(part, Mapping) for part in parts):
             raise DataError(
                 f"The strategy {name!r} needs a name in words, and arguments such as {{'visits': [5, 10]}}."
@@ -97,8 +100,8 @@ def strategies(
 
     Args:
         fit: any fit, or one with outside knowledge from `fit.extend`.
-        strategies: by name, the arguments of `fit.schedule`. To screen groups differently give a list of these, each
-            with `among`, as in {"male": 1}, {"site": ["a", "b"]} or {"bmi": {"from": 25, "below": 30}}.
+        strategies: by name, the visits or the arguments of `fit.schedule`. To screen groups differently give a list of
+            these, each with `among`, as in {"male": 1}, {"site": ["a", "b"]} or {"bmi": {"from": 25, "below": 30}}.
         costs: by outcome, its price: a number or a NumPyro distribution. By default each test costs one.
         effects: by outcome, its utility in the same form. By default the effect is the time alive.
         draws: how many of the fit's draws to use. Every strategy gets the same ones.
@@ -125,12 +128,17 @@ def strategies(
         "cost": prices.draws_of("costs", {"tests": 1} if costs is None else costs, names, course.stream),
         "effect": prices.draws_of("effects", {"time alive": 1} if effects is None else effects, names, course.stream),
     }
-    protocols.check_effect(course, priced["effect"])
+    if list(priced["effect"]) == ["time alive"] and not course.roles.dead:
+        raise DataError(
+            "Nobody dies of the disease in this graph, so no strategy gains any time alive. Add survival with "
+            "fit.extend, name the state of death with dead=, or give other effects=, such as {'reached cancer': -1}."
+        )
+    notes = [*period.notes, *assumptions.announce(course, asked, clock)]
     advise(fit, clock, [protocol.plan for protocol in asked])
     with bars.share_done(f"{len(checked):,} strategies", progress) as advance:
         values = groups.side_by_side(course, checked, wanted, chosen, advance)
 
-    rests_on, notes = outcomes.rests_on(course, wanted), [*period.notes, *course.notes()]
+    rests_on = outcomes.rests_on(course, asked, wanted)
     for name, own in priced.items():
         rests_on[name] = list(dict.fromkeys(way for outcome in own for way in rests_on[outcome]))
         notes += [f"The {name} rests on outside knowledge of {listing(rests_on[name], 40)}."] * bool(rests_on[name])
@@ -144,6 +152,7 @@ def strategy_grid(
     intervals: requests.Numbers,
     *,
     test: str | None = None,
+    label: str | None = None,
     **arguments: Any,
 ) -> dict[str, dict[str, Any]]:
     """No screening, and every start crossed with every later stop and every interval, for `tsm.strategies`.
@@ -152,9 +161,13 @@ def strategy_grid(
     with `|`.
 
     Args:
-        test: the kind of test, among `tests`. It leads the names.
+        test: the kind of test, among `tests`.
+        label: what leads the names; by default the kind of test. Of equal names, `|` keeps only the last.
         **arguments: more arguments of `fit.schedule`, for each strategy.
     """
+    if not isinstance(test, str | None):
+        raise DataError(f"test must be the name of one kind, not {test!r}. Make a grid for each, and join them with |.")
+    prefix = f"{label or test}, " if label or test else ""
     given = {"starts": starts, "stops": stops, "intervals": intervals}
     grid: dict[str, dict[str, Any]] = {NO_SCREENING: {"visits": []}}
     for start, stop, interval in product(*(requests.numbers(name, each) for name, each in given.items())):
@@ -163,7 +176,7 @@ def strategy_grid(
             raise DataError(f"{start:g} to {stop:g} every {interval:g} is over {limits.TEST_TIMES} visits. Use fewer.")
         if times := (start + interval * np.arange(count)).round(9).tolist():
             name = f"{start:g} to {times[-1]:g} every {interval:g}" if count > 1 else f"once at {start:g}"
-            grid[f"{test}, {name}" if test else name] = {"visits": {test: times} if test else times, **arguments}
+            grid[prefix + name] = {"visits": {test: times} if test else times, **arguments}
     if len(grid) == 1:
         raise DataError("Every stop lies before every start. Give the starts first, and then the stops.")
     return grid
