@@ -3,7 +3,7 @@
     python experiments/benchmark.py [samplers] [programmes] [process] [waits] [variants] [growth] [results]
                                     [augmentation] [numpyro]
 
-With no names, it runs every part. Run nothing else meanwhile. `docs/performance.md` gives the method.
+With no names, it runs every part. Run nothing else meanwhile. `docs/explanation/performance.md` gives the method.
 """
 
 import argparse

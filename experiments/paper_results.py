@@ -1,4 +1,4 @@
-"""The tables and figures of docs/paper.md, from the folders of the paper's two simulation studies.
+"""The tables and figures of docs/explanation/paper.md, from the folders of the paper's two simulation studies.
 
 python experiments/paper_results.py results/simulation results/misspecification --figures docs
 """

@@ -79,7 +79,9 @@ def test_no_file_reaches_into_anothers_private_names():
 
 
 def test_every_public_name_resolves_and_is_in_the_api_page():
-    documented = set(re.findall(r"`(?:tsm\.|fit\.)?(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    documented = set(
+        re.findall(r"`(?:tsm\.|fit\.)?(\w+)", (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8"))
+    )
     methods = {name for kind in (tsm.Fit, tsm.MLFit) for name in dir(kind) if not name.startswith("_")}
     assert all(getattr(tsm, name) for name in tsm.__all__)
     assert {*tsm.__all__, *methods} <= documented

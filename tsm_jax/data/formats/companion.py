@@ -1,6 +1,6 @@
 """The file beside a CSV that holds what the CSV cannot: its factors, labels and dates, and its sampling design.
 
-`docs/files.md` describes the format.
+`docs/reference/files.md` describes the format.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""A fit as one netCDF file, with no pickle. `docs/files.md` describes the format."""
+"""A fit as one netCDF file, with no pickle. `docs/reference/files.md` describes the format."""
 
 import json
 import re
