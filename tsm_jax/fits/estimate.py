@@ -200,9 +200,9 @@ class Estimate(Advice, ABC):
         if kind == "curves":
             return plots.curves({"Model": self.cif(times, at=at)}, wording=self._structure.wording)
         if kind == "forest":
-            return plots.forest({"Model": self.summary()})
+            return plots.forest({"Model": self.summary()}, self._structure.wording)
         if kind == "check":
-            return plots.fit_check(self.check_fit())
+            return plots.fit_check(self.check_fit(), self._structure.wording)
         return data_plots.FIGURES[kind](figure_data.one(self._result, kind))
 
     def report(

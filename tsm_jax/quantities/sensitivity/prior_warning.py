@@ -32,6 +32,8 @@ def _move(sample: Sample, row: dict[str, Any]) -> str:
         name = f"{row['time']:g}-year {curve} risk"
     elif curve != name:
         name = f"{curve} risk {sample.structure.wording.by(row['time'], curve)}"
+    elif "sensitivity" not in name:
+        name = f"chance of {name}" if " " in name else f"{name} share"
     return f"the {name.replace('_', ' ')} from {_percent(own, other)} to {_percent(other, own)}"
 
 
@@ -41,7 +43,7 @@ def _size(sample: Sample, found: Dependence) -> str:
     parameters = table[(table["term"] != "") & table["matters"]]
     moves = [_move(sample, row) for rows in (risks, parameters[:_PARAMETERS]) for row in rows.to_dict("records")]
     moves += [f"and {len(parameters) - _PARAMETERS} more parameters"] * (len(parameters) > _PARAMETERS)
-    size = f"Another reasonable prior ({found.other}) moves {'; '.join(moves)}."
+    size = f"Another reasonable prior moves {'; '.join(moves)}."
     trading = trade_offs.pairs(sample, trade_offs.NOTABLE)
     return size + f" These trade off against each other: {'; '.join(trading)}." * bool(trading)
 

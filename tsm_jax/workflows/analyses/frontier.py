@@ -1,7 +1,7 @@
 """What more visits buy: the best and the evenly spaced schedules, by subgroup."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Frontier:
     """group, planned, spacing ("best" or "even"), times, visits (the expected number attended), and state3 with its
     lower and upper bounds. Beyond the paper's setting there is also `prevented`, and where it can arise
     `overdiagnosed`, each with its `_lower` and `_upper`."""
+    _disease: str = field(default="state 3", repr=False)
 
     def plot(self, against: str = "visits") -> "Figure":
         """State 3 prevented, or else found, against "visits" or "overdiagnosed"."""
@@ -48,7 +49,7 @@ class Frontier:
                 ax.fill_between(part[cost], *band, color=plots.colour(i), alpha=0.12, linewidth=0)
             plots.title(ax, name)
             ax.set(xlabel=_COSTS[cost], ylim=(0, None))
-        axes[0].set_ylabel("Chance that state 3 is prevented" if prefix else "Chance of a state-3 finding")
+        axes[0].set_ylabel(f"Chance of {'preventing' if prefix else 'finding'} {plots.plain(self._disease, 24)}")
         plots.add_legend(figure, handles)
         return figure
 
@@ -113,4 +114,4 @@ def frontier(
                 rows.append(row | _outcomes(result, plan, at, with_prevented))
     table = pd.DataFrame(rows)
     table.attrs["notes"] = list(period.notes)
-    return Frontier(table)
+    return Frontier(table, result.structure.wording.state(3))
