@@ -196,6 +196,9 @@ def commands() -> dict[str, list[Any]]:
     missed += ["--progression", "lognormal", "--part", "state3_sensitivity ~ 1", "--part", "prevalent ~ z"]
     breast = [path_of("breast_visits"), *visits, "--time", "age", "--baseline", 30, "--symptomatic"]
     breast += ["--progression", "exponential", "--part", "indolent ~ 1"]
+    screens = ["screens.csv", *visits[:-2], "--time", "age", "--baseline", 30, "--symptomatic", "--prior", "scaled"]
+    screens += ["--onset-formula", "dense", "--progression", "exponential"]
+    screens += ["--part", "test_sensitivity ~ dense", "--part", "indolent"]
     return {
         "imports": ["-c", IMPORTS],
         "tsm --help": [*tsm_, "--help"],
@@ -206,6 +209,8 @@ def commands() -> dict[str, list[Any]]:
         "tsm compare, cold": [*tsm_, "compare", *hpv, *out],
         "missed_visits, cold": [*tsm_, "fit", *missed, "--prior", "scaled"],
         "breast_visits, cold": [*tsm_, "fit", *breast],
+        "tsm simulate, cold": [*tsm_, "simulate", "mammography", "--out", "screens.csv"],
+        "the mammography tutorial, cold": [*tsm_, "fit", *screens],
     }
 
 
@@ -230,7 +235,8 @@ def process() -> list[Row]:
 
 
 def waits() -> list[Row]:
-    return timed_commands(["tsm compare, cold", "missed_visits, cold", "breast_visits, cold"], repeats=1)
+    tutorial = "tsm simulate, cold", "the mammography tutorial, cold"
+    return timed_commands(["tsm compare, cold", "missed_visits, cold", "breast_visits, cold", *tutorial], repeats=1)
 
 
 def stages(model: tsm.Model, data: tsm.Data, seed: int) -> Row:
