@@ -18,6 +18,7 @@ from tsm_jax.inference.runtime import devices, parallel
 
 _MAX_ITERATIONS = 80
 _MAX_MOVE = 1.0
+CLOSE = 0.1
 
 
 class Mode(NamedTuple):
@@ -60,7 +61,7 @@ def _positive_inverse(information: Any, eps: float) -> Any:
 
 
 class _Search(NamedTuple):
-    """Newton's method with backtracking, to within about a tenth of a standard deviation."""
+    """Newton's method with backtracking, to `within` about so many standard deviations."""
 
     best: Mode
     direction: Any
@@ -71,16 +72,15 @@ class _Search(NamedTuple):
 
     @classmethod
     def at(cls, start: Any) -> "_Search":
-        start, covariance, value, gain = in_floats((start, np.eye(len(start)), -np.inf, 1.0))
+        start, covariance, value, gain = in_floats((start, np.eye(len(start)), -np.inf, 2.0))
         return cls(Mode(start, covariance, value), 0 * start, gain)
 
     @property
     def trial(self) -> Any:
         return self.best.position + self.length * self.direction
 
-    @property
-    def goes_on(self) -> Any:
-        return (self.gain * self.length > 0.01) & (self.length > 1e-4) & (self.trials < _MAX_ITERATIONS)
+    def goes_on(self, within: float) -> Any:
+        return (self.gain * self.length > within**2) & (self.length > 1e-4) & (self.trials < _MAX_ITERATIONS)
 
     def after(self, target: Target, local: Curvature, held: int | None) -> "_Search":
         """Go on from the trial, or try a shorter step."""
@@ -105,7 +105,7 @@ def ascend(target: Target, start: Any, held: int | None = None) -> Mode:
     def iterate(search: _Search) -> _Search:
         return search.after(target, curvature.at(target, search.trial), held)
 
-    best = jax.lax.while_loop(lambda search: search.goes_on, iterate, _Search.at(start)).best
+    best = jax.lax.while_loop(lambda search: search.goes_on(CLOSE), iterate, _Search.at(start)).best
     return best._replace(value=best.value - curvature.volume(target, best.position))
 
 
@@ -115,12 +115,14 @@ def _ascent(held: int | None) -> Any:
 
 
 @devices.single_threaded_blas()
-def climb(targets: Sequence[Target], starts: Sequence[Any], held: int | None = None) -> list[Mode]:
+def climb(
+    targets: Sequence[Target], starts: Sequence[Any], held: int | None = None, within: float = CLOSE
+) -> list[Mode]:
     """`ascend` for each target. On a CPU the loop runs on the host, so that its programs serve other models too."""
     if not devices.on_cpu():
         return in_floats(parallel.spread(_ascent(held), list(zip(targets, starts, strict=True))))
     searches = [_Search.at(np.asarray(start)) for start in starts]
-    while active := [i for i, search in enumerate(searches) if search.goes_on]:
+    while active := [i for i, search in enumerate(searches) if search.goes_on(within)]:
         found = curvatures([targets[i] for i in active], [searches[i].trial for i in active])
         for i, local in zip(active, found, strict=True):
             searches[i] = searches[i].after(targets[i], local, held)

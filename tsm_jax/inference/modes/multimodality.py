@@ -14,11 +14,13 @@ from tsm_jax.core.arrays import namespace, put, softmax, solve_many, stack
 from tsm_jax.core.chances import LINKS
 from tsm_jax.core.parts import Share
 from tsm_jax.core.posterior import Target
-from tsm_jax.inference.modes.mode import Mode, ascend, climb
+from tsm_jax.inference.modes.mode import CLOSE, Mode, ascend, climb
 from tsm_jax.inference.runtime.parallel import spread
 
 APART = 3.0
 """Two peaks are distinct from this many standard deviations."""
+_ROUGHLY = 1.0
+"""In standard deviations. A large cohort's passes are dear, and a lone mode is only where the warm-up starts."""
 _FEW_TILES = 24
 _NEGLIGIBLE = 0.02
 
@@ -76,9 +78,9 @@ def ascend_all(target: Target) -> list[Mode]:
     return [jax.tree.map(itemgetter(i), found) for i in order]
 
 
-def _climbed(targets: Sequence[Target], starts: list[list[Any]]) -> list[list[Mode]]:
+def _climbed(targets: Sequence[Target], starts: list[list[Any]], within: float = CLOSE) -> list[list[Mode]]:
     repeated = [target for target, own in zip(targets, starts, strict=True) for _ in own]
-    found = iter(climb(repeated, [start for own in starts for start in own]))
+    found = iter(climb(repeated, [start for own in starts for start in own], within=within))
     return [_distinct([next(found) for _ in own]) for own in starts]
 
 
@@ -92,7 +94,9 @@ def find_modes(targets: Sequence[Target], thinned: Sequence[Target | None] = ())
     modes = _climbed([sample or target for target, sample in zip(targets, samples, strict=True)], starts)
     for i, target in enumerate(targets):
         if samples[i] is not None:
-            (modes[i],) = _climbed([target], [[mode.position for mode in modes[i]]])
+            (modes[i],) = _climbed(
+                [target], [[mode.position for mode in modes[i]]], within=_ROUGHLY if len(modes[i]) == 1 else CLOSE
+            )
     return modes
 
 
