@@ -6,11 +6,12 @@ import nbclient
 import nbformat
 import pytest
 
+import tsm_jax as tsm
 from tests import manual
 from tests.support import ROOT
 
 DOCS = sorted(page for page in (ROOT / "docs").rglob("*.md") if "_build" not in page.parts)
-PAGES = [page for page in DOCS if "```python" in page.read_text(encoding="utf-8")]
+PAGES = [page for page in (ROOT / "README.md", *DOCS) if "```python" in page.read_text(encoding="utf-8")]
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,10 @@ def test_the_manuals_examples_run_and_print_what_it_shows(page, tmp_path):
     if page.parent.name == "tutorials":
         words = [sorted(re.findall("[A-Za-z]{3,}", text)) for text in (today, page.read_text(encoding="utf-8"))]
         assert words[0] == words[1]
+
+
+def test_the_citation_has_this_version():
+    assert f"version: {tsm.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_links_in_the_manual_lead_somewhere():
