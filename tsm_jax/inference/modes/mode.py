@@ -82,6 +82,14 @@ class _Search(NamedTuple):
     def goes_on(self, within: float) -> Any:
         return (self.gain * self.length > within**2) & (self.length > 1e-4) & (self.trials < _MAX_ITERATIONS)
 
+    @property
+    def foreseen(self) -> Mode:
+        """The peak of the quadratic at the best point so far, if no step from there has failed. It costs no pass."""
+        is_trusted = self.length == 1 and np.isfinite(self.best.value) and self.trials < _MAX_ITERATIONS
+        return (
+            self.best._replace(position=self.trial, value=self.best.value + self.gain / 2) if is_trusted else self.best
+        )
+
     def after(self, target: Target, local: Curvature, held: int | None) -> "_Search":
         """Go on from the trial, or try a shorter step."""
         xp, is_held = namespace(local), np.arange(len(local.gradient)) == held
@@ -126,6 +134,6 @@ def climb(
         found = curvatures([targets[i] for i in active], [searches[i].trial for i in active])
         for i, local in zip(active, found, strict=True):
             searches[i] = searches[i].after(targets[i], local, held)
-    modes = [search.best for search in searches]
+    modes = [search.foreseen if within > CLOSE else search.best for search in searches]
     arounds = _surroundings(targets, [mode.position for mode in modes])
     return [mode._replace(value=mode.value - around.log_volume) for mode, around in zip(modes, arounds, strict=True)]

@@ -20,7 +20,7 @@ from tsm_jax.inference.runtime.parallel import spread
 APART = 3.0
 """Two peaks are distinct from this many standard deviations."""
 _ROUGHLY = 1.0
-"""In standard deviations. A large cohort's passes are dear, and a lone mode is only where the warm-up starts."""
+"""In standard deviations. A large cohort's passes are dear, so a last step of this size is taken on trust."""
 _FEW_TILES = 24
 _NEGLIGIBLE = 0.02
 
