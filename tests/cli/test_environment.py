@@ -10,6 +10,7 @@ import pytest
 from tests.data.cases import markov, people
 from tests.support import command, fitted, run_python
 from tsm_jax.cli import drawing
+from tsm_jax.data.wording import Wording
 from tsm_jax.output.figures import data_plots, figure_data
 
 
@@ -46,7 +47,7 @@ def test_a_cache_entry_that_was_cut_short_is_written_again(tmp_path):
 
 
 def test_the_second_process_draws_what_this_one_would_and_is_not_needed(monkeypatch):
-    numbers = figure_data.for_report(fitted("weibull")._result, fitted("weibull").summary())
+    numbers = figure_data.for_report(fitted("weibull")._result, fitted("weibull").summary(), Wording())
     expected, here = data_plots.images(numbers), drawing._here
     assert set(expected) == {"forest", "trace", "prior", "check"}
     monkeypatch.setattr(drawing, "_here", lambda _: 1 / 0)

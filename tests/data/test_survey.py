@@ -107,7 +107,7 @@ def test_few_clusters_and_extreme_weights_are_warned_of_with_their_size():
 
     people = frame("weighted")
     assert warned(people, **DESIGN) == ""
-    assert "worth only 3 degrees of freedom, so a 95% interval may cover as little as 86%" in warned(
+    assert "worth only 3 degrees of freedom.\nHow much: A 95% interval may cover as little as 86%" in warned(
         people, cluster="region"
     )
     assert "of them all, in row 8 " in warned(

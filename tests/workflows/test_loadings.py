@@ -58,7 +58,7 @@ def test_the_spread_is_that_of_the_log_time():
 )
 def test_a_loading_that_leaves_no_room_is_named_before_any_sampling(monkeypatch, attempt):
     monkeypatch.setattr(sampling, "run_until_done", lambda *_: 1 / 0)
-    expected = "loading of 2 on onset leaves no room.*SD of only 0.7"
+    expected = "(?s)loading of 2 on onset leaves no room.*SD of only 0.7"
     with pytest.warns(tsm.FitWarning, match=expected), pytest.raises(ZeroDivisionError):
         attempt()
 

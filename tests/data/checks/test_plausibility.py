@@ -96,7 +96,10 @@ def test_a_covariate_far_outside_the_rest_matters_once_it_is_used():
 
 def test_a_level_that_means_missing_is_named():
     table = people().assign(smoke=lambda p: p["smoke"].mask(p["id"] <= 12, "Unknown"))
-    assert "'Unknown' of smoke is fitted as a group of its own, with 12 people" in cautions_for("smoke", table)[0]
+    assert (
+        "'Unknown' of smoke is fitted as a group of its own.\nHow much: It has 12 people"
+        in cautions_for("smoke", table)[0]
+    )
 
 
 def test_placeholders_in_time():

@@ -90,7 +90,7 @@ def test_the_lognormal_step_is_the_papers_least_squares(x64):
 
 @pytest.mark.parametrize("method", [pytest.param("em", marks=slow), "lbfgs"])
 def test_the_runaway_on_cav_is_reported(method):
-    with pytest.warns(tsm.FitWarning, match=r"no finite maximum.*progression sigma.*Bayesian"):
+    with pytest.warns(tsm.FitWarning, match=r"(?s)no finite maximum.*progression sigma.*Bayesian"):
         fit = tsm.fit_ml(model("cav", ("lognormal", "loglogistic")), frame("cav"), method=method)
     assert not fit.converged and fit.loglik == pytest.approx(-736.62, abs=0.01)
     assert (
@@ -113,7 +113,7 @@ def test_flat_and_boundary_likelihoods_are_not_called_converged(fault):
         people.loc[(people["state"] == 3) & ((people["z2"] == 1) | (fault == "no state 3")), "state"] = 2
     with pytest.warns(
         tsm.FitWarning,
-        match="sigma runs to zero" if fault == "fixed progression time" else "ML is not converged.*progression",
+        match="sigma runs to zero" if fault == "fixed progression time" else "(?s)ML is not converged.*progression",
     ):
         assert not tsm.fit_ml(model("sim_strong"), people).converged
 

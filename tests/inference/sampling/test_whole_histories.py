@@ -171,6 +171,6 @@ def test_a_second_mode_is_found_and_spoils_the_verdict():
     """The prior has two narrow peaks, and the data hardly mind which."""
     peaks = dist.MixtureSameFamily(dist.Categorical(jnp.array([0.5, 0.5])), dist.Normal(jnp.array([-2.2, 0.4]), 0.02))
     model = tsm.Model(tsm.AFT("exponential"), None, immune=P(priors={"Intercept": peaks}))
-    with pytest.warns(tsm.FitWarning, match=r"miss a second mode, which may hold \d+% .*immune Intercept"):
+    with pytest.warns(tsm.FitWarning, match=r"(?s)miss a second mode.*It may hold \d+% .*immune Intercept"):
         fit = tsm.fit(model, read(exponential_onsets(300, 0.05, [0, 3])))
     assert not fit.converged and 0.2 < fit._result.chains.second_mode.weight <= 0.5

@@ -166,15 +166,16 @@ def test_few_state_3_rows_are_warned_of_overall_or_by_level():
         return cautions(*bound("site", PEOPLE.assign(state=PEOPLE["state"].mask((PEOPLE["state"] == 3) & where, 2))))
 
     assert without(False) == []
-    assert without(True) == ["No people are in state 3, so progression rests on the prior."]
-    assert "where site is c (0), so progression there rests on the prior" in without(PEOPLE["site"] == "c")[0]
+    (overall,), (by_level,) = without(True), without(PEOPLE["site"] == "c")
+    assert overall.startswith("Progression rests on the prior.\nHow much: No people are in state 3.\nWhat to do: ")
+    assert "progression rests on the prior" in by_level and "where site is c (0)" in by_level
 
 
 @pytest.mark.parametrize(("negatives", "said"), [(0, "No people"), (4, "4 people"), (5, None)])
 def test_a_cohort_with_hardly_any_negative_test_is_warned_of(negatives, said):
     people = pd.DataFrame({"left": 1.0 * (np.arange(40) < negatives), "right": np.arange(5, 45), "state": [2, 3] * 20})
     notes = cautions(*bind(tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull")), tsm.read(people)))
-    assert [note.partition(" have a negative test")[0] for note in notes] == [said] * bool(said)
+    assert [f"How much: {said} have a negative test" in note for note in notes] == [True] * bool(said)
 
 
 @pytest.mark.parametrize("twins", [("8070.1", "8070.10"), ("01", "1")])

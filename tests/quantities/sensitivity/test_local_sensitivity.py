@@ -73,6 +73,6 @@ def test_loading_derivatives_agree_with_refits():
 
 
 def test_the_summary_warns_of_results_that_depend_on_the_prior_and_only_of_those():
-    with pytest.warns(tsm.FitWarning, match=r"depend on the prior.*progression sigma"):
+    with pytest.warns(tsm.FitWarning, match=r"(?s)depend on the prior.*progression sigma"):
         fitted("hpv_like").summary()
     assert fitted("sim_strong").notes == []  # on weibull the exact move is 0.50 SD, so either verdict is right

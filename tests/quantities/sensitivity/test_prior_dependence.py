@@ -118,7 +118,7 @@ def test_a_refit_that_stays_in_doubt_is_reported_and_never_goes_to_nuts(monkeypa
     monkeypatch.setattr(kernel, "SAMPLER", doubting)
     monkeypatch.setattr(prior_dependence, "_weights", lambda *_: None)
     (note,) = prior_warning.notes(replace(sample))
-    assert "Under another prior the sampler did not converge" in note
+    assert "under another prior the sampler did not converge" in note
 
 
 def test_ctrl_c_during_the_checks_keeps_the_fit(monkeypatch):

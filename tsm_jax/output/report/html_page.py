@@ -77,6 +77,9 @@ def _ratios(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def _cohort_table(data: Data, wording: Wording) -> pd.DataFrame:
     table = data.describe()
+    spreads = table["variable"].map(table[table["statistic"] == "sd"].groupby("variable")["total"].max())
+    for name in table.columns[2:]:  # the mean of a centred column is rounding
+        table[name] = table[name].mask((table["statistic"] == "mean") & (table[name].abs() < 1e-3 * spreads), 0)
     if wording.age is not None:
         of_time = table["variable"] == "time of last visit"
         table.loc[of_time & (table["statistic"] != "sd"), "total":] += wording.age  # type: ignore[misc]
