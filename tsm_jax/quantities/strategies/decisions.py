@@ -1,4 +1,4 @@
-"""The choice among strategies, from their costs and effects in each draw: arrays (draws, strategies)."""
+"""The arithmetic of dominance and of the value of information, on costs and effects (draws, strategies)."""
 
 from itertools import pairwise
 
