@@ -38,7 +38,7 @@ def test_a_failed_check_of_progression_is_said_by_the_fit_and_again_with_every_w
         assert words in CliRunner().invoke(main, arguments, catch_exceptions=False).stderr
     loaded = tsm.load(tmp_path / "fit.nc")
     worst = loaded.check_fit().iloc[0]
-    assert f"it is {worst['observed']:.0%}" in loaded.notes[0] and f"against {worst['expected']:.0%}" in loaded.notes[0]
+    assert f"It is {worst['observed']:.0%}" in loaded.notes[0] and f"against {worst['expected']:.0%}" in loaded.notes[0]
     for ask in (lambda: loaded.schedule([3]), lambda: loaded.next_visit(1, 2), lambda: loaded.best_schedule(2, 6)):
         with pytest.warns(tsm.FitWarning, match=words):
             ask()

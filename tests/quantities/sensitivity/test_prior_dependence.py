@@ -103,7 +103,7 @@ def test_a_large_effect_on_a_rare_onset_is_named_and_the_scaled_prior_shrinks_it
 def test_a_prior_of_the_users_own_is_set_beside_the_default():
     stubborn = replace(model("weibull"), progression=tsm.AFT("weibull", ["z1", "z2"], median=(19, 21)), prior="scaled")
     (note,) = spoken(tsm.fit(stubborn, frame("weibull")))
-    assert "with the scaled default" in note and "progression Intercept" in note
+    assert "The other prior leaves out what you stated" in note and "progression Intercept" in note
 
 
 def test_a_risk_that_a_designs_adjustment_takes_out_of_range_is_clipped():
