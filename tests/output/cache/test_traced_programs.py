@@ -66,6 +66,7 @@ def test_an_entry_serves_one_function_and_shape_and_is_replaced_if_damaged(tmp_p
 
 def test_code_from_outside_the_package_is_never_kept(tmp_path, monkeypatch):
     assert [traces(tmp_path, lambda: 0), traces(tmp_path, lambda: 0)] == [1, 1]
+    assert traces(tmp_path, eval("lambda: 0", {})) == 1  # it belongs to no module
     monkeypatch.setitem(LAWS, "own", Law(NORMAL._replace(log_pdf=jax.jit(lambda z: -z))))
     assert traces(tmp_path) == 1 and not list(tmp_path.iterdir())
 

@@ -85,6 +85,7 @@ def test_the_report_speaks_the_users_language_and_counts_those_at_risk(tmp_path)
     page, median = Page(tmp_path / "own.html"), fit.sojourn()["estimate"][1]
     assert "svg" in page.tags and "b" not in page.tags and "By z2" in page.text and "Age (years)" in page.text
     assert page.text.index(f"Median sojourn time in <b>DCIS {median:#.2g} years") < page.text.index("The data")
+    assert re.search(r"by age \d+[05]\b", page.text)
     assert fit.plot(times=[0, 10]).axes[0].lines[0].get_xdata().tolist() == [30, 40]
 
     texts = subgroups.figure(fit._result, "z2", fit._structure.wording).axes[0].texts
@@ -107,7 +108,8 @@ def test_the_report_opens_with_what_the_data_tell_and_keeps_code_out_of_its_warn
         f"{onset['estimate']:.0%} ({onset['lower']:.0%} to {onset['upper']:.0%}) would reach CIN2 within 5 years"
         in opening
     )
-    assert "The data do not tell how long people stay in CIN2" in opening and "for each unit of hpv16" in opening
+    assert "The data do not tell how long people stay in CIN2" in opening
+    assert "where hpv16 is 1 as where it is 0" in opening
     assert not re.search(r"infinite|\de-\d|state [123]", text[: text.index("A time ratio")])
     prose = re.sub(r"<pre>.*?</pre>", "", (tmp_path / "report.html").read_text(encoding="utf-8"), flags=re.DOTALL)
     assert (

@@ -34,7 +34,7 @@ class _Foreign(Exception):
 
 
 def _name_of(code: Any) -> str:
-    if code.__module__.partition(".")[0] not in ("tsm_jax", "builtins"):
+    if (code.__module__ or "").partition(".")[0] not in ("tsm_jax", "builtins"):
         raise _Foreign
     return f"{code.__module__}.{code.__qualname__}"
 

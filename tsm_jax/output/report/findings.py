@@ -55,7 +55,7 @@ def of_stay(state: str, bounds: Sequence[float], wording: Wording) -> str:
             f"{rounded(lower)} to {rounded(upper)} {unit}."
         )
     interval = f" ({rounded(lower)} to {rounded(upper)})" * bool(lower < upper)
-    return f"Of those who leave {state} untreated, half do so within {rounded(median)} {unit}{interval}."
+    return f"Without treatment, half of those who move on from {state} do so within {rounded(median)} {unit}{interval}."
 
 
 def of_chance(what: str, estimate: float, lower: float, upper: float) -> str:
@@ -65,8 +65,10 @@ def of_chance(what: str, estimate: float, lower: float, upper: float) -> str:
     return f"The chance that {what} is {_share(estimate, lower, upper)}."
 
 
-def _where(term: str, terms: Sequence[str], levels: Mapping[str, Sequence[str]]) -> str:
+def _where(term: str, terms: Sequence[str], levels: Mapping[str, Sequence[str]], covariates: pd.DataFrame) -> str:
     """A factor's level is set against the one that has no term."""
+    if term in covariates and set(covariates[term].unique()) == {0, 1}:
+        return f"where {term} is 1 as where it is 0"
     found = re.fullmatch(r"(?:C\()?([^:\[\]]+?)\)?\[T\.([^\[\]]*)\]", term)
     if found is None or found[1] not in levels:
         return f"for each unit of {term}"
@@ -91,7 +93,8 @@ def of_effects(result: Result, wording: Wording) -> list[str]:
         digits = 2 + (abs(np.log(row.estimate)) < 0.1)
         ratio, lower, upper = (rounded(each, digits) for each in (row.estimate, row.lower, row.upper))
         what = f"time {way} is {ratio} times as long" if row.is_time else f"rate {way} is {ratio} times as high"
-        sentences.append(f"The {what} ({lower} to {upper}) {_where(row.term, list(table['term']), levels)}.")
+        where = _where(row.term, list(table["term"]), levels, result.data.covariates)
+        sentences.append(f"The {what} ({lower} to {upper}) {where}.")
     if len(clear) > _EFFECTS:
         sentences.append(f"More effects are clear, {len(clear)} in all. They are under “Estimates”.")
     if unclear := [term for term in table["term"].unique() if term not in set(clear["term"])]:

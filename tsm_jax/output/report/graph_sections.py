@@ -44,7 +44,7 @@ def headline(result: Result, wording: Wording) -> Headline:
             found.rows.append((f"Stays in {state} that {end}", chance))
     if values := chances.averaged(result, result.risks.draws, None):
         shares = result.table({"part": values}, np.column_stack(list(values.values())), 0.95)
-        found.rows.extend(zip((f"Chance of {part}" for part in values), percentages(shares), strict=True))
+        found.rows.extend(zip((f"Chance that {_event(part)}" for part in values), percentages(shares), strict=True))
         estimated = shares[shares["lower"] < shares["upper"]].to_numpy()
         found.sentences.extend(findings.of_chance(_event(part), *bounds) for part, *bounds in estimated)
     return found

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
@@ -88,10 +89,19 @@ def _cohort_table(data: Data, wording: Wording) -> pd.DataFrame:
     return table.rename(columns=names if len({*names.values(), *table.columns}) == len(names) + table.shape[1] else {})
 
 
-def _risk_table(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
-    times = np.unique(cif["time"][cif["time"] > 0])
+def _at_few_times(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
+    """About five: round times or ages, if the curves have them."""
+    times, origin = np.unique(cif["time"][cif["time"] > 0]), wording.age or 0
     step = max(1, len(times) // 5)
-    shown = cif[cif["time"].isin(times[step - 1 :: step])].drop_duplicates(["curve", "time"])
+    chosen = times[step - 1 :: step]
+    if step > 1 and np.isfinite(times[-1]):
+        ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(origin, origin + times[-1])
+        is_round = np.isclose(origin + times[:, None], ticks).any(axis=1)
+        chosen = times[is_round] if is_round.sum() >= 3 else chosen
+    return cif[cif["time"].isin(chosen)].drop_duplicates(["curve", "time"])
+
+
+def _risk_table(shown: pd.DataFrame, wording: Wording) -> pd.DataFrame:
     wide = shown.assign(risk=percentages(shown)).pivot(index="time", columns="curve", values="risk")
     wide = wide[shown["curve"].unique()]
     if wording.age is not None:  # progression does not run on that clock
@@ -180,7 +190,7 @@ def render(
         notes.append("The curves go far past the last visit. There they are extrapolation.")
     tables = {
         "summary": summary,
-        "risks": _risk_table(cif, wording),
+        "risks": _risk_table(few := _at_few_times(cif, wording), wording),
         "headline": pd.DataFrame(top.rows, columns=["quantity", "estimate"]),
     }
     if len(ratios):
@@ -190,7 +200,7 @@ def render(
     if len(hazards := hazard_ratios_of(result, requests.tails(0.95))) and needs_graph(result.structure.model):
         tables["hazard_ratios"] = _ratios(hazards, "hazard ratio")
     tables["cohort"] = _cohort_table(data, wording)
-    tables |= {} if data.flow is None else {"flow": data.flow[data.flow["count"] > 0]}
+    tables |= {} if data.flow is None else {"flow": data.flow[data.flow["count"] > 0].astype({"count": float})}
     if style.by is not None:
         figures["subgroups"] = subgroups.figure(result, style.by, wording)
     if round_check.is_telling(data):
@@ -202,7 +212,8 @@ def render(
             tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
             if not any(note.startswith(progression_check.MISFIT) for note in notes):  # as when saved in format 1
                 notes += [*onset_check.notes(result), *progression_check.notes(result)]
-    sentences = [*findings.of_risks(result, cif, wording), *top.sentences, *findings.of_effects(result, wording)]
+    risks = findings.of_risks(result, few, wording) or findings.of_risks(result, cif, wording)
+    sentences = [*risks, *top.sentences, *findings.of_effects(result, wording)]
     moved, remarks = _dependence(result), set(data.notes) - set(doubts(data))
     if moved is not None:
         tables["dependence"] = _dependence_table(moved, wording)
