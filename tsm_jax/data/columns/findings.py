@@ -73,8 +73,8 @@ def states(
         expected = "is not in the mapping" if mapping else "is not 1 (healthy), 2 (precursor) or 3 (disease)"
         problems.append(
             f"Column {name!r} has {strange} in {table.rows(other)}, which {expected}. Map every finding to a "
-            "state, as in states={0: 1, 1: 2, 2: 3} (--states 0=1,1=2,2=3). In a visit history, a finding such "
-            "as death can be left out with ignore= (--ignore), or mark observation without a test with untested= "
-            "(--untested)."
+            "state, as in states={0: 1, 1: 2, 2: 3} (--states 0=1,1=2,2=3). In a visit history, ends= (--ends) "
+            "names findings that end follow-up, such as death; untested= (--untested) those that mark observation "
+            "without a test; and ignore= (--ignore) those to leave out."
         )
     return found, problems
