@@ -160,6 +160,8 @@ def test_schedule(saved, tmp_path):
     assert "longest_wait" in run("schedule", saved, "--since", 2, "--threshold", 0.05, "--at", "z1=0,z2=1").stdout
     run("schedule", saved, "--best", 2, "--horizon", 8, "--at", "z1=0,z2=1", "--out", tmp_path / "b")
     assert (tmp_path / "b" / "schedule.png").stat().st_size > 1000
+    assert "less that under --versus" in run("schedule", saved, "--visits", "2,4", "--versus", "4").stderr
+    assert "risk of state 3 after that wait" in run("schedule", saved, "--since", 2, "--waits", "1,2").stderr
     assert "needs --horizon" in run("schedule", saved, "--best", 2, code=2).stderr
 
 
@@ -191,3 +193,8 @@ def test_compare_and_sensitivity(tmp_path):
 def test_a_dry_run_writes_nothing(tmp_path):
     result = run("grid", ROOT / "configs" / "grid-smoke.toml", "--dry-run", "--out", tmp_path / "out")
     assert "216 fits" in result.stdout and "minutes" in result.stdout and not (tmp_path / "out").exists()
+
+
+def test_a_key_in_the_wrong_section_is_shown_its_place(tmp_path):
+    (tmp_path / "job.toml").write_text('[data]\npath = "a.csv"\nmissing = "drop"\n')
+    assert "'missing' belongs under [fit]" in run("check", "--config", tmp_path / "job.toml", code=2).stderr

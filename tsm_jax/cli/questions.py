@@ -41,7 +41,18 @@ def _in_users_words(table: pd.DataFrame, loaded: Any) -> pd.DataFrame:
         table.insert(list(table).index("outcome") + 1, "meaning", table["outcome"].map(_MEANINGS).map(wording.named))
     if wording.age is not None and "time" in table and "age" not in table:
         table.insert(list(table).index("time") + 1, "age", table["time"] + wording.age)
+    if "times" in table:
+        table["times"] = table["times"].str.replace(" ", ", ")
     return table.rename(columns={"state3": wording.states[2] or "state3"})
+
+
+def _how_to_read(loaded: Any, flags: Flags) -> list[str]:
+    wording, lines = result_of(loaded).structure.wording, []
+    if flags["versus"] is not None:
+        lines.append("Each figure is a difference: that under --visits, less that under --versus.")
+    if flags["waits"] is not None:
+        lines.append(f"Each estimate is the risk of {wording.state(3)} after that wait.")
+    return lines + [f"Times are in {wording.unit}."] * bool(wording.unit)
 
 
 def _load(path: Path) -> Any:
@@ -135,6 +146,8 @@ def schedule(flags: Flags) -> bool:
         say(note)
     if flags["out"] is not None:
         write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
+    for line in _how_to_read(loaded, flags):
+        say(line)
     show(_in_users_words(table, loaded))
     return loaded.converged
 
