@@ -1,5 +1,6 @@
 """`tsm.pure`, against the references, `tsm.fit` and refits."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -199,6 +200,14 @@ def test_packed_cohorts_can_be_stacked():
         for seed in range(1, 4):
             other = own.pack(tsm.simulate(name, n=n, seed=seed))
             assert jax.tree.map(np.shape, other) == jax.tree.map(np.shape, own.cohort)
+
+
+def test_a_cohort_in_another_unit_of_time_is_packed_with_a_warning():
+    people = frame("weibull")
+    with warnings.catch_warnings(action="error", category=tsm.FitWarning):
+        pure_of("weibull").pack(people[:200])
+    with pytest.warns(tsm.FitWarning, match="same unit of time"):
+        pure_of("weibull").pack(people.assign(left=12 * people["left"], right=12 * people["right"]))
 
 
 @pytest.mark.parametrize(

@@ -20,13 +20,14 @@ from tsm_jax.core.settings import in_full_precision
 from tsm_jax.data.cohort import Data, survey_of
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.intervals.reading import read
-from tsm_jax.errors import DataError, choose, whole
+from tsm_jax.errors import DataError, choose, warn, whole
 from tsm_jax.fits import sampling
 from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import cache_guard
 from tsm_jax.inference.runtime.parallel import as_traced
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model.checks import admission
+from tsm_jax.model.extent import gaps_to_findings
 from tsm_jax.model.graphs import binding as graph_binding
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.packing import targets
@@ -66,6 +67,15 @@ def _is_weighted(data: Data) -> bool:
     return bool(np.any(survey_of(data).total != 1))
 
 
+def _check_unit(structure: Structure, others: Data) -> None:
+    own, gaps = structure.extent.typical_gap, gaps_to_findings(others)[0]
+    if own and len(gaps) >= 10 and not 1 / 6 < np.median(gaps) / own < 6:
+        warn(
+            f"These people's findings typically follow a gap of {np.median(gaps):.3g}, and the first cohort's one of "
+            f"{own:.3g}. Check that both have the same unit of time."
+        )
+
+
 class Pure:
     """A model with its terms, units and shapes fixed. Each method but `pack` is one program of pure JAX.
 
@@ -92,6 +102,8 @@ class Pure:
         if _is_weighted(others) and not self._is_weighted:
             raise DataError("These people have counts or weights, and the first had none. Give them to tsm.pure.")
         sampling_weights(others)
+        if not is_graph:
+            _check_unit(structure, others)
         try:
             return Cohort.of(structure, others, targets.stackable_target(structure, others, self._target), self.cohort)
         except NoRoom as error:
