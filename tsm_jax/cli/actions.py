@@ -70,7 +70,7 @@ def fit(flags: Flags) -> bool:
             files.write_csv(out / "cif.csv", cif := result.cif(job.times), overwrite)
         files.write_json(out / "criteria.json", criteria.result(), overwrite)
         with stage("writing the report", True):
-            page = html_page.render(result_of(result), result.notes, summary, cif, style, drawn)
+            page = html_page.render(result_of(result), result.notes, summary, cif, result.cif, style, drawn)
     files.write_text(out / "report.html", page, overwrite)
     show(summary)
     if wider:

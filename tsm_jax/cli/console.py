@@ -55,7 +55,7 @@ def tell(data: Data) -> None:
 def load(section: DataSection, model: AnyModel, report: ReportSection | None = None) -> Data:
     data, problems = section.load(for_graph=isinstance(model, Multistate))
     if report is not None:
-        data = with_wording(data, worded(wording(data), model, report.names, report.unit))
+        data = with_wording(data, worded(wording(data), model, data, report.names, report.unit))
     if problems:
         raise DataError(*problems)
     tell(data)

@@ -90,7 +90,7 @@ def main() -> None:
 @options.times
 @click.option("--shareable", is_flag=True, help="Leave the patient-level data out of fit.nc.")
 @click.option("--names", type=options.NAMES, help="The states' names, which the fit keeps.  [default: from --states]")
-@click.option("--unit", help="The unit of time, such as years, which the fit keeps.")
+@click.option("--unit", help="What the times are in, such as months. Dates always give years.")
 @click.option("--by", metavar="COL", help="For the report: the covariate whose subgroups get curves.")
 def fit(**flags: Any) -> None:
     """Fit one model.
@@ -107,7 +107,7 @@ def fit(**flags: Any) -> None:
 @click.option("--out", metavar="FILE", type=click.Path(path_type=Path), help="Write one row per person as CSV.")
 @options.overwrite
 def check(**flags: Any) -> None:
-    """Describe a data set and list all its problems, without fitting."""
+    """Describe a data set and list its problems, without fitting. Some show only once others are mended."""
     options.require_inputs(flags)
     _run("check", flags)
 

@@ -226,7 +226,7 @@ class Estimate(Advice, ABC):
         from tsm_jax.output.report import html_page
 
         style = style_of(self._structure, self.data, names, unit, by)
-        page = html_page.render(self._result, self.notes, self._result.summary(), self.cif(times), style)
+        page = html_page.render(self._result, self.notes, self._result.summary(), self.cif(times), self.cif, style)
         files.write_text(path, page, overwrite)
 
     def save(self, path: str | os.PathLike[str], *, shareable: bool = False, overwrite: bool = False) -> None:

@@ -1,6 +1,7 @@
 """Numbers, colours and users' text, as people read them in a page or a terminal."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +33,11 @@ def rounded(value: float, digits: int = 2) -> str:
 def duration(bounds: Sequence[float], unit: str) -> str:
     estimate, lower, upper = bounds
     return f"{rounded(estimate)} {unit}".strip() + f" ({rounded(lower)} to {rounded(upper)})" * bool(lower < upper)
+
+
+def short_term(term: str) -> str:
+    """Without the call that makes a factor, or chooses its reference level."""
+    return re.sub(r"\bC\(([^,\[\]]+?)(,[^\[\]]*)?\)(?=\[)", r"\1", term)
 
 
 def percent(value: float) -> str:

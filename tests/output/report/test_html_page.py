@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import tsm_jax as tsm
-from tests.support import fitted, fitted_ml, frame, model
-from tsm_jax.output.figures import subgroups
-from tsm_jax.output.formatting import rounded
+from tests.support import ROOT, fitted, fitted_ml, frame, model
+from tsm_jax.output.figures import plots, subgroups
+from tsm_jax.output.formatting import rounded, short_term
 
 
 class Page(HTMLParser):
@@ -123,3 +123,29 @@ def test_the_report_opens_with_what_the_data_tell_and_keeps_code_out_of_its_warn
 )
 def test_numbers_in_prose_have_two_digits(value, text):
     assert rounded(value) == text
+
+
+def test_dates_stay_years_a_chosen_reference_reads_plainly_and_few_times_still_make_curves(tmp_path, monkeypatch):
+    columns = {"person": "id", "time": "date", "finding": "result", "ignore": ["inadequate"]}
+    states = {"normal": 1, "CIN2": 2, "CIN3+": 3}
+    data = tsm.read_visits(ROOT / "docs" / "synthetic-visits.csv", **columns, states=states)
+    fit = tsm.fit_ml(tsm.Model(tsm.AFT("exponential", "C(hpv, 'HPV-16')"), tsm.AFT("exponential")), data)
+    drawn, draw = [], plots.curves
+    monkeypatch.setattr(plots, "curves", lambda tables, *rest: drawn.append(tables["Model"]) or draw(tables, *rest))
+    with pytest.warns(tsm.FitWarning, match="the unit is years, and not 'months'"):
+        fit.report(tmp_path / "report.html", times=[2, 5], unit="months")
+    text = Page(tmp_path / "report.html").text
+    assert "within 5 years" in text and "months" not in text and "as where it is HPV-16" in text
+    assert drawn[0]["time"].nunique() > 20 and drawn[0]["time"].agg(["min", "max"]).tolist() == [0, 5]
+
+
+@pytest.mark.parametrize(
+    ("term", "short"),
+    [
+        ("C(a b, 'x')[T.y]", "a b[T.y]"),
+        ("C(dose (mg))[T.2]:C(b, 1)[T.0]", "dose (mg)[T.2]:b[T.0]"),
+        ("bs(age, df=3)[1]", "bs(age, df=3)[1]"),
+    ],
+)
+def test_a_factors_term_loses_its_call(term, short):
+    assert short_term(term) == short

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.data.wording import BY_LENGTH, Wording
-from tsm_jax.output.formatting import COLOURS
+from tsm_jax.output.formatting import COLOURS, short_term
 
 CURVE_TITLES = {
     "onset": "Onset (state 1 to 2)",
@@ -164,7 +164,8 @@ def forest(summaries: Mapping[str, pd.DataFrame], wording: Wording | None = None
                 part["median" if "median" in part else "estimate"],
                 0.7 * ((i + 0.5) / len(summaries) - 0.5),
             )
-            handles[label] = intervals(ax, list(part["term"]), middle, part["lower"], part["upper"], i, offset)
+            terms = list(map(short_term, part["term"]))
+            handles[label] = intervals(ax, terms, middle, part["lower"], part["upper"], i, offset)
         title(ax, _fitting_title(transition, wording or Wording()) if transition in CURVE_TITLES else transition)
         is_way = transition in CURVE_TITLES or (" -> " in transition and not transition.startswith("never "))
         is_hazard = first["term"][first["transition"] == transition].str.startswith("step at ").any()

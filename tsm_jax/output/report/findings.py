@@ -13,7 +13,7 @@ from tsm_jax.errors import listing
 from tsm_jax.model.checks.admission import follow_up
 from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.graphs.multistate import Multistate
-from tsm_jax.output.formatting import rounded
+from tsm_jax.output.formatting import rounded, short_term
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
 from tsm_jax.quantities.results.result import Result
@@ -69,7 +69,7 @@ def _where(term: str, terms: Sequence[str], levels: Mapping[str, Sequence[str]],
     """A factor's level is set against the one that has no term."""
     if term in covariates and set(covariates[term].unique()) == {0, 1}:
         return f"where {term} is 1 as where it is 0"
-    found = re.fullmatch(r"(?:C\()?([^:\[\]]+?)\)?\[T\.([^\[\]]*)\]", term)
+    found = re.fullmatch(r"([^:\[\]]+)\[T\.([^\[\]]*)\]", term)
     if found is None or found[1] not in levels:
         return f"for each unit of {term}"
     others = [level for level in levels[found[1]] if term.replace(f"[T.{found[2]}]", f"[T.{level}]") not in terms]
@@ -82,6 +82,7 @@ def of_effects(result: Result, wording: Wording) -> list[str]:
     hazards = hazard_ratios_of(result, requests.tails(0.95)).assign(is_time=False)
     table = pd.concat([times, hazards]).drop_duplicates(["transition", "term"])
     table = table[~table["term"].str.startswith("step at ")]
+    table = table.assign(term=table["term"].map(short_term))
     with np.errstate(all="ignore"):
         low, high = np.log(table[["lower", "upper"]].to_numpy(float).T)
         table = table.assign(clarity=np.abs(low + high) / (high - low))

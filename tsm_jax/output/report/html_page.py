@@ -47,6 +47,9 @@ _HEADINGS = {
     "r_hat": "R-hat",
     "p_value": "p",
 }
+Curves = Callable[[np.ndarray], pd.DataFrame]
+_SMOOTH = 12
+"""The fewest times that make a curve."""
 _CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
 
 
@@ -99,6 +102,12 @@ def _at_few_times(cif: pd.DataFrame, wording: Wording) -> pd.DataFrame:
         is_round = np.isclose(origin + times[:, None], ticks).any(axis=1)
         chosen = times[is_round] if is_round.sum() >= 3 else chosen
     return cif[cif["time"].isin(chosen)].drop_duplicates(["curve", "time"])
+
+
+def _to_draw(cif: pd.DataFrame, cif_at: Curves) -> pd.DataFrame:
+    """A few times make a table, but no curve."""
+    times = np.unique(cif["time"][np.isfinite(cif["time"])])
+    return cif_at(np.linspace(0, times[-1], 2 * _SMOOTH + 1)) if len(times) < _SMOOTH and times.any() else cif
 
 
 def _risk_table(shown: pd.DataFrame, wording: Wording) -> pd.DataFrame:
@@ -177,11 +186,12 @@ def render(
     notes: list[str],
     summary: pd.DataFrame,
     cif: pd.DataFrame,
+    cif_at: Curves,
     style: Style,
     drawn: Callable[[], dict[str, str]] | None = None,
 ) -> str:
     """`drawn` waits for the images of `figure_data.for_report`, if they are being drawn elsewhere."""
-    data, curves, wording = result.data, {"Model": cif}, style.wording
+    data, curves, wording = result.data, {"Model": _to_draw(cif, cif_at)}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria() if result.has_criteria else {}
     is_graph = isinstance(result.structure.model, Multistate)
     top = (graph_sections.headline if is_graph else headline)(result, wording)
@@ -196,7 +206,7 @@ def render(
     if len(ratios):
         tables["ratios"] = _ratios(ratios, "time ratio")
     tables |= graph_sections.tables(result) if is_graph else {}
-    figures = graph_sections.figures(result, np.unique(cif["time"]), wording) if is_graph else {}
+    figures = graph_sections.figures(result, np.unique(curves["Model"]["time"]), wording) if is_graph else {}
     if len(hazards := hazard_ratios_of(result, requests.tails(0.95))) and needs_graph(result.structure.model):
         tables["hazard_ratios"] = _ratios(hazards, "hazard ratio")
     tables["cohort"] = _cohort_table(data, wording)

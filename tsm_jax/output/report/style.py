@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.columns.table import match_column
+from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.wording import Wording
-from tsm_jax.errors import DataError, unknown
+from tsm_jax.errors import DataError, unknown, warn
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import AnyModel
 from tsm_jax.model.structure import Structure
@@ -35,9 +36,21 @@ class Style(NamedTuple):
     """The covariate whose subgroups get curves."""
 
 
-def worded(wording: Wording, model: AnyModel, names: Sequence[str] | None, unit: str | None) -> Wording:
+def _with_unit(wording: Wording, data: Data, unit: str | None) -> Wording:
+    if unit is None:
+        return wording
+    if IN_YEARS in data.notes and not str(unit).strip().lower().startswith("y"):
+        warn(
+            f"Dates are read as years, so the unit is years, and not {unit!r}. The unit only names the times. For "
+            "another, give them as numbers in that unit."
+        )
+        return wording._replace(unit="years")
+    return wording._replace(unit=str(unit))
+
+
+def worded(wording: Wording, model: AnyModel, data: Data, names: Sequence[str] | None, unit: str | None) -> Wording:
     """With the names and the unit that the user gives."""
-    wording = wording if unit is None else wording._replace(unit=str(unit))
+    wording = _with_unit(wording, data, unit)
     if isinstance(model, Multistate):
         if names is not None:
             raise DataError("A graph names its own states. Leave out names.")
@@ -53,7 +66,7 @@ def worded(wording: Wording, model: AnyModel, names: Sequence[str] | None, unit:
 
 
 def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
-    wording = worded(structure.wording, structure.model, names, unit)
+    wording = worded(structure.wording, structure.model, data, names, unit)
     if not isinstance(structure.model, Multistate):
         return Style(wording, _subgroups(structure, data, by))
     if by is not None:
