@@ -4,6 +4,7 @@ Each row is predicted from the person's history up to it, so observed less expec
 exact state is expected by its cumulative hazard. As in `round_check`, everyone is computed under one central draw.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -88,27 +89,43 @@ def _groupings(
     return groupings
 
 
-def _counts(risks: Risks, likelihood: Panels, groupings: list[_Grouping], people: np.ndarray) -> np.ndarray:
-    """(kinds, draws, people, groups): the expected counts; and under one draw, their variances and the observed."""
-    steps = likelihood.groups[0].take(people)
+def _predicted(risks: Risks, likelihood: Panels, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """(draws, steps, states, people): the chance of each finding at a test, and the hazard of each exact state."""
     trace = passes.ask(passes.trace, risks, replace(likelihood, groups=(steps,)))
+    is_test, is_truth = (((steps.seen == kind) & steps.row_counts)[:, None] for kind in (Seen.TEST, Seen.TRUTH))
+    chances = np.where(is_truth, trace.states, is_test * trace.findings).clip(0, 1)
+    return chances, np.maximum(steps.wait_counts[:, None] * trace.entries, 0)
+
+
+def _by_group(
+    by_tests: np.ndarray, by_entries: np.ndarray, exact: Sequence[int], groupings: list[_Grouping], people: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each finding of each grouping: its values (any, steps, people), and the members (steps, people, groups)."""
+    for grouping in groupings:
+        for finding in grouping.findings:
+            values, codes = (by_entries, grouping.of_entries) if finding in exact else (by_tests, grouping.of_tests)
+            yield values[:, :, finding], (codes[:, people, None] == np.arange(len(grouping.labels))).astype(float)
+
+
+def _counts(central: Risks, likelihood: Panels, groupings: list[_Grouping], people: np.ndarray) -> np.ndarray:
+    """(3, people, groups) under one draw: the expected counts, their variances, and the observed."""
+    steps = likelihood.groups[0].take(people)
+    (chances,), (hazards,) = _predicted(central, likelihood, steps)
     is_test, is_truth, is_entry = (((steps.seen == kind) & steps.row_counts)[:, None] for kind in list(Seen)[1:])
     named = steps.findings[:, None] >> np.arange(likelihood.graph.states)[:, None] & 1
-    chances = np.clip(is_test * trace.findings + is_truth * trace.states, 0, 1)
-    hazards = np.maximum(steps.wait_counts[:, None] * trace.entries, 0)
-    by_tests, by_entries = chances[None], hazards[None]
-    if len(risks.draws) == 1:
-        found = named * (chances + 1e-300 * (is_test | is_truth))  # one of several findings is shared out among them
-        found /= np.maximum(found.sum(axis=2, keepdims=True), 1e-300)
-        by_tests = np.stack([chances, chances * (1 - chances), found])
-        by_entries = np.stack([hazards, hazards, 0 * hazards + is_entry * named])
-    columns = []
-    for grouping, finding in ((each, finding) for each in groupings for finding in each.findings):
-        is_exact = finding in likelihood.graph.exact
-        values, codes = (by_entries, grouping.of_entries) if is_exact else (by_tests, grouping.of_tests)
-        members = (codes[:, people, None] == np.arange(len(grouping.labels))).astype(float)
-        columns.append(np.moveaxis(np.moveaxis(values[:, :, :, finding], -1, 1) @ members.swapaxes(0, 1), 1, 2))
-    return np.concatenate(columns, axis=-1)
+    found = named * (chances + 1e-300 * (is_test | is_truth))  # one of several findings is shared out among them
+    found /= np.maximum(found.sum(axis=1, keepdims=True), 1e-300)
+    by_tests = np.stack([chances, chances * (1 - chances), found])
+    by_entries = np.stack([hazards, hazards, is_entry * named])
+    pairs = _by_group(by_tests, by_entries, likelihood.graph.exact, groupings, people)
+    return np.concatenate([np.einsum("ksp,spg->kpg", values, members) for values, members in pairs], axis=-1)
+
+
+def _totals(risks: Risks, likelihood: Panels, groupings: list[_Grouping], people: np.ndarray) -> np.ndarray:
+    """(draws, groups): the expected counts among these people."""
+    steps = likelihood.groups[0].take(people)
+    pairs = _by_group(*_predicted(risks, likelihood, steps), likelihood.graph.exact, groupings, people)
+    return np.hstack([np.tensordot(values, members * steps.weight[:, None], 2) for values, members in pairs])
 
 
 @devices.single_threaded_blas()
@@ -121,12 +138,12 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
 
     central = round_check.central_draw(result)
     blocks = np.array_split(everyone, -(-len(everyone) // _AT_ONCE))
-    counts = [_counts(replace(risks, draws=central), likelihood, groupings, some)[:, 0] for some in blocks]
+    counts = [_counts(replace(risks, draws=central), likelihood, groupings, some) for some in blocks]
     mean, variance, observed = np.concatenate(counts, axis=1)
     draws = replace(risks, draws=np.vstack([central, risks.draws[:: -(-len(risks.draws) // (_DRAWS - 1))]]))
     sample, in_sample = everyone[: risks.enough(_PEOPLE, len(everyone))], np.full((len(draws.draws), 1), 1e-300)
     for some in np.array_split(sample, -(-len(sample) // _PEOPLE)):
-        in_sample = in_sample + merged.weights[some] @ _counts(draws, likelihood, groupings, some)[0]
+        in_sample = in_sample + _totals(draws, likelihood, groupings, some)
     expected, variance = merged.weights @ mean * in_sample[1:] / in_sample[0], merged.weights @ variance
     unit = survey.inflation((observed - mean)[merged.kind], variance, is_eventful(data))
 

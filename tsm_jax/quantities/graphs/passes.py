@@ -58,7 +58,7 @@ def ask(question: Question, risks: Risks, likelihood: Panels) -> Any:
 
     def joined(*pieces: np.ndarray) -> np.ndarray:
         by_block = [np.concatenate(pieces[i : i + len(batches)]) for i in range(0, len(pieces), len(batches))]
-        return np.concatenate(by_block, axis=-1)[:count, ..., np.argsort(order)].astype(float)
+        return np.concatenate(by_block, axis=-1)[:count].take(np.argsort(order), axis=-1).astype(float)
 
     return jax.tree.map(joined, *answers)
 
