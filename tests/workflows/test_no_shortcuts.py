@@ -80,7 +80,10 @@ def test_the_same_draws_give_the_same_quantities(monkeypatch, kind):
         assert np.array_equal(np.isfinite(ours[name]), np.isfinite(exact)), name
         errors, widths = np.abs(ours[name] - exact)[is_finite], np.ptp(exact[is_finite], axis=1, keepdims=True)
         # From 1,000 draws, the Monte Carlo error of a bound is 2% of the width.
-        assert np.all(errors <= 0.02 * widths + 1e-6), name
+        allowed = 0.02 * widths + 1e-6
+        if (kind, name) == ("a design", "check"):  # its bounds are shares of a count, which moves by whole people
+            allowed = allowed + np.outer(1 / plain.check_fit()["findings"], [0, 1, 1])
+        assert np.all(errors <= allowed), name
     assert criteria == pytest.approx(plain.criteria() if result.has_criteria else {}, abs=0.1)
 
 

@@ -75,6 +75,13 @@ def _chances(risks: Risks, found: Data) -> Iterator[tuple[slice, np.ndarray]]:
         yield part, special.expit(state3 - state2)
 
 
+def _binomial(rng: np.random.Generator, trials: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """By inversion. NumPy's own draws by rejection, so that a tiny change in one chance alters all later counts."""
+    from scipy.stats import binom  # slow to import
+
+    return binom.ppf(1 - rng.random(chance.shape), trials, chance)
+
+
 def _by_person(risks: Risks, merged: Distinct, members: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The mean, the variance and a replicate of the number in state 3, each (draws, groups)."""
     totals = np.zeros((3, len(risks.draws), members.shape[1]))
@@ -102,7 +109,7 @@ def _by_group(risks: Risks, found: Data, merged: Distinct, members: np.ndarray, 
     residuals = ((merged.data.state == 3) - chance)[merged.kind, None] * members[merged.kind]
     variance = variance * survey_of(found).inflation(residuals, variance, found.state == 3) + 1e-9
     people = np.maximum(np.round(size**2 * share * (1 - share) / variance), 1).astype(int)
-    return np.array(np.broadcast_arrays(size * share, variance, size * rng.binomial(people, share) / people))
+    return np.array(np.broadcast_arrays(size * share, variance, size * _binomial(rng, people, share) / people))
 
 
 def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
