@@ -202,7 +202,9 @@ def fitting(*methods: str) -> Decorator:
         click.option("--max-draws", type=int, help="Cap on draws per chain."),
         click.option("--precision", type=click.Choice(["auto", "float64", "float32"]), help="[default: auto]"),
         click.option(
-            "--shortcuts/--no-shortcuts", default=None, help="Without them: everyone, in float64.  [default: yes]"
+            "--shortcuts/--no-shortcuts",
+            default=None,
+            help="Turn the numerical short cuts off to check a result. That is far slower.  [default: on]",
         ),
         click.option(
             "--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="Folder for the results."

@@ -99,7 +99,8 @@ def fit(
         max_draws: the cap per chain; by default 20,000, or 50 × min_ess / chains if that is more.
             At the cap, the fit warns and `converged` is false.
         missing: "refuse" or "drop" people with a missing covariate.
-        precision: "float64", "float32", or "auto", which is float32 on a TPU only.
+        precision: "float64", "float32", or "auto", which is float32 on a TPU only. With short cuts, integrals may
+            still be taken in float32, where a check allows it.
         progress: show each stage; by default only in a terminal or a notebook.
         shortcuts: False computes everyone, by a precise rule in float64 and with no interpolation, in the fit and
             in all that is asked of it later. That takes many times as long, and is for checking the default.
@@ -163,7 +164,7 @@ def fit_ml(
 
     EM fits only the paper's model and laws, so otherwise the default is "lbfgs". Priors and `standardize`
     play no part. If the likelihood is flat or unbounded, a sigma runs to zero, or a probability to 0
-    or 1, the fit warns and `converged` is false. The other arguments are as for `fit`.
+    or 1, the fit warns and `converged` is false. The other arguments, such as `shortcuts`, are as for `fit`.
     """
     choose("maximum likelihood method", method, maximum.METHODS)
     seed, starts = whole("seed", seed, 0, limits.SEED), whole("starts", starts, 1, 1000)

@@ -136,6 +136,7 @@ def test_dates_stay_years_a_chosen_reference_reads_plainly_and_few_times_still_m
         fit.report(tmp_path / "report.html", times=[2, 5], unit="months")
     text = Page(tmp_path / "report.html").text
     assert "within 5 years" in text and "months" not in text and "as where it is HPV-16" in text
+    assert "float64, with short cuts that may use float32" in text
     assert drawn[0]["time"].nunique() > 20 and drawn[0]["time"].agg(["min", "max"]).tolist() == [0, 5]
 
 

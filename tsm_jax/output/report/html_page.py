@@ -139,9 +139,8 @@ def _settings(result: Result) -> dict[str, str]:
         how = "integrated out" if model.fixed_draw is None else "drawn once and held fixed"
         settings["Common cause"] = f"loadings {model.loadings[0]:g} and {model.loadings[1]:g}, {how}"
     method = get_sampler(result.method).title if bayesian else _OPTIMISERS[result.method]
-    settings["Method"] = f"{method}; {basis.precision}; seed {basis.seed}" + (
-        "" if basis.shortcuts else "; no short cuts"
-    )
+    shortcuts = "short cuts that may use float32" if basis.shortcuts else "no short cuts"
+    settings["Method"] = f"{method}; {basis.precision}, with {shortcuts}; seed {basis.seed}"
     if isinstance(result, Sample):
         standardised = f"time divided by {result.structure.time_scale:.4g}, and continuous columns centred and scaled"
         settings["Prior"] = "the paper's" if model.prior == "paper" else model.prior
