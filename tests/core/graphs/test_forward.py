@@ -13,7 +13,7 @@ import tsm_jax as tsm
 from tests import histories
 from tests.graphs import CASES, EXPONENTIAL, P, case_model, case_panel, read
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
-from tsm_jax.core.posterior import log_likelihood, plain_log_likelihood
+from tsm_jax.core.posterior import log_likelihood, log_likelihoods, plain_log_likelihood
 from tsm_jax.model.binding import bind
 from tsm_jax.model.graphs import rows
 from tsm_jax.model.graphs.three_states import PARTS
@@ -125,6 +125,22 @@ def test_float32_and_few_cells_stay_close_and_finite_far_from_the_data(x64):
     for far in np.random.default_rng(0).normal(0, 20, (50, len(point))):
         far[list(structure.layout.sigmas)] = np.exp(far[list(structure.layout.sigmas)] / 8)
         assert np.isfinite(value(target, far))
+
+
+@heavy
+def test_in_float32_a_batch_of_draws_has_the_density_of_an_exact_state(x64):
+    """The first of 8 cells is exactly as wide as a narrow one may be, so rounding decides which it is."""
+    laws = {"a -> b": (2.3, 0.7), "b -> c": (1.1, 0.9), "c -> dead": (1.2, 0.8), "b -> dead": (2.5, 0.6)}
+    model = tsm.Multistate(dict.fromkeys(laws, tsm.AFT("weibull")), exact=["dead"])
+    point = {
+        f"{name}_{kind}": [v] for name, own in laws.items() for kind, v in zip(("beta", "sigma"), own, strict=True)
+    }
+    times = np.cumsum(np.random.default_rng(0).uniform(0.5, 2, (64, 2)), axis=1)
+    data = read(histories.as_visits([[(0, "a"), (seen, "b"), (died, "dead")] for seen, died in times]))
+    structure, bound = bind(model, data)
+    draws = np.tile(full_vector(structure, point), (2, 1))
+    values = jax.jit(log_likelihoods)(make_target(structure, bound, LADDER[1]), draws)
+    np.testing.assert_allclose(values, tsm.pointwise_log_likelihood(model, data)(point).sum(), atol=0.02)
 
 
 @pytest.mark.parametrize("rates", [(0.2, 4), (2, 6), (30, 60)])

@@ -116,9 +116,10 @@ class Gap(NamedTuple):
         longest, middle, shortest = (
             self._reading(way, 1, entered, at) for at in (cells.earliest, cells.slots, cells.edges)
         )
-        is_wide = longest - shortest > _NARROW * longest + 1e-12
+        width, narrow = longest - shortest, _NARROW * longest + 1e-12
         rise = jnp.maximum(hazard.cumulative(longest) - hazard.cumulative(shortest), 0)
-        return speed * jnp.where(is_wide, rise / jnp.where(is_wide, longest - shortest, 1), hazard.at(middle))
+        # Both branches must be right at a tie: the compiler may round each copy of a comparison differently.
+        return speed * jnp.where(width > narrow, rise / jnp.maximum(width, narrow), hazard.at(middle))
 
     def _density(self, state: int, mass: Array, entered: Array | None) -> Array:
         """(states, people): of going from these slots (slots, people) into each exact state at the gap's end."""
