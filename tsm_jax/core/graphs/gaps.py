@@ -17,6 +17,8 @@ from tsm_jax.core.graphs.graph import Graph, Way
 
 _NARROW = 0.02
 """A cell this narrow beside its distance has the hazard of its midpoint. An average would only add rounding."""
+_FEWEST = 1e-8
+"""A smaller share of survivors is not divided by."""
 
 
 class Crossed(NamedTuple):
@@ -109,17 +111,19 @@ class Gap(NamedTuple):
         return [self.clocks[way].hazard.cumulative(self._reading(way, *where)) for way in self.graph.ways_out(state)]
 
     def _final_hazard(self, way: Way, entered: Array | None) -> Array:
-        """At the gap's end. It is averaged over the entries in a slot, since it may be singular."""
+        """At the gap's end: the density, averaged over a slot's entries since it may be singular, per survivor."""
         hazard, speed, cells = self.clocks[way].hazard, self.clocks[way].speed[self.step], self.cells
         if not way.from_entry:
             return speed * hazard.at(self._reading(way, 1))
-        longest, middle, shortest = (
-            self._reading(way, 1, entered, at) for at in (cells.earliest, cells.slots, cells.edges)
-        )
+        entries = cells.earliest, cells.slots, cells.edges
+        longest, middle, shortest = (self._reading(way, 1, entered, at) for at in entries)
+        of_longest, of_middle, of_shortest = (self._cumulatives(way.source, 1, entered, at) for at in entries)
+        chances, _ = leaving(of_shortest, of_longest)
+        _, survivors = leaving(of_shortest, of_middle)
+        fall = chances[self.graph.ways_out(way.source).index(way)] / jnp.maximum(survivors, _FEWEST)
         width, narrow = longest - shortest, _NARROW * longest + 1e-12
-        rise = jnp.maximum(hazard.cumulative(longest) - hazard.cumulative(shortest), 0)
         # Both branches must be right at a tie: the compiler may round each copy of a comparison differently.
-        return speed * jnp.where(width > narrow, rise / jnp.maximum(width, narrow), hazard.at(middle))
+        return speed * jnp.where(width > narrow, fall / jnp.maximum(width, narrow), hazard.at(middle))
 
     def _density(self, state: int, mass: Array, entered: Array | None) -> Array:
         """(states, people): of going from these slots (slots, people) into each exact state at the gap's end."""
