@@ -1,11 +1,9 @@
 """What to fit: a config file, overridden by flags."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from inspect import signature
 from pathlib import Path
 from typing import Any
-
-import pydantic
 
 from tsm_jax.core.parts import TRANSITIONS
 from tsm_jax.data.cohort import Data
@@ -140,20 +138,6 @@ class Job(Document):
     fit: FitSection = FitSection.model_construct()
     report: ReportSection = ReportSection.model_construct()
     times: list[float] | None = None
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _keys_in_their_sections(cls, table: Any) -> Any:
-        keys = {
-            name: type(section).model_fields for name, section in cls.model_construct() if isinstance(section, Section)
-        }
-        for name, own in keys.items():
-            given = table.get(name) if isinstance(table, Mapping) else None
-            for key in given if isinstance(given, Mapping) else ():
-                homes = [other for other, theirs in keys.items() if key in theirs]
-                if homes and key not in own:
-                    raise ValueError(f"{key!r} belongs under [{homes[0]}], and not under [{name}]. Move it.")
-        return table
 
 
 def _baseline(given: dict[str, Any]) -> dict[str, float]:

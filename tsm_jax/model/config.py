@@ -53,6 +53,19 @@ class Document(Section):
 
     version: Literal[1] = 1
 
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _keys_in_their_sections(cls, table: Any) -> Any:
+        defaults = {name: field.default for name, field in cls.model_fields.items()}
+        keys = {name: type(section).model_fields for name, section in defaults.items() if isinstance(section, Section)}
+        for name, own in keys.items():
+            given = table.get(name) if isinstance(table, Mapping) else None
+            for key in given if isinstance(given, Mapping) else ():
+                homes = [other for other, theirs in keys.items() if key in theirs]
+                if homes and key not in own:
+                    raise ValueError(f"{key!r} belongs under [{homes[0]}], and not under [{name}]. Move it.")
+        return table
+
     @classmethod
     def load(cls, source: str | os.PathLike[str] | Mapping[str, Any]) -> Self:
         table = table_in(source)

@@ -84,8 +84,8 @@ def _of_negatives(structure: Structure, data: Data) -> list[str]:
     return [
         caution(
             "Until the first visit, the curve of onset rests on the prior.",
-            f"{count or 'No'} people have a negative test after baseline, so the data say only that onset "
-            "came earlier.",
+            f"{count or 'No'} people have a negative test after baseline, so the data say only that "
+            "onset came earlier.",
             "Add people who were tested earlier, or state what you know of the median time.",
             _STATE_A_MEDIAN[1],
         )
@@ -102,9 +102,8 @@ def _of_gaps(structure: Structure, data: Data) -> list[str]:
     return [
         caution(
             "The curve of progression, its sigma, and schedules with other gaps rest on the law and the prior.",
-            f"Nearly every finding comes after a gap of about {middle:.3g}. Such data say what share of the "
-            "findings are "
-            "state 3 after that gap, and little more.",
+            f"Nearly every finding comes after a gap of about {middle:.3g}. "
+            "Such data say what share of the findings are state 3 after that gap, and little more.",
             "Keep to that gap, or compare laws and priors.",
         )
     ]
@@ -238,9 +237,8 @@ def _of_first_tests(structure: Structure, data: Data) -> list[str]:
     return [
         caution(
             "If only people with a negative first test were enrolled, the fit is far off.",
-            f"All {counts[at_risk].sum():,} first tests after baseline are negative, where the later tests' "
-            "yield would "
-            f"give {expected:,.0f} findings or more.",
+            f"All {counts[at_risk].sum():,} first tests after baseline are negative, "
+            f"where the later tests' yield would give {expected:,.0f} findings or more.",
             "If so, say that when you read the data.",
             AS_TRUNCATED,
         )
@@ -254,9 +252,8 @@ def _of_exits(structure: Structure, data: Data) -> list[str]:
         return []
     return [
         caution(
-            f"No history ends with an exit, so all {people_in(data, data.state == 1):,} people without a "
-            "finding count as "
-            "followed only until their last test.",
+            f"No history ends with an exit, so all {people_in(data, data.state == 1):,} people without a finding "
+            "count as followed only until their last test.",
             "If symptoms were recorded for longer, onset comes out too fast and the sojourn time too short, "
             "perhaps by half.",
             "Add a row for the end of each person's follow-up. Do not ignore its finding, but name it as an end.",

@@ -59,8 +59,8 @@ def _of_first_rows(model: Multistate, panel: Panel) -> list[str]:
     return [
         caution(
             "If people were enrolled for their first finding, the fit is far off.",
-            f"All {count:,} people have {panel.findings[first[0] - 1]!r} on their first row, which the fit "
-            "takes to be news.",
+            f"All {count:,} people have {panel.findings[first[0] - 1]!r} on their first row, "
+            "which the fit takes to be news.",
             "If so, say that when you read the data.",
             AS_TRUNCATED,
         )
@@ -77,9 +77,8 @@ def _of_late_starts(model: Multistate, panel: Panel) -> list[str]:
     return [
         caution(
             "With start='first', a history begins at its first finding.",
-            f"{people_in(panel, untested):,} people had no test before their end or their exact state, so "
-            "that time and "
-            f"that event are left out: {row_names(panel)(untested)}.",
+            f"{people_in(panel, untested):,} people had no test before their end or their exact state, "
+            f"so that time and that event are left out: {row_names(panel)(untested)}.",
             "To count them, give start shares.",
         )
     ]

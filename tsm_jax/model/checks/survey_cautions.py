@@ -85,8 +85,7 @@ def of_terms(structure: Structure, data: Data) -> list[str]:
                         f"In {part.name}, few clusters decide "
                         f"{listing(f'{t} (about {n:.0f})' for t, n in few.items())}.",
                         f"Such an interval may cover {_coverage(max(1, min(few.values()) - 1))} or less, "
-                        "and the effect "
-                        "may be those clusters' own.",
+                        "and the effect may be those clusters' own.",
                         "Merge levels, or do not rely on that interval.",
                     )
                 )

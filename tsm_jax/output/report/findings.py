@@ -13,7 +13,7 @@ from tsm_jax.errors import listing
 from tsm_jax.model.checks.admission import follow_up
 from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.graphs.multistate import Multistate
-from tsm_jax.output.formatting import rounded, short_term
+from tsm_jax.output.formatting import duration, rounded, short_term
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
 from tsm_jax.quantities.results.result import Result
@@ -48,14 +48,13 @@ def of_risks(result: Result, cif: pd.DataFrame, wording: Wording) -> list[str]:
 
 
 def of_stay(state: str, bounds: Sequence[float], wording: Wording) -> str:
-    (median, lower, upper), unit = bounds, wording.unit or "units of time"
+    (_, lower, upper), unit = bounds, wording.unit or "units of time"
     if upper > _OPEN_TIME * lower:
         return (
             f"The data do not tell how long people stay in {state}: the median may be anything from "
             f"{rounded(lower)} to {rounded(upper)} {unit}."
         )
-    interval = f" ({rounded(lower)} to {rounded(upper)})" * bool(lower < upper)
-    return f"Without treatment, half of those who move on from {state} do so within {rounded(median)} {unit}{interval}."
+    return f"Without treatment, half of those who move on from {state} do so within {duration(bounds, unit)}."
 
 
 def of_chance(what: str, estimate: float, lower: float, upper: float) -> str:
