@@ -59,6 +59,7 @@ def test_a_record_that_is_there_twice_is_kept_and_doubted():
         ({}, {"states": {"ok": "a"}, "untested": "ok"}, "two meanings"),
         ({}, {"states": ["a"]}, "states must map"),
         ({}, {"either": {"odd": "a"}}, "either must map"),
+        ({}, {"either": {"odd": iter("ab")}}, "either must map"),
         ({}, {"confirmed": "age0"}, "confirmed needs 1 or true"),
         ({}, {"confirmed": "biopsi"}, "Did you mean 'biopsy'"),
         ({}, {"truncated": True, "untested": "exit"}, "no test there: q"),

@@ -32,6 +32,15 @@ def generator(z):
     return matrix - np.diag(matrix.sum(axis=1))
 
 
+def test_a_mean_stay_beyond_the_follow_up_is_doubted_except_in_the_first_state():
+    model = tsm.Multistate(dict.fromkeys(["a -> b", "b -> c"], tsm.AFT("exponential")))
+    data = read(as_visits([[(0, "a"), (4, "b")], [(0, "a"), (5, "c")]]))
+    stays = known(model, data, {"a -> b_beta": [4], "b -> c_beta": [0]}).sojourn()
+    np.testing.assert_allclose(stays.query("statistic == 'mean'")["estimate"], np.exp([4, 0]), rtol=1e-3)
+    with pytest.warns(tsm.FitWarning, match="mean stay in b is extrapolation"):
+        known(model, data, {"a -> b_beta": [4], "b -> c_beta": [3]}).sojourn()
+
+
 def test_occupancy_first_entries_and_stays_match_matrix_exponentials():
     fit, times, rates = of_case(1), [7, 0, 1, 2.5, 3, 12, 1], generator(0.5)
     expected = np.array([linalg.expm(rates * time)[1] for time in times]).T.ravel()

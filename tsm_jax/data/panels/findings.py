@@ -1,6 +1,6 @@
 """A column of findings as names."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,11 +58,11 @@ def named(table: Table, column: str, states: Any, roles: dict[str, list[Any]]) -
 def alternatives(either: Any, states: Any) -> dict[str, list[str]]:
     """By label, the findings that it may stand for, under the names that `states` gives."""
     is_listed = isinstance(either, Mapping) and all(
-        isinstance(each, Iterable) and not isinstance(each, str) and each for each in either.values()
+        isinstance(each, Collection) and not isinstance(each, str) and len(each) for each in either.values()
     )
     if either is not None and not is_listed:
         raise DataError(
-            f"either must map a label to the findings that it may be, as in {{'abnormal': ['cin2', 'cin3']}}, not "
+            f"either must map a label to a list of what it may be, as in {{'abnormal': ['cin2', 'cin3']}}, not "
             f"{either!r}."
         )
     renamed = {label(finding): name for finding, name in _checked(states).items()}

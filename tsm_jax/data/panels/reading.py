@@ -1,6 +1,6 @@
 """Read panel data."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,7 +41,7 @@ def read_panel(
     ignore: Iterable[Any] = (),
     untested: Iterable[Any] = (),
     confirmed: str | None = None,
-    either: Mapping[Any, Iterable[Any]] | None = None,
+    either: Mapping[Any, Collection[Any]] | None = None,
     baseline: str | float | None = None,
     truncated: bool = False,
     entry: str | None = None,

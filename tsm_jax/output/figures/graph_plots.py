@@ -34,7 +34,12 @@ def diagram(model: Multistate) -> Figure:
     ax.set_axis_off()
     size, boxes = min(11, 62 / in_a_row), {}
     for state, (x, y) in places.items():
-        box = {"boxstyle": "round,pad=0.6", "fc": "#e8f1f8", "ec": "#0072b2", "lw": 2.5 if state in model.exact else 1}
+        box = {
+            "boxstyle": "round,pad=0.6",
+            "fc": "#e8f1f8",
+            "ec": plots.colour(0),
+            "lw": 2.5 if state in model.exact else 1,
+        }
         boxes[state] = ax.text(x, y, plots.plain(state, 16), ha="center", va="center", fontsize=size, bbox=box)
     arrows = [(*ends_of(name), getattr(each, "law", "piecewise")) for name, each in model.transitions.items()]
     arrows += [

@@ -11,7 +11,7 @@ from tsm_jax.core.graphs.stays import TIMES, stay
 from tsm_jax.core.graphs.steps import Steps
 from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.likelihoods.panels import Panels
-from tsm_jax.errors import listing
+from tsm_jax.errors import caution, listing
 from tsm_jax.model.graphs.rows import Meanings
 from tsm_jax.model.graphs.shape import graph_of
 from tsm_jax.model.packing import panels
@@ -65,13 +65,16 @@ def statistics(risks: Risks, people: Group) -> dict[tuple[str, str], np.ndarray]
 
 
 def table(result: Result, people: Group, level: float) -> tuple[pd.DataFrame, list[str]]:
-    """And the doubts about it."""
+    """And the doubts about it. Hardly any cohort is followed until all have left the first state, so that has none."""
     found, horizon = statistics(result.risks, people), result.structure.horizon
     rows = result.open_ended_table({"place": range(len(found))}, np.column_stack(list(found.values())), level)
     rows = pd.concat([pd.DataFrame(list(found), columns=["state", "statistic"]), rows.drop(columns="place")], axis=1)
-    long = rows["state"][(rows["statistic"] == "mean") & (rows["estimate"] > horizon)]
-    doubt = (
-        f"The mean stay in {listing(long)} is longer than the longest follow-up ({horizon:.3g}), so it is "
-        "extrapolation, and rests on the chosen laws. fit.cif gives the risks within the time that was seen."
+    means = rows[(rows["statistic"] == "mean") & (rows["state"] != result.structure.model.states[0])]
+    long = means["state"][means["estimate"] > horizon]
+    doubt = caution(
+        f"The mean stay in {listing(long)} is extrapolation, and rests on the chosen laws.",
+        f"It is longer than the longest follow-up, which is {horizon:.3g}.",
+        "Report the risks within the time that was seen.",
+        "fit.cif(times)",
     )
     return rows, [doubt] * bool(len(long))
