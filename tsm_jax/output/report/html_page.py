@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a fit. It holds summaries only, never individual rows."""
+"""All that a report holds, from its tables to the settings and versions: summaries only, never individual rows."""
 
 import platform
 from collections.abc import Callable

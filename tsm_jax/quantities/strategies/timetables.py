@@ -1,4 +1,4 @@
-"""Lay a strategy out for the forward pass: each time of a test, and the queue that waits for it."""
+"""Lay a strategy out for the forward pass: each time of a test, the queue that waits for it, and the discount."""
 
 from itertools import count, pairwise
 from typing import NamedTuple
