@@ -1,4 +1,4 @@
-"""The record of one posterior while it is sampled. The driver decides what happens; only these methods change it."""
+"""The goal of convergence, and the record of one posterior while it is sampled. Only these methods change that."""
 
 import math
 from collections.abc import Callable
