@@ -22,7 +22,7 @@ import pandas as pd
 from peers import seconds_of
 
 import tsm_jax as tsm
-from tsm_jax.core.posterior import log_likelihood
+from tsm_jax.core.posterior import log_likelihood, log_likelihoods
 from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_target
@@ -74,13 +74,14 @@ def peers() -> None:
         f"{name}_{kind}": [v] for name, own in WEIBULLS.items() for kind, v in zip(("beta", "sigma"), own, strict=True)
     }
     with devices.precision("float64"):
-        inputs = make_target(structure, data), np.asarray(full_vector(structure, point))
-        value, ours = (
-            parallel.call(log_likelihood, *inputs),
-            seconds(lambda: parallel.call(log_likelihood, *inputs), 50),
-        )
+        target, working = make_target(structure, data), np.asarray(full_vector(structure, point))
+        value, batch = parallel.call(log_likelihood, target, working), np.tile(working, (target.batch, 1))
+        alone = seconds(lambda: parallel.call(log_likelihood, target, working), 50)
+        among = seconds(lambda: parallel.call(log_likelihoods, target, batch), 20) / len(batch)
     (theirs,) = seconds_of("smms", 1, CAV)
-    print(f"One value, {value:.3f}: {1e3 * ours:.1f} ms, and smms {1e3 * theirs:.0f} ms; ratio {theirs / ours:.0f}")
+    print(f"One value, {value:.3f}: smms takes {1e3 * theirs:.0f} ms")
+    for how, ours in {"alone": alone, f"in a batch of {len(batch)}, as a sampler asks for it": among}.items():
+        print(f"  {how}: {1e3 * ours:.1f} ms; ratio {theirs / ours:.0f}")
 
 
 def cold() -> None:

@@ -17,7 +17,8 @@ from tsm_jax.core.posterior import log_likelihood, log_likelihoods, plain_log_li
 from tsm_jax.model.binding import bind
 from tsm_jax.model.graphs import rows
 from tsm_jax.model.graphs.three_states import PARTS
-from tsm_jax.model.packing.targets import make_target
+from tsm_jax.model.packing import panels
+from tsm_jax.model.packing.targets import make_likelihood, make_target
 from tsm_jax.workflows.pure.arguments import full_vector
 
 heavy, slow = pytest.mark.heavy, pytest.mark.slow
@@ -79,6 +80,27 @@ def test_all_outcomes_of_a_schedule_sum_to_one(x64, monkeypatch, seed):
     visits = [(i, time, finding) for i, own in outcomes for time, finding in zip((0, 1, 2.5, 3), own, strict=True)]
     values = tsm.pointwise_log_likelihood(model, read(pd.DataFrame(visits, columns=["id", "time", "finding"])))
     assert np.exp(values(parameters)).sum() == pytest.approx(1, abs=1e-6)
+
+
+@heavy
+@pytest.mark.parametrize(
+    "more, steps",
+    [
+        ({}, [2, 5, 4]),
+        ({"treated": {"b": "b"}}, [2, 6, 4]),
+        ({"seen_as": {"c as b": 0.1}}, [2, 6, 5]),
+        ({"back": ["b -> a"]}, [4, 7, 4]),
+    ],
+)
+def test_rows_that_their_neighbours_imply_are_left_out_at_no_loss(x64, monkeypatch, more, steps):
+    ways = ["a -> b", "b -> c", *more.get("back", [])]
+    model = tsm.Multistate(dict.fromkeys(ways, EXPONENTIAL), **{key: more[key] for key in more.keys() - {"back"}})
+    data = read(histories.as_visits([list(enumerate(own)) for own in ("aaaa", "aaabbbc", "abccc")]))
+    assert list(make_likelihood(*bind(model, data)).groups[0].count) == steps
+    point = {f"{name}_beta": [0.3 * i] for i, name in enumerate(ways)}
+    values = tsm.pointwise_log_likelihood(model, data)(point)
+    monkeypatch.setattr(panels, "_without_implied", lambda _, rows: rows)
+    np.testing.assert_allclose(values, tsm.pointwise_log_likelihood(model, data)(point), atol=1e-8)
 
 
 def test_constant_hazards_give_matrix_exponentials_also_through_an_exact_state(x64):

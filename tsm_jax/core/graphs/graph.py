@@ -54,6 +54,12 @@ class Graph:
     def misreports_of(self, state: int) -> list[Misreport]:
         return [each for each in self.misreports if each.state == state]
 
+    def leads_back_to(self, state: int) -> bool:
+        reached = {way.target for way in self.ways_out(state)}
+        for _ in range(self.states):
+            reached |= {way.target for way in self.ways if way.source in reached}
+        return state in reached
+
     def remembers(self, state: int) -> bool:
         """Whether anything depends on when this state was entered."""
         return any(way.from_entry for way in self.ways_out(state)) or any(m.ages for m in self.misreports_of(state))

@@ -7,7 +7,7 @@ import numpy as np
 
 from tsm_jax import limits
 from tsm_jax.core.graphs.graph import Graph
-from tsm_jax.core.graphs.steps import NOWHERE, Steps
+from tsm_jax.core.graphs.steps import NOWHERE, Seen, Steps
 from tsm_jax.core.likelihoods.panels import Panels
 from tsm_jax.core.parts import Part, PiecewiseHazard
 from tsm_jax.data.cohort import Data, history_of, row_names
@@ -53,6 +53,16 @@ def _with_cuts(rows: Meanings, cuts: np.ndarray) -> tuple[Meanings, np.ndarray]:
         unwatched=earlier.unwatched,
     )
     return merged, np.flatnonzero(~is_new)
+
+
+def _without_implied(graph: Graph, rows: Meanings) -> Meanings:
+    """Between two rows that prove her to be in a state with no way back, a third that does so says nothing."""
+    fallible = {state for misreport in graph.misreports for state in (misreport.state, misreport.finding)}
+    plain = [1 << state for state in range(graph.states) if state not in fallible and not graph.leads_back_to(state)]
+    proves = np.isin(rows.findings, plain) & np.isin(rows.seen, (Seen.TEST, Seen.TRUTH))
+    is_same = (np.diff(rows.person) == 0) & (np.diff(rows.findings) == 0) & (rows.moved_to[:-1] == NOWHERE)
+    repeats = is_same & proves[:-1] & (proves & rows.row_counts & rows.wait_counts)[1:]
+    return rows.take(~(np.append(False, repeats) & np.append(repeats, False)))
 
 
 def as_steps(
@@ -110,11 +120,18 @@ def likelihood_of(structure: Structure, graph: Graph, steps: Steps) -> Panels:
 
 
 def panels(
-    structure: Structure, data: Data, weights: np.ndarray, like: Panels | None = None, roomy: bool = False
+    structure: Structure,
+    data: Data,
+    weights: np.ndarray,
+    like: Panels | None = None,
+    roomy: bool = False,
+    every_row: bool = False,
 ) -> Panels:
     """In the shapes of `like`; or if `roomy`, in shapes that hold somewhat longer histories too."""
     stated, graph = stated_graph(structure), graph_of(structure)
     rows = meanings_of(stated, as_panel(data, len(stated.states)))
+    if not every_row and not any(covariates.changes(structure, graph, part, data) for part in structure.parts):
+        rows = _without_implied(graph, rows)
     design, length = designer(structure, graph, data), None if like is None else len(like.groups[0].time)
     steps, _ = as_steps(structure, rows, design, length)
     if roomy and like is None:

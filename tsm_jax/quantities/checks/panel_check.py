@@ -132,7 +132,8 @@ def _totals(risks: Risks, likelihood: Panels, groupings: list[_Grouping], people
 def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     structure, data, risks = result.structure, weighed(result.data), result.risks.for_work(heavy=True)
     survey, merged = survey_of(data), distinct(structure.model, data)
-    likelihood, everyone = panels.panels(structure, merged.data, merged.weights), np.arange(len(merged.data))
+    likelihood = panels.panels(structure, merged.data, merged.weights, every_row=True)
+    everyone = np.arange(len(merged.data))
     people, firsts = np.bincount(merged.kind, survey.count).round().astype(int), covariates.first_rows(merged.data)
     groupings = _groupings(structure, likelihood.groups[0], firsts, people, list(likelihood.graph.exact))
 
