@@ -19,13 +19,20 @@ _LATEST = 32
 _SHARES = 2
 """The checks are evaluated in this many parts, each on a core."""
 _DITHER = 1e-4
+_WORTH_OPTIMISING = 3e5
+"""From this cost of a likelihood on, the checks take longer to run than to compile well."""
+
+
+def _is_brief(target: Target) -> bool:
+    return target.cost < _WORTH_OPTIMISING
 
 
 def _evaluated(targets: Sequence[Target], fulls: Sequence[np.ndarray]) -> np.ndarray:
     """Each target's log-likelihoods at its own full vectors, (targets, checks)."""
     pairs = zip(targets, fulls, strict=True)
     inputs = [(t.without_prior, share) for t, own in pairs for share in np.split(t.to_working(own), _SHARES)]
-    return np.reshape(parallel.spread(log_likelihoods, inputs, brief=True), (len(targets), _CHECKS))
+    values = parallel.spread(log_likelihoods, inputs, brief=all(map(_is_brief, targets)))
+    return np.reshape(values, (len(targets), _CHECKS))
 
 
 def _finer(target: Target) -> Target:
@@ -48,7 +55,7 @@ def next_rule(target: Target) -> Rule | None:
 def compile_ahead(target: Target) -> None:
     workings = np.zeros((_CHECKS // _SHARES, target.layout.size))
     with devices.precision("float64"):
-        parallel.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=True)
+        parallel.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=_is_brief(target))
 
 
 def _low_sigmas(target: Target, mode: Mode) -> dict[str, float]:

@@ -85,10 +85,10 @@ def check_first_draws(drawn: Sequence[tuple[Run, Draws]], goal: Goal) -> None:
     for run, (fulls, misses) in zip(runs, quadrature_error.misses([run.target for run in runs], chunks), strict=True):
         error = float(np.std(misses))
         if run.attempt.coreset is not None and not error <= goal.rule_tolerance:
-            if not holds(run, goal):
-                continue
-            # A finer rule cannot mend the coreset's share.
+            # A finer rule cannot mend the coreset's share. If the rest is small, the coreset is to blame.
             error = float(np.std(misses - coreset_error.misses(run.target, run.attempt.coreset, fulls)))
+            if error <= goal.rule_tolerance and not holds(run, goal):
+                continue
         run.note_rule_error(error)
         if not error <= goal.rule_tolerance and (finer := quadrature_error.next_rule(run.target)):
             run.refine(finer)
