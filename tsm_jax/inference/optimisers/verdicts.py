@@ -1,4 +1,4 @@
-"""Whether an optimiser's best end is a maximum to rely on, in NumPy or in JAX."""
+"""Whether an optimiser's best end is a maximum to rely on, and whether other starts found a second. NumPy or JAX."""
 
 from collections.abc import Callable
 from operator import itemgetter
