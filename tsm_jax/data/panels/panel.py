@@ -1,4 +1,4 @@
-"""A cohort whose findings are names, for a `Multistate`."""
+"""A cohort whose findings are names, for a `Multistate`; its description, and its counts of transitions."""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""The parts of a report that only a graph has."""
+"""A graph's parts of a report: its stays, occupancy and check, and the counts from one finding to the next."""
 
 from typing import Any
 

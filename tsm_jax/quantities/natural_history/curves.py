@@ -1,4 +1,4 @@
-"""Cumulative incidence for a group, and for each of some people."""
+"""Cumulative incidence under each draw: for a group, and for each of some people."""
 
 import numpy as np
 import pandas as pd

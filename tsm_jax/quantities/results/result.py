@@ -1,4 +1,4 @@
-"""What a fit found, as a plain value: the bound model and draws of its parameters."""
+"""What a fit found, as a plain value; and how any quantity's draws become an estimate and an interval."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
