@@ -1,1 +1,1 @@
-"""The `tsm` command. It only parses and calls, and imports JAX only once a command runs."""
+"""The `tsm` command: its flags and config files, and what each command prints and writes."""

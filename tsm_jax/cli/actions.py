@@ -1,4 +1,4 @@
-"""What the commands that read or make a cohort do."""
+"""Run `tsm fit`, `check`, `compare`, `sensitivity`, `simulate` and `grid`: their files, output and progress."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace

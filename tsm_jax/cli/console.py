@@ -1,4 +1,4 @@
-"""What commands show. Results go to standard output, and everything else to standard error."""
+"""Helpers that print a command's tables and messages, write its files, and load its data and say what was read."""
 
 import sys
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What to fit: a config file, overridden by flags."""
+"""The keys of a `--config` file, how flags override them, and which reader the data go to."""
 
 from collections.abc import Callable, Iterable
 from inspect import signature

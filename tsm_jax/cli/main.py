@@ -1,4 +1,4 @@
-"""The commands, their flags and their exit codes."""
+"""Declare each command with its own flags and help. Warnings and errors are printed here, and exit codes set."""
 
 import gc
 import importlib

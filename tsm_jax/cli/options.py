@@ -1,4 +1,4 @@
-"""Flags that several commands share. Each is None unless given, so that a config file can supply it."""
+"""Flags that commands share, and the parsing of values such as `--part`. Unset ones are left to the config file."""
 
 from collections.abc import Callable
 from pathlib import Path

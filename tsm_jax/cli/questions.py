@@ -1,4 +1,4 @@
-"""What the commands that ask a saved fit do."""
+"""Run `tsm predict`, `tsm schedule` and `tsm strategies` on a saved fit: what each prints and writes."""
 
 from pathlib import Path
 from typing import Any
