@@ -1,4 +1,4 @@
-"""Keep compiled programs between processes."""
+"""`tsm.cache_programs`: turn on the cache of compiled programs, and choose its folder."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Fit a model to data."""
+"""`tsm.fit`, `tsm.fit_ml` and `tsm.fit_markov`: their arguments and defaults, and the steps from data to a fit."""
 
 from collections.abc import Sequence
 from dataclasses import replace

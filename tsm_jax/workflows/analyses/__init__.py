@@ -1,1 +1,1 @@
-"""Analyses that go beyond one fit."""
+"""Analyses beyond a fit's own methods: comparison, sensitivity, baselines, prior curves and the choice of screening."""

@@ -1,4 +1,4 @@
-"""A fit's marginal curves beside the paper's two baselines."""
+"""`tsm.baselines`: a fit's marginal curves beside those of the Markov model and the NPMLE."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""What `tsm.strategies` returns: the strategies' outcomes in each draw, and the tables that a committee asks for."""
+"""What `tsm.strategies` returns: its tables of ICERs, outcomes, acceptability and EVPI, and their export."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Rank pairs of laws, or any models of the same people, by information criteria (section 4.3 of the paper)."""
+"""`tsm.compare`: fit pairs of laws, or any models of the same people, and rank and plot them by WAIC, DIC and LOO."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""What more visits buy: the best and the evenly spaced schedules, by subgroup."""
+"""`tsm.frontier` (`tsm schedule --best`) and its plot: what more visits buy, with the best and with even spacing."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

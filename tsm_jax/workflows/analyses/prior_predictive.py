@@ -1,4 +1,4 @@
-"""What a model's priors say of the curves, before any outcome is looked at."""
+"""`tsm.prior_predictive`: what a model's priors say of the curves, before any outcome is looked at."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

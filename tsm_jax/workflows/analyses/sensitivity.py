@@ -1,4 +1,4 @@
-"""The paper's two sensitivity analyses, by refitting (sections 6.4 and 6.5)."""
+"""`tsm.confounder_sensitivity` and `tsm.prior_sensitivity`: refit over loadings or priors (the paper's 6.4 and 6.5)."""
 
 import math
 from collections.abc import Callable, Sequence

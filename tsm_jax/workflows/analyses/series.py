@@ -1,4 +1,4 @@
-"""Fit several models to the same people, keeping each fit's warnings with that fit."""
+"""Fit models in turn for `compare` and the sensitivity analyses, with the time left, Ctrl-C and labelled warnings."""
 
 import sys
 import time

@@ -1,4 +1,4 @@
-"""Compare screening strategies by their costs and effects, under every draw of a fit."""
+"""`tsm.strategies`, which checks and runs a comparison of screening by cost and effect; and `tsm.strategy_grid`."""
 
 from collections.abc import Mapping, Sequence
 from itertools import product

@@ -1,4 +1,4 @@
-"""One analysis of a chunk's replicates, each as one program on the device."""
+"""Send a chunk's replicates to the device in batches that fit `memory_gb`, and flag fits that the driver must redo."""
 
 import math
 from dataclasses import dataclass, replace

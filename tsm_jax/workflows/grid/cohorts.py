@@ -1,4 +1,4 @@
-"""A chunk's cohorts. Analyses that differ only in laws and priors share the work of binding and packing them."""
+"""Bind and pack a chunk's simulated cohorts, once for all analyses that differ only in laws and priors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

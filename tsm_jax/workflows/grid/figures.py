@@ -1,4 +1,4 @@
-"""A grid's figures, with one row of panels per cell."""
+"""A grid's plots: bias and coverage, mean curves against the truth, and how often each model is selected."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A grid's folder: the configuration that it belongs to, and one file per finished chunk."""
+"""A grid's folder, for resuming: a file per finished chunk, what a shard has left, and refusal of a changed config."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""A grid's configuration, and the cells, fits and chunks that it implies."""
+"""The keys, defaults and checks of a grid's config, and the cells, fits and chunks that it implies."""
 
 import hashlib
 import json

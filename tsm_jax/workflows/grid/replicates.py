@@ -1,4 +1,4 @@
-"""Simulate and analyse one chunk of replicates. It writes no files."""
+"""Simulate one chunk of replicates, fit them by the driver or in batches, and record true values and failures."""
 
 import threading
 import time

@@ -1,4 +1,4 @@
-"""The rows of results that one fit gives."""
+"""The columns of a grid's results.csv, and the rows that one fit adds to it."""
 
 from collections.abc import Mapping
 from dataclasses import replace

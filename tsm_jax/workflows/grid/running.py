@@ -1,4 +1,4 @@
-"""Run a grid's missing chunks here or on a Dask cluster, and write its results."""
+"""`tsm.grid`: run the missing chunks here or on Dask, and write the results; and the time estimate of `--dry-run`."""
 
 import os
 from collections.abc import Generator, Mapping

@@ -1,4 +1,4 @@
-"""Performance measures with Monte Carlo standard errors (Morris, White and Crowther, 2019).
+"""What `tsm.grid` returns: bias, RMSE, coverage and selection, with Monte Carlo errors (Morris et al., 2019).
 
 Fits that did not converge stay in every measure that they have a number for, and are counted.
 """

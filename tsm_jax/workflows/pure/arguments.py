@@ -1,4 +1,4 @@
-"""What the pure functions are given: parameters by name, and the priors' settings."""
+"""Check and convert the pure functions' named parameters and prior settings, and warn of a sampling design."""
 
 from collections.abc import Mapping
 from typing import Any

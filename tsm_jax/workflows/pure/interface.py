@@ -1,4 +1,4 @@
-"""`tsm.pure`: it checks what can be checked before tracing, and calls the programs."""
+"""`tsm.pure` and its methods `sample`, `maximise`, `cif`, `simulate` and `pack`: arguments, defaults and checks."""
 
 import os
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A model and its data as pure JAX: each person's log-likelihood, a log posterior, and a NumPyro model.
+"""`tsm.pointwise_log_likelihood`, `tsm.log_posterior` and `tsm.numpyro_model`: a model and its data as pure JAX.
 
 All follow the caller's JAX settings, so they are float64 only in x64 mode.
 """

@@ -1,4 +1,4 @@
-"""The compiled programs behind `tsm.pure`. People and priors are arguments, so like models share them."""
+"""The compiled programs of `pure.sample` and `pure.maximise`, with their derivatives. Like models share them."""
 
 from dataclasses import replace
 from functools import partial

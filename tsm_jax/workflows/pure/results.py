@@ -1,4 +1,4 @@
-"""What the programs return. Both are pytrees, so under `vmap` each array has further axes in front."""
+"""`Draws` and `Best`, the pytrees that `pure.sample` and `pure.maximise` return, with `ok`, `code` and `Draws.mean`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Draw a cohort and pack it, inside a JAX program. Every shape is fixed beforehand, with room to spare."""
+"""`pure.simulate`: draw a cohort and pack it inside a JAX program, in shapes fixed beforehand with room to spare."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Synthetic panels: people are led through a graph one event at a time, with no use of the forward pass."""
+"""Simulate a graph's cohort: people move and are tested one event at a time, with no use of the forward pass."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Synthetic cohorts of whole histories, as a table of visits or ready to fit."""
+"""Gather the histories that `model/simulation/programme.py` draws into a cohort: a table of visits, or ready to fit."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Synthetic cohorts."""
+"""`tsm.simulate`: choose the simulator for a scenario, and build cohorts of the paper's kind, one row per person."""
 
 import os
 from collections.abc import Mapping, Sequence
