@@ -1,4 +1,4 @@
-"""The methods of a fit that screening policy is made from. They check arguments, and call."""
+"""A `Model` fit's `sojourn`, `next_visit`, `longest_wait`, `best_schedule`, `risk` and `return_intervals`."""
 
 from collections.abc import Sequence
 

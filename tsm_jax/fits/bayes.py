@@ -1,4 +1,4 @@
-"""The result of a Bayesian fit."""
+"""`Fit`, from `tsm.fit`: its `summary` and `criteria`, and what only draws allow, such as `resume` and `to_arviz`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

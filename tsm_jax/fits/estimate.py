@@ -1,4 +1,4 @@
-"""The methods that Bayesian and maximum likelihood fits share. They check arguments, and call."""
+"""Methods that Bayesian and ML fits share, such as `cif`, `predict`, `check_fit`, `plot`, `report` and `save`."""
 
 import os
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""What a fitted `Multistate` answers, in place of the three-state model's methods."""
+"""A fitted `Multistate`'s methods: `occupancy` and `states`, and its own `cif`, `sojourn`, `risk` and others."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The fit that holds a result, fresh or saved."""
+"""`tsm.load`, and the choice of class for a fresh or saved fit: Bayesian or ML, of a `Model` or a graph."""
 
 from collections.abc import Sequence
 from typing import Any

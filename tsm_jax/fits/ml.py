@@ -1,4 +1,4 @@
-"""The result of a maximum likelihood fit."""
+"""`MLFit`, from `tsm.fit_ml`: its `summary` and `criteria`. The numbers come from `quantities/results/optimum.py`."""
 
 from collections.abc import Sequence
 

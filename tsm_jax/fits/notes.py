@@ -1,4 +1,4 @@
-"""What a new fit has to say."""
+"""Choose which checks run after a fit, and issue their warnings as `fit.notes`. Each check words its own."""
 
 from tsm_jax.errors import warn
 from tsm_jax.fits.progress import stage

@@ -1,4 +1,4 @@
-"""Say what is being done, and for how long it has been, on a screen or in a log."""
+"""Progress bars and timers, on a screen or in a log, and whether they show by default. Callers name the stages."""
 
 import threading
 import time

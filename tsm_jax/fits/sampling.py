@@ -1,4 +1,4 @@
-"""Run the driver for a user: checked goals, its progress, and Ctrl-C."""
+"""Sampling as the user meets it: the `method` names, the default `max_draws`, the progress text, and Ctrl-C."""
 
 import time
 

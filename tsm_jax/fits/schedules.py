@@ -1,4 +1,4 @@
-"""`schedule`, which every fit has, and a fit that is extended by outside knowledge."""
+"""`fit.schedule`, for a `Model` or a graph; and `fit.extend`, which adds outside knowledge such as survival."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
