@@ -1,4 +1,4 @@
-"""Numbers, colours and users' text, as people read them in a page or a terminal."""
+"""How numbers, percentages and table cells are rounded for a report or a terminal; and the plots' palette."""
 
 import math
 import re

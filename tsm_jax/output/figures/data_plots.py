@@ -1,4 +1,4 @@
-"""Draw the plain numbers of `figure_data`. It imports no JAX."""
+"""Draw the trace and prior-against-posterior plots from the numbers of `figure_data`. It imports no JAX."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""The plain numbers behind the figures that a result has at once. Another process can draw them, without JAX."""
+"""The numbers behind the trace and prior plots, and which of a report's figures another process can draw."""
 
 from typing import Any
 

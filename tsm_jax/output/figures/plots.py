@@ -1,4 +1,4 @@
-"""Figures from tidy tables. They use no pyplot, so they touch no global state."""
+"""Draw the curves, the forest plot and the check of fit; and the panels and legends that all plots use. No pyplot."""
 
 import base64
 import io

@@ -1,4 +1,4 @@
-"""Figures of a choice among strategies."""
+"""Plots for `tsm.strategies`: the cost-effectiveness frontier, acceptability and the value of information."""
 
 import numpy as np
 import pandas as pd

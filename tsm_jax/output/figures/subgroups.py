@@ -1,4 +1,4 @@
-"""The curves of a covariate's subgroups in one plot, above their numbers at risk."""
+"""The report's plot of curves by subgroup (`--by`), above their numbers at risk."""
 
 from collections.abc import Mapping
 from typing import Any

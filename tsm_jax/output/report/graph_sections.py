@@ -1,4 +1,4 @@
-"""A graph's parts of a report: its stays, occupancy and check, and the counts from one finding to the next."""
+"""A graph's parts of a report: its key estimates, diagram, occupancy, check, and counts from finding to finding."""
 
 from typing import Any
 

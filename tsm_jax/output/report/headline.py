@@ -1,4 +1,4 @@
-"""The top of a report: the figures that policy is made from, and the labels of the model's diagram."""
+"""A `Model`'s key estimates at the top of a report and in its diagram: sensitivities, shares and sojourn time."""
 
 from typing import NamedTuple
 

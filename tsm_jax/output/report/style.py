@@ -1,4 +1,4 @@
-"""How a report is worded and subdivided. It is checked before the fit, and needs no Matplotlib."""
+"""Check and apply `names`, `unit` and `by`: what states and times are called, and a report's subgroups. No CSS."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

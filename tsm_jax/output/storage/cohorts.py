@@ -1,4 +1,4 @@
-"""Write a cohort as one row per person, so that it reads back as the same data."""
+"""Write a cohort as a CSV of one row per person (`tsm check --out`), so that it reads back as the same data."""
 
 from pathlib import Path
 from typing import Any

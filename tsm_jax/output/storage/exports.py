@@ -1,4 +1,4 @@
-"""A Bayesian fit as labelled arrays: for ArviZ, and the latent times."""
+"""`fit.to_arviz` and `fit.latent_times`: a Bayesian fit's draws, and people's drawn times, as labelled arrays."""
 
 from dataclasses import replace
 from typing import Any

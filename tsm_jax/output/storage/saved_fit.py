@@ -1,4 +1,4 @@
-"""A fit as one netCDF file, with no pickle. `docs/reference/files.md` describes the format."""
+"""What `fit.save` writes and `tsm.load` reads, with `shareable` and old formats. See `docs/reference/files.md`."""
 
 import json
 import re
