@@ -1,4 +1,4 @@
-"""Whether loadings fit within the spread that the data show. If not, a sigma is pressed to zero."""
+"""Warn before sampling if a common cause's `loadings` exceed the data's spread, which presses a sigma to zero."""
 
 from dataclasses import replace
 

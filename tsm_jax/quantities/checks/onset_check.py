@@ -1,4 +1,4 @@
-"""A check of onset: does the model put as many onsets in each stretch of time, and each group, as the data do?
+"""`fit.check_fit(part="onset")` and its warning: observed against expected onsets, by time and by covariate.
 
 It is a score test of a multiplier on the hazard in each. It needs only a person's last interval, and
 allows for the fitted parameters by taking out what their own scores explain (Neyman's C(α)).

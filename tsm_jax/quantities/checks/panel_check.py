@@ -1,4 +1,4 @@
-"""A check of a graph: its findings by time, by the finding before, by the gap and by covariate.
+"""A graph's `fit.check_fit` and its warning: findings by time, by the finding before, by the gap and by covariate.
 
 Each row is predicted from the person's history up to it, so observed less expected is a sum of uncorrelated terms. An
 exact state is expected by its cumulative hazard. As in `round_check`, everyone is computed under one central draw.

@@ -1,4 +1,4 @@
-"""A check of progression: does the model predict which findings are already state 3?
+"""`fit.check_fit` on which findings are already state 3, and its warning; also the p-value at which all checks flag.
 
 Given the interval in which onset fell, a finding is state 3 with probability P₃ / (P₂ + P₃). How
 that share changes with the interval's length is nearly all that the data say about progression.

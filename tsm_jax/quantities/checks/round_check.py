@@ -1,4 +1,4 @@
-"""A check of whole histories: findings by round, age and covariate, and symptoms by the time since a test.
+"""`fit.check_fit(part="rounds")` and its warning: findings by round, age and covariate, and symptoms between tests.
 
 Each test is predicted from the person's history up to it, and each stretch of time likewise. Observed less expected is
 then a sum of uncorrelated terms, with a known variance. Everyone is computed under one central draw, and a sample of

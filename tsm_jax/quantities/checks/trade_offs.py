@@ -1,4 +1,4 @@
-"""Parameters of different parts that the data can hardly tell apart, such as sensitivity and sojourn time."""
+"""Find and warn of correlated parameters that the data can hardly tell apart, such as sensitivity and sojourn time."""
 
 from itertools import combinations
 

@@ -1,1 +1,1 @@
-"""What a fitted graph says: occupancy, stays, hidden states, personal risks and checks."""
+"""What a fitted graph says: occupancy, stays, probabilities, hidden states and personal risks."""

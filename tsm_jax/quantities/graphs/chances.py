@@ -1,4 +1,4 @@
-"""A graph's probabilities, averaged over people, or for a misclassification over tests."""
+"""A graph's `fit.probabilities`: each averaged over people, or for a misclassification over tests."""
 
 import numpy as np
 

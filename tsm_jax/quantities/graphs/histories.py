@@ -1,4 +1,4 @@
-"""What a person's own history says: her true state at each row, and her states after the last."""
+"""A graph's `fit.states` and `fit.risk`: from a person's history, her true state at each visit and after the last."""
 
 from dataclasses import replace
 from typing import Any

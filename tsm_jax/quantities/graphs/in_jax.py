@@ -1,4 +1,4 @@
-"""The chance of ever having been in a state, averaged over a cohort, as pure JAX."""
+"""A graph's `cif` for `tsm.pure`: the cohort's chance of ever having been in a state, as pure JAX."""
 
 from dataclasses import replace
 

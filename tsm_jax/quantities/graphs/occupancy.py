@@ -1,4 +1,4 @@
-"""With no screening: the chance of being in each state, and of ever having entered it."""
+"""A graph's `fit.occupancy` and `fit.cif`: the chance of being in each state, or of ever entering it, unscreened."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Run the forward pass for many draws and people, a block of each at a time."""
+"""Run a graph's forward pass over draws and people for questions to a fit, and choose a fine enough resolution."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

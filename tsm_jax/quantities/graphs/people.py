@@ -1,4 +1,4 @@
-"""Whom a question about a graph is for."""
+"""Whom a graph's answer is averaged over: the cohort as on its first rows, with the covariates in `at` fixed."""
 
 from collections.abc import Sequence
 

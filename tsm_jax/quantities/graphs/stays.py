@@ -1,4 +1,4 @@
-"""The mean and median length of one stay in each state, and the chance of each way out."""
+"""A graph's `fit.sojourn` and its warning: the mean and median stay in each state, and the chance of each way out."""
 
 from typing import Any
 

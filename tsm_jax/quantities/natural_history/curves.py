@@ -1,4 +1,4 @@
-"""Cumulative incidence under each draw: for a group, and for each of some people."""
+"""A `Model`'s cumulative incidence for a group (`fit.cif`) and by person (`fit.predict`); and the default times."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""The Turnbull estimate of a curve, as a table."""
+"""`tsm.npmle`: Turnbull's nonparametric curve as a table, with bootstrap bands."""
 
 from itertools import chain
 

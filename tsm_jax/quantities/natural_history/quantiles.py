@@ -1,4 +1,4 @@
-"""The times at which a group's curve reaches given probabilities, by root finding under each draw."""
+"""`fit.quantile`: the times at which a group's curve reaches given probabilities, by root finding under each draw."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The parts that are probabilities, averaged over people, or for a sensitivity over tests."""
+"""A `Model`'s `fit.probabilities`: shares such as `prevalent` averaged over people, and sensitivities over tests."""
 
 import numpy as np
 import pandas as pd

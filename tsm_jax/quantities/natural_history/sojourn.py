@@ -1,4 +1,4 @@
-"""The time in state 2, among those who progress."""
+"""A `Model`'s `fit.sojourn` and its warnings: the mean and median time in state 2, among those who progress."""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""What screening achieves: schedules and their outcomes, waits, and personal risks."""
+"""What screening achieves under a `Model`: schedules and their outcomes, waits, and personal risks."""

@@ -1,4 +1,4 @@
-"""Of those whom a test finds in state 2: who would never have reached state 3, and how soon the others would."""
+"""A `Model`'s overdiagnosis and lead time: who, found in state 2, would never reach state 3, and when others would."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Each person's risks, given her own run of negative tests."""
+"""A `Model`'s `fit.risk`: each person's risks of states 2 and 3, given her own run of negative tests."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""A screening schedule as the user asks about it, checked."""
+"""Check a schedule's `visits`, `start`, `horizon`, `mortality` and `age`, for a `Model` or a graph."""
 
 from collections.abc import Mapping
 from numbers import Real

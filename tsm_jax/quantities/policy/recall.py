@@ -1,4 +1,4 @@
-"""Return intervals from thresholds on each person's risks."""
+"""`fit.return_intervals` (`--rule`): when each person should return, from thresholds on her risks."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The schedule under which the fewest people reach state 3 before they are found.
+"""`fit.best_schedule`: search for the visit times under which the fewest people reach state 3 before they are found.
 
 The objective can have several minima. In the paper's model it is a sum over gaps, so dynamic programming first finds
 the best schedule on a coarse grid. That schedule and the evenly spaced one are then refined by gradient. Any other

@@ -1,4 +1,4 @@
-"""The outcomes of a screening schedule, by following people through its visits."""
+"""The outcomes of a `Model`'s `fit.schedule`. For a graph, or with `attendance` and the like, see `strategies/`."""
 
 from dataclasses import replace
 from functools import partial

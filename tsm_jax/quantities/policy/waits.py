@@ -1,4 +1,4 @@
-"""The risk of state 3 at a next visit, for a group whose tests have been negative."""
+"""`fit.next_visit` and `fit.longest_wait`: a group's risk of state 3 after negative tests, and how long to wait."""
 
 from collections.abc import Callable
 from dataclasses import replace

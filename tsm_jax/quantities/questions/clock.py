@@ -1,4 +1,4 @@
-"""The scale on which a user gives times: since baseline, or as ages."""
+"""`ages=True` (`--ages`): turn the ages in a question into times since baseline, and back for the answer."""
 
 from collections.abc import Sequence
 from numbers import Real

@@ -1,4 +1,4 @@
-"""Warnings for questions that go beyond what the data covered."""
+"""Warn when a question's times, gaps or covariates lie beyond the data, or its times look like ages."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Read other people's histories as the fit's own were read, and check those that come already read."""
+"""Read new people's histories as a `Model`'s own were read; and for any fit, check their baseline and unit of time."""
 
 from contextlib import suppress
 from typing import Any

@@ -1,4 +1,4 @@
-"""Check what a user asks of a fit: times, curves, and whom the answer is for."""
+"""Check a question's `times`, `level` and `curves`, and turn `at` or a table of new people into whom it is for."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The covariates' hazard ratios, in the transitions whose hazards are proportional."""
+"""`summary(hazard_ratios=True)`: the covariates' hazard ratios, in transitions whose hazards are proportional."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""A maximum of the likelihood, with the normal approximation around it."""
+"""An ML fit's numbers: standard errors, bands, AIC and BIC. It words the verdicts that `verdicts.py` reaches."""
 
 import math
 from dataclasses import dataclass

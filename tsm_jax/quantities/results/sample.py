@@ -1,4 +1,4 @@
-"""A sample from the posterior: its diagnostics, its summary and its criteria."""
+"""A Bayesian fit's summary, criteria and `converged`, and its warnings of ESS, R-hat, divergences and missed modes."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

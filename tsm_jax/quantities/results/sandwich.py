@@ -1,4 +1,4 @@
-"""Uncertainty under a sampling design, from how each person's log-likelihood moves with the parameters.
+"""Standard errors and intervals under sampling weights, clusters or strata: the sandwich, for ML and Bayesian fits.
 
 The weighted likelihood has the right maximum, but its curvature H says nothing of the design. The estimate's variance
 is H⁻¹ J H⁻¹, where J is the design's variance of the total score. A posterior is stretched to that about its mean, as

@@ -1,4 +1,4 @@
-"""Values for each person under every draw, a block of people at a time."""
+"""Work through people in batches that fit in memory, and reduce each one's draws to an estimate and an interval."""
 
 from collections.abc import Callable, Iterator
 

@@ -1,4 +1,4 @@
-"""Risks under every draw, for one person or averaged over a group, in the plain way."""
+"""`Risks`: a `Model`'s probabilities under every draw, by person or averaged over a `Group`, with no short cuts."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

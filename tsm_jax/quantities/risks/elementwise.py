@@ -1,4 +1,4 @@
-"""Evaluate a person's probabilities over large NumPy arrays of draws, people and times.
+"""Run the core's integrals and tails over large NumPy arrays of draws, people and times, in compiled blocks.
 
 Criteria, curves and schedules reduce to `common_cause` and `lead_time`, which these mirror.
 Arguments broadcast, with draws on the first axis and people on the last. The work runs in

@@ -1,4 +1,4 @@
-"""Curves averaged over a cohort, as pure JAX. On a CPU, `Risks.averaged` is faster for many draws."""
+"""A `Model`'s mean curves as pure JAX, for `tsm.pure` and grids. For many draws on a CPU, use `Risks.averaged`."""
 
 from typing import Any, NamedTuple
 

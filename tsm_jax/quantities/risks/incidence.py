@@ -1,4 +1,4 @@
-"""A person's curves under every part of her course: over NumPy arrays of draws, people and times, or in JAX."""
+"""The formulas of a person's onset, progression and total curves, allowing for `prevalent`, `immune` and `indolent`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Each person's log-likelihood under every draw, a block of people at a time."""
+"""Each person's log-likelihood under every draw of a fit, for criteria, the sandwich, derivatives and ArviZ."""
 
 import numpy as np
 

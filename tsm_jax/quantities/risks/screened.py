@@ -1,4 +1,4 @@
-"""A cohort's own histories, followed round by round."""
+"""Follow each person through her own recorded tests, for a `Model`'s `fit.risk` and the check by round."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""How posterior means respond to the prior and to the loadings, from one fit with no refit.
+"""`fit.sensitivity`: derivatives of posterior means in the prior's settings and the loadings, with no refit.
 
 Changing a setting α reweights the draws, so d E[g] / dα = Cov(g, ∂ log p / ∂α) + E[∂g / ∂α].
 Each derivative is a mean over draws, and that series gives its Monte Carlo error.

@@ -1,4 +1,4 @@
-"""How far a fit's main risks and its parameters move under a reasonable other prior.
+"""`fit.prior_dependence`: how far risks and parameters move under another prior, and whether that is enough to warn.
 
 The draws at hand are reweighted if that can be trusted and leaves no doubt. Otherwise the answer comes
 from fits with a seed of their own, so that a close verdict is the same for every seed of the user's.

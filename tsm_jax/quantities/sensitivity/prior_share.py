@@ -1,4 +1,4 @@
-"""What the data cannot tell: the parameters whose precision comes largely from the prior.
+"""Warn that the data say little of some of a graph's parameters, when the prior gives much of their precision.
 
 By Stein's identity, minus the covariance of a position with the slope of the log posterior is the identity matrix. The
 prior's part of that slope therefore gives its share of the precision, from the draws alone.

@@ -1,4 +1,4 @@
-"""The warning that results depend on the prior."""
+"""Word the warning that results depend on the prior. `prior_dependence.py` decides whether they do."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""`Risks`, with every short cut that passes its check."""
+"""`FastRisks`: choose which short cut a question to a fit takes, and fall back when one fails its check."""
 
 from dataclasses import replace
 from typing import Self

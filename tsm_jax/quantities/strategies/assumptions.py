@@ -1,4 +1,4 @@
-"""What a strategy's outcomes take for granted, and the warnings where that is probably a slip."""
+"""The notes on what a strategy assumes, and warnings of likely slips: an untreated finding, or deaths counted twice."""
 
 from collections.abc import Sequence
 

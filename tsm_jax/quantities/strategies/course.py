@@ -1,4 +1,4 @@
-"""The course of disease that strategies act on: a fit's graph, with any outside knowledge."""
+"""The graph that strategies act on: a fit's own, or a `Model` as a graph, with what `fit.extend` adds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The arithmetic of dominance and of the value of information, on costs and effects (draws, strategies)."""
+"""The arithmetic of choosing a strategy: dominance, ICERs, acceptability and the value of perfect information."""
 
 from itertools import pairwise
 

@@ -1,4 +1,4 @@
-"""Strategies in which groups of people are screened differently, and the totals of several strategies side by side."""
+"""Split a cohort by `among` into groups that are screened differently, and total the outcomes of every strategy."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple

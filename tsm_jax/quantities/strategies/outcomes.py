@@ -1,4 +1,4 @@
-"""A strategy's outcomes by name, and the outside knowledge that each rests on."""
+"""Name and compute the outcomes of a strategy or a graph's `fit.schedule`, and the outside knowledge each rests on."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Whom a strategy is for, and the values of every part for them under each draw."""
+"""Whom a strategy is for (`at`), and each part's values for them under each draw and each kind of test (`tests`)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

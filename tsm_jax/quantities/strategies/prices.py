@@ -1,4 +1,4 @@
-"""Prices and utilities: what one unit of each outcome adds to a strategy's cost, or to its effect."""
+"""`costs` and `effects` of `tsm.strategies`: check each outcome's price or utility, draw uncertain ones, and total."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

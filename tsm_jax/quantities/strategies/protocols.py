@@ -1,4 +1,4 @@
-"""One strategy as the user states it, checked: who is tested when and how, and what follows a finding."""
+"""Check one strategy as stated: its kinds of `tests`, what comes `after` a finding, `attendance` and `discount`."""
 
 from collections.abc import Mapping
 from numbers import Real
