@@ -1,4 +1,4 @@
-"""Validated screening data: one row per person, and her whole history where that is known."""
+"""`Data`, the cohort that readers return: one row per person, and her whole history where that is known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

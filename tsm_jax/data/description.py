@@ -1,4 +1,4 @@
-"""The paper's table of a cohort, by the state found."""
+"""The table of `Data.describe()`: numbers of people, follow-up and covariates, by the state found."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Whole histories: every row of every person, in time order."""
+"""`History`, the arrays that hold every row of every person in time order, once they have been read."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Read a trial's table of counts by round, as the few histories that it stands for."""
+"""`tsm.read_rounds`: read a trial's table of counts by round, as the few histories that it stands for."""
 
 import re
 from collections.abc import Iterator, Sequence

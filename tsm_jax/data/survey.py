@@ -1,4 +1,4 @@
-"""Whom each row stands for, and how people were sampled."""
+"""The arithmetic of counts, weights, clusters and strata: a design's variances, degrees of freedom and bootstrap."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property

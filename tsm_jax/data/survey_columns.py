@@ -1,4 +1,4 @@
-"""Read the columns of counts, weights, clusters and strata, for either reader."""
+"""Read and check the columns of `count=`, `weights=`, `cluster=` and `strata=`, for every reader."""
 
 from collections.abc import Collection
 from typing import Any

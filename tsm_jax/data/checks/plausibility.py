@@ -1,4 +1,4 @@
-"""Checks on a cohort once it is read. They catch misreadings whose causes nobody has listed, and warn with counts."""
+"""Warn of repeated IDs, far-off follow-up times and covariates with codes such as 999, once a cohort is read."""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Columns that look like counts, weights or times of entry, and were not read as that."""
+"""Warn of columns that look like counts, weights or times of entry, and were not read as that."""
 
 import re
 

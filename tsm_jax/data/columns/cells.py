@@ -1,4 +1,4 @@
-"""Turn columns as people type and export them into numbers and labels, never by guessing."""
+"""Parse cells as numbers or labels, with their decimal and thousands marks (`decimal=`), never by guessing."""
 
 import re
 from collections import Counter

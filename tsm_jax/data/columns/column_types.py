@@ -1,4 +1,4 @@
-"""What a source declares of a column, in one form for every format, and the one place where that is applied."""
+"""Apply what a file declares of a column, in any format: levels, missing codes, dates stored as counts, time zones."""
 
 import datetime
 from collections.abc import Mapping

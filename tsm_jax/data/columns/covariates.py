@@ -1,4 +1,4 @@
-"""The other columns of a table as numbers or factors, with what reading learnt of each."""
+"""Decide whether each covariate is a number or a factor, and keep what reading learnt of it, such as value labels."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""Dates that a column holds as objects, as text or as numbers. All become days since 1970, in local time."""
+"""Parse dates held as objects, text or serial numbers (`date_format=`), and tell day-first from month-first."""
 
 import datetime
 import re

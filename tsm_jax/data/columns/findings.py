@@ -1,4 +1,4 @@
-"""A column of findings as states 1, 2 and 3."""
+"""Map a column of findings to states 1, 2 and 3 by `states=`, and refuse those that are empty or unknown."""
 
 import re
 from collections.abc import Iterable, Mapping

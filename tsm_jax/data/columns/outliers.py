@@ -1,4 +1,4 @@
-"""Values that stand far apart from the rest of a column, as codes for missing and typing errors do."""
+"""Detect codes for missing, such as 999 or -9, and values far from the rest of a column. Its callers warn of them."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A table as it was read, with the means to find its columns and to name its rows."""
+"""`Table`, a file as it was read: finding a column by name, naming rows in messages, and refusing one too large."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace

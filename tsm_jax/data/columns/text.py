@@ -1,4 +1,4 @@
-"""Text in one form, so that names and labels compare as people expect."""
+"""The marks and words that mean missing, such as "NA"; and names and labels in one form, so that they compare."""
 
 import unicodedata
 

@@ -1,4 +1,4 @@
-"""The one reader of time: a column of numbers or dates, and the time from a baseline to it."""
+"""Turn a column of numbers or dates into time since `baseline=`, and warn of placeholders and unlikely time scales."""
 
 import re
 from typing import NamedTuple

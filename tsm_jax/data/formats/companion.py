@@ -1,4 +1,4 @@
-"""The file beside a CSV that holds what the CSV cannot: its factors, labels and dates, and its sampling design.
+"""The `.types.json` file beside a CSV, with what a CSV cannot hold: factors, labels, dates and the sampling design.
 
 `docs/reference/files.md` describes the format.
 """

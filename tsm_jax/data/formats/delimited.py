@@ -1,4 +1,4 @@
-"""Delimited text as people save it: any common encoding and separator, with or without a title."""
+"""CSV and other delimited text: detect its encoding and separator, and find the header, in a workbook's sheet too."""
 
 import codecs
 import csv

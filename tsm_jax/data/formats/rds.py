@@ -1,4 +1,4 @@
-"""R data frames, with the column classes that R users' data really have."""
+"""RDS files: R data frames, with the column classes that R users' data really have."""
 
 import warnings
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Open a table in memory, or a file of any supported format, as a `Table`."""
+"""Choose the reader for a file by its extension, or for a table in memory, and refuse formats that are not read."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""The result of a test at baseline, in a table with one row per person."""
+"""Read `at_baseline=`: the result of a test at baseline, in a table with one row per person."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Each person's last interval and her entry, from a table with one row per person."""
+"""Read and check `left`, `right` and `entry=` in a table with one row per person, and refuse impossible intervals."""
 
 from typing import Any, NamedTuple
 

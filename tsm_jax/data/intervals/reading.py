@@ -1,4 +1,4 @@
-"""Read a table with one row per person."""
+"""`tsm.read`, for a table with one row per person: its arguments, its default column names, and its steps in order."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

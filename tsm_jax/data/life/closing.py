@@ -1,4 +1,4 @@
-"""The last band of a life table, in which all die."""
+"""Close a life table: the hazards in and beyond its last band of age, such as 85+, in which all die."""
 
 import numpy as np
 from scipy import optimize

@@ -1,4 +1,4 @@
-"""Read a life table as it is published, for one sex and period."""
+"""`tsm.read_life_table`: choose a sex and period, and turn a published table's mx, qx or lx into yearly hazards."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The hazard of death from other causes, by age."""
+"""`LifeTable`, once it is read: the hazard of death from other causes by age, with survival and life expectancy."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""A column of findings as names."""
+"""A panel's findings as the names of states, by `states=` and `either=`; and the column of `confirmed=`."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple

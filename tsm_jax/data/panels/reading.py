@@ -1,4 +1,4 @@
-"""Read panel data."""
+"""`tsm.read_panel`, for a `Multistate`: visits that go on after a finding, with their covariates and flow table."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace

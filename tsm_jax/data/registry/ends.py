@@ -1,4 +1,4 @@
-"""The rows that end a person's follow-up."""
+"""Find the rows after a death or exit named in `ends=`, and warn of findings that look like an undeclared end."""
 
 import re
 

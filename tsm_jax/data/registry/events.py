@@ -1,4 +1,4 @@
-"""Events that stand in columns of their own, or in a second table, as more rows of the table of visits."""
+"""Add events from columns of their own (`events=`, `entry=`) or a second table (`linked=`) as rows among the visits."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Join a positive screen to the diagnosis that it led to, which a registry dates some weeks later."""
+"""Join a positive screen to the diagnosis that a registry dates some weeks later: `positive=` and `window=`."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Covariates in a table of visits: whose value a person gets, and what it means when that changes."""
+"""In `read_visits`, warn of covariates that change between visits, and fill a first visit's gaps from enrolment."""
 
 import re
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Cut each history at its first finding, and account for every person and every visit."""
+"""Decide which visits are used, and count them in `flow`: repeats, rows after a first finding, and `prevalent=`."""
 
 import numpy as np
 import pandas as pd

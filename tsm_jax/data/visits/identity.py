@@ -1,4 +1,4 @@
-"""Who is who in a table of visits."""
+"""Tell people apart by the IDs in `person=`, and catch IDs that are empty, have lost digits, or are spelt two ways."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""A checked table of visits as a cohort: each person's interval, covariates and history."""
+"""Build `Data` from checked visits: each person's last interval, covariates and history, and `truncated=`."""
 
 from dataclasses import replace
 

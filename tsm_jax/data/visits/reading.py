@@ -1,4 +1,4 @@
-"""Read visit histories."""
+"""`tsm.read_visits`, for a table with one row per visit: its arguments, their checks, and its steps in order."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""A table of visits as people, times since baseline and states, or a refusal with every problem."""
+"""Give each row of visits its person, state and time since her baseline, or refuse the table with every problem."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Rows of one person at one time: several tests at a visit, or times that are rounded."""
+"""Rows of one person at one time: several tests at a visit (`test=`), or rounded times and conflicts (`ties=`)."""
 
 import numpy as np
 import pandas as pd
