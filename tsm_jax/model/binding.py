@@ -1,4 +1,4 @@
-"""Fix a model on its training data, or refuse the two with every problem."""
+"""Bind a `Model` to its data: pick its covariates, refuse or drop people who lack one (`missing=`), learn designs."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""TOML configuration: strict sections, and the parts that fits, scenarios and grids share."""
+"""Read TOML strictly, for fits, scenarios and grids; and the keys of `[model]`, to a model and back."""
 
 import os
 import tomllib

@@ -1,4 +1,4 @@
-"""What the training data covered, so that a fit can tell when it is asked about something else."""
+"""Record the ranges of covariates and gaps in the training data, so that a fit can tell when it extrapolates."""
 
 from typing import NamedTuple
 

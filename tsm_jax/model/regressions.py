@@ -1,4 +1,4 @@
-"""The kinds of part that a user can state: a transition, and a probability."""
+"""`AFT`, `Piecewise` and `Probability`: one part as the user states it, with its prior's defaults and its checks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The steps of binding that a `Model` and a `Multistate` share."""
+"""Binding's shared steps: refuse unknown terms in `priors=`, `fixed=` and `time_ratios=`, and breaks past the data."""
 
 from dataclasses import replace
 

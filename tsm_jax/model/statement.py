@@ -1,4 +1,4 @@
-"""The model as the user states it: a sequence of named parts."""
+"""`Model`, as the user states it: its parts and arguments, and the combinations of them that are refused."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace

@@ -1,4 +1,4 @@
-"""A model fixed on its training data: terms, designs and units, but no people.
+"""`Structure`, a model once it is bound to data: its terms, designs and conversions between units, but no people.
 
 Parameters exist in three units. *User* units are the columns and times as given. *Working* units
 are standardised, and the likelihood is computed in them. *Model* units are those that the priors

@@ -1,4 +1,4 @@
-"""Whether a model and a cohort go together, and which likelihood they need."""
+"""Refuse data that a `Model` cannot fit, such as no events or findings it rules out; say if it is beyond the paper."""
 
 import numpy as np
 

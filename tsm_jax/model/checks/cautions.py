@@ -1,4 +1,4 @@
-"""Warnings that the data and the model justify, before any fitting."""
+"""Warnings on a `Model` and its data before fitting: few events, odd levels, signs of selection, a prior's units."""
 
 import numpy as np
 import pandas as pd

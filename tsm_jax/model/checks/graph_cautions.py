@@ -1,4 +1,4 @@
-"""Doubts about a graph and its panel that need no fit."""
+"""Warnings on a `Multistate` and its panel before fitting: states never seen, no exits, signs of selection."""
 
 import difflib
 

@@ -1,4 +1,4 @@
-"""Design matrices that can be rebuilt for new people, with the training levels, knots and scaling."""
+"""Build a formula's design matrix, standardise it and refuse redundant terms; and rebuild it alike for new people."""
 
 import ast
 import json

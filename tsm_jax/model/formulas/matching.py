@@ -1,4 +1,4 @@
-"""Read other people's covariates, and settings, as the training data were read.
+"""Read new people's covariates, and the values in `at=`, with the training data's types, codes and value labels.
 
 A labelled code is known by its label, so two files may code the same labels differently.
 """

@@ -1,4 +1,4 @@
-"""Make a formula safe for formulaic, which evaluates parts of it as Python.
+"""Parse a formula, and refuse what is unsafe or would be misread. It lists the functions that a formula may use.
 
 Column names are replaced by plain aliases, so no name is ever code. What remains may use only
 arithmetic, comparisons and the functions in `FUNCTIONS`, with bounded sizes.

@@ -1,4 +1,4 @@
-"""The functions in a formula that formulaic lacks, or that work differently here."""
+"""Our own functions in a formula: `C()` and `Treatment()`, which choose a reference level, `cr()`, `sqrt` and `abs`."""
 
 from typing import Any
 

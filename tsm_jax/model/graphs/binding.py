@@ -1,4 +1,4 @@
-"""Fix a graph on its training data, or refuse the two with every problem."""
+"""Bind a `Multistate` to its panel: pick its covariates, refuse or drop people who lack one, and learn its designs."""
 
 from dataclasses import replace
 

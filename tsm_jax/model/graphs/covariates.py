@@ -1,4 +1,4 @@
-"""Which rows of a history each part of a graph reads, and its design on them."""
+"""A graph's covariates row by row: values carried forward, which parts see them change, and `time_in_state`."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""A natural history as the user states it: states, transitions, and what tests report."""
+"""`Multistate`, a graph as the user states it: transitions, `seen_as=`, `exact=`, `start=`, `treated=`, and checks."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace

@@ -1,4 +1,4 @@
-"""What a graph's states mean for a policy: which are deaths, which the disease, and which its precursors."""
+"""Which of a graph's states count as deaths (`dead=`), as the disease (`disease=`) and as precursors, for a policy."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""From a stated model to the core's `Graph`."""
+"""Translate a `Multistate` or a `Model` into the core's numbered `Graph`, and settle each transition's clock."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""The graph that equals a `Model`. Its states are named as the findings are: "1", "2" and "3"."""
+"""`Model.as_multistate()`: the graph that equals a `Model`, with the states "1", "2" and "3"."""
 
 from collections.abc import Mapping
 from dataclasses import replace

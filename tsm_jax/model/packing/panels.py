@@ -1,4 +1,4 @@
-"""Pack histories into the `Steps` of the forward pass."""
+"""Pack a graph's histories into the forward pass's `Steps`: cut at breaks, and without rows that others imply."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Pass a cohort down to the numerical core: as a `Likelihood`, and for a fit as one `Target` or `Run`."""
+"""Choose a model's likelihood and its rough starting values, and pack a cohort as the `Target` or `Run` of a fit."""
 
 from dataclasses import replace
 from typing import Any

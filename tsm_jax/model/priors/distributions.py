@@ -1,4 +1,4 @@
-"""NumPyro distributions as priors: their support, and their form in configs and saved fits.
+"""The NumPyro distributions that users give in `priors=`: their checks and support, and how files store them.
 
 A distribution is stored as its class name and constructor arguments. Only NumPyro's own
 distributions and transforms are rebuilt, so a file cannot name other code to run.

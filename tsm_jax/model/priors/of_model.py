@@ -1,4 +1,4 @@
-"""A model's priors as the core takes them, and in words."""
+"""Build a model's prior, with the scaled prior's widths, `median=` and `time_ratios=`; and describe it in words."""
 
 import math
 from typing import Any

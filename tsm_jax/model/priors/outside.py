@@ -1,4 +1,4 @@
-"""Outside knowledge: draws of a part that no data inform, from what the user states of it."""
+"""Draws of a part that no data inform, such as a transition added after the fit, from what the user states of it."""
 
 import zlib
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Descriptions of synthetic cohorts whose truth is a graph."""
+"""The keys and checks of a scenario whose truth is a `Multistate`: its true transitions, chances and visits."""
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 

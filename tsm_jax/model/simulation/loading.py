@@ -1,4 +1,4 @@
-"""Find a scenario of either kind."""
+"""Load a scenario by name or from a TOML file; and `tsm.ready_made`, a built-in graph to start from."""
 
 import os
 from collections.abc import Mapping

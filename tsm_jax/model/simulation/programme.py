@@ -1,4 +1,4 @@
-"""People's lives, and what a programme with fallible tests sees of them. It runs in NumPy, or inside a JAX program."""
+"""Simulate a `Model`'s lives and visit histories, with fallible tests and symptoms. In NumPy, or inside a program."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

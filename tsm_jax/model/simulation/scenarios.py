@@ -1,4 +1,4 @@
-"""Descriptions of synthetic cohorts: true parameters, covariates and the screening process."""
+"""The keys and checks of a scenario whose truth is a `Model`: true parameters, covariates and the plan of visits."""
 
 from collections.abc import Callable, Mapping
 from itertools import repeat
