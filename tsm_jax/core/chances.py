@@ -1,4 +1,4 @@
-"""A probability with a regression of its own: link(p) = mu."""
+"""The logit and probit links, and `Chance`: a probability, such as a test's sensitivity, on the log scale."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Cumulative incidence of onset, progression and total time, by quadrature."""
+"""Cumulative incidence of onset, progression and total time under given laws, and `tsm.cumulative_incidence`."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""The laws of a transition time: log(time) = mu + sigma * error.
+"""The laws of a transition time, such as Weibull, lognormal and gamma: log(time) = mu + sigma * error.
 
 A law is the distribution of the standardised error z. To add one, define its `Error` and list it
 in `LAWS`; every sampler, curve and criterion then accepts it. An error may have a parameter of its own.

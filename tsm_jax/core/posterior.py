@@ -1,4 +1,4 @@
-"""The posterior that every sampler and optimiser works on.
+"""`Target`, which every sampler and optimiser works on, with its total log-likelihood and its log posterior.
 
 Priors apply to the parameters as the model states them. The likelihood always sees them in
 *working* units (time divided by a typical follow-up, columns centred and scaled), where float32

@@ -1,4 +1,4 @@
-"""The two families of priors, and those that replace them term by term.
+"""The log densities of the "paper" and "scaled" priors, and of those that replace them term by term.
 
 The paper's is Student-t on each coefficient and half-normal on sigma. The *scaled* one measures each
 coefficient from its centre in units of its part's sigma, and is normal on log sigma. The data fix such ratios

@@ -1,4 +1,4 @@
-"""JAX settings that results must not depend on, fixed while one of our functions is traced."""
+"""Pin JAX's precision of matrix products and its random generator, so that a user's settings change no result."""
 
 from collections.abc import Callable
 from functools import wraps

@@ -1,4 +1,4 @@
-"""The paper's screening process (section 5.1), for any laws."""
+"""Simulate the paper's screening process (section 5.1), for any laws: perfect tests, and one row per person."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Derivatives of results that were found without any: they cost nothing until someone differentiates."""
+"""Attach derivatives to a fit's results afterwards, so that `jax.grad` never crosses a sampler or an optimiser."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""Probabilities with an unobserved common cause integrated out (section 4.5 of the paper).
+"""Probabilities with the unobserved common cause of `loadings=` integrated out (section 4.5 of the paper).
 
 A standard normal w adds `loadings * w` to the two mu. Large loadings leave little for the sigmas,
 and the integrand in w then has steps and kinks that no fixed rule resolves. They lie where a

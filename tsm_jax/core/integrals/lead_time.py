@@ -1,4 +1,4 @@
-"""What lies ahead of someone who is found in state 2, were she left untreated: state 3, or death before it.
+"""The integrals behind lead time and overdiagnosis: whether someone found in state 2 would live to reach state 3.
 
 The unit of time is the width of the interval (left, left + 1] in which she had onset. She is in state 2 at its end if
 her progression time t exceeds the time since onset. So the integral is over t, and within it over the last t of the

@@ -1,4 +1,4 @@
-"""Quadrature rules, and tanh-sinh quadrature on (0, 1)."""
+"""The ladder of quadrature rules, with the number of nodes in each, and tanh-sinh quadrature on (0, 1)."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The course of disease, and the chance of each state at a time, given no onset by an earlier one.
+"""Each state's chance under a `Model`, with its prevalent, immune and indolent, given no onset by an earlier time.
 
 These are the A₁, A₂ and A₃ of `docs/explanation/model.md`, on the log scale and elementwise.
 Where `unseen` holds, nothing is known of the person: the span starts at baseline, and she may be prevalent.

@@ -1,4 +1,4 @@
-"""The observed-data likelihood of one person (section 4.2 of the paper), in log space."""
+"""`tsm.log_likelihood`: each person's, from given laws (section 4.2 of the paper). Fits do not go through it."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""The likelihood of panel data under any graph. It is also the plain reference for the other two."""
+"""The likelihood of a `Multistate` or a piecewise onset, by the forward pass. Also the other two's plain reference."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

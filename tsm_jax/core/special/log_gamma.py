@@ -1,4 +1,4 @@
-"""Prentice's (1974) log-gamma error, which passes through the normal at shape 0.
+"""The error of the gamma and generalised gamma laws: Prentice's (1974) log-gamma, which is normal at shape 0.
 
 With shape q and k = 1 / q², k exp(q z) is Gamma(k). JAX's incomplete gamma function has no log scale, no inverse and no
 limit at q = 0, and loops until it converges. These take a fixed number of steps, which suits the dtype, and are
