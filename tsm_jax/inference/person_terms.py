@@ -1,4 +1,4 @@
-"""Each person's term of a likelihood, under many draws at once."""
+"""Each person's log-likelihood under many draws at once, in batches."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Pareto-smoothed importance sampling (Vehtari et al., 2024), for many weight vectors at once."""
+"""Pareto k and leave-one-out densities, by Pareto-smoothed importance sampling (Vehtari et al., 2024)."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""Rough posterior draws from Laplace approximations at a row of values of each sigma.
+"""Rough draws to rescue a proposal that is far off, from Laplace approximations at a row of values of each sigma.
 
 With many weakly identified coefficients, the mode lies in the neck of the posterior's funnel: a
 small σ_t has the highest density but hardly any volume. Each conditional's determinant counts that volume.

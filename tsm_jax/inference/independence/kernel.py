@@ -1,4 +1,4 @@
-"""Independence Metropolis: the fast path of `method="auto"`.
+"""Independence Metropolis, the fast path of `method="auto"`: its step, its warm-up, and when its draws are doubted.
 
 Proposals do not depend on the chain, so a whole chunk of them is evaluated as one batch, with no
 gradients. The accept step makes the chain exact for any proposal; a poor one only mixes slowly.

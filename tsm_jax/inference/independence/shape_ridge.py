@@ -1,4 +1,4 @@
-"""Take a free shape's ridge out of the posterior, before the proposal is fitted to it.
+"""Take the ridge of a generalised gamma's free shape out of the posterior, before the proposal is fitted to it.
 
 The data fix a law over the range of times that they cover. As the shape changes, the intercept and sigma therefore
 move along a curve that keeps two quantiles in that range still. A *sheared* position has in their place the intercept

@@ -1,4 +1,4 @@
-"""The posterior mode and its curvature, from which every sampler starts.
+"""Newton's search for the posterior mode and its Laplace approximation, from which samplers and optimisers start.
 
 Under the scaled prior it is the mode in that prior's own coordinates: see `priors.log_volume`.
 """

@@ -1,4 +1,4 @@
-"""Look for second modes. A poor test with a short sojourn can explain the data much as a good one with a long does."""
+"""Search for the posterior's modes from several starts, and decide whether the draws miss a second one."""
 
 from collections.abc import Sequence
 from functools import partial

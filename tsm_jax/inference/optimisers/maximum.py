@@ -1,4 +1,4 @@
-"""Maximum likelihood: several starts, then a verdict on the best. From the host, or as one pure JAX program."""
+"""Run EM or L-BFGS from several starts, and again with a finer rule if need be. From the host, or as one program."""
 
 import importlib
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Whether an optimiser's best end is a maximum to rely on, and whether other starts found a second. NumPy or JAX."""
+"""Decide whether a maximum likelihood fit converged or is, say, flat or on a boundary; and if it has a second peak."""
 
 from collections.abc import Callable
 from operator import itemgetter

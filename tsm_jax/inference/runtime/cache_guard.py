@@ -1,4 +1,4 @@
-"""Which compiled programs may be written to JAX's cache on disk.
+"""Keep people's data out of JAX's cache on disk, by letting only the package's own programs be written there.
 
 What a function closes over becomes a constant of its program, so a user's own `jit` of a log posterior holds the whole
 cohort. The package's programs take people as arguments, and only they are kept.

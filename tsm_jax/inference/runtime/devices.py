@@ -1,4 +1,4 @@
-"""Where to compute, in which precision, and on how many cores."""
+"""Choose the device and `precision=`, count the cores, limit BLAS's threads, and make random keys from seeds."""
 
 import os
 import threading

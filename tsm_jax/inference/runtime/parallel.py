@@ -1,4 +1,4 @@
-"""Run one pure function over many inputs on all the cores or devices that there are.
+"""Compile a pure function, with our options for XLA, and run it over many inputs on all the cores or devices.
 
 On a CPU each input runs alone in a thread, so its result cannot depend on its companions or on the
 number of cores. On an accelerator, they are stacked under `vmap` and sharded over the devices. People

@@ -1,4 +1,4 @@
-"""What a sampler is. The driver and the one-program fit in `one_program.py` run the same three pure functions."""
+"""What a sampler is: three pure functions, which both loops run. Also the chains' dispersed starting positions."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""BlackJAX's random-walk Metropolis, with a proposal that adapts to 23% acceptance.
+"""The random-walk Metropolis step inside Gibbs, from BlackJAX, with a proposal that adapts to 23% acceptance.
 
 The adaptation is Vihola's (2012) robust adaptive Metropolis. It learns from acceptance alone, so
 inside a Gibbs sweep it finds the scale of the *conditional* distribution. Adapting to the

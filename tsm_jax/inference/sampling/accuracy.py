@@ -1,4 +1,4 @@
-"""How finely a run evaluates its likelihood: by which quadrature rule, and on whom.
+"""Decide a run's quadrature rule and whether it samples a coreset, and start it again if either fails its check.
 
 The driver sees none of this. A run starts with the cheapest rule that is likely to hold, and on a coreset if that pays.
 Both are checked on its draws, and a run that fails starts again with something more exact.

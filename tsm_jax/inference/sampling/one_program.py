@@ -1,4 +1,4 @@
-"""A whole fit as one pure JAX program: the modes, the warm-up, the draws, and the driver's checks.
+"""Sampling as one JAX program, for `tsm.pure` and grids: the modes, the warm-up, the draws, and the driver's checks.
 
 It runs the driver's samplers. Where the driver would start again with another warm-up, rule or sampler, it reports a
 `Flag`. Shapes cannot grow, so chains that need to be longer are thinned, and always give the same number of draws.

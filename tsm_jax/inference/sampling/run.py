@@ -1,4 +1,4 @@
-"""The goal of convergence, and the record of one posterior while it is sampled. Only these methods change that."""
+"""`Goal`, the ESS and R-hat at which sampling stops; and `Run`, the state of one posterior while it is sampled."""
 
 import math
 from collections.abc import Callable
