@@ -1,4 +1,4 @@
-"""Decide whether a maximum likelihood fit converged or is, say, flat or on a boundary; and if it has a second peak."""
+"""Judge an ML fit (converged, flat, on a boundary, a second peak), and invert its information for a covariance."""
 
 from collections.abc import Callable
 from operator import itemgetter

@@ -1,4 +1,4 @@
-"""An ML fit's numbers: standard errors, bands, AIC and BIC. It words the verdicts that `verdicts.py` reaches."""
+"""An ML fit's summary, bands, AIC, BIC and warnings, from the covariance and the verdict of `verdicts.py`."""
 
 import math
 from dataclasses import dataclass
