@@ -1,4 +1,4 @@
-"""Bind a `Multistate` to its panel: pick its covariates, refuse or drop people who lack one, and learn its designs."""
+"""Bind a `Multistate` to its panel: the covariates and designs of transitions and tests, and people who lack one."""
 
 from dataclasses import replace
 
