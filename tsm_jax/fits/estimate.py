@@ -1,4 +1,4 @@
-"""Methods that Bayesian and ML fits share, such as `cif`, `predict`, `check_fit`, `plot`, `report` and `save`."""
+"""Methods that Bayesian and ML fits share, such as `cif`, `predict`, `plot` and `save`; and all of `contrast`."""
 
 import os
 from abc import ABC, abstractmethod

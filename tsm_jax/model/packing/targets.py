@@ -1,4 +1,4 @@
-"""Choose a model's likelihood and its rough starting values, and pack a cohort as the `Target` or `Run` of a fit."""
+"""Choose a model's likelihood and a start for the mode search, and pack a cohort as a fit's `Target` or `Run`."""
 
 from dataclasses import replace
 from typing import Any
