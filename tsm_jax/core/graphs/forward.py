@@ -33,7 +33,7 @@ class Trace(NamedTuple):
 
 
 def _observe(
-    gap: Gap, steps: Steps, parts: dict[str, Any], crossed: Crossed, only: Array | None
+    gap: Gap, steps: Steps, parts: dict[str, Any], crossed: Crossed, weights: Array | None
 ) -> tuple[list[Array], Trace]:
     """Take in the row at the start of this gap."""
     graph, step, states = gap.graph, gap.step, range(gap.graph.states)
@@ -48,8 +48,8 @@ def _observe(
         matching.append(mass * jnp.where(seen == Seen.TEST, by_test, (seen != Seen.TRUTH) | (is_named[state] > 0)))
         for finding, chance in chances.items():
             reported[finding] += total(mass * chance)
-    if only is not None:
-        matching = [mass * ((step != only[0]) | (state == only[1])) for state, mass in enumerate(matching)]
+    if weights is not None:
+        matching = [mass * weight for mass, weight in zip(matching, weights[step], strict=True)]
     floor = jnp.finfo(steps.time.dtype).tiny ** 0.45  # a derivative divides by its square
     before = jnp.stack([total(mass) for mass in crossed.alive])
     waited, matched = (jnp.maximum(each, floor) for each in (before.sum(axis=0), sum(map(total, matching))))
@@ -66,8 +66,8 @@ def _observe(
     return following, Trace(term, before / waited, jnp.stack(reported) / waited, entries)
 
 
-def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, only: Array | None = None) -> Trace:
-    """With `only`, (step, state), no path counts that is elsewhere at that row."""
+def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, weights: Array | None = None) -> Trace:
+    """With `weights`, (steps, states, people), each path is multiplied by those of its states at the rows."""
     (length, people), dtype = steps.time.shape, steps.time.dtype
     clocks = {way: clock_of(way, parts, steps.time, steps.width, steps.held_in) for way in graph.ways}
     cross, longest = markov.cross if graph.is_markov_and_flat else Gap.cross, jnp.max(steps.count)
@@ -75,7 +75,7 @@ def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, only
 
     def take(crossed: Crossed, step: Array) -> tuple[Crossed, Trace]:
         gap = Gap(graph, clocks, cells, step)
-        alive, trace = _observe(gap, steps, parts, crossed, only)
+        alive, trace = _observe(gap, steps, parts, crossed, weights)
         branches = lambda: cross(gap, alive, steps.unwatched[step]), lambda: Crossed(alive, zeros, zeros)
         return jax.lax.cond(step + 1 < longest, *branches), trace
 

@@ -35,8 +35,8 @@ class Panels(Likelihood):
 
     is_costly = True
 
-    def follow(self, parts: dict[str, Any], rows: Steps, cells: Cells, only: Array | None = None) -> forward.Trace:
-        return forward.follow(self.graph, parts | cast(self.fixed, rows.time.dtype), rows, cells, only)
+    def follow(self, parts: dict[str, Any], rows: Steps, cells: Cells, weights: Array | None = None) -> forward.Trace:
+        return forward.follow(self.graph, parts | cast(self.fixed, rows.time.dtype), rows, cells, weights)
 
     def terms(self, parts: dict[str, Any], rows: Steps, rule: Rule, integrals: Integrals = common_cause) -> Array:
         def in_working_units(cells: Cells) -> Array:

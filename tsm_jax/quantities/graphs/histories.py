@@ -35,7 +35,7 @@ from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks.by_person import Values, bands_of
 from tsm_jax.quantities.risks.direct import Risks
 
-_ON_TRIAL, _CASES_AT_ONCE = 16, 32
+_ON_TRIAL = 16
 
 
 def histories_in(structure: Structure, source: Data | Source, **file_options: Any) -> Data:
@@ -66,19 +66,15 @@ def in_training_terms(structure: Structure, data: Data) -> Panel:
 
 
 def _given_all(likelihood: Panels, parts: dict[str, Any], steps: Steps, rule: Rule) -> Array:
-    """(steps, states, people). Each state's share is the likelihood of the paths through it."""
+    """(steps, states, people). A state's share is the log-likelihood's slope in a weight on the paths through it."""
     graph, everything = likelihood.graph, jnp.ones_like(steps.row_counts)
     steps = replace(steps, row_counts=everything, wait_counts=everything)
-    cases = np.indices((len(steps.time), graph.states)).reshape(2, -1).T
+    ones = jnp.ones((len(steps.time), graph.states, steps.capacity), steps.time.dtype)
 
     def shares(cells: Cells) -> Array:
-        def through(case: Array) -> Array:
-            return likelihood.follow(parts, steps, cells, case).log_likelihood.sum(axis=0)
+        return jax.grad(lambda weights: likelihood.follow(parts, steps, cells, weights).log_likelihood.sum())(ones)
 
-        logs = jax.lax.map(jax.vmap(through), jnp.asarray(cases).reshape(-1, np.gcd(len(cases), _CASES_AT_ONCE), 2))
-        return jax.nn.softmax(logs.reshape(len(steps.time), graph.states, -1), axis=1)
-
-    return forward.extrapolated(graph, rule, shares)
+    return forward.extrapolated(graph, rule, shares).clip(0, 1)
 
 
 def _bands(result: Result, risks: Risks, panel: Panel, values: Values, each: int, tails: list[float]) -> np.ndarray:
