@@ -46,6 +46,14 @@ def test_dates_wide_tables_and_counts_are_read_as_for_visits():
     assert "7 people" in repr(panel)
 
 
+@pytest.mark.parametrize("reader", [tsm.read_panel, tsm.read_visits])
+def test_many_tests_after_the_end_of_follow_up_are_doubted(reader):
+    rows = [(i, time, finding) for i in range(10) for time, finding in [(0, "1"), (1, "1"), (2, "gone"), (3, "2")]]
+    visits = pd.DataFrame(rows, columns=["id", "time", "finding"])
+    with pytest.warns(tsm.FitWarning, match="10 tests of 10 of the 10 people come after their follow-up ended"):
+        reader(visits, person="id", time="time", finding="finding", ends="gone")
+
+
 def test_a_record_that_is_there_twice_is_kept_and_doubted():
     with pytest.warns(tsm.FitWarning, match="1 rows repeat another in every column"):
         assert len(read(ROWS.iloc[[0, 1, 1]]).to_frame()) == 3
@@ -57,6 +65,7 @@ def test_a_record_that_is_there_twice_is_kept_and_doubted():
         ({"finding": [None, *"aaaaaaa"]}, {}, "'finding' is empty in .*untested="),
         ({"time": [None, *range(7)]}, {}, "'time' is empty"),
         ({}, {"states": {"ok": "a"}, "untested": "ok"}, "two meanings"),
+        ({}, {"either": {"odd": ["ok", "CIN2"]}, "ignore": "odd"}, "'odd' is given two meanings"),
         ({}, {"states": ["a"]}, "states must map"),
         ({}, {"either": {"odd": "a"}}, "either must map"),
         ({}, {"either": {"odd": iter("ab")}}, "either must map"),

@@ -33,15 +33,15 @@ def _checked(states: Any) -> dict[Any, str]:
 
 
 def named(table: Table, column: str, states: Any, roles: dict[str, list[Any]]) -> Named:
-    """`roles` lists the findings to `ignore`, those that are `untested`, and those that `ends` follow-up."""
+    """`roles` lists the findings that are given to `ignore`, `untested`, `ends` and `either`."""
     labels = full_labels(table, column)
     text = pd.Series(cells.labels(table.frame[column])).astype(object).map(lambda cell: labels.get(cell, cell))
     masks = {role: findings.among(table, column, listed) for role, listed in roles.items()}
-    masks["states"] = findings.among(table, column, _checked(states))
+    masks["states"] = masks.pop("either") | findings.among(table, column, _checked(states))
     if (twice := np.sum(list(masks.values()), axis=0) > 1).any():
         raise DataError(
-            f"The finding {listing(map(repr, text[twice].unique()))} is given two meanings in states, ignore, untested "
-            "and ends. Keep one."
+            f"The finding {listing(map(repr, text[twice].unique()))} is given two meanings in states, either, "
+            "ignore, untested and ends. Keep one."
         )
     for finding, name in _checked(states).items():
         text[findings.among(table, column, [finding])] = name

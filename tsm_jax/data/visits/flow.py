@@ -87,4 +87,10 @@ def doubts(visits: Visits, flow: pd.DataFrame) -> list[str]:
             f"typically by {shown}, and are not used. If that is not meant, check baseline=, and that both columns "
             "have the same unit, rounding and time zone."
         )
+    after = visits.frame[ends.is_after(visits.frame) & (visits.frame["state"] > 0)]
+    if (people := after["person"].nunique()) >= max(2, _MANY * len(visits.ids)):
+        notes.append(
+            f"{len(after):,} tests of {people:,} of the {len(visits.ids):,} people come after their follow-up ended, "
+            "and are not used. If they should count, name that finding in untested= (--untested), and not in ends=."
+        )
     return notes
