@@ -74,6 +74,7 @@ def test_a_graph_that_makes_no_sense_is_refused(transitions, options, message):
         ([(1, "c")], {"exact": ["c"]}, "Add an untested row"),
         ([(0, "a"), (1, "c"), (2, "c")], {"exact": ["c"]}, "later rows an untested finding"),
         ([(0, "a"), (1, "b"), (2, "c")], {"treated": {"b": "cured"}}, "'c' after 'b'"),
+        ([(0, "a"), (1, "a"), (1, "b")], {}, "'b' after 'a'.*The two rows have one time"),
         ([(0, "a"), (1, "bb")], {}, "Unknown finding 'bb'.*states="),
         ([(0, "a"), (1, "b")], {"treated": {"x": "a"}}, "Unknown finding in treated"),
         ([(0, "b"), (1, "c")], {"start": {"b": 1}}, "'a' as their first finding"),
@@ -163,6 +164,8 @@ def test_people_who_add_nothing_and_a_misspelt_treatment_are_doubted():
     model = tsm.Multistate(ways, exact=["dead"], start="first", treated={"b": "helthy"})
     left_out, misspelt = cautions(*bind(model, read(rows)))
     assert "1 people had no test" in left_out and "If you meant 'healthy'" in misspelt
+    model = tsm.Multistate(ways, exact=["dead"], start="first", treated={"b": "HEALTHY"})
+    assert "If you meant 'healthy'" in cautions(*bind(model, read(rows)))[1]
 
 
 def test_deaths_alone_are_events():

@@ -5,6 +5,7 @@ import difflib
 import numpy as np
 
 from tsm_jax.data.cohort import history_of, people_in, row_names
+from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.panels.panel import Panel
 from tsm_jax.errors import caution, listing
@@ -86,7 +87,8 @@ def _of_late_starts(model: Multistate, panel: Panel) -> list[str]:
 
 def _of_treatments(model: Multistate, panel: Panel) -> list[str]:
     drawn = {state for name in model.transitions for state in ends_of(name)}
-    alike = {name: difflib.get_close_matches(name, drawn, 1, 0.8) for name in set(model.treated.values()) - drawn}
+    folded, new = {fold(state): state for state in drawn}, set(model.treated.values()) - drawn
+    alike = {name: [folded[each] for each in difflib.get_close_matches(fold(name), folded, 1, 0.8)] for name in new}
     return [
         caution(
             f"treated leads to {name!r}, a new state with no way out.", "", f"If you meant {close[0]!r}, correct it."

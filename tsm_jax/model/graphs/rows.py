@@ -44,8 +44,8 @@ def _state_named(finding: str, model: Multistate) -> int:
     places = [i for i, state in enumerate(model.states) if fold(state) == fold(finding)]
     if finding not in model.states and len(places) != 1:
         raise DataError(
-            f"{unknown('finding', finding, model.states)} Findings must be names of states. Map others with states= "
-            "(--states), or name them in untested=, ends=, ignore= or either=."
+            f"{unknown('finding', finding, model.states)} Findings, and those that either= lists, must be names of "
+            "states. Map others with states= (--states), or name them in untested=, ends=, ignore= or either=."
         )
     return model.states.index(finding) if finding in model.states else places[0]
 
@@ -176,7 +176,9 @@ def _first_impossible(model: Multistate, rows: Meanings, people: int) -> np.ndar
     return failed
 
 
-def _remedy(model: Multistate, earlier: str, finding: str) -> str:
+def _remedy(model: Multistate, earlier: str, finding: str, at_once: bool) -> str:
+    if at_once:
+        return "The two rows have one time, so no transition fits between them. Check the times, or add to seen_as="
     if not earlier and finding in model.exact:
         return (
             "People must join before entering an exact state. Add an untested row for when each came under observation"
@@ -190,7 +192,10 @@ def _remedy(model: Multistate, earlier: str, finding: str) -> str:
     ):
         stuck_in = model.treated.get(earlier, earlier)
         return f"No way leads out of {stuck_in!r}. Check the times, or add a transition, or a wrong finding in seen_as="
-    return "If that can happen, add a transition that leads there. If a test can be wrong, add it to seen_as="
+    return (
+        "If that can happen, add a transition that leads there, and see that no fixed chance of 0 or 1 bars it. If a "
+        "test can be wrong, add it to seen_as="
+    )
 
 
 def problems(model: Multistate, panel: Panel) -> list[str]:
@@ -204,13 +209,15 @@ def problems(model: Multistate, panel: Panel) -> list[str]:
     failed, labels = _first_impossible(model, rows, len(panel)), np.array(["", *panel.findings], object)
     finding = pd.Series(labels[history.finding[rows.row]])
     earlier = finding.where(finding != "").groupby(rows.person).shift().groupby(rows.person).ffill().fillna("")
-    faults = pd.DataFrame({"earlier": earlier, "finding": finding, "time": rows.time}).iloc[failed[failed >= 0]]
+    at_once = (finding.shift() == earlier) & (pd.Series(rows.time).groupby(rows.person).diff() == 0) & (earlier != "")
+    table = pd.DataFrame({"earlier": earlier, "finding": finding, "at_once": at_once, "time": rows.time})
+    faults = table.iloc[failed[failed >= 0]].groupby(["earlier", "finding", "at_once"])
     found = []
-    for (before, then), own in sorted(faults.groupby(["earlier", "finding"]), key=lambda pair: -len(pair[1])):
+    for (before, then, is_tied), own in sorted(faults, key=lambda pair: -len(pair[1])):
         what = f"{then!r} after {before!r}" if before else f"{then!r} as their first finding"
         who, times = names(np.isin(failed, own.index)), listing((f"{time:.4g}" for time in own["time"]), 3)
         found.append(
             f"{len(own):,} people have {what}, which this graph rules out: {who}, at time {times} since baseline. "
-            f"{_remedy(model, str(before), str(then))}."
+            f"{_remedy(model, str(before), str(then), bool(is_tied))}."
         )
     return found[:_CAUSES] + [f"There are {len(found) - _CAUSES} more kinds of such a fault."] * (len(found) > _CAUSES)

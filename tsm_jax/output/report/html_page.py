@@ -133,8 +133,9 @@ def _in_words(structure: Structure, part: Part, bayesian: bool) -> str:
 
 def _settings(result: Result) -> dict[str, str]:
     model, basis, bayesian = result.structure.model, result.basis, isinstance(result, Sample)
-    settings = {part.name.capitalize(): _in_words(result.structure, part, bayesian) for part in result.structure.parts}
-    settings |= {name.capitalize(): f"fixed at {value:g}" for name, value in fixed_probabilities(model).items()}
+    title = str if isinstance(model, Multistate) else str.capitalize  # a graph's names are the user's
+    settings = {title(part.name): _in_words(result.structure, part, bayesian) for part in result.structure.parts}
+    settings |= {title(name): f"fixed at {value:g}" for name, value in fixed_probabilities(model).items()}
     if model.loadings:
         how = "integrated out" if model.fixed_draw is None else "drawn once and held fixed"
         settings["Common cause"] = f"loadings {model.loadings[0]:g} and {model.loadings[1]:g}, {how}"
