@@ -48,10 +48,16 @@ def test_dates_wide_tables_and_counts_are_read_as_for_visits():
 
 @pytest.mark.parametrize("reader", [tsm.read_panel, tsm.read_visits])
 def test_many_tests_after_the_end_of_follow_up_are_doubted(reader):
-    rows = [(i, time, finding) for i in range(10) for time, finding in [(0, "1"), (1, "1"), (2, "gone"), (3, "2")]]
-    visits = pd.DataFrame(rows, columns=["id", "time", "finding"])
-    with pytest.warns(tsm.FitWarning, match="10 tests of 10 of the 10 people come after their follow-up ended"):
-        reader(visits, person="id", time="time", finding="finding", ends="gone")
+    def read_with(late, others):
+        rows = [("p", time, finding, late) for time, finding in enumerate(["1", "1", "gone", "2", "2"])]
+        rows += [("q", time, finding, others) for time, finding in enumerate(["1", "1", "2"])]
+        visits = pd.DataFrame(rows, columns=["id", "time", "finding", "n"])
+        reader(visits, person="id", time="time", finding="finding", ends="gone", count="n")
+
+    with pytest.warns(tsm.FitWarning, match="180 visits of 90 of the 100 people come after their follow-up ended"):
+        read_with(90, 10)
+    with no_warning():
+        read_with(2, 98)
 
 
 def test_a_record_that_is_there_twice_is_kept_and_doubted():

@@ -171,7 +171,8 @@ def panel_in(source: Source, **given: Any) -> Panel:
     history = History(person, used["time"].to_numpy(), used["state"].to_numpy(), np.zeros(len(ids), bool), changing)
     is_confirmed = used["confirmed"].to_numpy() if confirmed else None
     history = replace(history, truncated=_selected(history, ids, truncated), confirmed=is_confirmed)
-    counted = _flow(visits, fate, (survey or Survey(np.ones(len(visits.ids), int))).count)
+    each = (survey or Survey(np.ones(len(visits.ids), int))).count
+    counted = _flow(visits, fate, each)
     panel = panel_of(
         history,
         labels,
@@ -188,5 +189,9 @@ def panel_in(source: Source, **given: Any) -> Panel:
     panel = replace(
         panel, _recipe=recipe_of(asked, None if visits.dated else visits.origins, history.time[history.first])
     )
-    notes += [*flow.doubts(visits, counted), *undeclared.of_counts_and_weights(panel), *plausibility.of_any(panel)]
+    notes += [
+        *flow.doubts(visits, counted, each),
+        *undeclared.of_counts_and_weights(panel),
+        *plausibility.of_any(panel),
+    ]
     return with_notes(panel, notes, [*table.remarks, *[times.IN_YEARS] * visits.dated, *remarks])

@@ -89,7 +89,7 @@ def people_of(
     facts |= {name: replace(facts[name], changes=each.people) for name, each in changed.items() if not each.with_time}
     of_changes, remarks = changing_covariates.in_words(changed, int(np.sum(by_person.size() > 1)))
     notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *of_changes]
-    notes += [*flow.doubts(visits, counted), *ends.doubts(table, names.finding, visits.frame, used)]
+    notes += [*flow.doubts(visits, counted, sampled.count), *ends.doubts(table, names.finding, visits.frame, used)]
     notes += [*ties.doubts(table, visits.frame, others), *recalls.doubts(used, visits.window)]
     remarks = [*first.remarks, *remarks, *([times.IN_YEARS] if visits.dated else [])]
     if len(names.person) == 1:

@@ -178,7 +178,9 @@ def _first_impossible(model: Multistate, rows: Meanings, people: int) -> np.ndar
 
 def _remedy(model: Multistate, earlier: str, finding: str, at_once: bool) -> str:
     if at_once:
-        return "The two rows have one time, so no transition fits between them. Check the times, or add to seen_as="
+        return (
+            "The two rows have one time, so no transition fits between them. Check her times and findings, or seen_as="
+        )
     if not earlier and finding in model.exact:
         return (
             "People must join before entering an exact state. Add an untested row for when each came under observation"
@@ -208,8 +210,9 @@ def problems(model: Multistate, panel: Panel) -> list[str]:
     rows = meanings_of(model, panel)
     failed, labels = _first_impossible(model, rows, len(panel)), np.array(["", *panel.findings], object)
     finding = pd.Series(labels[history.finding[rows.row]])
-    earlier = finding.where(finding != "").groupby(rows.person).shift().groupby(rows.person).ffill().fillna("")
-    at_once = (finding.shift() == earlier) & (pd.Series(rows.time).groupby(rows.person).diff() == 0) & (earlier != "")
+    tests = pd.DataFrame({"finding": finding, "time": rows.time}).where(finding != "")
+    previous = tests.groupby(rows.person).shift().groupby(rows.person).ffill()
+    earlier, at_once = previous["finding"].fillna(""), previous["time"] == rows.time
     table = pd.DataFrame({"earlier": earlier, "finding": finding, "at_once": at_once, "time": rows.time})
     faults = table.iloc[failed[failed >= 0]].groupby(["earlier", "finding", "at_once"])
     found = []
