@@ -11,7 +11,8 @@ from tests.histories import as_visits
 from tsm_jax.model.binding import bind
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.config import ModelSection, describe_model
-from tsm_jax.model.priors import joint
+from tsm_jax.model.priors import joint, marginals
+from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.workflows.pure.arguments import full_vector
 
 CHAIN = {"a -> b": EXPONENTIAL, "b -> c": EXPONENTIAL}
@@ -149,6 +150,13 @@ def test_more_breaks_give_the_same_smooth_prior(x64):
         early, middle, late = (np.mean(levels[:, k * count // 8 :][:, : count // 8], axis=1) for k in (0, 3, 6))
         spreads.append([stats.iqr(late - early), stats.iqr(late - 2 * middle + early)])
     np.testing.assert_allclose(*spreads, rtol=0.15)
+
+
+def test_a_later_steps_marginal_prior_is_the_normal_of_its_random_walk(x64):
+    structure = bind(COLON, panel("colon"))[0]
+    first, second = (make_prior(structure).linear[index] for index in (2, 3))
+    grid, sd = np.linspace(-1, 1, 5), np.hypot(first.sd * second.weights[2], second.sd)
+    np.testing.assert_allclose(marginals.density(structure, 3, grid), stats.norm.pdf(grid, 0, sd), rtol=0.1)
 
 
 def test_doubts_are_raised_where_they_apply_and_not_on_good_data():

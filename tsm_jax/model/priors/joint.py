@@ -1,7 +1,7 @@
 """The prior as a chain of NumPyro distributions, each given those before it: for NumPyro, for draws and for plots."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -100,11 +100,11 @@ def numpyro_prior(structure: Structure) -> Callable[[], jax.Array]:
     return sample
 
 
-def draw(structure: Structure, count: int, seed: int) -> np.ndarray:
-    """Full vectors (count, parameters) from the prior, in model units."""
+def draw(structure: Structure, count: int, seed: int, only: Container[int] | None = None) -> np.ndarray:
+    """Full vectors (count, parameters) from the prior, in model units. `only` some entries may be drawn."""
     prior, bounds = make_prior(structure), _bounds(structure)
     full = np.tile(prior.fixed, (count, 1))
-    for index in _order(structure, prior):
+    for index in (index for index in _order(structure, prior) if only is None or index in only):
         distribution, (low, high), wanted = given(structure, prior, index, full), bounds[index], np.ones(count, bool)
         for attempt in range(_TRIES):
             key = jax.random.wrap_key_data(jnp.asarray(devices.random_key(seed, index, attempt)), impl="threefry2x32")

@@ -38,7 +38,10 @@ def _density(structure: Structure, index: int, values: np.ndarray) -> np.ndarray
         return heights
     if index in prior.linear:
         weights, mean, sd = prior.linear[index]
-        full = np.repeat(joint.draw(structure, _POINTS, 0)[:, None], len(values), axis=1)
+        # A step rests only on other steps, and any other distribution takes seconds to compile.
+        part = structure.parts[owner]
+        only = None if part.is_time else set(part.scalar_at.values())
+        full = np.repeat(joint.draw(structure, _POINTS, 0, only)[:, None], len(values), axis=1)
         full[..., index] = values
         return np.mean(_normal((full @ weights - mean) / sd), axis=0) * abs(weights[index]) / sd
     if index in prior.beta:
