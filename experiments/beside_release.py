@@ -23,6 +23,7 @@ import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+_TURNS = 3
 
 
 def use_checkout(checkout: Path) -> None:
@@ -61,12 +62,14 @@ def time_study(here: ProcessPoolExecutor, there: ProcessPoolExecutor, config: Pa
     """
     for compiling in [process.submit(seconds_to_study, config, 1 + replicates) for process in (here, there)]:
         compiling.result()
-    short, long = (
-        np.array([process.submit(seconds_to_study, config, count).result() for process in (here, there)])
-        for count in (1, 1 + replicates)
-    )
-    ours, theirs = long - short
-    print(f"{replicates} replicates: {ours:.1f} s here, {theirs:.1f} s there; ratio {ours / theirs:.2f}")
+
+    def turn(process: ProcessPoolExecutor) -> float:
+        short, long = (process.submit(seconds_to_study, config, count).result() for count in (1, 1 + replicates))
+        return long - short
+
+    turns = np.array([[turn(here), turn(there)] for _ in range(_TURNS)])
+    (ours, theirs), each = turns.mean(axis=0), np.round(turns[:, 0] / turns[:, 1], 2)
+    print(f"{replicates} replicates: {ours:.1f} s here, {theirs:.1f} s there; ratio {ours / theirs:.2f}, from {each}")
 
 
 def main() -> None:
