@@ -47,14 +47,14 @@ def test_dates_wide_tables_and_counts_are_read_as_for_visits():
 
 
 @pytest.mark.parametrize("reader", [tsm.read_panel, tsm.read_visits])
-def test_many_tests_after_the_end_of_follow_up_are_doubted(reader):
-    def read_with(late, others):
-        rows = [("p", time, finding, late) for time, finding in enumerate(["1", "1", "gone", "2", "2"])]
-        rows += [("q", time, finding, others) for time, finding in enumerate(["1", "1", "2"])]
+def test_visits_before_baseline_are_doubted_by_the_people_that_they_stand_for(reader):
+    def read_with(early, others):
+        rows = [("p", time, finding, early) for time, finding in enumerate("1112", -2)]
+        rows += [("q", time, finding, others) for time, finding in enumerate("112")]
         visits = pd.DataFrame(rows, columns=["id", "time", "finding", "n"])
-        reader(visits, person="id", time="time", finding="finding", ends="gone", count="n")
+        reader(visits, person="id", time="time", finding="finding", baseline=0, count="n")
 
-    with pytest.warns(tsm.FitWarning, match="180 visits of 90 of the 100 people come after their follow-up ended"):
+    with pytest.warns(tsm.FitWarning, match="180 visits of 90 of the 100 people lie before baseline"):
         read_with(90, 10)
     with no_warning():
         read_with(2, 98)

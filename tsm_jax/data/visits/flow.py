@@ -75,29 +75,17 @@ def flow(visits: Visits, fate: np.ndarray, state: pd.Series, prevalent: np.ndarr
     return pd.DataFrame(counts, columns=["unit", "outcome", "count"])
 
 
-def _if_many(rows: pd.DataFrame, each: np.ndarray) -> str | None:
-    """These tests in words, if they are those of many people."""
-    tests, people = each[rows["person"]].sum(), each[rows["person"].unique()].sum()
-    is_many = people >= max(2, _MANY * each.sum())
-    return f"{tests:,} visits of {people:,} of the {each.sum():,} people" if is_many else None
-
-
 def doubts(visits: Visits, flow: pd.DataFrame, each: np.ndarray) -> list[str]:
-    """`each` is how many people every history stands for."""
+    """`each` is how many people every history stands for. Rows after a stated end are meant to go, so they get none."""
     excluded = flow[flow["outcome"].str.startswith("excluded") & (flow["count"] > 0)]
     notes = [f"{count:,} people were {what}." for _, what, count in excluded.to_numpy()]
-    is_test = visits.frame["state"] > 0
-    before = visits.frame[is_test & (visits.frame["time"] < 0)]
-    if which := _if_many(before, each):
+    before = visits.frame[(visits.frame["time"] < 0) & (visits.frame["state"] > 0)]
+    if (people := each[before["person"].unique()].sum()) >= max(2, _MANY * each.sum()):
         gap = -before.groupby("person")["time"].max().median()
         shown = f"{gap * times.DAYS_PER_YEAR:,.0f} days" if visits.dated else f"{gap:.3g}"
         notes.append(
-            f"{which} lie before baseline, the last typically by {shown}, and are not used. If that is not meant, "
-            "check baseline=, and that both columns have the same unit, rounding and time zone."
-        )
-    if which := _if_many(visits.frame[is_test & ends.is_after(visits.frame)], each):
-        notes.append(
-            f"{which} come after their follow-up ended, and are not used. If that is not meant, name the finding that "
-            "ended it in untested= (--untested), and not in ends=."
+            f"{each[before['person']].sum():,} visits of {people:,} of the {each.sum():,} people lie before baseline, "
+            f"the last typically by {shown}, and are not used. If that is not meant, check baseline=, and that both "
+            "columns have the same unit, rounding and time zone."
         )
     return notes
