@@ -57,6 +57,16 @@ def test_the_likelihoods_score_has_mean_zero_at_the_simulators_truth(x64, name):
     assert len(data) == 12_000 and stats.chi2.sf(total @ np.linalg.solve(scores @ scores.T, total), len(total)) > 1e-3
 
 
+@pytest.mark.parametrize(
+    ("name", "n", "rows", "total_time"),
+    [("colonoscopy", 7, 13, 37.6167), ("colonoscopy", 5000, 12226, 62778.2273), ("mammography", 7, 35, 2220.2399)],
+)
+def test_a_seed_keeps_the_cohort_that_release_6147381_gave(name, n, rows, total_time):
+    visits = tsm.simulate(name, n=n, seed=3)
+    assert len(visits) == rows
+    assert visits.iloc[:, 1].sum() == pytest.approx(total_time, abs=1e-4)
+
+
 def test_a_simulated_history_agrees_with_its_latent_times():
     visits = tsm.simulate("mammography", n=3000, latent=True)
     time, total = visits["age"] - 30, visits["onset"] + visits["progression"]

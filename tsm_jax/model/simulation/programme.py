@@ -18,6 +18,9 @@ from tsm_jax.data.history import UNTESTED
 from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.model.simulation.scenarios import Columns, Scenario
 
+BATCH = 4096
+"""On the host, people are drawn so many at a time. Another number would change every seed's cohort."""
+
 
 class Nature(NamedTuple):
     """What is true of the disease and of the test."""
@@ -74,11 +77,34 @@ def _log_times(key: Array, times: list[Time]) -> list[Array]:
     return [latent.draw(k, t, intervals.beyond(t, jnp.zeros(len(t.mu)))) for k, t in zip(keys, times, strict=True)]
 
 
-class Dice(np.random.Generator):
-    """NumPy's random numbers, and the two things that differ inside a program."""
+class Dice:
+    """NumPy's random numbers for up to a `BATCH` of people.
+
+    Each draw uses up a whole batch's numbers, so the first people's lives do not depend on how many are drawn.
+    """
+
+    def __init__(self, seed: Any) -> None:
+        self._stream = np.random.PCG64(seed)
+        self._numbers = np.random.Generator(self._stream)
+
+    def random(self, n: int) -> np.ndarray:
+        return self.uniform(0, 1, n)
+
+    def uniform(self, low: float, high: float, n: int) -> np.ndarray:
+        drawn = self._numbers.uniform(low, high, n)
+        self._stream.advance(BATCH - n)  # a uniform number takes exactly one step, unlike the others
+        return drawn
+
+    def normal(self, mean: float, sd: float, n: int) -> np.ndarray:
+        return self._numbers.normal(mean, sd, BATCH)[:n]
+
+    def exponential(self, mean: float, n: int) -> np.ndarray:
+        return self._numbers.exponential(mean, BATCH)[:n]
 
     def log_times(self, times: list[Time]) -> list[Any]:
-        return parallel.call(_log_times, devices.random_key(int(self.integers(2**62))), times)
+        key, n = devices.random_key(int(self._numbers.integers(2**62))), len(times[0].mu)
+        of_batch = [time._replace(mu=np.resize(time.mu, BATCH)) for time in times]  # type: ignore[arg-type]
+        return [drawn[:n] for drawn in parallel.call(_log_times, key, of_batch)]
 
     def repeat(self, one_round: Callable[..., Any], waiting: _Waiting) -> tuple[_Waiting, list[Rounds]]:
         rounds = []
@@ -89,7 +115,7 @@ class Dice(np.random.Generator):
 
 
 class KeyedDice:
-    """The same from a JAX key, for so many rounds."""
+    """The same from a JAX key, for any number of people and so many rounds."""
 
     def __init__(self, key: Array, rounds: int = 0) -> None:
         self._key, self._rounds = key, rounds

@@ -73,7 +73,7 @@ class Simulator:
         plan = scenario.visits
         if not plan.truncated and not (plan.first and (scenario.symptomatic or structure.model.symptomatic)):
             return cls(structure, scenario, n, pilot, n)
-        trial = programme.screen(scenario, Nature.of(scenario), programme.Dice(np.random.PCG64(0)), _PILOT)
+        trial = programme.screen(scenario, Nature.of(scenario), programme.Dice(0), programme.BATCH)
         return cls(structure, scenario, n, pilot, math.ceil(2 * (n + 50) / trial.joins.mean()))
 
     def _design(self, part: str, columns: Columns) -> Array:

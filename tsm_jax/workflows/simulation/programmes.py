@@ -19,8 +19,6 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.model.simulation import programme
 from tsm_jax.model.simulation.scenarios import Columns, Scenario
 
-_BATCH = 4096
-"""People are drawn in batches of one size, until enough have joined."""
 _LABELS = np.array(["untested", "1", "2", "3"], object)
 
 
@@ -78,7 +76,7 @@ class Histories(NamedTuple):
 def _of_those_who_join(screened: programme.Screened, before: int, n: int) -> Histories:
     """As many as are still wanted, when so many have joined `before`."""
     joining = np.flatnonzero(screened.joins)
-    if len(joining) < _BATCH / 100:
+    if len(joining) < len(screened.joins) / 100:
         raise DataError("Under 1% of the people can join, for symptoms or a finding. Let them join earlier.")
     if np.count_nonzero(screened.rounds.attended & screened.joins) / len(joining) * n > limits.ROWS:
         raise DataError(f"{n:,} such people would have more than {limits.ROWS:,} visits. Lower n.")
@@ -90,10 +88,12 @@ def _of_those_who_join(screened: programme.Screened, before: int, n: int) -> His
 
 
 def simulate_histories(scenario: Scenario, n: int, seed: tuple[int, ...]) -> Histories:
-    dice, batches, joined = programme.Dice(np.random.PCG64(devices.random_key(*seed, 2))), [], 0
+    """People are drawn in batches, until enough have joined."""
+    dice, nature = programme.Dice(devices.random_key(*seed, 2)), programme.Nature.of(scenario)
+    all_join = not (scenario.visits.truncated or scenario.symptomatic)
+    batches, joined = [], 0
     while joined < n:
-        batches.append(
-            _of_those_who_join(programme.screen(scenario, programme.Nature.of(scenario), dice, _BATCH), joined, n)
-        )
+        size = min(programme.BATCH, n - joined) if all_join else programme.BATCH
+        batches.append(_of_those_who_join(programme.screen(scenario, nature, dice, size), joined, n))
         joined += len(batches[-1].lives.onset)
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *batches)
