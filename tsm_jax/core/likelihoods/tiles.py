@@ -116,7 +116,7 @@ class Tiles(Rows):
 
     def room(self, people: int, snug: bool) -> int:
         """A snug one also holds most other cohorts of that size."""
-        return power_of_two(1.25 * self.capacity + 1) if snug else max(64, power_of_two(self.capacity))
+        return power_of_two(1.25 * self.capacity + 0.5) if snug else max(64, power_of_two(self.capacity))
 
     def padded(self, capacity: int) -> Self:
         """With copies of the first tile that have no weight."""

@@ -32,6 +32,9 @@ from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.statement import needs_graph
 from tsm_jax.model.structure import Structure
 
+_FEW_HISTORIES = 4096
+"""Like people share their integrals anyway. Up to this many, merging them too costs the host more than it saves."""
+
 
 def interval_rows(structure: Structure, data: Data) -> IntervalRows:
     """Everyone, in the data's order and in working units."""
@@ -155,8 +158,9 @@ def stackable_target(structure: Structure, data: Data, like: Target | None = Non
     People of the paper's model are not merged, so that Gibbs can take it. A program cannot change its rule, so it
     does not begin with the quick one.
     """
-    has_histories = bool(beyond_the_paper(structure.model, data))
-    people, weights = distinct(structure.model, data)[:2] if has_histories else (data, survey_of(data).total)
+    has_many_histories = len(data) > _FEW_HISTORIES and beyond_the_paper(structure.model, data)
+    merges = has_many_histories or needs_graph(structure.model)
+    people, weights = distinct(structure.model, data)[:2] if merges else (data, survey_of(data).total)
     likelihood = make_likelihood(structure, people, weights, like=like.likelihood if like else None, roomy=True)
     if like is None:
         rule = LADDER[max(0, rung(likelihood.first_rule))]

@@ -37,21 +37,13 @@ def _usual_cells(needs_quadrature: bool, cells: int) -> int:
     return cached if on_cpu() else int(np.clip(power_of_two(cells / 4), cached, _LARGEST_TILE))
 
 
-def _codes(*columns: np.ndarray, sort: bool = False) -> np.ndarray:
-    """0, 1, 2 and so on: equal where all the columns are. With `sort`, they follow the columns' order."""
-    codes, _ = pd.factorize(columns[0], sort=sort)
-    for column in columns[1:]:
-        own, values = pd.factorize(column, sort=sort)
-        codes, _ = pd.factorize(codes * len(values) + own, sort=sort)
-    return codes
-
-
 class _Cells(NamedTuple):
     """Every use of a cell: first each step's own, and then those that steps subtract."""
 
     step: np.ndarray
     right: np.ndarray
     code: np.ndarray
+    """Equal for the uses of one cell."""
     subtracted: np.ndarray
     """(steps,): the use that is each step's earlier cell, or −1."""
 
@@ -62,12 +54,8 @@ class _Cells(NamedTuple):
         subtracted = np.full(count, -1)
         subtracted[subtracting] = np.arange(count, len(step))
         kind = kind_of_person * (2 * len(Seen) + 2) + 2 * steps.seen + steps.unseen
-        code = _codes(kind[step], steps.left[step], right)
-        return cls(step, right, code, subtracted)
-
-    @property
-    def distinct(self) -> int:
-        return int(self.code.max()) + 1
+        span, spans = pd.factorize(steps.left[step] + 1j * right)  # both ends as one key
+        return cls(step, right, kind[step] * len(spans) + span, subtracted)
 
 
 class _Tile(NamedTuple):
@@ -87,10 +75,10 @@ def _filled(cells: _Cells, ends: np.ndarray, most_cells: int, most_steps: int) -
         subtracted = cells.subtracted[steps]
         uses = np.column_stack([steps, np.where(subtracted < 0, steps, subtracted)]).ravel()
         local, _ = pd.factorize(cells.code[uses])  # numbered in order of first use
-        needed = np.maximum.accumulate(local)[2 * (stops - start) - 1] + 1
-        count = stops[needed <= most_cells][-1] - start
+        newest = np.maximum.accumulate(local)
+        count = stops[newest[2 * (stops - start) - 1] < most_cells][-1] - start
         local = local[: 2 * count]
-        first_uses = uses[np.unique(local, return_index=True)[1]]
+        first_uses = uses[np.searchsorted(newest, np.arange(newest[2 * count - 1] + 1))]
         yield _Tile(steps[:count], first_uses, local[::2], np.where(subtracted[:count] < 0, -1, local[1::2]))
         start += count
 
@@ -167,11 +155,11 @@ def _group(
     steps = steps_of(structure.model, history, factors, form)
     person, lengths = factors.person[steps.factor], np.bincount(steps.factor)
     cells, ends, longest = _Cells.of(steps, kinds[person]), np.cumsum(lengths), int(lengths.max())
-    count = len(person)
     has_sums = subtracts(structure.model, form)
     if like is None:
-        most_cells = max(_usual_cells(form.needs_quadrature, cells.distinct), power_of_two(longest * (1 + has_sums)))
-        most_steps = most_cells * min(_STEPS_PER_CELL, power_of_two(0.9 * count / cells.distinct))
+        distinct = len(pd.unique(cells.code))
+        most_cells = max(_usual_cells(form.needs_quadrature, distinct), power_of_two(longest * (1 + has_sums)))
+        most_steps = most_cells * min(_STEPS_PER_CELL, power_of_two(0.9 * len(person) / distinct))
         depth = max(3, (math.ceil(longest * (_SPARE_LENGTH if roomy else 1)) - 1).bit_length())
     else:
         most_cells, most_steps, depth = like.seen.shape[-1], like.cell.shape[-1], like.depth
@@ -208,7 +196,12 @@ def designs_of(structure: Structure, data: Data, history: History) -> dict[str, 
 
 def kinds_of_people(designs: list[np.ndarray]) -> np.ndarray:
     """Equal for people with the same covariates, and numbered whatever the order of the data."""
-    return _codes(designs[0][0], *(column for design in designs for column in design[1:]), sort=True)
+    kinds = np.zeros(designs[0].shape[1], int)
+    for design in {id(design): design for design in designs}.values():  # parts with one formula share theirs
+        for column in design[1:]:
+            own, values = pd.factorize(column, sort=True)
+            kinds = pd.factorize(kinds * len(values) + own, sort=True)[0] if kinds.any() else own
+    return kinds
 
 
 def histories(
