@@ -136,8 +136,10 @@ def effective_number(weights: np.ndarray, number: Any = 1) -> float:
 def quantile(values: np.ndarray, counts: np.ndarray, shares: Any) -> Any:
     """NumPy's quantiles of the values, each repeated so many times."""
     if counts.max() == 1:
-        return np.quantile(values, shares)
-    order = np.argsort(values)
-    ends, place = np.cumsum(counts[order]), (counts.sum() - 1) * np.asarray(shares)
-    below, above = (values[order][np.searchsorted(ends, whole(place), "right")] for whole in (np.floor, np.ceil))
+        ordered, ends = np.sort(values), np.arange(1, len(values) + 1)
+    else:
+        order = np.argsort(values)
+        ordered, ends = values[order], np.cumsum(counts[order])
+    place = (ends[-1] - 1) * np.asarray(shares)
+    below, above = (ordered[np.searchsorted(ends, whole(place), "right")] for whole in (np.floor, np.ceil))
     return below + (above - below) * (place % 1)

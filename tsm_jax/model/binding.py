@@ -95,7 +95,9 @@ def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> t
             if key not in learnt and len(table) and set(template.variables) <= set(table.columns):
                 counts = survey_of(data).count[visit_columns.testees(data, symptomatic) if key[1] else slice(None)]
                 each = repeated(counts if template.variables else np.ones(1, int))
-                learnt[key] = design.learn(template, table.iloc[each].reset_index(drop=True), rows[each])
+                if len(each) != len(table):
+                    table, rows = table.iloc[each].reset_index(drop=True), rows[each]
+                learnt[key] = design.learn(template, table, rows)
         except DataError as error:
             problems += error.problems
         if key in learnt:

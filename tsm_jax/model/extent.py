@@ -36,8 +36,8 @@ def gaps_to_findings(data: Data) -> tuple[np.ndarray, np.ndarray]:
 
 def extent_of(data: Data, means: dict[str, list[float]]) -> Extent:
     tables = [data.covariates, *([history.columns] if (history := own_history(data)) else [])]
-    numeric = [(str(name), column) for table in tables for name, column in table.select_dtypes(float).items()]
-    ranges = {name: (float(column.min()), float(column.max())) for name, column in numeric}
+    numeric = {name: column.to_numpy() for table in tables for name, column in table.items() if column.dtype == float}
+    ranges = {str(name): (float(np.fmin.reduce(own)), float(np.fmax.reduce(own))) for name, own in numeric.items()}
     gaps, counts = gaps_to_findings(data)
     if not len(gaps):
         return Extent(None, ranges, means)

@@ -71,7 +71,8 @@ def lacking_histories(model: Model, data: Data) -> list[str]:
 def _missed_at_finding(model: Model, data: Data) -> np.ndarray:
     """The people with a negative test at the time of their finding, if the model has no place for that."""
     history, acting = history_of(data), probabilities(model)
-    missed = np.isin(history.finding, (1, ALSO_MISSED)) & (history.time == data.right[history.person])
+    is_negative = (history.finding == 1) | (history.finding == ALSO_MISSED)
+    missed = is_negative & (history.time == data.right[history.person])
     of_state2 = acting.get("test_sensitivity", 1)
     of_state3 = 1 if model.symptomatic else acting.get("state3_sensitivity", of_state2)
     is_certain = np.where(data.state == 3, of_state3 == 1, of_state2 == 1)
