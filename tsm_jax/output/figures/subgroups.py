@@ -14,7 +14,7 @@ from tsm_jax.data.wording import Wording
 from tsm_jax.model.checks.admission import follow_up
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.figures import plots
-from tsm_jax.quantities.checks import progression_check
+from tsm_jax.quantities.checks import binning
 from tsm_jax.quantities.natural_history import curves
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
@@ -40,7 +40,7 @@ def _curves(result: Result, members: Mapping[str, Data], names: list[str]) -> di
 
 def figure(result: Result, by: str, wording: Wording) -> Figure:
     structure, origin = result.structure, wording.age or 0
-    grouping = dict(progression_check.by_covariate(structure, data := weighed(result.data)))[by]
+    grouping = dict(binning.by_covariate(structure, data := weighed(result.data)))[by]
     members = {f"{by} {level}": select(data, np.asarray(grouping == level)) for level in grouping.categories}
     names = [name for name in requests.curves_of(structure) if name in _STYLES]
     drawn, (ax,) = plots.panels(1, height=3.4, left=2.0, legend=4 * (len(members) + 1))

@@ -1,4 +1,4 @@
-"""All that a report holds, from its tables to the settings and versions: summaries only, never individual rows."""
+"""A report's tables, figures, settings and versions, never individual rows. Its fixed text is in `report.html`."""
 
 import platform
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from tsm_jax.output.formatting import as_text, number, percent, percentages, rou
 from tsm_jax.output.report import findings, graph_sections
 from tsm_jax.output.report.headline import headline
 from tsm_jax.output.report.style import Style
-from tsm_jax.quantities.checks import onset_check, progression_check, round_check
+from tsm_jax.quantities.checks import flagging, onset_check, progression_check, round_check
 from tsm_jax.quantities.natural_history.npmle import npmle, supported_times
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
@@ -220,7 +220,7 @@ def render(
         tables["check"] = progression_check.check(result, requests.tails(0.95)).drop(columns="flagged")
         if result.converged:
             tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
-            if not any(note.startswith(progression_check.MISFIT) for note in notes):  # as when saved in format 1
+            if not any(note.startswith(flagging.MISFIT) for note in notes):  # as when saved in format 1
                 notes += [*onset_check.notes(result), *progression_check.notes(result)]
     risks = findings.of_risks(result, few, wording) or findings.of_risks(result, cif, wording)
     sentences = [*risks, *top.sentences, *findings.of_effects(result, wording)]
@@ -248,6 +248,7 @@ def render(
             short=top.short,
             findings=sentences if result.converged else [],
             by=style.by,
+            flag_below=flagging.FLAG_BELOW,
             remarks=[note for note in notes if note in remarks],
             notes=[_caution(wording.named(note)) for note in notes if note not in remarks],
             tables={name: _table(table, wording) for name, table in tables.items()},

@@ -17,7 +17,7 @@ from tsm_jax.data.cohort import last_visits, row_names, select, survey_of, weigh
 from tsm_jax.data.survey import Survey
 from tsm_jax.errors import caution
 from tsm_jax.inference.runtime import devices
-from tsm_jax.quantities.checks import progression_check
+from tsm_jax.quantities.checks import binning, flagging
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks import elementwise
@@ -81,9 +81,7 @@ def _rows(
         "lower": lower,
         "upper": upper,
     }
-    return pd.DataFrame(
-        {"group": groups, **columns, "p_value": p_value, "flagged": p_value < progression_check.FLAG_BELOW}
-    )
+    return pd.DataFrame({"group": groups, **columns, "p_value": p_value, "flagged": p_value < flagging.FLAG_BELOW})
 
 
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
@@ -117,12 +115,12 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     scalars = [name for name, at in structure.parts[0].scalar_at.items() if at not in structure.fixed]
     fitted = np.column_stack([*(designs["onset"] * score_in("mu")), *map(score_in, scalars)])
 
-    stretches, cuts = progression_check.binned(data.right[found], data.right[found], survey.count[found], 5)
+    stretches, cuts = binning.binned(data.right[found], data.right[found], survey.count[found], 5)
     edges = [np.zeros(len(data)), *(hazard(onset, cut) for cut in cuts), np.full(len(data), np.inf)]
     onsets = found[:, None] * np.diff([own.share_by(edge) for edge in edges], axis=0).T
     scores = np.column_stack([own.score(own.within(start, end)) for start, end in pairwise(edges)])
     tables = [_rows(stretches.categories, onsets, scores, fitted, survey, tails)]
-    groupings = progression_check.by_covariate(structure, data)
+    groupings = binning.by_covariate(structure, data)
     for _, grouping in groupings:
         members = grouping.codes[:, None] == np.arange(len(grouping.categories))
         onsets, scores = members & found[:, None], members * own.score(own)[:, None]
@@ -132,11 +130,11 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
 
 
 def notes(result: Result) -> list[str]:
-    if (row := progression_check.worst_failure(check(result, requests.tails(0.95)))) is None:
+    if (row := flagging.worst_failure(check(result, requests.tails(0.95)))) is None:
         return []
     return [
         caution(
-            f"{progression_check.MISFIT} onset by {row['variable']}.",
+            f"{flagging.MISFIT} onset by {row['variable']}.",
             f"{row['observed']:,.0f} onsets fall where that is {row['group']}, against "
             f"{row['expected']:,.0f} expected.",
             "Try another onset law or formula, and look at the check.",

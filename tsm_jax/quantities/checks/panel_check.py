@@ -23,7 +23,7 @@ from tsm_jax.model.graphs import covariates
 from tsm_jax.model.packing import panels
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities.checks import progression_check, round_check
+from tsm_jax.quantities.checks import binning, flagging, round_check
 from tsm_jax.quantities.graphs import passes
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
@@ -51,7 +51,7 @@ def _previous(values: np.ndarray, is_set: np.ndarray, default: float) -> np.ndar
 
 
 def _bands(values: np.ndarray, deciding: np.ndarray, counts: np.ndarray, most: int) -> tuple[list[str], np.ndarray]:
-    groups, cuts = progression_check.binned(values[deciding], values[deciding], (counts + 0 * deciding)[deciding], most)
+    groups, cuts = binning.binned(values[deciding], values[deciding], (counts + 0 * deciding)[deciding], most)
     return list(groups.categories), cuts + 1e-9
 
 
@@ -82,7 +82,7 @@ def _groupings(
         if name in factor_levels(structure.designs) or column.nunique() <= 2:
             groups = cells.labels(column)
         else:
-            groups, _ = progression_check.binned(column.to_numpy(), column.to_numpy(), counts, 4)
+            groups, _ = binning.binned(column.to_numpy(), column.to_numpy(), counts, 4)
         codes = np.broadcast_to(groups.codes, time.shape)
         variable = "{} by " + str(name).replace("{", "{{").replace("}", "}}")
         groupings.append(_Grouping(variable, list(groups.categories), codes, codes, later))
@@ -161,11 +161,11 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
 
 
 def notes(result: Result) -> list[str]:
-    if (row := progression_check.worst_failure(check(result, requests.tails(0.95)))) is None:
+    if (row := flagging.worst_failure(check(result, requests.tails(0.95)))) is None:
         return []
     return [
         caution(
-            f"{progression_check.MISFIT} {row['variable']}.",
+            f"{flagging.MISFIT} {row['variable']}.",
             f"In the group {row['group']!r} it is found {row['observed']:,.0f} times, against {row['expected']:,.0f} "
             "expected.",
             "A transition, a misclassification or a covariate may be missing, or a law may be wrong. Look "

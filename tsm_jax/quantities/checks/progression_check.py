@@ -1,4 +1,4 @@
-"""`fit.check_fit` on which findings are already state 3, and its warning; also the p-value at which all checks flag.
+"""`fit.check_fit` on which findings are already state 3, and its warning.
 
 Given the interval in which onset fell, a finding is state 3 with probability P₃ / (P₂ + P₃). How
 that share changes with the interval's length is nearly all that the data say about progression.
@@ -12,53 +12,20 @@ import pandas as pd
 from scipy import special
 
 from tsm_jax.data.cohort import Data, row_names, select, survey_of, weighed
-from tsm_jax.data.columns import cells
-from tsm_jax.data.survey import quantile
 from tsm_jax.data.wording import BY_LENGTH
 from tsm_jax.errors import caution
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.packing.distinct import Distinct, distinct
-from tsm_jax.model.structure import Structure
+from tsm_jax.quantities.checks.binning import binned, by_covariate
+from tsm_jax.quantities.checks.flagging import FLAG_BELOW, MISFIT, worst_failure
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks import elementwise
 from tsm_jax.quantities.risks.direct import Risks
 
-MISFIT = "The model does not reproduce"
-FLAG_BELOW = 0.01
 _DRAWS = 500
 _EVERYONE, _SAMPLE = 2048, 256
 _CELLS = 1 << 21
-
-
-def binned(
-    values: np.ndarray, deciding: np.ndarray, counts: np.ndarray, most: int
-) -> tuple[pd.Categorical, np.ndarray]:
-    """Groups with at least about twenty of the `deciding` values, given their `counts`; and the cut points.
-
-    Cut points are rounded so that none is anyone's own value.
-    """
-    count = int(np.clip(counts.sum() // 20, 1, most))
-    spread = max(float(np.ptp(deciding)), 1e-6 * float(np.abs(deciding).max()), 1e-300)
-    decimals = 2 - int(np.floor(np.log10(spread)))
-    cuts = np.unique(np.round(quantile(deciding, counts, np.arange(1, count) / count), decimals))
-    shown = [f"{cut:.10g}" for cut in cuts]
-    names = [f"≤ {shown[0]}", *map("{} to {}".format, shown, shown[1:]), f"> {shown[-1]}"] if shown else ["all"]
-    codes = np.searchsorted(cuts, np.round(values, decimals + 3))
-    return pd.Categorical.from_codes(codes, pd.Index(names)), cuts
-
-
-def by_covariate(structure: Structure, data: Data) -> list[tuple[str, pd.Categorical]]:
-    """People by level, or by the quartiles among those with a finding."""
-    groupings, found = [], data.state > 1
-    for name, column in data.covariates.items():
-        if name in factor_levels(structure.designs) or column.nunique() <= 2:
-            grouping = cells.labels(column)
-        else:
-            grouping, _ = binned(column.to_numpy(), column.to_numpy()[found], survey_of(data).count[found], 4)
-        groupings.append((str(name), grouping.remove_unused_categories()))
-    return groupings
 
 
 def _chances(risks: Risks, found: Data) -> Iterator[tuple[slice, np.ndarray]]:
@@ -145,15 +112,6 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
 def check(result: Result, tails: list[float]) -> pd.DataFrame:
     """variable, group, findings, observed, expected, lower, upper, p_value, flagged."""
     return result.remembered(f"progression check {tails}", lambda: _work_out(result, tails))
-
-
-def worst_failure(table: pd.DataFrame) -> dict | None:
-    """The group that is furthest outside its band, if its variable fails even allowing for how many were checked."""
-    failed = table[table["p_value"] < FLAG_BELOW / table["variable"].nunique()]
-    if failed.empty:
-        return None
-    distance = (failed["observed"] - failed["expected"]).abs() / (failed["upper"] - failed["lower"] + 1e-12)
-    return failed.iloc[int(np.argmax(distance))].to_dict()
 
 
 def notes(result: Result) -> list[str]:

@@ -20,7 +20,7 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.model.checks.admission import has_histories
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.structure import Structure
-from tsm_jax.quantities.checks import progression_check
+from tsm_jax.quantities.checks import binning, flagging
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks.direct import Risks
@@ -124,7 +124,7 @@ def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, _Cuts
         slot[finding == 3], after_test = _UNTESTED, (finding == 3) & (history.negatives > 0)
         since = (history.time[history.last] - _at_risk_from(screened, everyone, history.negatives))[after_test]
         if len(np.unique(since.round(6))) >= _EXACT and history.interval_censored is None:
-            stretch, cuts = progression_check.binned(since, since, people[after_test], 4)
+            stretch, cuts = binning.binned(since, since, people[after_test], 4)
             slot[after_test], names = _UNTESTED + 1 + stretch.codes, list(stretch.categories)
         else:
             slot[after_test] = _UNTESTED + 1
@@ -132,7 +132,7 @@ def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, _Cuts
     if model.symptomatic:
         when = np.where(finding == 3, _at_risk_from(screened, everyone, history.negatives), when)
     age = screened.structure.baseline_age or 0
-    bands, band_cuts = progression_check.binned(age + when[found], age + when[found], people[found], _BANDS)
+    bands, band_cuts = binning.binned(age + when[found], age + when[found], people[found], _BANDS)
     every = _Cuts(cuts, band_cuts - age + 1e-9)
     counts = np.zeros((len(everyone), every.slots))
     counts[everyone[found], slot[found]] = counts[everyone[found], every.band(when[found])] = 1
@@ -158,7 +158,7 @@ def _groups(
     if len(bands) > 1 and np.ptp(np.quantile(starts, [0.1, 0.9])) > 0:  # or else the rounds say the same
         variable = "findings by time since baseline" if structure.baseline_age is None else "findings by age"
         groups += [_Group(variable, name, everyone, slice(k, k + 1)) for k, name in enumerate(bands, first)]
-    for name, grouping in progression_check.by_covariate(structure, data):
+    for name, grouping in binning.by_covariate(structure, data):
         groups += [
             _Group(f"findings by {name}", g, np.asarray(grouping == g), slice(first)) for g in grouping.categories
         ]
@@ -190,7 +190,7 @@ def judged(
     table[["lower", "upper"]] = np.maximum(table[["expected"]].to_numpy() + margins, 0)
     as_if_independent = table.assign(observed=table["observed"] / unit, expected=table["expected"] / unit)
     table["p_value"] = _p_values(as_if_independent, variance / unit, spread / unit**2)
-    table["flagged"] = table["p_value"] < progression_check.FLAG_BELOW
+    table["flagged"] = table["p_value"] < flagging.FLAG_BELOW
     return table[(table["findings"] > 0) | (table["expected"] > 1e-6)].reset_index(drop=True)
 
 
@@ -242,14 +242,11 @@ def check(result: Result, tails: list[float]) -> pd.DataFrame:
 
 
 def notes(result: Result) -> list[str]:
-    if (
-        not is_telling(result.data)
-        or (row := progression_check.worst_failure(check(result, requests.tails(0.95)))) is None
-    ):
+    if not is_telling(result.data) or (row := flagging.worst_failure(check(result, requests.tails(0.95)))) is None:
         return []
     return [
         caution(
-            f"{progression_check.MISFIT} the {row['variable']}.",
+            f"{flagging.MISFIT} the {row['variable']}.",
             f"There are {row['observed']:,.0f} where that is {row['group']}, against {row['expected']:,.0f} expected.",
             "A part may be missing, such as missed findings, prevalent cases or indolent ones; or a law or formula may "
             "be wrong. Look at the check.",
