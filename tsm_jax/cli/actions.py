@@ -20,10 +20,10 @@ from tsm_jax.fits.estimate import result_of
 from tsm_jax.fits.progress import stage
 from tsm_jax.inference.optimisers.maximum import METHODS as ML_METHODS
 from tsm_jax.model.binding import bind
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.formulas import matching
 from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files
 from tsm_jax.output.figures import figure_data

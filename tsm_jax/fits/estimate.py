@@ -14,7 +14,7 @@ from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, choose, within
 from tsm_jax.fits.advice import Advice
-from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import Model
 from tsm_jax.output.report.style import style_of
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check

@@ -2,9 +2,9 @@
 
 from tsm_jax.errors import warn
 from tsm_jax.fits.progress import stage
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.quantities.checks import onset_check, panel_check, progression_check, round_check, trade_offs
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.results.sample import Sample

@@ -11,6 +11,7 @@ from tsm_jax.data.columns.table import RowNames, find_column, match_column
 from tsm_jax.data.panels.panel import Panel
 from tsm_jax.data.survey import quantile
 from tsm_jax.errors import DataError, choose
+from tsm_jax.model import scope
 from tsm_jax.model.checks import admission
 from tsm_jax.model.extent import extent_of
 from tsm_jax.model.formulas import design, visit_columns
@@ -129,7 +130,7 @@ def _of_model(model: Model, data: Data, missing: str) -> tuple[Structure, Data]:
     designs, of_designs = _designs(templates, data, model.symptomatic)
     if problems or of_designs:
         raise DataError(*dict.fromkeys([*problems, *of_designs]))
-    last, survey = admission.follow_up(model, data), survey_of(data)
+    last, survey = scope.follow_up(model, data), survey_of(data)
     labels = {name: dict(facts(data, name).labels) for name in (*personal, *of_tests) if facts(data, name).labels}
     means = {
         name: np.average(made.matrix(data.covariates, row_names(data)), 0, survey.total).tolist()

@@ -20,10 +20,10 @@ from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.model.binding import bind
-from tsm_jax.model.checks.admission import beyond_the_paper, informative, require_papers
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.packing import targets
 from tsm_jax.model.regressions import AFT, Probability
+from tsm_jax.model.scope import beyond_the_paper, informative, require_papers
 from tsm_jax.model.statement import AnyModel, Model, check_model, with_each, without_priors
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.checks import loadings_check

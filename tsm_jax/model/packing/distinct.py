@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.cohort import OUTCOMES, Data, history_of, own_history, select, survey_of, with_history, with_survey
-from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import Model
 
 

@@ -25,10 +25,10 @@ from tsm_jax.inference.runtime.devices import on_cpu
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.inference.shortcuts.coreset import People
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.packing import panels, tiling
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.priors.of_model import make_prior
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import needs_graph
 from tsm_jax.model.structure import Structure
 

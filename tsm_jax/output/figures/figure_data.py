@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.wording import Wording
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors.marginals import density
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.quantities.checks import panel_check, progression_check, round_check
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result

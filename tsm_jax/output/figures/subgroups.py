@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from tsm_jax.data.cohort import Data, history_of, select, survey_of, weighed
 from tsm_jax.data.wording import Wording
-from tsm_jax.model.checks.admission import follow_up
+from tsm_jax.model.scope import follow_up
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.figures import plots
 from tsm_jax.quantities.checks import binning

@@ -10,9 +10,9 @@ from tsm_jax.data.cohort import survey_of
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import listing
-from tsm_jax.model.checks.admission import follow_up
 from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.scope import follow_up
 from tsm_jax.output.formatting import duration, rounded, short_term
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of

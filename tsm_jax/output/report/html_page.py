@@ -16,9 +16,9 @@ from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
 from tsm_jax.data.wording import Wording
 from tsm_jax.errors import CODE, REMEDY, SIZE, DataError
 from tsm_jax.inference.sampling.catalogue import get_sampler
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors import of_model
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import fixed_probabilities, needs_graph, probabilities, regressions
 from tsm_jax.model.structure import Structure
 from tsm_jax.output.figures import data_plots, figure_data, plots, subgroups

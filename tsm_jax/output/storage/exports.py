@@ -16,8 +16,8 @@ from tsm_jax.core.parts import TRANSITIONS, evaluate_draws
 from tsm_jax.data.cohort import one_row_each, people_in, row_names, survey_of
 from tsm_jax.errors import DataError, whole
 from tsm_jax.inference.runtime import devices, parallel
-from tsm_jax.model.checks.admission import require_papers
 from tsm_jax.model.packing import targets
+from tsm_jax.model.scope import require_papers
 from tsm_jax.output.storage.saved_fit import posterior
 from tsm_jax.quantities.results.criteria import refuse_design
 from tsm_jax.quantities.results.sample import Sample

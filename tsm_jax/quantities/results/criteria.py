@@ -10,8 +10,8 @@ from tsm_jax.data.cohort import Data
 from tsm_jax.errors import DataError
 from tsm_jax.inference.diagnostics import psis
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.packing.distinct import distinct
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.quantities.risks.direct import Risks
 from tsm_jax.quantities.risks.log_likelihoods import log_likelihood_blocks, of_histories
 

@@ -12,7 +12,7 @@ from tsm_jax.errors import caution, listing
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.diagnostics.psis import UNRELIABLE_K
 from tsm_jax.inference.sampling.run import Chains, Goal, Run, Stage
-from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.quantities.results import sandwich
 from tsm_jax.quantities.results.criteria import CRITERIA, pointwise_criteria, refuse_design
 from tsm_jax.quantities.results.result import Basis, Result

@@ -16,8 +16,8 @@ from tsm_jax.errors import caution
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.samplers.interface import cholesky
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.packing.distinct import distinct
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.quantities.results.result import Basis
 from tsm_jax.quantities.risks.log_likelihoods import log_likelihood_blocks
 

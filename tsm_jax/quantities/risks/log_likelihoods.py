@@ -8,8 +8,8 @@ from tsm_jax.data.cohort import Data, history_of, row_names, select
 from tsm_jax.data.panels.panel import is_eventful
 from tsm_jax.inference import person_terms
 from tsm_jax.inference.runtime import devices
-from tsm_jax.model.checks.admission import beyond_the_paper
 from tsm_jax.model.packing import targets, tiling
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import needs_graph
 from tsm_jax.quantities.risks import elementwise
 from tsm_jax.quantities.risks.by_person import Blocks, batches

@@ -19,9 +19,9 @@ from tsm_jax.core.parameters import Layout
 from tsm_jax.core.priors import SETTINGS, Prior, log_prior_terms
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.runtime import devices, parallel
-from tsm_jax.model.checks.admission import require_papers
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.priors.of_model import make_prior
+from tsm_jax.model.scope import require_papers
 from tsm_jax.model.statement import regressions
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.extrapolation import check_horizon

@@ -26,12 +26,12 @@ from tsm_jax.inference.diagnostics.psis import pareto_k
 from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling import driver
 from tsm_jax.inference.sampling.run import Goal
-from tsm_jax.model.checks.admission import beyond_the_paper, follow_up
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.packing import targets
 from tsm_jax.model.priors import distributions
 from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.regressions import Regression
+from tsm_jax.model.scope import beyond_the_paper, follow_up
 from tsm_jax.model.statement import with_default_priors, with_each, with_family
 from tsm_jax.quantities.graphs import chances, occupancy
 from tsm_jax.quantities.graphs.people import group_of, of_the_course

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from tsm_jax.fits.estimate import Estimate, result_of
-from tsm_jax.model.checks.admission import beyond_the_paper
+from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.quantities.natural_history.npmle import npmle
 from tsm_jax.quantities.questions.requests import Numbers
 from tsm_jax.workflows.fitting import markov_baseline

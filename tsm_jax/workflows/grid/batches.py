@@ -17,7 +17,7 @@ from tsm_jax.inference.runtime import devices, parallel
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.one_program import Flag
 from tsm_jax.inference.sampling.run import Chains
-from tsm_jax.model.checks.admission import informative
+from tsm_jax.model.scope import informative
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.optimum import Optimum, band_noise
