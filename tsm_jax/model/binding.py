@@ -19,7 +19,7 @@ from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.formulas.safety import Template, to_template
 from tsm_jax.model.graphs import binding as of_graph
 from tsm_jax.model.graphs.multistate import Multistate
-from tsm_jax.model.settling import IF_MISSING, repeated, settled
+from tsm_jax.model.settling import IF_MISSING, settled
 from tsm_jax.model.statement import Model, own_ranges, regressions
 from tsm_jax.model.structure import Structure
 
@@ -95,7 +95,7 @@ def _designs(templates: dict[str, Template], data: Data, symptomatic: bool) -> t
         try:
             if key not in learnt and len(table) and set(template.variables) <= set(table.columns):
                 counts = survey_of(data).count[visit_columns.testees(data, symptomatic) if key[1] else slice(None)]
-                each = repeated(counts if template.variables else np.ones(1, int))
+                each = design.repeated(counts if template.variables else np.ones(1, int))
                 if len(each) != len(table):
                     table, rows = table.iloc[each].reset_index(drop=True), rows[each]
                 learnt[key] = design.learn(template, table, rows)

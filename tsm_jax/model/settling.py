@@ -10,7 +10,6 @@ from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import Model, fixed_terms, own_ranges, regressions
 from tsm_jax.model.structure import Structure
 
-_LEARNT_FROM = 1_000_000
 IF_MISSING = "Fill it in, or leave these people out with missing='drop' (--missing drop)."
 
 
@@ -34,12 +33,6 @@ def _prior_problems(structure: Structure) -> list[str]:
         ratios = getattr(stated, "time_ratios", {})
         problems += [unknown(f"{name} term in time_ratios:", term, effects) for term in ratios if term not in effects]
     return problems
-
-
-def repeated(counts: np.ndarray) -> np.ndarray:
-    """The rows from which to learn knots and scales: one for each person, or in proportion if they are very many."""
-    scaled = np.maximum(np.round(counts * min(1, _LEARNT_FROM / counts.sum())).astype(int), 1)
-    return np.append(np.arange(len(counts)), np.repeat(np.arange(len(counts)), scaled - 1))
 
 
 def rebound(structure: Structure, model: Model | Multistate) -> Structure:

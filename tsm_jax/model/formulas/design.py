@@ -20,6 +20,7 @@ from tsm_jax.model.formulas import safety, transforms
 from tsm_jax.model.formulas.safety import ALIAS, Template
 
 RESERVED = ("Intercept", "sigma")
+_LEARNT_FROM = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,6 +221,12 @@ def _check_rank(standardised: np.ndarray, terms: tuple[str, ...]) -> None:
         problems.append(f"The term {terms[j]!r} is redundant: {cause}. Leave it out of the formula.")
     if problems:
         raise DataError(*problems)
+
+
+def repeated(counts: np.ndarray) -> np.ndarray:
+    """The rows from which to learn knots and scales: one for each person, or in proportion if they are very many."""
+    scaled = np.maximum(np.round(counts * min(1, _LEARNT_FROM / counts.sum())).astype(int), 1)
+    return np.append(np.arange(len(counts)), np.repeat(np.arange(len(counts)), scaled - 1))
 
 
 def learn(template: Template, covariates: pd.DataFrame, rows: RowNames) -> Design:

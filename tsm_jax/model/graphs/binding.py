@@ -107,7 +107,7 @@ def _design(model: Multistate, name: str, template: Template, panel: Panel, gap:
         read = np.union1d(history.first, np.delete(np.arange(len(history.time)), history.last))
     if not len(read):
         raise DataError(f"No row is a test that could be wrong, so nothing can estimate {name!r}. Leave it out.")
-    read = read[settling.repeated(survey_of(panel).count[history.person[read]])]
+    read = read[design.repeated(survey_of(panel).count[history.person[read]])]
     table = covariates.filled_in(panel).iloc[read].reset_index(drop=True)
     if TIME_IN_STATE in template.variables:  # a scale for its slope's prior
         table[TIME_IN_STATE] = np.random.default_rng(0).permutation(np.linspace(0, 2 * gap, len(table)))

@@ -1,4 +1,4 @@
-"""Choose a model's likelihood and a start for the mode search, and pack a cohort as a fit's `Target` or `Run`."""
+"""Choose a model's likelihood, and pack a cohort as a fit's `Target` or `Run`."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,24 +7,20 @@ import jax
 import numpy as np
 from scipy import special
 
-from tsm_jax.core.arrays import put
-from tsm_jax.core.chances import LINKS
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD, Rule, rung
 from tsm_jax.core.likelihoods.histories import Histories
 from tsm_jax.core.likelihoods.interface import Likelihood
 from tsm_jax.core.likelihoods.last_interval import IntervalRows, LastIntervals
 from tsm_jax.core.likelihoods.panels import Panels
 from tsm_jax.core.likelihoods.rows import capacity_for
-from tsm_jax.core.parts import PiecewiseHazard, Share
 from tsm_jax.core.posterior import Target
-from tsm_jax.core.priors import SHAPE_PRIOR
 from tsm_jax.data.cohort import Data, one_row_each, row_names, select, survey_of
 from tsm_jax.data.panels.panel import is_eventful
-from tsm_jax.data.survey import quantile
 from tsm_jax.inference.runtime.devices import on_cpu
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Run
 from tsm_jax.inference.shortcuts.coreset import People
+from tsm_jax.model import starting_values
 from tsm_jax.model.packing import panels, tiling
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.priors.of_model import make_prior
@@ -88,26 +84,6 @@ def make_likelihood(
     return last_intervals(structure, data, weights)
 
 
-def _guess(structure: Structure, data: Data) -> np.ndarray:
-    """A flat start in model units: no covariate effects, unit sigmas, and medians near the observed times."""
-    found, scale = (data.state > 1) & (data.right > 0), structure.time_scale
-    rough = {}
-    if found.any():
-        left, width = data.left[found] / scale, (data.right - data.left)[found] / scale
-        survey = survey_of(data)
-        middle, gap = (quantile(times, survey.count[found], 0.5) for times in (left + width / 2, width))
-        rough["onset", "Intercept"] = np.log(middle / max(np.average(found, weights=survey.total), 1e-9) ** 0.5)
-        rough["progression", "Intercept"] = np.log(gap / 2)
-    for part in (part for part in structure.parts if isinstance(part, Share)):
-        rough[part.name, "Intercept"] = LINKS[part.law].from_probability(0.8 if part.per_test else 0.1)
-    for name in (part.name for part in structure.parts if isinstance(part, PiecewiseHazard)):
-        rough[name, "Intercept"] = -rough.get((name, "Intercept"), 0.0)
-    rough |= {structure.names[place]: SHAPE_PRIOR[0] for place in structure.layout.shapes}
-    working = np.array([rough.get((part, term), float(term == "sigma")) for part, term in structure.names])
-    matrix, shift = structure.to_working
-    return put(np.linalg.solve(matrix, working - shift), list(structure.fixed), list(structure.fixed.values()))
-
-
 def _padded(likelihood: Likelihood, people: int, snug: bool) -> dict[str, Any]:
     """The fields of a target that depend on its people. A CPU wants blocks that fit its cache."""
     capacity = capacity_for(people, snug)
@@ -127,7 +103,7 @@ def _of_people(structure: Structure, data: Data, weights: np.ndarray, like: Like
 def _target(structure: Structure, data: Data, of_people: dict[str, Any], rule: Rule | None) -> Target:
     return Target(
         prior=make_prior(structure),
-        guess=_guess(structure, data),
+        guess=starting_values.guess(structure, data),
         matrix=structure.to_working.matrix,
         shift=structure.to_working.shift,
         offset=np.array(0.0),
