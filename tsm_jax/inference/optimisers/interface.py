@@ -1,4 +1,4 @@
-"""What a likelihood optimiser is, and the state and stopping rule that both share."""
+"""What a likelihood optimiser is, and the state, tolerance and limit on iterations that EM and L-BFGS share."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from jax import Array
 from tsm_jax.core.posterior import Target
 
 MAX_ITERATIONS = 400
+_TOLERANCE = {"float64": 2e-5, "float32": 1e-2}
 RUNAWAY = 1e4
 """No finite maximum has a parameter this large in working units."""
 
@@ -37,6 +38,6 @@ class Optimiser(NamedTuple):
 
 def unfinished(target: Target, ascent: Ascent, factor: Array, max_iterations: int) -> Array:
     """Stop on the gradient, per standard deviation of the posterior whose Cholesky factor is given."""
-    steep = jnp.max(jnp.abs(ascent.gradient @ factor)) > (2e-5 if ascent.value.dtype == jnp.float64 else 1e-2)
+    steep = jnp.max(jnp.abs(ascent.gradient @ factor)) > _TOLERANCE[ascent.value.dtype.name]
     bounded = jnp.max(jnp.abs(target.working(ascent.position))) < RUNAWAY
     return (ascent.iterations == 0) | (steep & bounded & (ascent.iterations < max_iterations))

@@ -1,4 +1,4 @@
-"""Check one strategy as stated: its kinds of `tests`, what comes `after` a finding, `attendance` and `discount`."""
+"""One strategy's checks and defaults: its kinds of `tests`, what comes `after` a finding, `attendance`, `discount`."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -18,6 +18,7 @@ Kinds = Mapping[str, Mapping[str, Any]]
 """By kind of test, its covariates and its own chances of a wrong finding."""
 USUAL = ""
 """The kind of every test, where none are named."""
+_DEFAULT_ATTENDANCE, _DEFAULT_DISCOUNT = 1, 0
 
 
 class Recall(NamedTuple):
@@ -122,7 +123,10 @@ def protocol_of(
     plan = plans.plan_of(course.result.structure, times, horizon, period)
     if plan.horizon <= 0:
         raise DataError("This schedule ends at baseline. Give a later horizon= (--horizon).")
-    shares = _share("attendance", attendance, 1, "0.7"), _share("discount", discount, 0, "0.03 for 3% a year")
+    shares = (
+        _share("attendance", attendance, _DEFAULT_ATTENDANCE, "0.7"),
+        _share("discount", discount, _DEFAULT_DISCOUNT, "0.03 for 3% a year"),
+    )
     until = plan.horizon
     if surveillance_until is not None:
         until = min(
