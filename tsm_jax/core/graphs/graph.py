@@ -1,7 +1,20 @@
 """The static shape of a natural history. States are numbered, and parts are named."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+State = TypeVar("State", int, str)
+
+
+def downstream(
+    links: Iterable[tuple[State, State]], sources: Iterable[State], stops: Collection[State] = ()
+) -> set[State]:
+    """The sources, and all that the links lead to from them without entering one of the `stops`."""
+    links, reached = list(links), set(sources)
+    while further := {target for source, target in links if source in reached and target not in stops} - reached:
+        reached |= further
+    return reached
 
 
 class Way(NamedTuple):
@@ -55,10 +68,8 @@ class Graph:
         return [each for each in self.misreports if each.state == state]
 
     def leads_back_to(self, state: int) -> bool:
-        reached = {way.target for way in self.ways_out(state)}
-        for _ in range(self.states):
-            reached |= {way.target for way in self.ways if way.source in reached}
-        return state in reached
+        links = ((way.source, way.target) for way in self.ways)
+        return state in downstream(links, (way.target for way in self.ways_out(state)))
 
     def remembers(self, state: int) -> bool:
         """Whether anything depends on when this state was entered."""

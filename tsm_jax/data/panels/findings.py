@@ -32,12 +32,12 @@ def _checked(states: Any) -> dict[Any, str]:
     return {finding: label(name) for finding, name in (states or {}).items()}
 
 
-def named(table: Table, column: str, states: Any, roles: dict[str, list[Any]]) -> Named:
-    """`roles` lists the findings that are given to `ignore`, `untested`, `ends` and `either`."""
+def named(table: Table, column: str, states: Any, either: Any, roles: dict[str, list[Any]]) -> Named:
+    """`roles` lists the findings that are given to `ignore`, `untested` and `ends`."""
     labels = full_labels(table, column)
     text = pd.Series(cells.labels(table.frame[column])).astype(object).map(lambda cell: labels.get(cell, cell))
     masks = {role: findings.among(table, column, listed) for role, listed in roles.items()}
-    masks["states"] = masks.pop("either") | findings.among(table, column, _checked(states))
+    masks["states"] = findings.among(table, column, [*_checked(states), *(either or ())])
     if (twice := np.sum(list(masks.values()), axis=0) > 1).any():
         raise DataError(
             f"The finding {listing(map(repr, text[twice].unique()))} is given two meanings in states, either, "

@@ -79,8 +79,7 @@ def _visits(table: Table, names: Columns, asked: dict[str, Any]) -> tuple[Visits
     """With the findings' names, which `state` counts from 1."""
     roles = {role: as_list(asked[role]) for role in ("ignore", "untested", "ends")}
     roles["untested"] += [events.ENTRY] * (asked["entry"] is not None)
-    roles["either"] = list(asked["either"] or ())
-    named = findings.named(table, names.finding, asked["states"], roles)
+    named = findings.named(table, names.finding, asked["states"], asked["either"], roles)
     line = timeline(table, names, named.observed, asked["date_format"], named.problems)
     frame = line.frame.assign(state=named.name.codes.astype(int) + 1, ends=named.ends, confirmed=False)
     if asked["confirmed"] is not None:

@@ -1,20 +1,13 @@
 """What is added to a graph after it is fitted: transitions and treatments that the cohort could not show."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from tsm_jax.core.graphs.graph import downstream
 from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.model.graphs.multistate import Multistate, ends_of
 from tsm_jax.model.regressions import AFT, Piecewise
-
-
-def downstream(links: Iterable[tuple[str, str]], sources: Iterable[str], stops: Collection[str] = ()) -> set[str]:
-    """The sources, and all that the links lead to from them without entering one of the `stops`."""
-    links, reached = list(links), set(sources)
-    while further := {target for source, target in links if source in reached and target not in stops} - reached:
-        reached |= further
-    return reached
 
 
 class Extension(NamedTuple):

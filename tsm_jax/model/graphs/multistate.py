@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar
 
 from tsm_jax import limits
+from tsm_jax.core.graphs.graph import downstream
 from tsm_jax.errors import DataError, choose, listing, unknown
 from tsm_jax.model.regressions import AFT, Piecewise, Probability, Regression, as_probability
 
@@ -206,9 +207,7 @@ def _of_reach(model: Multistate) -> list[str]:
     if model.start == FIRST:
         return []
     begun = [start_in(key, model.states)[0] for key in starts(model)]
-    reached = {model.states[0], *begun, *model.treated.values()}
-    for _ in model.states:
-        reached |= {target for source, target in map(ends_of, model.transitions) if source in reached}
+    reached = downstream(map(ends_of, model.transitions), [model.states[0], *begun, *model.treated.values()])
     if not (lost := [state for state in model.states if state not in reached]):
         return []
     return [

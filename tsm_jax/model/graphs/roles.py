@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from tsm_jax.core.graphs.graph import downstream
 from tsm_jax.errors import DataError, choose
-from tsm_jax.model.graphs.extension import downstream
 from tsm_jax.model.graphs.multistate import Multistate, ends_of, start_in, starts
 
 States = str | Sequence[str] | None

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from tsm_jax.core.graphs.graph import Graph
+from tsm_jax.core.graphs.graph import Graph, downstream
 from tsm_jax.core.graphs.screening import Programme
 from tsm_jax.core.graphs.steps import NOWHERE
 from tsm_jax.errors import DataError
 from tsm_jax.model.graphs import multistate
-from tsm_jax.model.graphs.extension import Extension, downstream
+from tsm_jax.model.graphs.extension import Extension
 from tsm_jax.model.graphs.multistate import Multistate, ends_of
 from tsm_jax.model.graphs.roles import Roles, States, roles_of
 from tsm_jax.model.graphs.shape import graph_of, shape_of, stated_graph

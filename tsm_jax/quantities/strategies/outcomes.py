@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tsm_jax.core.graphs.graph import downstream
 from tsm_jax.core.graphs.tallies import Course as Tallied
 from tsm_jax.core.graphs.tallies import Tallies
 from tsm_jax.errors import listing
-from tsm_jax.model.graphs.extension import downstream
 from tsm_jax.model.graphs.multistate import pair_in
 from tsm_jax.quantities.questions.requests import At
 from tsm_jax.quantities.strategies import expectations
