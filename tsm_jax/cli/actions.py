@@ -27,7 +27,7 @@ from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import probabilities
 from tsm_jax.output import files
 from tsm_jax.output.figures import figure_data
-from tsm_jax.output.report.style import style_of
+from tsm_jax.output.report.options import style_of
 from tsm_jax.output.storage.cohorts import write_cohort
 from tsm_jax.quantities.questions import requests
 

@@ -16,7 +16,7 @@ from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import AnyModel
 from tsm_jax.output import files
 from tsm_jax.output.formatting import as_text
-from tsm_jax.output.report.style import worded
+from tsm_jax.output.report.options import worded
 
 Flags = dict[str, Any]
 

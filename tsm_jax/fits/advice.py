@@ -11,7 +11,7 @@ from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError, warn
 from tsm_jax.fits.schedules import Schedules
 from tsm_jax.quantities.natural_history import sojourn
-from tsm_jax.quantities.policy import personal_risk, plans, recall
+from tsm_jax.quantities.policy import personal_risk, plans, return_intervals
 from tsm_jax.quantities.policy import waits as next_visits
 from tsm_jax.quantities.questions import newcomers, requests
 from tsm_jax.quantities.questions.clock import Clock
@@ -126,6 +126,7 @@ class Advice(Schedules):
         She gets the shortest interval among the rules that her estimates meet, or else `otherwise`. `shortest` and
         `longest` are what the bounds of her risks would give.
         """
-        thresholds = recall.thresholds_of(rules, self._structure)
+        thresholds = return_intervals.thresholds_of(rules, self._structure)
         otherwise, waits = plans.one_time("otherwise", otherwise), sorted({rule.wait for rule in thresholds})
-        return recall.intervals(self.risk(data, waits, level=level, id=id, found=found), thresholds, otherwise)
+        risks = self.risk(data, waits, level=level, id=id, found=found)
+        return return_intervals.intervals(risks, thresholds, otherwise)

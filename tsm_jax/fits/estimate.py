@@ -16,7 +16,7 @@ from tsm_jax.errors import DataError, choose, within
 from tsm_jax.fits.advice import Advice
 from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import Model
-from tsm_jax.output.report.style import style_of
+from tsm_jax.output.report.options import style_of
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check
 from tsm_jax.quantities.natural_history import shares
 from tsm_jax.quantities.natural_history.curves import default_times, of_group, of_people

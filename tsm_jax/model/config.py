@@ -177,7 +177,7 @@ class ModelSection(Section):
     standardize: bool = True
     loadings: tuple[float, float] | None = None
     fixed_draw: int | None = None
-    prior: str = "paper"
+    prior: str = Model.prior
     test_sensitivity: _Stated = None
     state3_sensitivity: _Stated = None
     prevalent: _Stated = None

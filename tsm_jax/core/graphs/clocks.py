@@ -1,4 +1,4 @@
-"""The hazard of each way out. Covariates set the speed of its clock, and its law turns a reading into a hazard."""
+"""Turn each way out's law into a hazard, on a clock whose speed its covariates set. The laws are in `laws.py`."""
 
 from operator import itemgetter
 from typing import Any, NamedTuple

@@ -29,7 +29,7 @@ class Calendar(NamedTuple):
     """Whether it is so late that a mean with any weight there is taken to be infinite."""
 
 
-class Course(NamedTuple):
+class ByRound(NamedTuple):
     """(rounds, people), with the states between for the first two."""
 
     time: Any
@@ -42,8 +42,8 @@ class Tallies(NamedTuple):
     """Not yet divided by those `enrolled`. People are on the last axis, and but for those, rounds on the first."""
 
     enrolled: Any
-    unscreened: Course
-    change: Course
+    unscreened: ByRound
+    change: ByRound
     found: Any
     """(rounds, kinds, findings, people)."""
     wrong: Any
@@ -70,14 +70,14 @@ def _summed(weights: Array, values: Array) -> Array:
     return jnp.tensordot(weights, values, 1, precision="highest")
 
 
-def _course(programme: Programme, calendar: Calendar, occupancy: Array, entries: Array) -> Course:
+def _course(programme: Programme, calendar: Calendar, occupancy: Array, entries: Array) -> ByRound:
     """From arrays (points, states, people). The trapezoid rule keeps the shares' sum the same at every point."""
     is_dead = np.isin(range(programme.graph.states), programme.dead)[:, None]
     alive, discount = calendar.alive[:, None, None], calendar.discount[:, None, None]
     width = (calendar.time - _before(calendar.time))[:, None, None]
     standing = jnp.where(is_dead, jnp.cumsum(_mean(alive) * (occupancy - _before(occupancy)), 0), alive * occupancy)
     dying = (_before(alive) - alive) * _mean(jnp.sum(occupancy * ~is_dead, axis=1, keepdims=True))
-    return Course(
+    return ByRound(
         time=_summed(calendar.in_round, width * _mean(discount * standing)),
         entries=_summed(calendar.in_round, _mean(discount) * _mean(alive) * entries),
         died=_summed(calendar.in_round, _mean(discount) * dying)[:, 0],

@@ -16,7 +16,7 @@ _LONGEST = 3e11
 """Seconds. Beyond about 9,500 years, a count is no date."""
 
 
-class Clock(NamedTuple):
+class TimeCoding(NamedTuple):
     """How a column's numbers count time."""
 
     epoch: str | None
@@ -35,7 +35,7 @@ class ColumnType:
     """Value labels, by code."""
     missing: tuple[Any, ...] = ()
     """Values that mean missing; a pair is a range."""
-    clock: Clock | None = None
+    clock: TimeCoding | None = None
     iso_dates: bool = False
     """Whether its text is dates, as in 2019-01-31."""
     zone: str | None = None
@@ -56,7 +56,7 @@ def _without_missing(values: pd.Series, missing: tuple[Any, ...]) -> pd.Series:
     return values.mask(absent)
 
 
-def counted(numbers: np.ndarray, clock: Clock) -> np.ndarray:
+def counted(numbers: np.ndarray, clock: TimeCoding) -> np.ndarray:
     """Counts as date-times or durations, to the second."""
     if clock.per_year:
         years, within = np.divmod(np.floor(np.where(np.abs(numbers) < 1e5, numbers, np.nan)), clock.per_year)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.columns import cells
-from tsm_jax.data.columns.column_types import DAY, Clock, counted
+from tsm_jax.data.columns.column_types import DAY, TimeCoding, counted
 from tsm_jax.errors import DataError
 
 SERIALS = {
-    "excel": Clock("1899-12-30", DAY),
-    "sas": Clock("1960-01-01", DAY),
-    "stata": Clock("1960-01-01", DAY),
-    "r": Clock("1970-01-01", DAY),
+    "excel": TimeCoding("1899-12-30", DAY),
+    "sas": TimeCoding("1960-01-01", DAY),
+    "stata": TimeCoding("1960-01-01", DAY),
+    "r": TimeCoding("1970-01-01", DAY),
 }
 """As a `date_format`, these read numbers as that software's count of days."""
 CENTURY_FIRST = "cyymmdd"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.columns.column_types import DAY, Clock, ColumnType, by_code
+from tsm_jax.data.columns.column_types import DAY, ColumnType, TimeCoding, by_code
 from tsm_jax.data.columns.table import Table
 from tsm_jax.data.formats.frames import as_table
 from tsm_jax.errors import DataError, listing
@@ -36,7 +36,7 @@ def _floats(values: Any) -> np.ndarray:
 def _date_times(values: Any, attributes: Attributes) -> _Typed:
     """With no zone, R shows the reader's own local time, which the file does not hold."""
     zone = str(attributes["tzone"][0]) if len(attributes.get("tzone", ())) else ""
-    return _Typed(_floats(values), ColumnType(clock=Clock("1970-01-01", 1), zone=zone or None))
+    return _Typed(_floats(values), ColumnType(clock=TimeCoding("1970-01-01", 1), zone=zone or None))
 
 
 def _labelled(values: Any, attributes: Attributes) -> _Typed:
@@ -65,7 +65,7 @@ def _integer64(values: Any, _: object) -> Any:
 _CLASSES = {
     "data.frame": lambda columns, _: _Frame(columns),
     "factor": _factor,
-    "Date": lambda values, _: _Typed(_floats(values), ColumnType(clock=Clock("1970-01-01", DAY))),
+    "Date": lambda values, _: _Typed(_floats(values), ColumnType(clock=TimeCoding("1970-01-01", DAY))),
     "POSIXct": _date_times,
     "difftime": lambda values, attributes: _floats(values) * _DAYS[str(attributes["units"][0])],
     "haven_labelled": _labelled,

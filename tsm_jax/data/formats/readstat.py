@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsm_jax.data.columns.column_types import DAY, Clock, ColumnType, by_code
+from tsm_jax.data.columns.column_types import DAY, ColumnType, TimeCoding, by_code
 from tsm_jax.data.columns.table import Table, check_size
 from tsm_jax.data.formats.frames import as_table
 from tsm_jax.extras import require
@@ -17,12 +17,12 @@ from tsm_jax.extras import require
 READERS = {".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
 _1960 = "1960-01-01"
 _STATA = {
-    "d": Clock(_1960, DAY),
-    "c": Clock(_1960, 0.001),
-    "w": Clock(_1960, per_year=52),
-    "m": Clock(_1960, per_year=12),
-    "q": Clock(_1960, per_year=4),
-    "h": Clock(_1960, per_year=2),
+    "d": TimeCoding(_1960, DAY),
+    "c": TimeCoding(_1960, 0.001),
+    "w": TimeCoding(_1960, per_year=52),
+    "m": TimeCoding(_1960, per_year=12),
+    "q": TimeCoding(_1960, per_year=4),
+    "h": TimeCoding(_1960, per_year=2),
 }
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR")
 _SAS_DATE = re.compile(
@@ -35,7 +35,7 @@ _MOST_DAYS = 3e6
 """Beyond the year 9999 as days, and early in 1960 as seconds."""
 
 
-def _clock(reader: str, shown_as: str, values: pd.Series) -> Clock | None:
+def _clock(reader: str, shown_as: str, values: pd.Series) -> TimeCoding | None:
     if not pd.api.types.is_numeric_dtype(values) and values.notna().any():
         return None
     if reader == "dta":
@@ -43,12 +43,12 @@ def _clock(reader: str, shown_as: str, values: pd.Series) -> Clock | None:
         return _STATA[(unit[1] or unit[2]).lower()] if unit else None
     name = re.sub(r"\d*\.?\d*$", "", shown_as.upper())
     if _DURATION.fullmatch(name):
-        return Clock(None, 1)
+        return TimeCoding(None, 1)
     if reader in ("sav", "por"):
-        return Clock("1582-10-14", 1) if _SPSS_DATE.fullmatch(name) else None
+        return TimeCoding("1582-10-14", 1) if _SPSS_DATE.fullmatch(name) else None
     if not _SAS_DATE.fullmatch(name):
         return None
-    return Clock(_1960, 1 if values.astype(float).abs().max() > _MOST_DAYS else DAY)
+    return TimeCoding(_1960, 1 if values.astype(float).abs().max() > _MOST_DAYS else DAY)
 
 
 def read_readstat(path: Path, encoding: str | None) -> Table:

@@ -25,7 +25,7 @@ from tsm_jax.output.figures import data_plots, figure_data, plots, subgroups
 from tsm_jax.output.formatting import as_text, number, percent, percentages, rounded
 from tsm_jax.output.report import findings, graph_sections
 from tsm_jax.output.report.headline import headline
-from tsm_jax.output.report.style import Style
+from tsm_jax.output.report.options import Style
 from tsm_jax.quantities.checks import flagging, onset_check, progression_check, round_check
 from tsm_jax.quantities.natural_history.npmle import npmle, supported_times
 from tsm_jax.quantities.questions import requests

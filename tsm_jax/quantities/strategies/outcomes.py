@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.graphs.graph import downstream
-from tsm_jax.core.graphs.tallies import Course as Tallied
-from tsm_jax.core.graphs.tallies import Tallies
+from tsm_jax.core.graphs.tallies import ByRound, Tallies
 from tsm_jax.errors import listing
 from tsm_jax.model.graphs.multistate import pair_in
 from tsm_jax.quantities.questions.requests import At
@@ -74,7 +73,7 @@ def named(course: Course, groups: Sequence[tuple[Protocol, Tallies]], outcomes: 
     """Per person, (rounds, draws), from the tallies of the groups that make up a cohort."""
     scale, states = course.result.structure.time_scale, course.states
     tallies = expectations.added([each._replace(found=None) for _, each in groups])
-    screened = Tallied(*map(np.add, tallies.unscreened, tallies.change))
+    screened = ByRound(*map(np.add, tallies.unscreened, tallies.change))
     by_group = [of_tests(course, *group) for group in groups]
     totals: dict[str, Any] = {o.name: sum(each.get(o.name, 0 * screened.died) for each in by_group) for o in outcomes}
     for place, state in enumerate(states):

@@ -1,4 +1,4 @@
-"""Check and apply `names`, `unit` and `by`: what states and times are called, and a report's subgroups. No CSS."""
+"""Check and apply `names`, `unit` and `by`: what states and times are called, and a report's subgroups."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
