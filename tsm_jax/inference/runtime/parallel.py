@@ -29,11 +29,10 @@ T = TypeVar("T")
 _ACCELERATOR_BATCH = 16
 _COMPILERS = 2
 """Tracing holds Python's lock, so more would gain little."""
-_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-"""Up to 1.7 times the speed, where the processor has them."""
+_ON_A_CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+"""Wide vectors give up to 1.7 times the speed. A higher level unrolls short loops that it should have vectorised."""
 _QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
@@ -68,7 +67,7 @@ def _are_offered(options: dict[str, Any]) -> bool:
 @cache
 def _offered() -> set[str]:
     """The options that this version of XLA has."""
-    wanted = _WIDE_VECTORS | _QUICK_TO_COMPILE
+    wanted = _ON_A_CPU | _QUICK_TO_COMPILE
     return set(wanted) if _are_offered(wanted) else {name for name in wanted if _are_offered({name: wanted[name]})}
 
 
@@ -96,7 +95,7 @@ class _Manner(NamedTuple):
 
     @property
     def compiler_options(self) -> dict[str, Any] | None:
-        wanted = _WIDE_VECTORS | (_QUICK_TO_COMPILE if self.brief else {})
+        wanted = _ON_A_CPU | (_QUICK_TO_COMPILE if self.brief else {})
         return {name: value for name, value in wanted.items() if name in _offered()} if self.on_cpu else None
 
 
