@@ -124,7 +124,7 @@ def _block_sum(target: Target, working: Array, rows: Rows) -> Array:
 @jax.custom_jvp
 def log_likelihood(target: Target, working: Array) -> Array:
     """The total, less `target.offset`. Differentiable in `working` only."""
-    return target.total(partial(_block_sum, target, working), -target.offset)
+    return target.total(partial(_block_sum, target, working), -target.offset, widen=2)
 
 
 @log_likelihood.defjvp

@@ -75,14 +75,28 @@ def clock_of(way: Way, parts: dict[str, Any], time: Array, width: Array, held_in
     return Clock(hazard._replace(is_open=held_in != way.source), speed, run, reading)
 
 
-def leaving(before: list[Array], after: list[Array]) -> tuple[list[Array], Array]:
-    """From each way's cumulative hazard at the two ends of a cell: the chances of leaving by each, and of staying.
-
-    The fall in survival is shared out by the hazards, so no probability is lost.
-    """
-    rises = [jnp.maximum(later - earlier, 0) for earlier, later in zip(before, after, strict=True)]
+def _shared_out(rises: list[Array], at_start: Any, at_end: Array) -> list[Array]:
+    """A fall in survival, among the ways out by the rises in their cumulative hazards, so no probability is lost."""
     rise = sum(rises[1:], rises[0])
-    staying, small = jnp.exp(-rise), jnp.minimum(rise, _SLOW)
+    small = jnp.minimum(rise, _SLOW)
     series = 1 - small / 2 * (1 - small / 3 * (1 - small / 4 * (1 - small / 5)))
-    per_hazard = jnp.where(rise < _SLOW, series, (1 - staying) / jnp.maximum(rise, _SLOW))
-    return [each * per_hazard for each in rises], staying
+    per_hazard = jnp.where(rise < _SLOW, at_start * series, (at_start - at_end) / jnp.maximum(rise, _SLOW))
+    return [each * per_hazard for each in rises]
+
+
+def leaving(before: list[Array], after: list[Array]) -> tuple[list[Array], Array]:
+    """From each way's cumulative hazard at the two ends of a cell: the chances of leaving by each, and of staying."""
+    rises = [jnp.maximum(later - earlier, 0) for earlier, later in zip(before, after, strict=True)]
+    staying = jnp.exp(-sum(rises[1:], rises[0]))
+    return _shared_out(rises, 1, staying), staying
+
+
+def departures(cumulatives: list[Array]) -> tuple[list[Array], Array]:
+    """`leaving` over a row of cells, with their edges on the last axis but one, for someone who is there at the first.
+
+    Gives the chances of leaving by each way in each cell, and of lasting to each edge.
+    """
+    rises = [jnp.maximum(jnp.diff(each, axis=-2), 0) for each in cumulatives]
+    overall = sum(cumulatives[1:], cumulatives[0])
+    lasting = jnp.exp(jnp.minimum(overall[..., :1, :] - overall, 0))
+    return _shared_out(rises, lasting[..., :-1, :], lasting[..., 1:, :]), lasting

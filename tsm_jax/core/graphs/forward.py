@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from tsm_jax.core.graphs import markov, shares
+from tsm_jax.core.graphs import exact_entries, markov, shares
 from tsm_jax.core.graphs.clocks import clock_of
 from tsm_jax.core.graphs.gaps import Cells, Crossed, Gap, entering, total
 from tsm_jax.core.graphs.graph import Graph
@@ -66,17 +67,31 @@ def _observe(
     return following, Trace(term, before / waited, jnp.stack(reported) / waited, entries)
 
 
+def _cross(gap: Gap, steps: Steps, alive: list[Array]) -> Crossed:
+    """Unless she is unwatched, a row would have shown any entry into an exact state."""
+    is_exact = np.isin(range(gap.graph.states), gap.graph.exact)
+    alive, moves = gap.flow(alive, [steps.unwatched[gap.step] if exact else 1 for exact in is_exact])
+    anyone_enters, unneeded = jnp.any(steps.seen[gap.step + 1] == Seen.ENTRY), jnp.zeros_like(steps.time[0])
+    density = jax.lax.cond(
+        anyone_enters, lambda: exact_entries.densities(gap, alive), lambda: dict.fromkeys(gap.graph.exact, unneeded)
+    )
+    return Crossed(alive, density, moves.entries.sum(axis=0) * is_exact[:, None])
+
+
 def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, weights: Array | None = None) -> Trace:
     """With `weights`, (steps, states, people), each path is multiplied by those of its states at the rows."""
     (length, people), dtype = steps.time.shape, steps.time.dtype
     clocks = {way: clock_of(way, parts, steps.time, steps.width, steps.held_in) for way in graph.ways}
-    cross, longest = markov.cross if graph.is_markov_and_flat else Gap.cross, jnp.max(steps.count)
+    cross, longest = markov.cross if graph.is_markov_and_flat else _cross, jnp.max(steps.count)
     zeros, cells = jnp.zeros((graph.states, people), dtype), Cells(cells.edges.astype(dtype))
 
+    def at_rest(alive: list[Array]) -> Crossed:
+        return Crossed(alive, dict.fromkeys(graph.exact, zeros[0]), zeros)
+
     def take(crossed: Crossed, step: Array) -> tuple[Crossed, Trace]:
-        gap = Gap(graph, clocks, cells, step)
+        gap = Gap.at(graph, clocks, cells, step)
         alive, trace = _observe(gap, steps, parts, crossed, weights)
-        branches = lambda: cross(gap, alive, steps.unwatched[step]), lambda: Crossed(alive, zeros, zeros)
+        branches = lambda: cross(gap, steps, alive), lambda: at_rest(alive)
         return jax.lax.cond(step + 1 < longest, *branches), trace
 
     def if_needed(crossed: Crossed, step: Array) -> tuple[Crossed, Trace]:
@@ -87,7 +102,7 @@ def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, weig
     ]
     starts = zip(shapes, shares.at_baseline(graph, parts), strict=True)
     alive = [entering(jnp.zeros(shape, dtype), 0, jnp.asarray(share, dtype)) for shape, share in starts]
-    return jax.lax.scan(jax.checkpoint(if_needed), Crossed(alive, zeros, zeros), jnp.arange(length))[1]
+    return jax.lax.scan(jax.checkpoint(if_needed), at_rest(alive), jnp.arange(length))[1]
 
 
 def extrapolated(graph: Graph, rule: Rule, value: Callable[[Cells], T]) -> T:

@@ -3,22 +3,24 @@
 The gap is cut into cells, which crowd towards both of its ends. Whoever enters a state within a cell is taken to do so
 at its midpoint. A state that remembers its entry keeps a probability for each *slot*: (steps, 1 + cells, people),
 where a gap's first slot is for an entry at its very start. Any other state keeps one, (people,).
+
+All hazards are worked out first, as a table of each slot's chance of leaving in each cell. A short loop over the cells
+then finds the entries.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.graphs.clocks import Clock, leaving
+from tsm_jax.core.graphs.clocks import Clock, departures, leaving
 from tsm_jax.core.graphs.graph import Graph, Way
 
-_NARROW = 0.02
-"""A cell this narrow beside its distance has the hazard of its midpoint. An average would only add rounding."""
-_FEWEST = 1e-8
-"""A smaller share of survivors is not divided by."""
+T = TypeVar("T")
 
 
 class Crossed(NamedTuple):
@@ -26,8 +28,8 @@ class Crossed(NamedTuple):
 
     alive: list[Array]
     """By state, the probability of being in it, and of all that was seen."""
-    density: Array
-    """(states, people): of entering each exact state just then."""
+    density: dict[int, Array]
+    """By exact state, of entering it just then."""
     lost: Array
     """(states, people): the probability of having entered each exact state in the gap."""
 
@@ -35,8 +37,18 @@ class Crossed(NamedTuple):
 class Moves(NamedTuple):
     """The probabilities of entering and of leaving each state in each cell, (cells, states, people)."""
 
-    entries: Array
-    exits: Array
+    entries: Any
+    exits: Any
+
+
+class _Memoryless(NamedTuple):
+    """Chances (cells, people) in a state that has no slots: for who is in it as a cell begins, and for who enters."""
+
+    held_leave: list[Array]
+    """By way out, as is `entering_leave`."""
+    held_stay: Array
+    entering_leave: list[Array]
+    entering_stay: Array
 
 
 class Cells(NamedTuple):
@@ -88,131 +100,137 @@ def _solved(arriving: list[Any], moves: dict[tuple[int, int], Array]) -> list[An
     return entries
 
 
+def _through_cell(graph: Graph, kept: list[Any], carry: Any, cell: Any) -> tuple[Any, Moves]:
+    """Find a cell's entries, and pass them on.
+
+    By way out of a state that remembers, `due` is what is bound to leave in each cell, and `later` is the chance of
+    that for whoever enters in this one. Any other state has one mass, which it has `held` up to this cell.
+    """
+    (due, held), (k, later, memoryless), states = carry, cell, range(graph.states)
+    flows = {way: each[k] for way, each in due.items()}
+    onward = {way: each[k] * kept[way.source] for way, each in later.items()}
+    for state, own in memoryless.items():
+        for way, of_held, of_entering in zip(graph.ways_out(state), own.held_leave, own.entering_leave, strict=True):
+            flows[way], onward[way] = held[state] * of_held, of_entering * kept[state]
+
+    zero = 0 * flows[graph.ways[0]]
+    arriving = [sum((flow for way, flow in flows.items() if way.target == state), zero) for state in states]
+    entries = _solved(arriving, {(way.source, way.target): chance for way, chance in onward.items()})
+    exits = [sum((flows[way] + entries[s] * onward[way] for way in graph.ways_out(s)), zero) for s in states]
+    due = {way: due[way] + entries[way.source] * kept[way.source] * later[way] for way in due}
+    held = {s: held[s] * own.held_stay + entries[s] * kept[s] * own.entering_stay for s, own in memoryless.items()}
+    return (due, held), Moves(entries, exits)
+
+
+class Runs(NamedTuple):
+    """How far a way's clock advances for someone who entered its state in a certain gap. Arrays (people,)."""
+
+    in_that_gap: Array
+    between: Array
+    in_this_gap: Array
+
+
+Entered = dict[Way, Runs]
+
+
 class Gap(NamedTuple):
+    """Each gap's numbers are picked out before the branch that uses them. Picked inside, XLA does not vectorise it."""
+
     graph: Graph
     clocks: dict[Way, Clock]
     cells: Cells
     step: Array
+    now: dict[Way, Clock]
+    """The clocks in this gap alone."""
 
-    def _reading(self, way: Way, place: Any, entered: Array | None = None, slots: np.ndarray | None = None) -> Array:
-        """Of a way's clock, at a place in this gap: since baseline, or since entry at the `slots` of a step's gap.
+    @classmethod
+    def at(cls, graph: Graph, clocks: dict[Way, Clock], cells: Cells, step: Array) -> "Gap":
+        now = {way: Clock(clock.hazard, *(each[step] for each in clock[1:])) for way, clock in clocks.items()}
+        return cls(graph, clocks, cells, step, now)
 
-        If no step is `entered`, the entries are in this gap, and a clock stands still until they have happened.
+    def over_gaps(
+        self, add: Callable[[T, Entered, Array], tuple[T, Array]], totals: T, slots: Array, count: Array
+    ) -> tuple[T, Array]:
+        """Apply `add` to the totals and to each of the first `count` gaps' slots. It gives both anew.
+
+        If this gap is among them, its `Runs` hold only for its end.
         """
-        clock = self.clocks[way]
-        run, reading = clock.run[self.step], clock.reading[self.step]
+
+        def runs(way: Way, step: Array) -> Runs:
+            clock, now = self.clocks[way], self.now[way]
+            between = jnp.maximum(now.reading - clock.reading[step + 1], 0)
+            return Runs(clock.run[step], between, now.run * (step < self.step))
+
+        def if_among(totals: T, gap: tuple[Array, Array]) -> tuple[T, Array]:
+            step, mass = gap
+            entered = {way: runs(way, step) for way in self.graph.ways if way.from_entry}
+            return jax.lax.cond(step < count, add, lambda totals, _, mass: (totals, mass), totals, entered, mass)
+
+        return jax.lax.scan(jax.checkpoint(if_among), totals, (jnp.arange(len(slots)), slots))
+
+    def reading(self, way: Way, place: Any, entered: Entered | None = None, slots: np.ndarray | None = None) -> Array:
+        """Of a way's clock, at a place in this gap: since baseline, or since entry at the `slots` of a gap.
+
+        If no gap is `entered`, the entries are in this one, and a clock stands still until they have happened.
+        """
+        _, _, run, reading = self.now[way]
         if slots is None or (entered is not None and not way.from_entry):
             return reading + run * place
         if entered is None:
             return run * jnp.maximum(place - slots, 0) if way.from_entry else reading + run * jnp.maximum(place, slots)
-        return jnp.maximum(reading - clock.reading[entered + 1], 0) + clock.run[entered] * (1 - slots) + run * place
+        runs = entered[way]
+        return runs.between + runs.in_that_gap * (1 - slots) + runs.in_this_gap * place
 
-    def _cumulatives(self, state: int, *where: Any) -> list[Array]:
-        return [self.clocks[way].hazard.cumulative(self._reading(way, *where)) for way in self.graph.ways_out(state)]
+    def cumulatives(self, state: int, *where: Any) -> list[Array]:
+        """The cumulative hazard of each way out, at a `reading`."""
+        return [self.clocks[way].hazard.cumulative(self.reading(way, *where)) for way in self.graph.ways_out(state)]
 
-    def _final_hazard(self, way: Way, entered: Array | None) -> Array:
-        """At the gap's end: the density, averaged over a slot's entries since it may be singular, per survivor."""
-        hazard, speed, cells = self.clocks[way].hazard, self.clocks[way].speed[self.step], self.cells
-        if not way.from_entry:
-            return speed * hazard.at(self._reading(way, 1))
-        entries = cells.earliest, cells.slots, cells.edges
-        longest, middle, shortest = (self._reading(way, 1, entered, at) for at in entries)
-        of_longest, of_middle, of_shortest = (self._cumulatives(way.source, 1, entered, at) for at in entries)
-        chances, _ = leaving(of_shortest, of_longest)
-        _, survivors = leaving(of_shortest, of_middle)
-        fall = chances[self.graph.ways_out(way.source).index(way)] / jnp.maximum(survivors, _FEWEST)
-        width, narrow = longest - shortest, _NARROW * longest + 1e-12
-        # Both branches must be right at a tie: the compiler may round each copy of a comparison differently.
-        return speed * jnp.where(width > narrow, fall / jnp.maximum(width, narrow), hazard.at(middle))
+    def _departures(self, state: int, entered: Entered | None) -> tuple[list[Array], Array]:
+        """From each slot: the chances of leaving by each way, (slots, cells, people), and of staying to the end."""
+        by_way, lasting = departures(
+            self.cumulatives(state, self.cells.edges[None], entered, self.cells.slots[:, None])
+        )
+        return by_way, lasting[:, -1]
 
-    def _density(self, state: int, mass: Array, entered: Array | None) -> Array:
-        """(states, people): of going from these slots (slots, people) into each exact state at the gap's end."""
-        density = [0 * mass[0]] * self.graph.states
-        for way in (way for way in self.graph.ways_out(state) if way.target in self.graph.exact):
-            density[way.target] = jnp.sum(mass * self._final_hazard(way, entered), axis=0)
-        return jnp.stack(density)
+    def _from_earlier_gaps(self, state: int, slots: Array) -> tuple[list[Array], Array]:
+        """What leaves their slots by each way, (cells, people); and what stays."""
 
-    def _from_one_gap(self, state: int, mass: Array, entered: Array) -> tuple[Array, Array]:
-        """For the slots of an earlier gap: what stays of them, and their flows (cells, ways out, people)."""
+        def add(flows: list[Array], entered: Entered, mass: Array) -> tuple[list[Array], Array]:
+            by_way, staying = self._departures(state, entered)
+            return [so_far + mass[:, None] * each for so_far, each in zip(flows, by_way, strict=True)], mass * staying
 
-        def cell(carry: tuple[Array, list[Array]], edge: Any) -> tuple[tuple[Array, list[Array]], Array]:
-            mass, before = carry
-            after = self._cumulatives(state, edge, entered, self.cells.slots)
-            chances, staying = leaving(before, after)
-            return (mass * staying, after), jnp.stack([jnp.sum(mass * each, axis=0) for each in chances])
+        _, count, people = slots.shape
+        nothing = [jnp.zeros((count, count - 1, people), slots.dtype)] * len(self.graph.ways_out(state))
+        flows, stayed = self.over_gaps(add, nothing, slots, self.step)
+        # Added up last, and slot by slot: on a CPU, a reduction in the loop takes longer than all the hazards.
+        return [sum(each[1:], each[0]) for each in flows], stayed
 
-        at_start = self._cumulatives(state, 0, entered, self.cells.slots)
-        (stayed, _), flows = jax.lax.scan(cell, (mass, at_start), self.cells.edges[1:, 0])
-        return stayed, flows
+    def _memoryless(self, state: int) -> _Memoryless:
+        ends = self.cumulatives(state, self.cells.edges[1:])
+        of_held, of_entering = (self.cumulatives(state, at) for at in (self.cells.edges[:-1], self.cells.slots[1:]))
+        return _Memoryless(*leaving(of_held, ends), *leaving(of_entering, ends))
 
-    def _from_earlier_gaps(self, state: int, slots: Array) -> tuple[Array, Array, Array]:
-        """The same for all of them, and their `_density`."""
+    def flow(self, alive: list[Array], kept: list[Any]) -> tuple[list[Array], Moves]:
+        """Gives the `alive` of `Crossed`. Whoever enters a state that is not `kept` is taken out."""
+        graph, alive, states = self.graph, list(alive), range(self.graph.states)
+        due, later, staying, memoryless = {}, {}, {}, {}
+        for state in filter(graph.ways_out, states):
+            if not graph.remembers(state):
+                memoryless[state] = self._memoryless(state)
+                continue
+            flows, alive[state] = self._from_earlier_gaps(state, alive[state])
+            by_way, staying[state] = self._departures(state, None)
+            for way, flow, each in zip(graph.ways_out(state), flows, by_way, strict=True):
+                due[way], later[way] = flow + alive[state][self.step, 0] * each[0], each[1:]
 
-        def add(totals: tuple[Array, Array], entered: Array, mass: Array) -> tuple[tuple[Array, Array], Array]:
-            stayed, flows = self._from_one_gap(state, mass, entered)
-            return (totals[0] + flows, totals[1] + self._density(state, stayed, entered)), stayed
-
-        def if_earlier(totals: tuple[Array, Array], gap: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-            return jax.lax.cond(gap[0] < self.step, add, lambda totals, _, mass: (totals, mass), totals, *gap)
-
-        cells, ways, people = len(self.cells.edges) - 1, len(self.graph.ways_out(state)), slots.shape[-1]
-        zeros = jnp.zeros((cells, ways, people), slots.dtype), jnp.zeros((self.graph.states, people), slots.dtype)
-        (flows, density), stayed = jax.lax.scan(jax.checkpoint(if_earlier), zeros, (jnp.arange(len(slots)), slots))
-        return stayed, flows, density
-
-    def _within_cells(self, held: list[Array], inflows: dict[int, Array], kept: list[Any]) -> tuple[list[Array], Moves]:
-        """Go through the cells, with the entries that happen in them.
-
-        A state in `inflows` holds this gap's slots. Any other has two in each cell: those in it, and those who enter.
-        """
-        graph, cells, zero = self.graph, self.cells, 0 * held[0][0]
-        leavable = [state for state in range(graph.states) if graph.ways_out(state)]
-
-        def cell(carry: Any, inputs: Any) -> tuple[Any, Moves]:
-            (held, before), (k, start, edge, inflows) = carry, inputs
-            after = {state: self._cumulatives(state, edge, None, cells.slots) for state in before}
-            arriving, exits, moves, staying = [zero] * graph.states, [zero] * graph.states, {}, {}
-            for state in leavable:
-                if state in before:
-                    (chances, staying[state]), newest = leaving(before[state], after[state]), k + 1
-                else:
-                    starts, newest = jnp.stack([start, (start + edge) / 2]), 1
-                    chances, staying[state] = leaving(self._cumulatives(state, starts), self._cumulatives(state, edge))
-                for i, (way, chance) in enumerate(zip(graph.ways_out(state), chances, strict=True)):
-                    flow = jnp.sum(held[state] * chance, axis=0) + (inflows[state][i] if state in inflows else 0)
-                    arriving[way.target] += flow
-                    exits[state] += flow
-                    moves[state, way.target] = chance[newest] * kept[state]
-            entries, following = _solved(arriving, moves), []
-            for (source, _), chance in moves.items():
-                exits[source] += entries[source] * chance
-            for state, mass in enumerate(held):
-                slot = k + 1 if graph.remembers(state) else 1
-                mass = mass.at[slot].set(entries[state] * kept[state]) * staying.get(state, 1)
-                following.append(mass if graph.remembers(state) else jnp.stack([mass[0] + mass[1], zero]))
-            return (following, after), Moves(jnp.stack(entries), jnp.stack(exits))
-
-        before = {state: self._cumulatives(state, 0, None, cells.slots) for state in inflows}
-        inputs = jnp.arange(len(cells.edges) - 1), cells.edges[:-1], cells.edges[1:], inflows
-        (held, _), moved = jax.lax.scan(cell, (held, before), inputs)
-        return held, moved
-
-    def flow(self, alive: list[Array], kept: list[Any]) -> tuple[list[Array], Array, Moves]:
-        """Gives the `alive` and the `density` of `Crossed`. Whoever enters a state that is not `kept` is taken out."""
-        graph, alive, inflows, densities = self.graph, list(alive), {}, []
-        for state in range(graph.states):
-            if graph.remembers(state) and graph.ways_out(state):
-                alive[state], inflows[state], density = self._from_earlier_gaps(state, alive[state])
-                densities.append(density)
-        held = [mass[self.step] if mass.ndim > 1 else jnp.stack([mass, 0 * mass]) for mass in alive]
-        held, moves = self._within_cells(held, inflows, kept)
-        for state, mass in enumerate(held):
-            alive[state] = alive[state].at[self.step].set(mass) if graph.remembers(state) else mass[0]
-            densities.append(self._density(state, mass, None))
-        return alive, sum(densities[1:], densities[0]), moves
-
-    def cross(self, alive: list[Array], unwatched: Array) -> Crossed:
-        """Unless she is `unwatched`, a row would have shown any entry into an exact state."""
-        is_exact = np.isin(range(self.graph.states), self.graph.exact)
-        alive, density, moves = self.flow(alive, [unwatched if exact else 1 for exact in is_exact])
-        return Crossed(alive, density, moves.entries.sum(axis=0) * is_exact[:, None])
+        held = {state: alive[state] for state in memoryless}
+        cells = jnp.arange(len(self.cells.edges) - 1), later, memoryless
+        (_, held), moves = jax.lax.scan(partial(_through_cell, graph, kept), (due, held), cells)
+        for state in states:
+            entered = moves.entries[state] * kept[state]
+            if graph.remembers(state):
+                slots = jnp.concatenate([alive[state][self.step, :1], entered])
+                alive[state] = alive[state].at[self.step].set(slots * staying.get(state, 1))
+            else:
+                alive[state] = held[state] if state in held else alive[state] + entered.sum(axis=0)
+        return alive, Moves(*(jnp.stack(each, axis=1) for each in moves))

@@ -7,6 +7,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from tsm_jax.core.graphs.gaps import Crossed, Gap
+from tsm_jax.core.graphs.steps import Steps
 
 _SQUARINGS, _ORDER, _SMALL = 14, 7, 0.25
 _MOST = _SMALL * 2**_SQUARINGS
@@ -49,19 +50,20 @@ def _exponential(generator: Array) -> Array:
     return power
 
 
-def cross(gap: Gap, alive: list[Array], unwatched: Array) -> Crossed:
-    """As `Gap.cross`. While she is watched, whoever enters an exact state stays in it, and is then taken out."""
+def cross(gap: Gap, steps: Steps, alive: list[Array]) -> Crossed:
+    """While she is watched, whoever enters an exact state stays in it, and is then taken out."""
     graph, states, zero = gap.graph, range(gap.graph.states), 0 * alive[0]
+    unwatched = steps.unwatched[gap.step]
     # An exact state with ways out needs a second, absorbing copy for those who enter it while watched.
     copies = [state for state in graph.exact if graph.ways_out(state)]
     size = graph.states + len(copies)
     generator, rates = [[zero] * size for _ in range(size)], {}
     for state in states:
-        clocks = {way: gap.clocks[way] for way in graph.ways_out(state)}
-        runs = {way: clock.run[gap.step] * clock.hazard.is_open for way, clock in clocks.items()}
+        clocks = {way: gap.now[way] for way in graph.ways_out(state)}
+        runs = {way: clock.run * clock.hazard.is_open for way, clock in clocks.items()}
         slowed = _MOST / jnp.maximum(sum(runs.values(), zero), _MOST)
         for way, run in runs.items():
-            rates[way], generator[state][way.target] = slowed * clocks[way].speed[gap.step], slowed * run
+            rates[way], generator[state][way.target] = slowed * clocks[way].speed, slowed * run
             generator[state][state] -= slowed * run
             if way.target in copies:
                 generator[state][graph.states + copies.index(way.target)] = slowed * run * ~unwatched
@@ -69,11 +71,11 @@ def cross(gap: Gap, alive: list[Array], unwatched: Array) -> Crossed:
     ends = [state for state in graph.exact if state not in copies]
     moving = jnp.stack([*(zero if state in ends else alive[state] for state in states), *[zero] * len(copies)])
     (moved,) = _product(moving[None], _exponential(jnp.stack([jnp.stack(row) for row in generator])))
-    following, lost, density = list(moved[: graph.states]), [zero] * graph.states, [zero] * graph.states
+    following, lost, density = list(moved[: graph.states]), [zero] * graph.states, dict.fromkeys(graph.exact, zero)
     for state in ends:
         following[state], lost[state] = alive[state] + moved[state] * unwatched, moved[state]
     for place, state in enumerate(copies, graph.states):
         lost[state] = moved[place]
     for way in (way for way in graph.ways if way.target in graph.exact):
         density[way.target] += following[way.source] * rates[way]
-    return Crossed(following, jnp.stack(density), jnp.stack(lost))
+    return Crossed(following, density, jnp.stack(lost))

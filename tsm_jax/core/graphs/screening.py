@@ -133,8 +133,8 @@ def follow(
             by_kind.append(counts)
         found, wrong, diagnosed = jnp.stack(by_kind, axis=1)
         at_first = jnp.stack([jax.vmap(total)(mass) for mass in alive], axis=1)[:, None]
-        gap, kept = Gap(graph, clocks, cells, step), _kept(programme, columns, untreated, now.has_started)
-        alive, _, moves = jax.vmap(lambda alive, kept: gap.flow(alive, list(kept)))(alive, kept)
+        gap, kept = Gap.at(graph, clocks, cells, step), _kept(programme, columns, untreated, now.has_started)
+        alive, moves = jax.vmap(lambda alive, kept: gap.flow(alive, list(kept)))(alive, kept)
 
         stayed = moves.entries * kept[:, None, :, None]
         occupancy = jnp.cumsum(jnp.concatenate([at_first, stayed - moves.exits], axis=1)[:FIRST_QUEUE], axis=1)

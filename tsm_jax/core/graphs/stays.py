@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.graphs.clocks import hazard_of, leaving
+from tsm_jax.core.graphs.clocks import departures, hazard_of
 from tsm_jax.core.graphs.graph import Graph
 from tsm_jax.core.piecewise import Pieces
 
@@ -26,7 +26,6 @@ def stay(graph: Graph, parts: dict[str, Any], state: int) -> Array:
         reading = time.shape.cumulative(edges) if isinstance(time.shape, Pieces) else edges * jnp.exp(log_speed)
         cumulatives.append(hazard.cumulative(reading))
         endless *= 0 if hazard.never is None else hazard.never.probability
-    chances, _ = leaving([each[:-1] for each in cumulatives], [each[1:] for each in cumulatives])
-    lasting = jnp.exp(-sum(cumulatives))
-    by_way = [jnp.sum(lasting[:-1] * each, axis=0) for each in chances]
+    chances, lasting = departures(cumulatives)
+    by_way = [each.sum(axis=0) for each in chances]
     return jnp.vstack([lasting[1:], endless + 0 * lasting[0], *by_way])

@@ -56,9 +56,9 @@ class Steps(Rows):
     """(people,): a state whose ways out are closed, or `NOWHERE`."""
 
     def padded(self, capacity: int) -> Self:
-        """In order of length, since a block of people costs as much as its longest history."""
-        order = np.argsort(self.count, kind="stable")
-        index = np.concatenate([order, np.full(capacity - len(order), order[0])])
+        """The longest first, and those with an exact entry, since a block of people costs as much as its dearest."""
+        order = np.lexsort([~np.any(self.seen == Seen.ENTRY, axis=0), -self.count])
+        index = np.concatenate([order, np.full(capacity - len(order), order[-1])])
         return self.each(lambda array: np.ascontiguousarray(array[..., index]), self.people)
 
     def pieces(self, size: int) -> list[Self]:

@@ -23,7 +23,8 @@ from tsm_jax.quantities.risks.direct import Risks
 Question = Callable[[Panels, dict[str, Any], Steps, Rule], Any]
 """From each part's values for some people, to arrays with those people on the last axis. It is defined once."""
 MOST_PIECES = 4
-_DRAWS, _PEOPLE = 32, 16
+_DRAWS, _PEOPLE = 16, 32
+"""At once. A CPU does not vectorise a loop over fewer people."""
 _TOLERANCE = 1e-3
 """In units of √(p(1 − p)): the standard error of a risk observed in a million people."""
 
