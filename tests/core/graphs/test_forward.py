@@ -103,6 +103,12 @@ def test_rows_that_their_neighbours_imply_are_left_out_at_no_loss(x64, monkeypat
     np.testing.assert_allclose(values, tsm.pointwise_log_likelihood(model, data)(point), atol=1e-8)
 
 
+def test_a_large_cohort_starts_with_finer_cells_however_its_people_are_counted():
+    structure, data = bind(tsm.ready_made("cervix"), tsm.read(tsm.simulate("cervix", n=200)))
+    few, many = (make_likelihood(structure, data, np.full(len(data), count)) for count in (1, 100))
+    assert (few.first_rule.nodes, many.first_rule.nodes) == (16, 24)
+
+
 def test_constant_hazards_give_matrix_exponentials_also_through_an_exact_state(x64):
     rates = {"a -> b": 0.4, "b -> a": 0.7, "b -> ill": 0.5, "ill -> a": 0.9, "ill -> dead": 0.2}
     model = tsm.Multistate(dict.fromkeys(rates, EXPONENTIAL), exact=["ill", "dead"], start="first")

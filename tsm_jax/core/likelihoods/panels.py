@@ -21,6 +21,8 @@ from tsm_jax.core.likelihoods.interface import Integrals, Likelihood
 from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.core.parameters import Layout
 
+_MANY_PEOPLE = 10_000
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ class Panels(Likelihood):
 
     @property
     def first_rule(self) -> Rule:
-        return LADDER[1]
+        """The error grows with the root of the cohort's size, and starting again would cost as much as the fit."""
+        return LADDER[2 if self.integrals > _MANY_PEOPLE else 1]
 
     def search_rule(self, sampled: Rule) -> Rule:
         return LADDER[0]
