@@ -202,6 +202,15 @@ def test_packed_cohorts_can_be_stacked():
             assert jax.tree.map(np.shape, other) == jax.tree.map(np.shape, own.cohort)
 
 
+def test_a_smaller_cohort_of_like_histories_fits_the_shapes_of_a_larger():
+    regular = {"min_gap": 2, "max_gap": 2, "mean_follow_up": 10, "max_time": 10, "decimals": 0}
+    time = {"law": "weibull", "beta": {"Intercept": 2.0}}
+    scenario = {"onset": time, "progression": time, "test_sensitivity": 0.7, "visits": regular}
+    pure = tsm.pure(tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull"), test_sensitivity=P()), scenario=scenario, n=5000)
+    smaller = pure.pack(tsm.simulate(scenario, n=4000))
+    assert jax.tree.map(np.shape, smaller) == jax.tree.map(np.shape, pure.cohort)
+
+
 def test_a_cohort_in_another_unit_of_time_is_packed_with_a_warning():
     people = frame("weibull")
     with warnings.catch_warnings(action="error", category=tsm.FitWarning):

@@ -28,9 +28,6 @@ from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import needs_graph
 from tsm_jax.model.structure import Structure
 
-_FEW_HISTORIES = 4096
-"""Like people share their integrals anyway. Up to this many, merging them too costs the host more than it saves."""
-
 
 def interval_rows(structure: Structure, data: Data) -> IntervalRows:
     """Everyone, in the data's order and in working units."""
@@ -128,14 +125,15 @@ def _in_shapes_of(like: Likelihood, likelihood: Likelihood) -> Likelihood:
     return replace(likelihood, groups=tuple(rows.padded(model.capacity) for rows, model in pairs))
 
 
-def stackable_target(structure: Structure, data: Data, like: Target | None = None, snug: bool = True) -> Target:
+def stackable_target(
+    structure: Structure, data: Data, like: Target | None = None, snug: bool = True, may_merge: bool = True
+) -> Target:
     """For a one-program fit: in shapes that most other cohorts of its size fit too, or in those of `like`.
 
     People of the paper's model are not merged, so that Gibbs can take it. A program cannot change its rule, so it
     does not begin with the quick one.
     """
-    has_many_histories = len(data) > _FEW_HISTORIES and beyond_the_paper(structure.model, data)
-    merges = has_many_histories or needs_graph(structure.model)
+    merges = may_merge and beyond_the_paper(structure.model, data)
     people, weights = distinct(structure.model, data)[:2] if merges else (data, survey_of(data).total)
     likelihood = make_likelihood(structure, people, weights, like=like.likelihood if like else None, roomy=True)
     if like is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from tsm_jax.core.likelihoods.rows import capacity_for, power_of_two
@@ -20,6 +21,8 @@ from tsm_jax.workflows.grid.batches import Packed, Seed
 from tsm_jax.workflows.simulation.simulating import Synthetic
 
 _FEW_KINDS = 64
+_FEW_HISTORIES = 4096
+"""Like people share their integrals anyway. Up to this many, merging them too costs the host more than it saves."""
 
 
 def _family(model: Model) -> str:
@@ -61,10 +64,11 @@ class Cohorts:
     def _pack(self, i: int, family: str, structure: Structure, data: Data) -> Packed:
         if like := self._packed.get((i, family)):
             return like._replace(structure=structure, target=targets.restated(like.target, structure, data))
+        stackable = partial(targets.stackable_target, structure, data, may_merge=len(data) > _FEW_HISTORIES)
         try:
-            target = targets.stackable_target(structure, data, self._shapes.get(family), snug=not devices.on_cpu())
+            target = stackable(self._shapes.get(family), snug=not devices.on_cpu())
         except NoRoom:
-            target = targets.stackable_target(structure, data)
+            target = stackable()
         self._shapes.setdefault(family, target)
         group = requests.group(structure, data, None)
         size = power_of_two(group.size) if group.size <= _FEW_KINDS else capacity_for(len(data), snug=True)
