@@ -1,4 +1,4 @@
-"""Add up what the pass under a schedule found, by round, with death from other causes and with discounting.
+"""Add up what the pass under a schedule found, by round, with the weights of survival and discount it is given.
 
 That death is independent of the disease, so it only weighs what happens at each time.
 """

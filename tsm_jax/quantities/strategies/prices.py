@@ -10,11 +10,13 @@ from tsm_jax.model.priors.outside import Stream
 from tsm_jax.quantities.strategies.outcomes import RATIOS, Values
 
 Prices = Mapping[str, Any]
+_DEFAULTS = {"costs": {"tests": 1}, "effects": {"time alive": 1}}
 """By outcome, a number or a NumPyro distribution."""
 
 
-def draws_of(argument: str, given: Prices, outcomes: Sequence[str], stream: Stream) -> Values:
+def draws_of(argument: str, given: Prices | None, outcomes: Sequence[str], stream: Stream) -> Values:
     """Each price in every draw. One distribution that is given for several outcomes is one uncertain price."""
+    given = _DEFAULTS[argument] if given is None else given
     if not isinstance(given, Mapping) or not given:
         raise DataError(f"{argument} must map outcomes to numbers, as in {{'tests': 120}}, not {given!r}.")
     values = {}

@@ -1,4 +1,4 @@
-"""`tsm.strategies`, which checks and runs a comparison of screening by cost and effect; and `tsm.strategy_grid`."""
+"""`tsm.strategies`: run each strategy once, and price its outcomes as a cost and an effect; and `strategy_grid`."""
 
 from collections.abc import Mapping, Sequence
 from itertools import product
@@ -125,8 +125,8 @@ def strategies(
     wanted = list(outcomes.listed(course, asked))
     names, chosen = [each.name for each in wanted], _chosen_draws(course, whole("draws", draws, 2, limits.DRAWS))
     priced = {
-        "cost": prices.draws_of("costs", {"tests": 1} if costs is None else costs, names, course.stream),
-        "effect": prices.draws_of("effects", {"time alive": 1} if effects is None else effects, names, course.stream),
+        "cost": prices.draws_of("costs", costs, names, course.stream),
+        "effect": prices.draws_of("effects", effects, names, course.stream),
     }
     if list(priced["effect"]) == ["time alive"] and not course.roles.dead:
         raise DataError(
