@@ -1,4 +1,4 @@
-"""The chances of each state at baseline, and of each finding at a test."""
+"""The chances of each state at baseline, and of each finding at a test: a sensitivity, also by `time_in_state`."""
 
 from typing import Any
 

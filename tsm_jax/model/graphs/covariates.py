@@ -1,4 +1,4 @@
-"""A graph's covariates row by row: values carried forward, which parts see them change, and `time_in_state`."""
+"""A graph's covariates row by row: values carried forward, which parts see them change, and their design columns."""
 
 import numpy as np
 import pandas as pd
