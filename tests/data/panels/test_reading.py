@@ -72,6 +72,7 @@ def test_a_record_that_is_there_twice_is_kept_and_doubted():
         ({"time": [None, *range(7)]}, {}, "'time' is empty"),
         ({}, {"states": {"ok": "a"}, "untested": "ok"}, "two meanings"),
         ({}, {"either": {"odd": ["ok", "CIN2"]}, "ignore": "odd"}, "'odd' is given two meanings"),
+        ({}, {"either": {"odd": ["ok", "CIN2"]}, "states": {"odd": "CIN2"}}, "the name 'CIN2', which other findings"),
         ({}, {"states": ["a"]}, "states must map"),
         ({}, {"either": {"odd": "a"}}, "either must map"),
         ({}, {"either": {"odd": iter("ab")}}, "either must map"),

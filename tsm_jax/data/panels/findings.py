@@ -32,6 +32,17 @@ def _checked(states: Any) -> dict[Any, str]:
     return {finding: label(name) for finding, name in (states or {}).items()}
 
 
+def _refuse_vague_states(table: Table, column: str, names: pd.Series, states: Any, either: Any) -> None:
+    """`states=` may rename a label of `either=`, but not to the name of findings that are certain."""
+    is_vague = findings.among(table, column, either or ())
+    renamed = names[is_vague & findings.among(table, column, _checked(states))]
+    if clashes := list(names[~is_vague & names.isin(renamed)].unique()):
+        raise DataError(
+            f"states= gives a label of either= the name {listing(map(repr, clashes))}, which other findings have too, "
+            "so all of them would be taken as uncertain. Leave that label out of states=, or out of either=."
+        )
+
+
 def named(table: Table, column: str, states: Any, either: Any, roles: dict[str, list[Any]]) -> Named:
     """`roles` lists the findings that are given to `ignore`, `untested` and `ends`."""
     labels = full_labels(table, column)
@@ -45,6 +56,7 @@ def named(table: Table, column: str, states: Any, either: Any, roles: dict[str, 
         )
     for finding, name in _checked(states).items():
         text[findings.among(table, column, [finding])] = name
+    _refuse_vague_states(table, column, text, states, either)
     is_test, problems = ~(masks["ignore"] | masks["untested"] | masks["ends"]), []
     if (blank := is_test & text.isna().to_numpy()).any():
         problems.append(
