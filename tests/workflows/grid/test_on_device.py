@@ -44,6 +44,7 @@ def test_a_flagged_replicate_gets_the_drivers_fit_and_is_counted(monkeypatch, tm
         found = tsm.grid(CONFIG | config, tmp_path)
     flags = found.results.query("kind == 'flagged'")
     assert found.status["flagged"].item() == 3 and set(flags["quantity"]) == {"mixing"}
+    assert flags["message"].str.endswith("the chains did not converge.").all()
     monkeypatch.setattr(replicates, "_takes_programs", lambda *_: False)
     np.testing.assert_array_equal(found.results.drop(flags.index)["estimate"], rows_of(config)["estimate"])
 

@@ -40,6 +40,14 @@ _BYTES_PER_TERM = 200
 _CAUSE_NODES = 48
 _POSITIONS_PER_START = 128
 """What an optimiser's float64 gradients and curvature weigh in memory."""
+_CAUSES = {
+    Flag.NO_START: "the posterior was not finite at the start",
+    Flag.WEIGHTS: "the sampler's proposal matched the posterior poorly",
+    Flag.MIXING: "the chains did not converge",
+    Flag.RULE: "numerical integration was too rough",
+    Flag.SECOND_MODE: "there was a second peak",
+    Flag.DIVERGED: "the NUTS sampler diverged",
+}
 
 Seed = tuple[int, ...]
 
@@ -64,7 +72,12 @@ class Packed(NamedTuple):
 class Flagged(NamedTuple):
     """The program could not vouch for its fit, so the driver must make it."""
 
-    reason: str
+    flags: Flag
+
+    def row(self, status: str) -> Row:
+        reason = listing(str(flag.name).lower().replace("_", " ") for flag in self.flags)
+        message = f"It was fitted afresh, since in its batch {', and '.join(_CAUSES[flag] for flag in self.flags)}."
+        return {"kind": "flagged", "quantity": reason, "status": status, "message": message}
 
 
 @dataclass(frozen=True)
@@ -111,7 +124,7 @@ class Batches:
         def outcome(replicate: Packed, table: dict[str, Any]) -> list[Row] | Flagged:
             structure, data, target, _ = replicate
             if code := int(table["code"]):
-                return Flagged(listing(str(flag.name).lower().replace("_", " ") for flag in Flag(code)))
+                return Flagged(Flag(code))
             if wanted.draws:
                 chains = Chains(name, {"parameters": table["parameters"]}, [], 0, 0, float(table["rule_error"]), [])
                 basis = Basis(structure, data, target.rule, self._precision, plan.seed, {})
@@ -138,7 +151,7 @@ class Batches:
             (structure, data, _, _), (best, judgement, has_second_mode) = replicate, table["summit"]
             found = maximum.Maximum.of(best, judgement, maximum.FIRST_RUNG)
             if has_second_mode or found.verdict == "imprecise":
-                return Flagged("second_mode" if has_second_mode else "rule")
+                return Flagged(Flag.SECOND_MODE if has_second_mode else Flag.RULE)
             basis = Basis(structure, data, LADDER[found.rung], self._precision, plan.seed, {})
             fit = Optimum(basis, method, found, int(informative(structure.model, data).sum()))
             own = rows.parameter_rows(structure, method, fit.notes(), fit.numbers(rows.TAILS))

@@ -76,7 +76,7 @@ def _analyse(plan: Plan, chunk: Chunk, analysis: Analysis, cohorts: Cohorts, whi
         if not isinstance(outcome, Flagged):
             return outcome
         (rows,) = _by_driver(plan, estimator, cohorts.bound([i], model), [seed])
-        return [*rows, {"kind": "flagged", "quantity": outcome.reason, "status": rows[0]["status"]}]
+        return [*rows, outcome.row(rows[0]["status"])]
 
     return list(map(settled, outcomes, which, seeds))
 
