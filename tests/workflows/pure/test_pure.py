@@ -7,6 +7,7 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import tsm_jax as tsm
@@ -191,6 +192,13 @@ def test_a_cohort_with_no_events_or_impossible_parameters_cannot_be_fitted(chang
     assert np.isnan(pure.cif(POINT | change, pure.cohort, 5)) == ("onset_beta" not in change)
 
 
+@heavy
+def test_a_cohort_with_no_likelihood_has_no_estimates():
+    pure = scenario_pure()
+    best = pure.maximise(pure.simulate(KEY, POINT | {"onset_sigma": -1}))
+    assert not best.ok and np.isnan(table(pure, best.parameters)).all()
+
+
 def test_packed_cohorts_can_be_stacked():
     pure = tsm.pure(model("weibull"), tsm.simulate("p2-strong", n=300))
     scenario = tsm.pure(
@@ -209,6 +217,8 @@ def test_a_smaller_cohort_of_like_histories_fits_the_shapes_of_a_larger():
     pure = tsm.pure(tsm.Model(tsm.AFT("weibull"), tsm.AFT("weibull"), test_sensitivity=P()), scenario=scenario, n=5000)
     smaller = pure.pack(tsm.simulate(scenario, n=4000))
     assert jax.tree.map(np.shape, smaller) == jax.tree.map(np.shape, pure.cohort)
+    with pytest.raises(tsm.DataError, match="Read the visits first"):
+        pure.pack(pd.DataFrame(tsm.simulate(scenario, n=10).to_dict()))
 
 
 def test_a_cohort_in_another_unit_of_time_is_packed_with_a_warning():

@@ -84,6 +84,7 @@ class Pure:
 
     def __init__(self, structure: Structure, data: Data, scenario: Scenario | GraphScenario | None) -> None:
         self._structure, self._is_weighted = structure, _is_weighted(data)
+        self._has_visits = admission.has_histories(data)
         self._target = targets.stackable_target(structure, data)
         self._flat = replace(structure, model=without_priors(structure.model))
         self._flat_target = targets.restated(self._target, self._flat, data)
@@ -93,10 +94,17 @@ class Pure:
         if isinstance(scenario, Scenario) and not needs_graph(structure.model):
             self._simulate = jax.jit(as_traced(Simulator.of(structure, scenario, len(data), self.cohort).__call__))
 
+    def _read(self, data: Data | Source) -> Data:
+        try:
+            return read(data)
+        except DataError as error:
+            remedy = "Read the visits first, as you read the first cohort's, with tsm.read_visits or tsm.read_panel."
+            raise DataError(*error.problems, *[remedy] * self._has_visits) from None
+
     def pack(self, data: Data | Source) -> Cohort:
         """Other people, with the terms, units and shapes of `cohort`. It runs on the host."""
         structure, is_graph = self._structure, isinstance(self._structure.model, Multistate)
-        others = (histories if is_graph else personal_risk).in_training_terms(structure, read(data))
+        others = (histories if is_graph else personal_risk).in_training_terms(structure, self._read(data))
         if problems := (graph_binding if is_graph else admission).problems(structure.model, others):
             raise DataError(*problems)
         if _is_weighted(others) and not self._is_weighted:

@@ -72,4 +72,5 @@ def maximise(method: str, rung: int, cohort: Cohort, model: Target, to_user: Aff
     position = as_maximum(_objective, moving, best.position)
     loglik = judgement.loglik + change_in(lambda inputs: _objective(*inputs), (moving, position), judgement.loglik)
     code = jnp.where(has_second_mode, len(VERDICTS), judgement.verdict)
-    return Best(model.layout.by_site(to_user(held.full(position))), loglik, code)
+    full = jnp.where(jnp.isnan(judgement.loglik), jnp.nan, to_user(held.full(position)))  # else it is the start
+    return Best(model.layout.by_site(full), loglik, code)

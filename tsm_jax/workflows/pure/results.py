@@ -62,8 +62,8 @@ class Best:
     """By name, in the user's units."""
     loglik: Array
     code: Array
-    """0, or 1 (on a boundary), 2 (unbounded), 3 (a sigma runs to zero), 4 (flat), 5 (stalled), 6 (quadrature) or 7 (a
-    second maximum)."""
+    """0, or 1 (on a boundary), 2 (unbounded), 3 (a sigma runs to zero), 4 (flat), 5 (stalled, or no finite
+    likelihood), 6 (quadrature) or 7 (a second maximum)."""
 
     @property
     def ok(self) -> Array:
