@@ -99,7 +99,7 @@ class Pure:
             return read(data)
         except DataError as error:
             remedy = "Read the visits first, as you read the first cohort's, with tsm.read_visits or tsm.read_panel."
-            raise DataError(*error.problems, *[remedy] * self._has_visits) from None
+            raise DataError(*[remedy] * self._has_visits, *error.problems) from None
 
     def pack(self, data: Data | Source) -> Cohort:
         """Other people, with the terms, units and shapes of `cohort`. It runs on the host."""
