@@ -155,18 +155,27 @@ class Gap(NamedTuple):
 
         If this gap is among them, its `Runs` hold only for its end.
         """
+        steps = jnp.arange(len(slots))
 
-        def runs(way: Way, step: Array) -> Runs:
+        def runs(way: Way) -> Array:
+            """(steps, 3, people): one array, since each that a loop picks from costs a call in every step."""
             clock, now = self.clocks[way], self.now[way]
-            between = jnp.maximum(now.reading - clock.reading[step + 1], 0)
-            return Runs(clock.run[step], between, now.run * (step < self.step))
+            between = jnp.maximum(now.reading - jnp.roll(clock.reading, -1, axis=0), 0)
+            return jnp.stack(Runs(clock.run, between, now.run * (steps < self.step)[:, None]), axis=1)
 
-        def if_among(totals: T, gap: tuple[Array, Array]) -> tuple[T, Array]:
-            step, mass = gap
-            entered = {way: runs(way, step) for way in self.graph.ways if way.from_entry}
-            return jax.lax.cond(step < count, add, lambda totals, _, mass: (totals, mass), totals, entered, mass)
+        def if_among(totals: T, gap: tuple[Array, dict[Way, Array], Array]) -> tuple[T, Array]:
+            is_among, by_way, mass = gap
 
-        return jax.lax.scan(jax.checkpoint(if_among), totals, (jnp.arange(len(slots)), slots))
+            def added() -> tuple[T, Array]:
+                return add(totals, {way: Runs(*each) for way, each in by_way.items()}, mass)
+
+            return jax.lax.cond(is_among, added, lambda: (totals, mass))
+
+        def loop() -> tuple[T, Array]:
+            by_way = {way: runs(way) for way in self.graph.ways if way.from_entry}
+            return jax.lax.scan(jax.checkpoint(if_among), totals, (steps < count, by_way, slots))
+
+        return jax.lax.cond(count > 0, loop, lambda: (totals, slots))
 
     def reading(self, way: Way, place: Any, entered: Entered | None = None, slots: np.ndarray | None = None) -> Array:
         """Of a way's clock, at a place in this gap: since baseline, or since entry at the `slots` of a gap.
