@@ -41,6 +41,8 @@ class Likelihood(ABC):
 
     is_costly: ClassVar[bool] = False
     """Whether it is worth some work to evaluate it less often."""
+    largest_blocks: ClassVar[tuple[int, int]] = 256, 8192
+    """The most rows to take at once: on a CPU, whose cache they should fit, and on an accelerator."""
 
     @abstractmethod
     def terms(self, parts: dict[str, Any], rows: Any, rule: Rule, integrals: Integrals = common_cause) -> Any:

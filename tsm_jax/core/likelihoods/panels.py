@@ -36,6 +36,7 @@ class Panels(Likelihood):
     graph: Graph = field(metadata={"static": True})
 
     is_costly = True
+    largest_blocks = 32, 512
 
     def follow(self, parts: dict[str, Any], rows: Steps, cells: Cells, weights: Array | None = None) -> forward.Trace:
         return forward.follow(self.graph, parts | cast(self.fixed, rows.time.dtype), rows, cells, weights)
@@ -89,7 +90,7 @@ class Panels(Likelihood):
     @property
     def first_rule(self) -> Rule:
         """The error grows with the root of the cohort's size, and starting again would cost as much as the fit."""
-        return LADDER[2 if self.integrals > _MANY_PEOPLE else 1]
+        return LADDER[2 if not self.graph.is_markov_and_flat and self.integrals > _MANY_PEOPLE else 1]
 
     def search_rule(self, sampled: Rule) -> Rule:
         return LADDER[0]

@@ -82,13 +82,16 @@ def make_likelihood(
 
 
 def _padded(likelihood: Likelihood, people: int, snug: bool) -> dict[str, Any]:
-    """The fields of a target that depend on its people. A CPU wants blocks that fit its cache."""
-    capacity, is_graph = capacity_for(people, snug), isinstance(likelihood, Panels)
-    on_a_cpu = 32 if is_graph else min(256, capacity_for(people, False) // 128)
+    """The fields of a target that depend on its people."""
+    for_a_cpu, for_others = likelihood.largest_blocks
+    if on_cpu():
+        block, batch = min(for_a_cpu, capacity_for(people, False) // 128), 32
+    else:
+        block, batch = min(for_others, capacity_for(people, snug) // 4), 128
     return {
         "likelihood": likelihood.each(lambda rows: rows.padded(rows.room(people, snug))),
-        "block": on_a_cpu if on_cpu() else min(512 if is_graph else 8192, capacity // 4),
-        "batch": 32 if on_cpu() else 128,
+        "block": block,
+        "batch": batch,
     }
 
 
