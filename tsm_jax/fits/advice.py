@@ -1,4 +1,4 @@
-"""A `Model` fit's `sojourn`, `next_visit`, `longest_wait`, `best_schedule`, `risk` and `return_intervals`."""
+"""A `Model` fit's advice: `next_visit`, `longest_wait`, `best_schedule`, `risk` and `return_intervals`."""
 
 from collections.abc import Sequence
 
@@ -8,13 +8,12 @@ import pandas as pd
 from tsm_jax.data.cohort import Data, as_ids
 from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.formats.sources import Source
-from tsm_jax.errors import DataError, warn
+from tsm_jax.errors import DataError
 from tsm_jax.fits.schedules import Schedules
-from tsm_jax.quantities.natural_history import sojourn
 from tsm_jax.quantities.policy import personal_risk, plans, return_intervals
 from tsm_jax.quantities.policy import waits as next_visits
 from tsm_jax.quantities.questions import newcomers, requests
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.questions.extrapolation import check_horizon
 from tsm_jax.quantities.questions.requests import At, Numbers
 
@@ -28,17 +27,9 @@ class Advice(Schedules):
             )
 
     def _negative_tests(self, since: Numbers, ages: bool) -> np.ndarray:
-        clock = Clock.of(self._structure, ages)
+        clock = UserClock.of(self._structure, ages)
         clock.check(tests := next_visits.negative_tests(clock.since_baseline("since", since)))
         return tests
-
-    def sojourn(self, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
-        """The mean and median time in state 2, among those who progress: statistic, estimate, lower, upper."""
-        self._needs_state3("The sojourn time")
-        table, doubts = sojourn.table(self._result, at, level)
-        for doubt in (*self._unheard, *doubts):
-            warn(doubt)
-        return table
 
     def next_visit(
         self, since: Numbers, waits: Numbers, *, at: At = None, level: float = 0.95, ages: bool = False
@@ -81,7 +72,7 @@ class Advice(Schedules):
         from tsm_jax.quantities.policy import schedule_search
 
         self._needs_state3("best_schedule")
-        clock = Clock.of(self._structure, ages)
+        clock = UserClock.of(self._structure, ages)
         horizon = clock.since_baseline("horizon", horizon)
         period = plans.period_of(self._structure, clock.start(start), mortality, age, clock.age)
         clock.check(times := schedule_search.best_schedule(self._result, visits, horizon, at, min_gap, period))

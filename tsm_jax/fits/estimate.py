@@ -1,4 +1,4 @@
-"""Methods that Bayesian and ML fits share, such as `cif`, `predict`, `plot` and `save`; and all of `contrast`."""
+"""Methods that Bayesian and ML fits share, such as `cif`, `sojourn`, `predict` and `save`; and all of `contrast`."""
 
 import os
 from abc import ABC, abstractmethod
@@ -12,17 +12,17 @@ from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.formats.sources import Source
-from tsm_jax.errors import DataError, choose, within
+from tsm_jax.errors import DataError, choose, warn, within
 from tsm_jax.fits.advice import Advice
 from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import Model
 from tsm_jax.output.report.options import style_of
 from tsm_jax.quantities.checks import onset_check, progression_check, round_check
-from tsm_jax.quantities.natural_history import shares
+from tsm_jax.quantities.natural_history import shares, sojourn
 from tsm_jax.quantities.natural_history.curves import default_times, of_group, of_people
 from tsm_jax.quantities.natural_history.quantiles import quantiles
 from tsm_jax.quantities.questions import requests
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.questions.extrapolation import check_horizon
 from tsm_jax.quantities.questions.requests import At, Numbers
 from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
@@ -100,7 +100,7 @@ class Estimate(Advice, ABC):
                 they start at the prevalence and can level off below 1.
             ages: `times` are ages, for a fit that has age as its time scale. The table gains the column `age`.
         """
-        clock = Clock.of(self._structure, ages)
+        clock = UserClock.of(self._structure, ages)
         grid = default_times(self._structure.horizon) if times is None else clock.grid(times)
         names = clock.curves(curves)
         return clock.with_ages(
@@ -116,6 +116,14 @@ class Estimate(Advice, ABC):
         times = np.stack([quantiles(self._result.risks, group, curve, shares) for curve in names], axis=1)
         table = self._result.open_ended_table({"curve": names, "probability": shares}, times, level)
         check_horizon(self._structure, table["estimate"].to_numpy())
+        return table
+
+    def sojourn(self, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean and median time in state 2, among those who progress: statistic, estimate, lower, upper."""
+        self._needs_state3("The sojourn time")
+        table, doubts = sojourn.table(self._result, at, level)
+        for doubt in (*self._unheard, *doubts):
+            warn(doubt)
         return table
 
     def probabilities(self, *, at: At = None, level: float = 0.95) -> pd.DataFrame:
@@ -144,7 +152,7 @@ class Estimate(Advice, ABC):
         """
         of_file = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         group, source = requests.new_people(self._structure, people, self._structure.personal, **of_file)
-        clock = Clock.of(self._structure, ages)
+        clock = UserClock.of(self._structure, ages)
         labels = None if id is None else requests.ids_of(people, source, find_column(id, source.frame.columns))
         table = clock.with_ages(of_people(self._result, group, clock.curves(curves), clock.grid(times), level))
         if labels is not None:
@@ -166,7 +174,7 @@ class Estimate(Advice, ABC):
         Other covariates are standardised over the cohort. The measures are "difference" and
         "ratio", each computed draw by draw.
         """
-        clock = Clock.of(self._structure, ages)
+        clock = UserClock.of(self._structure, ages)
         return clock.with_ages(self._contrast(at, versus, clock.grid(times), clock.curves(curves), level))
 
     def _contrast(self, at: At, versus: At, times: np.ndarray, curves: list[str], level: float) -> pd.DataFrame:

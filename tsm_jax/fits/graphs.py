@@ -22,7 +22,7 @@ from tsm_jax.quantities.graphs import chances, histories, occupancy, stays
 from tsm_jax.quantities.graphs.people import group_of, of_the_course
 from tsm_jax.quantities.natural_history.curves import default_times
 from tsm_jax.quantities.questions import requests
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.questions.requests import At, Numbers
 from tsm_jax.quantities.risks.by_person import bands_of
 from tsm_jax.quantities.risks.direct import Group
@@ -49,8 +49,8 @@ class OfGraph(Estimate):
     def _people(self, at: At) -> Group:
         return group_of(self._structure, self._basis.data, at, of_the_course(self._structure))
 
-    def _times(self, times: Numbers | None, ages: bool) -> tuple[Clock, np.ndarray]:
-        clock = Clock.of(self._structure, ages)
+    def _times(self, times: Numbers | None, ages: bool) -> tuple[UserClock, np.ndarray]:
+        clock = UserClock.of(self._structure, ages)
         return clock, default_times(self._structure.horizon) if times is None else _finite("times", clock.grid(times))
 
     def _curves(self, curves: Curves) -> list[str]:

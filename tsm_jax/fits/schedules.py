@@ -15,7 +15,7 @@ from tsm_jax.model.graphs.roles import States
 from tsm_jax.model.regressions import AFT, Piecewise
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.policy import plans, schedules
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.questions.extrapolation import check_gaps
 from tsm_jax.quantities.questions.requests import At, Numbers
 from tsm_jax.quantities.results.result import Result
@@ -93,7 +93,7 @@ class Schedules:
         """
         if yes_or_no("by_round", by_round) and versus is not None:
             raise DataError("Two schedules do not share their rounds. Give by_round or versus, not both.")
-        structure, clock = self._structure, Clock.of(self._structure, ages)
+        structure, clock = self._structure, UserClock.of(self._structure, ages)
         horizon = clock.since_baseline("horizon", horizon)
         period = plans.period_of(structure, clock.start(start), mortality, age, clock.age)
         how: dict[str, Any] = {"tests": tests, "after": after, "attendance": attendance, "discount": discount}
@@ -155,7 +155,7 @@ def course_of(fit: object, disease: States = None, dead: States = None, returns:
     return Course.of(fit._result, fit._extension or Extension(), disease, dead, returns)
 
 
-def advise(fit: Schedules, clock: Clock, asked: Sequence[plans.Plan]) -> None:
+def advise(fit: Schedules, clock: UserClock, asked: Sequence[plans.Plan]) -> None:
     """Give the warnings that go with these schedules."""
     clock.check(np.concatenate([plan.ends for plan in asked]))
     fit._advising(np.concatenate([plan.gaps(fit._structure) for plan in asked]), "gap")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from tsm_jax.errors import caution, listing, warn
 from tsm_jax.model.graphs.multistate import ends_of
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.strategies.course import Course
 from tsm_jax.quantities.strategies.protocols import Protocol
 from tsm_jax.quantities.strategies.timetables import diagnoses
@@ -46,7 +46,7 @@ def _of_other_causes(course: Course, protocol: Protocol) -> list[str]:
     ]
 
 
-def _notes(course: Course, protocols: Sequence[Protocol], clock: Clock) -> list[str]:
+def _notes(course: Course, protocols: Sequence[Protocol], clock: UserClock) -> list[str]:
     roles, (plan, discount) = course.roles, (protocols[0].plan, protocols[0].discount)
     start, end = (time + (clock.age or 0) for time in (plan.period.start, plan.horizon))
     notes = [f"People are followed from {'time' if clock.age is None else 'age'} {start:g} to {end:g}."]
@@ -69,7 +69,7 @@ def _notes(course: Course, protocols: Sequence[Protocol], clock: Clock) -> list[
     return notes
 
 
-def announce(course: Course, protocols: Sequence[Protocol], clock: Clock) -> list[str]:
+def announce(course: Course, protocols: Sequence[Protocol], clock: UserClock) -> list[str]:
     """Give the warnings, and return the notes. The strategies share their period and their discount."""
     for doubt in (*_of_idle_findings(course, protocols), *_of_other_causes(course, protocols[0])):
         warn(doubt)

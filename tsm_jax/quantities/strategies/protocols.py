@@ -11,7 +11,7 @@ from tsm_jax.data.columns.text import label
 from tsm_jax.errors import DataError, choose, within
 from tsm_jax.quantities.policy import plans
 from tsm_jax.quantities.policy.plans import Period, Plan
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.strategies.course import Course
 
 Kinds = Mapping[str, Mapping[str, Any]]
@@ -65,7 +65,7 @@ def _kind(name: Any, kinds: Kinds) -> str:
     return choose("kind of test", name, kinds)
 
 
-def _visits(name: str, given: Any, kinds: Kinds, clock: Clock) -> tuple[Any, list[str]]:
+def _visits(name: str, given: Any, kinds: Kinds, clock: UserClock) -> tuple[Any, list[str]]:
     """The times since baseline, and the kind of each. Plain times are of the first kind."""
     if not isinstance(given, Mapping):
         return clock.since_baseline(name, given), [next(iter(kinds))] * np.size(given)
@@ -108,7 +108,7 @@ def _share(name: str, value: Any, default: float, example: str) -> float:
 
 def protocol_of(
     course: Course,
-    clock: Clock,
+    clock: UserClock,
     period: Period,
     visits: Any,
     horizon: float | None,
@@ -137,7 +137,7 @@ def protocol_of(
 
 def side_by_side(
     course: Course,
-    clock: Clock,
+    clock: UserClock,
     period: Period,
     visits: Any,
     versus: Any,

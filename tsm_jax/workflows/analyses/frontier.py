@@ -13,7 +13,7 @@ from tsm_jax.fits.estimate import Estimate, result_of
 from tsm_jax.model.statement import extensions, three_state
 from tsm_jax.quantities.policy import plans, schedule_search, schedules
 from tsm_jax.quantities.questions import requests
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.questions.extrapolation import check_gaps
 from tsm_jax.quantities.results.result import Result
 
@@ -96,7 +96,7 @@ def frontier(
     result, rows = result_of(fit), []
     three_state(fit.model, "The frontier of schedules")
     setting: dict[str, Any] = {"start": start or 0.0, "mortality": mortality, "age": age, "ages": ages}
-    clock = Clock.of(result.structure, ages)
+    clock = UserClock.of(result.structure, ages)
     period = plans.period_of(result.structure, clock.start(start or 0.0), mortality, age, clock.age)
     end = clock.since_baseline("horizon", horizon)
     with_prevented = bool(extensions(fit.model)) or start is not None or mortality is not None

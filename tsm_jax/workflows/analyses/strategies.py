@@ -13,7 +13,7 @@ from tsm_jax.fits import progress as bars
 from tsm_jax.fits.schedules import Schedules, advise, course_of
 from tsm_jax.quantities.policy import plans
 from tsm_jax.quantities.questions import requests
-from tsm_jax.quantities.questions.clock import Clock
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.strategies import assumptions, groups, outcomes, prices, protocols
 from tsm_jax.quantities.strategies.course import Course
 from tsm_jax.quantities.strategies.prices import Prices
@@ -57,7 +57,7 @@ def _one_value(key: str, parts: Sequence[Arguments], whose: str) -> Any:
     return first
 
 
-def _horizon(given: float | None, clock: Clock, period: plans.Period) -> float:
+def _horizon(given: float | None, clock: UserClock, period: plans.Period) -> float:
     if given is not None:
         return clock.since_baseline("horizon", given)
     if period.mortality is None or period.life.spares_some:
@@ -66,7 +66,7 @@ def _horizon(given: float | None, clock: Clock, period: plans.Period) -> float:
 
 
 def _strategy(
-    name: str, parts: list[Arguments], course: Course, clock: Clock, period: plans.Period, shared: Arguments
+    name: str, parts: list[Arguments], course: Course, clock: UserClock, period: plans.Period, shared: Arguments
 ) -> groups.Strategy:
     own = []
     for part in parts:
@@ -114,7 +114,7 @@ def strategies(
     shared = {key: _one_value(key, parts, "All strategies") for key in _SHARED}
     returns = any(protocols.returns_after_removal(part.get("after")) for part in parts)
     course = course_of(fit, shared["disease"], shared["dead"], returns)
-    clock = Clock.of(structure := course.result.structure, shared["ages"] or False)
+    clock = UserClock.of(structure := course.result.structure, shared["ages"] or False)
     period = plans.period_of(
         structure, clock.start(shared["start"] or 0), shared["mortality"], shared["age"], clock.age
     )

@@ -14,13 +14,13 @@ from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.extrapolation import check_ages, check_horizon
 
 
-class Clock(NamedTuple):
+class UserClock(NamedTuple):
     structure: Structure
     age: float | None
     """At baseline; None if the user gives times since then."""
 
     @classmethod
-    def of(cls, structure: Structure, ages: bool) -> "Clock":
+    def of(cls, structure: Structure, ages: bool) -> "UserClock":
         if not yes_or_no("ages", ages):
             return cls(structure, None)
         if structure.recipe.origin is None:
