@@ -7,6 +7,10 @@ import warnings
 from collections.abc import Iterable, Sequence
 from functools import cache
 from numbers import Integral, Real
+from typing import SupportsInt
+
+_SINGULAR = {"people": "person", "rows": "row", "are": "is", "were": "was", "have": "has"}
+_SINGULAR |= {verb: f"{verb}s" for verb in ("begin", "repeat")}
 
 
 class DataError(ValueError):
@@ -69,6 +73,13 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     items = list(items)
     shown = ", ".join(str(item)[:80] for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(count: SupportsInt, words: str) -> str:
+    """A count before a plural noun and any verb, as in "people have a finding". For one, those two become singular."""
+    if int(count) == 1:
+        words = " ".join(_SINGULAR.get(word, word) for word in words.split(maxsplit=2))
+    return f"{int(count):,} {words}"
 
 
 def unknown(kind: str, name: object, options: Iterable[object]) -> str:

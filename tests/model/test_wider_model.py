@@ -103,7 +103,7 @@ USUAL = [[(0, 1), (2, 2)], [(0, 1), (3, 3)], [(0, 1), (1, 1)]]
 @pytest.mark.parametrize(
     ("parts", "history", "message"),
     [
-        ({}, [(0, 2)], r"1 people have a finding at baseline.*row 4 \(person 3\).*prevalent=tsm.Probability"),
+        ({}, [(0, 2)], r"1 person has a finding at baseline.*row 4 \(person 3\).*prevalent=tsm.Probability"),
         ({"prevalent": P(), "prevalent_state3": 0}, [(0, 3)], "prevalent_state3=0 rules out"),
         ({"prevalent": P(), "prevalent_state3": 1}, [(0, 2)], "prevalent_state3=1 rules out"),
         ({"symptomatic": True}, [(4, 3)], "begin with state 3.*untested row"),

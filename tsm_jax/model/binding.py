@@ -10,7 +10,7 @@ from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, surve
 from tsm_jax.data.columns.table import RowNames, find_column, match_column
 from tsm_jax.data.panels.panel import Panel
 from tsm_jax.data.survey import quantile
-from tsm_jax.errors import DataError, choose
+from tsm_jax.errors import DataError, choose, counted
 from tsm_jax.model import scope
 from tsm_jax.model.checks import admission
 from tsm_jax.model.extent import extent_of
@@ -54,7 +54,8 @@ def _without_idle_gaps(data: Data, variables: tuple[str, ...], symptomatic: bool
     gaps = visit_columns.gaps(visit_columns.keeping(data, per_visit), symptomatic)
     if not (lacking := idle & np.any([~complete, *gaps.values()], axis=0)).any():
         return data
-    remark = f"{people_in(data, lacking):,} people with a weight of 0 lack a covariate. They count only in the design."
+    who = counted(people_in(data, lacking), "people")
+    remark = f"A covariate is missing for {who} with a weight of 0. They count only in the design."
     return with_notes(without(data, lacking), remarks=[remark])
 
 

@@ -203,7 +203,7 @@ def test_one_long_history_pads_nobody_and_a_longer_one_is_refused():
         return sum(leaf.size for leaf in jax.tree.leaves(groups))
 
     assert size([*short, [(k / 20, 1) for k in range(100)]]) < 1.05 * size(short)
-    with pytest.raises(tsm.DataError, match=r"1 people have more than the limit of 100 tests: row 5001"):
+    with pytest.raises(tsm.DataError, match=r"1 person has more than the limit of 100 tests: row 5001"):
         size([*short, [(k / 20, 1) for k in range(101)]])
 
 

@@ -24,7 +24,7 @@ OPTIONS = {"states": {"ok": "normal"}, "untested": (), "ends": "exit", "ignore":
 
 
 def test_a_history_goes_on_after_a_finding_and_every_row_is_accounted_for():
-    with pytest.warns(tsm.FitWarning, match="1 people were excluded: no usable visit"):
+    with pytest.warns(tsm.FitWarning, match="1 person was excluded: no usable visit"):
         panel = read(ROWS, either={"odd": ["ok", "CIN2"]}, **OPTIONS)
     table = panel.to_frame()
     assert list(table["time"]) == [0, 2, 3, 3, 1] and list(table["finding"][:4]) == ["normal", "CIN2", "normal", "odd"]
@@ -61,7 +61,7 @@ def test_visits_before_baseline_are_doubted_by_the_people_that_they_stand_for(re
 
 
 def test_a_record_that_is_there_twice_is_kept_and_doubted():
-    with pytest.warns(tsm.FitWarning, match="1 rows repeat another in every column"):
+    with pytest.warns(tsm.FitWarning, match="1 row repeats another in every column"):
         assert len(read(ROWS.iloc[[0, 1, 1]]).to_frame()) == 3
 
 

@@ -180,7 +180,7 @@ def test_linked_dates_may_be_text_and_strangers_are_counted():
     screens = pd.DataFrame({"id": [1, 2], "age": pd.to_datetime(["2010-01-01"] * 2), "finding": "negative"})
     registry = pd.DataFrame({"id": [2, 1, 9], "dx": ["2011-01-01", None, "2012-01-01"], "end": "2014-01-01"})
     options = {"baseline": None, "events": {"dx": "interval_cancer", "end": "exit"}}
-    with pytest.warns(tsm.FitWarning, match="1 people were excluded: only in the linked table"):
+    with pytest.warns(tsm.FitWarning, match="1 person was excluded: only in the linked table"):
         data = read(screens, linked=registry, **options)
     np.testing.assert_allclose(rows_of(data), [[0, 0, 1], [0, 4, 0], [1, 0, 1], [1, 365 / 365.25, 3]])
     assert (counts(data, "people").sum(), counts(data).sum()) == (3, 7)
@@ -195,7 +195,7 @@ def test_an_entry_is_a_persons_first_row():
     data = read(rows, entry="joined")
     np.testing.assert_array_equal(rows_of(data), [[0, 10, 0], [0, 12, 1], [1, 11, 0], [1, 15, 3]])
     assert list(data.covariates["z"]) == [7, 8]
-    with pytest.raises(tsm.DataError, match="1 people have rows before their entry: 2"):
+    with pytest.raises(tsm.DataError, match="1 person has rows before their entry: 2"):
         read(rows.assign(joined=[50, 56]), entry="joined")
 
 

@@ -49,7 +49,7 @@ def test_every_row_is_kept_in_order_and_the_flow_adds_up():
 
 
 def test_excluding_the_prevalent_selects_those_tested_at_baseline():
-    with pytest.warns(tsm.FitWarning, match="1 people were excluded: prevalent"):
+    with pytest.warns(tsm.FitWarning, match="1 person was excluded: prevalent"):
         data = read(prevalent="exclude")
     assert history_of(data).truncated.tolist() == [False, False, False, True] and not is_truncated(data)
 
@@ -65,7 +65,7 @@ def test_truncation_needs_a_negative_first_test_and_survives_selection():
     ("options", "message"),
     [
         ({"prevalent": "refuse"}, "prevalent='keep'"),
-        ({"baseline": 50}, "1 people have a finding before their baseline.*: c"),
+        ({"baseline": 50}, "1 person has a finding before their baseline.*: c"),
         ({"untested": ["entry", "exit", "lost"]}, "two meanings"),
         ({"untested": "entry"}, "untested= "),
         ({"truncated": "no"}, "True or False"),

@@ -34,7 +34,7 @@ def flow(data):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_histories_in_any_order_become_people_and_the_counts_add_up(seed):
-    with pytest.warns(tsm.FitWarning, match="1 people were excluded: no usable visit"):
+    with pytest.warns(tsm.FitWarning, match="1 person was excluded: no usable visit"):
         data = read(VISITS.sample(frac=1, random_state=seed))
     assert people(data) == {"a": [2, 5, 2, 30], "b": [0, 3, 3, 40], "c": [3, np.inf, 1, 50], "d": [0, np.inf, 1, 60]}
     assert flow(data) == {
@@ -70,7 +70,7 @@ def test_a_baseline_as_a_number_or_a_column():
 
 def test_prevalent_cases_are_excluded_only_on_request_and_counted():
     visits = VISITS.drop(index=5)
-    with pytest.raises(tsm.DataError, match=r"1 people are abnormal at their first visit.*: b\. .*prevalent='exclude'"):
+    with pytest.raises(tsm.DataError, match=r"1 person is abnormal at their first visit.*: b\. .*prevalent='exclude'"):
         read(visits)
     data = read(visits, prevalent="exclude")
     assert "b" not in people(data) and flow(data)["people", "excluded: prevalent"] == 1

@@ -123,7 +123,7 @@ def test_a_graph_survives_as_plain_data(model):
 def test_a_missing_value_holds_from_the_row_before_but_not_for_a_test():
     rows = as_visits([[(0, "a"), (1, "a"), (2, "b"), (3, "b")], [(0, "a"), (2, "a")]]).assign(x=[0, 1, None, 2, 5, 5])
     _, used = bind(tsm.Multistate(CHAIN | {"a -> b": tsm.AFT("exponential", "x")}), read(rows))
-    assert "x is empty on 1 rows" in used.notes[-1]
+    assert "x is empty on 1 row" in used.notes[-1]
     with pytest.raises(tsm.DataError, match=r"'x' is missing in row 1 \(person 0\)"):
         bind(tsm.Multistate(CHAIN, seen_as={"b as a": P("x")}), read(rows))
 
@@ -171,7 +171,7 @@ def test_people_who_add_nothing_and_a_misspelt_treatment_are_doubted():
     ways = {"healthy -> b": EXPONENTIAL, "b -> dead": EXPONENTIAL}
     model = tsm.Multistate(ways, exact=["dead"], start="first", treated={"b": "helthy"})
     left_out, misspelt = cautions(*bind(model, read(rows)))
-    assert "1 people had no test" in left_out and "If you meant 'healthy'" in misspelt
+    assert "1 person had no test" in left_out and "If you meant 'healthy'" in misspelt
     model = tsm.Multistate(ways, exact=["dead"], start="first", treated={"b": "HEALTHY"})
     assert "If you meant 'healthy'" in cautions(*bind(model, read(rows)))[1]
 

@@ -94,7 +94,7 @@ def test_return_intervals_follow_the_most_urgent_rule_that_is_met():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda fit: fit.risk(read(as_visits([[(0, 1), (1, 2)]]).assign(z=0)), 1), "1 people have a finding.*'skip'"),
+        (lambda fit: fit.risk(read(as_visits([[(0, 1), (1, 2)]]).assign(z=0)), 1), "1 person has a finding.*'skip'"),
         (
             lambda fit: fit.risk(pd.DataFrame({"left": [1], "right": [np.inf], "state": [1], "z": [0]}), 1),
             "whole history",

@@ -59,7 +59,7 @@ def test_a_table_is_read_as_the_fits_was_also_after_saving(tmp_path):
 
 def test_a_recall_that_is_still_open_is_not_taken_for_a_negative_test_silently():
     recalled = WOMEN.assign(finding=[1, 1, "recall", "recall", 1])
-    with pytest.warns(tsm.FitWarning, match="last row of 1 people is a positive screen"):
+    with pytest.warns(tsm.FitWarning, match="last row of 1 person is a positive screen"):
         risks(fit(), tsm.read_visits(recalled, **COLUMNS, baseline=30, positive="recall", window=0.25))
 
 

@@ -10,7 +10,7 @@ from tsm_jax.data.columns import cells, dates, outliers
 from tsm_jax.data.columns.covariates import label_notes
 from tsm_jax.data.columns.table import Table
 from tsm_jax.data.columns.text import MISSING, fold, label
-from tsm_jax.errors import DataError, listing, within
+from tsm_jax.errors import DataError, counted, listing, within
 
 DAYS_PER_YEAR = 365.25
 AS_NUMBERS = "numbers"
@@ -211,7 +211,7 @@ def _placeholder_notes(table: Table, times: TimeColumn, used: np.ndarray) -> lis
         far = outliers.stragglers(days, apart=1, most=0.75)
         if far.any() and len(np.unique(days[far])) <= 2 and days[far].min() - np.nanmax(days[~far]) > _DECADES:
             notes.append(
-                f"Column {times.name!r} has a date far from all others in {far.sum():,} rows: "
+                f"Column {times.name!r} has a date far from all others in {counted(far.sum(), 'rows')}: "
                 f"{table.rows(far, table.frame[times.name])}. If it is a placeholder, give the real date."
             )
     return notes
@@ -230,8 +230,8 @@ def low_placeholder_notes(
     if not (far_zero or lowest < 0 <= rest[0]) or 2 * odd.sum() > people:
         return []
     return [
-        f"Column {times.name!r} is {label(lowest)} in {odd.sum():,} rows, and at least {rest[0]:.6g} in the others: "
-        f"{table.rows(odd)}. If that is a placeholder, give the real time."
+        f"Column {times.name!r} is {label(lowest)} in {counted(odd.sum(), 'rows')}, and at least {rest[0]:.6g} "
+        f"in the others: {table.rows(odd)}. If that is a placeholder, give the real time."
     ]
 
 

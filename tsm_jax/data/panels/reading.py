@@ -24,7 +24,7 @@ from tsm_jax.data.visits import changing_covariates, flow, identity
 from tsm_jax.data.visits.reading import as_list, check_entry, long_table, with_defaults
 from tsm_jax.data.visits.table import Columns, Visits, timeline
 from tsm_jax.data.wording import wording_of
-from tsm_jax.errors import DataError, listing, warn, yes_or_no
+from tsm_jax.errors import DataError, counted, listing, warn, yes_or_no
 
 AS_PANEL = "read_panel"
 """The key in a table's `attrs` under which the arguments that read it are kept."""
@@ -115,8 +115,8 @@ def _doubts(table: Table, used: pd.DataFrame, changing: pd.DataFrame) -> list[st
     if (repeated := table.frame.loc[used.index[used["state"] > 0]].astype(str).duplicated()).any():
         rows = table.rows(np.isin(np.arange(len(table.frame)), repeated.index[repeated]))
         notes.append(
-            f"{repeated.sum():,} rows repeat another in every column ({rows}), and count as further tests at that "
-            "time. If they are one record twice, remove them."
+            f"{counted(repeated.sum(), 'rows repeat')} another in every column ({rows}). Each counts as a further "
+            "test at that time. If it is one record twice, remove it."
         )
     if fixed := [name for name in changing if plausibility.is_named(name, changing_covariates.FIXED)]:
         notes.append(f"Column {listing(map(repr, fixed))} changes between one person's visits. {identity.SHARED_IDS}")
@@ -126,8 +126,9 @@ def _doubts(table: Table, used: pd.DataFrame, changing: pd.DataFrame) -> list[st
 def _selected(history: History, ids: pd.Index, truncated: bool) -> np.ndarray:
     if truncated and (untested := history.finding[history.first] == 0).any():
         raise DataError(
-            f"truncated=True is conditional on the finding of each person's first row, but {untested.sum():,} people "
-            f"have no test there: {listing(ids[untested])}. Remove those rows, or leave out truncated (--truncated)."
+            "truncated=True is conditional on the finding of each person's first row, but "
+            f"{counted(untested.sum(), 'people have')} no test there: {listing(ids[untested])}. Remove those rows, "
+            "or leave out truncated (--truncated)."
         )
     return np.full(len(ids), truncated)
 
@@ -171,13 +172,13 @@ def panel_in(source: Source, **given: Any) -> Panel:
     is_confirmed = used["confirmed"].to_numpy() if confirmed else None
     history = replace(history, truncated=_selected(history, ids, truncated), confirmed=is_confirmed)
     each = (survey or Survey(np.ones(len(visits.ids), int))).count
-    counted = _flow(visits, fate, each)
+    tally = _flow(visits, fate, each)
     panel = panel_of(
         history,
         labels,
         covariates=covariates,
         _rows=RowNames(np.arange(1, len(ids) + 1), ids, "person"),
-        flow=counted,
+        flow=tally,
         synthetic=is_synthetic(source),
         _facts=facts,
         _wording=wording_of(None, names.time, visits.dated, names.baseline),
@@ -189,7 +190,7 @@ def panel_in(source: Source, **given: Any) -> Panel:
         panel, _recipe=recipe_of(asked, None if visits.dated else visits.origins, history.time[history.first])
     )
     notes += [
-        *flow.doubts(visits, counted, each),
+        *flow.doubts(visits, tally, each),
         *undeclared.of_counts_and_weights(panel),
         *plausibility.of_any(panel),
     ]

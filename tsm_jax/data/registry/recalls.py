@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from tsm_jax.errors import counted
+
 _SOON, _MANY, _MOST = 0.15, 10, 0.4
 """A share of the usual gap between tests; and how many findings so soon after one are suspect, and what share."""
 
@@ -73,8 +75,8 @@ def pending(used: pd.DataFrame) -> list[str]:
     last = used.groupby("person").tail(1)
     people = int(np.sum((last["positive"] > 0) & (last["state"] == 1)))
     return [
-        f"The last row of {people:,} people is a positive screen with no diagnosis, which counts as a negative test. "
-        "If the work-up is still under way, their risks are far too low: wait for its result."
+        f"The last row of {counted(people, 'people')} is a positive screen with no diagnosis, which counts as a "
+        "negative test. If the work-up is still under way, their risks are far too low: wait for its result."
     ] * bool(people)
 
 

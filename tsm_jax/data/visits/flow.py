@@ -6,7 +6,7 @@ import pandas as pd
 from tsm_jax.data.columns import times
 from tsm_jax.data.registry import ends
 from tsm_jax.data.visits.table import Visits
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError, counted, listing
 
 USED = ("used", "untested")
 _LEFT_OUT = (
@@ -24,23 +24,21 @@ _MANY = 0.1
 
 
 def _check_prevalent(visits: Visits, found_at: pd.Series, prevalent: str) -> None:
-    def who(rows: pd.Series) -> tuple[int, str]:
-        people = visits.frame["person"][rows].unique()
-        return len(people), listing(visits.ids[people])
+    def who(rows: pd.Series) -> pd.Index:
+        return visits.ids[visits.frame["person"][rows].unique()]
 
-    if prevalent == "refuse" and (found_at <= 0).any():
+    if prevalent == "refuse" and len(ids := who(found_at <= 0)):
         raise DataError(
-            "{:,} people are abnormal at their first visit or at baseline (prevalent): {}. Keep them for a model with "
-            "a prevalent part, with prevalent='keep' (--prevalent keep). Or leave them out with prevalent='exclude' "
-            "(--prevalent exclude), or give an earlier baseline= at which they were healthy.".format(
-                *who(found_at <= 0)
-            ),
+            f"{counted(len(ids), 'people are')} abnormal at their first visit or at baseline (prevalent): "
+            f"{listing(ids)}. Keep them for a model with a prevalent part, with prevalent='keep' (--prevalent keep). "
+            "Or leave them out with prevalent='exclude' (--prevalent exclude), or give an earlier baseline= at which "
+            "they were healthy.",
             *visits.notes,
         )
-    if prevalent == "keep" and (found_at < 0).any():
+    if prevalent == "keep" and len(ids := who(found_at < 0)):
         raise DataError(
-            "{:,} people have a finding before their baseline, so their histories end before they begin: {}. Give an "
-            "earlier baseline=, or remove these people.".format(*who(found_at < 0))
+            f"{counted(len(ids), 'people have')} a finding before their baseline, where no history can end: "
+            f"{listing(ids)}. Give an earlier baseline=, or remove them."
         )
 
 
@@ -78,7 +76,7 @@ def flow(visits: Visits, fate: np.ndarray, state: pd.Series, prevalent: np.ndarr
 def doubts(visits: Visits, flow: pd.DataFrame, each: np.ndarray) -> list[str]:
     """`each` is how many people every history stands for. Rows after a stated end are meant to go, so they get none."""
     excluded = flow[flow["outcome"].str.startswith("excluded") & (flow["count"] > 0)]
-    notes = [f"{count:,} people were {what}." for _, what, count in excluded.to_numpy()]
+    notes = [f"{counted(count, 'people were')} {what}." for _, what, count in excluded.to_numpy()]
     before = visits.frame[(visits.frame["time"] < 0) & (visits.frame["state"] > 0)]
     if (people := each[before["person"].unique()].sum()) >= max(2, _MANY * each.sum()):
         gap = -before.groupby("person")["time"].max().median()

@@ -16,7 +16,7 @@ from tsm_jax.data.registry import ends, recalls
 from tsm_jax.data.survey import Survey
 from tsm_jax.data.visits import changing_covariates, flow, ties
 from tsm_jax.data.visits.table import Columns, Visits
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError, counted, listing
 
 
 def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFrame, others: list[str]) -> Table:
@@ -58,9 +58,9 @@ def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str
     found_at_once = (history.finding[last] > 1) & (history.time[last] == history.time[first])
     if (wrong := selected & ((history.finding[first] != 1) | found_at_once)).any():
         raise DataError(
-            f"truncated=True says that everyone's first test was negative, but {wrong.sum():,} people have a finding "
-            f"first, or no test: {listing(visits.ids[people[wrong]])}. Remove them, or leave out truncated "
-            "(--truncated)."
+            f"truncated=True says that everyone's first test was negative, but {counted(wrong.sum(), 'people have')} "
+            f"a finding first, or no test: {listing(visits.ids[people[wrong]])}. Remove them, or leave out "
+            "truncated (--truncated)."
         )
     return selected
 

@@ -17,7 +17,7 @@ from tsm_jax.data.visits import identity, ties, wide
 from tsm_jax.data.visits.people import people_of
 from tsm_jax.data.visits.table import Columns, Meanings, Visits, read_visit_table
 from tsm_jax.data.wording import wording_of
-from tsm_jax.errors import DataError, choose, listing, warn, within, yes_or_no
+from tsm_jax.errors import DataError, choose, counted, listing, warn, within, yes_or_no
 
 
 def as_list(findings: Any) -> list[Any]:
@@ -138,8 +138,8 @@ def check_entry(table: Table, names: Columns, visits: Visits) -> None:
     entered = frame["time"].where(is_entry).groupby(frame["person"]).transform("min")
     if len(early := frame["person"][frame["observed"] & (frame["time"] < entered)].unique()):
         raise DataError(
-            f"{len(early):,} people have rows before their entry: {listing(visits.ids[early])}. A history is followed "
-            "from its first row, so correct the entry, or remove those rows."
+            f"{counted(len(early), 'people have')} rows before their entry: {listing(visits.ids[early])}. A history is "
+            "followed from its first row, so correct the entry, or remove those rows."
         )
 
 

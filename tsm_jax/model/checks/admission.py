@@ -14,7 +14,7 @@ from tsm_jax.data.cohort import (
     survey_of,
 )
 from tsm_jax.data.history import ALSO_MISSED
-from tsm_jax.errors import listing
+from tsm_jax.errors import counted, listing
 from tsm_jax.model.scope import follow_up
 from tsm_jax.model.statement import Model, probabilities
 
@@ -98,7 +98,9 @@ def _impossible(model: Model, data: Data) -> list[str]:
         ),
     ]
     return [
-        f"{who.sum():,} people {what}: {row_names(data)(who)}. {remedy}" for who, what, remedy in faults if who.any()
+        f"{counted(who.sum(), 'people ' + what)}: {row_names(data)(who)}. {remedy}"
+        for who, what, remedy in faults
+        if who.any()
     ]
 
 

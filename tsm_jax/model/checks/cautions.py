@@ -10,7 +10,7 @@ from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.panels.panel import as_panel
 from tsm_jax.data.survey import quantile
-from tsm_jax.errors import caution, listing
+from tsm_jax.errors import caution, counted, listing
 from tsm_jax.model.checks import graph_cautions, survey_cautions
 from tsm_jax.model.checks.graph_cautions import AS_AN_END, AS_TRUNCATED
 from tsm_jax.model.extent import gaps_to_findings
@@ -40,7 +40,7 @@ def _of_progression(structure: Structure, data: Data) -> list[str]:
     for state in (3, 2):
         count = people_in(data, data.state == state)
         if count < _FEW:
-            size = f"{count or 'No'} people are in state {state}."
+            size = f"{counted(count, 'people are') if count else 'No people are'} in state {state}."
             notes.append(caution("Progression rests on the prior.", size, *_STATE_A_MEDIAN))
     factors = factor_levels(structure.designs)
     for name in structure.design("progression").template.variables if not notes else ():
@@ -66,7 +66,7 @@ def _of_onset(structure: Structure, data: Data) -> list[str]:
         if name in factors or values.nunique() == 2:
             sizes = _by_level(data, values, data.state > 0)
             if len(empty := sizes[_by_level(data, values, data.state > 1) == 0]):
-                levels = listing(f"{level} ({size:,} people)" for level, size in empty.items())
+                levels = listing(f"{level} ({counted(size, 'people')})" for level, size in empty.items())
                 notes.append(
                     caution(
                         "The size of an effect on onset comes from the prior.",
@@ -84,8 +84,8 @@ def _of_negatives(structure: Structure, data: Data) -> list[str]:
     return [
         caution(
             "Until the first visit, the curve of onset rests on the prior.",
-            f"{count or 'No'} people have a negative test after baseline, so the data say only that "
-            "onset came earlier.",
+            f"{counted(count, 'people have') if count else 'No people have'} a negative test after baseline, so the "
+            "data say only that onset came earlier.",
             "Add people who were tested earlier, or state what you know of the median time.",
             _STATE_A_MEDIAN[1],
         )
@@ -156,7 +156,7 @@ def _of_factors(structure: Structure, data: Data) -> list[str]:
             notes.append(
                 caution(
                     f"The level {level!r} of {name} is fitted as a group of its own.",
-                    f"It has {count:,} people.",
+                    f"It has {counted(count, 'people')}.",
                     "If it means missing and that is not what you want, blank it.",
                 )
             )
@@ -172,7 +172,7 @@ def _of_covariates(structure: Structure, data: Data) -> list[str]:
             notes.append(
                 caution(
                     "The model takes covariates as fixed, and uses each person's first value.",
-                    f"{name} changes between visits for {changes:,} people.",
+                    f"{name} changes between visits for {counted(changes, 'people')}.",
                     "If the changes matter, fit a graph, whose covariates may change.",
                 )
             )

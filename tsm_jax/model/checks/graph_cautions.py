@@ -8,7 +8,7 @@ from tsm_jax.data.cohort import history_of, people_in, row_names
 from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.panels.panel import Panel
-from tsm_jax.errors import caution, listing
+from tsm_jax.errors import caution, counted, listing
 from tsm_jax.model.graphs.multistate import FIRST, Multistate, ends_of, pair_in
 from tsm_jax.model.graphs.rows import named_states
 from tsm_jax.model.structure import Structure
@@ -78,7 +78,7 @@ def _of_late_starts(model: Multistate, panel: Panel) -> list[str]:
     return [
         caution(
             "With start='first', a history begins at its first finding.",
-            f"{people_in(panel, untested):,} people had no test before their end or their exact state, "
+            f"{counted(people_in(panel, untested), 'people')} had no test before their end or their exact state, "
             f"so that time and that event are left out: {row_names(panel)(untested)}.",
             "To count them, give start shares.",
         )

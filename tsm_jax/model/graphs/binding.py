@@ -21,7 +21,7 @@ from tsm_jax.data.cohort import (
 from tsm_jax.data.columns.table import find_column
 from tsm_jax.data.panels.panel import Panel, as_panel, is_eventful
 from tsm_jax.data.survey import quantile
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError, counted, listing
 from tsm_jax.model import settling
 from tsm_jax.model.checks import admission
 from tsm_jax.model.extent import extent_of
@@ -56,7 +56,8 @@ def with_covariates(
             lacking[name] |= ~np.isin(everyone, history.person[~is_empty])
             if held := np.count_nonzero(np.delete(is_empty, history.last)):
                 remarks.append(
-                    f"{name} is empty on {held:,} rows. There the person's last value holds, or else her first."
+                    f"{name} is empty on {counted(held, 'rows')}. There the person's last value holds, or else "
+                    "her first."
                 )
     problems = [
         f"Covariate {name!r} is missing in {row_names(panel)(who)}. {remedy}"

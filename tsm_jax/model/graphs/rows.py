@@ -10,7 +10,7 @@ from tsm_jax.core.graphs.steps import NOWHERE, Seen
 from tsm_jax.data.cohort import history_of, row_names
 from tsm_jax.data.columns.text import fold
 from tsm_jax.data.panels.panel import Panel
-from tsm_jax.errors import DataError, listing, unknown
+from tsm_jax.errors import DataError, counted, listing, unknown
 from tsm_jax.model.graphs.multistate import FIRST, Multistate, ends_of, pair_in, start_in, starts
 
 _CAUSES = 5
@@ -204,8 +204,8 @@ def problems(model: Multistate, panel: Panel) -> list[str]:
     history, names = history_of(panel), row_names(panel)
     if (long := history.last - history.first >= limits.PANEL_ROWS).any():
         return [
-            f"{long.sum():,} people have more than the limit of {limits.PANEL_ROWS} rows: {names(long)}. Check their "
-            "IDs, or keep fewer of their rows."
+            f"{counted(long.sum(), 'people have')} more than the limit of {limits.PANEL_ROWS} rows: {names(long)}. "
+            "Check their IDs, or keep fewer of their rows."
         ]
     rows = meanings_of(model, panel)
     failed, labels = _first_impossible(model, rows, len(panel)), np.array(["", *panel.findings], object)
@@ -220,7 +220,7 @@ def problems(model: Multistate, panel: Panel) -> list[str]:
         what = f"{then!r} after {before!r}" if before else f"{then!r} as their first finding"
         who, times = names(np.isin(failed, own.index)), listing((f"{time:.4g}" for time in own["time"]), 3)
         found.append(
-            f"{len(own):,} people have {what}, which this graph rules out: {who}, at time {times} since baseline. "
-            f"{_remedy(model, str(before), str(then), bool(is_tied))}."
+            f"{counted(len(own), 'people have')} {what}, which this graph rules out: {who}, at time {times} since "
+            f"baseline. {_remedy(model, str(before), str(then), bool(is_tied))}."
         )
     return found[:_CAUSES] + [f"There are {len(found) - _CAUSES} more kinds of such a fault."] * (len(found) > _CAUSES)

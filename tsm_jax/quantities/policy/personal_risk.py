@@ -8,7 +8,7 @@ import pandas as pd
 from tsm_jax import limits
 from tsm_jax.data.cohort import Data, as_table, doubts_if, history_of, people_in, row_names, select, with_history
 from tsm_jax.data.columns.table import match_column
-from tsm_jax.errors import DataError, choose, listing, warn
+from tsm_jax.errors import DataError, choose, counted, listing, warn
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.binding import with_covariates
 from tsm_jax.model.checks import admission
@@ -32,7 +32,7 @@ def _unfound(structure: Structure, data: Data, found: str) -> Data:
     problems, has_finding = admission.lacking_histories(structure.model, data), data.state > 1
     if choose("found option", found, ("refuse", "skip")) == "refuse" and has_finding.any():
         problems.append(
-            f"{people_in(data, has_finding):,} people have a finding already, and so no risk to give: "
+            f"{counted(people_in(data, has_finding), 'people have')} a finding already, and so no risk to give: "
             f"{row_names(data)(has_finding)}. Leave them out with found='skip' (--found skip)."
         )
     elif has_finding.all():

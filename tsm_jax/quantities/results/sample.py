@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.data.cohort import people_in, survey_of
-from tsm_jax.errors import caution, listing
+from tsm_jax.errors import caution, counted, listing
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.diagnostics.psis import UNRELIABLE_K
 from tsm_jax.inference.sampling.run import Chains, Goal, Run, Stage
@@ -202,7 +202,7 @@ class Sample(Result):
         return [
             caution(
                 "LOO may be unreliable.",
-                f"{self.swaying:,} people have Pareto k above {UNRELIABLE_K}, so each sways the fit.",
+                f"{counted(self.swaying, 'people have')} Pareto k above {UNRELIABLE_K}, so each sways the fit.",
                 "Check for outliers.",
             )
         ]
