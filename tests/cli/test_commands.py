@@ -73,8 +73,9 @@ def test_ml_and_an_unconverged_fit(tmp_path):
 
 
 @pytest.mark.heavy
-def test_the_readmes_example_is_labelled_synthetic(tmp_path):
-    assert "1,454 synthetic people" in run("fit", "--config", ROOT / "configs" / "hpv.toml", "--out", tmp_path).stderr
+@pytest.mark.parametrize("config", ["example.toml", "hpv.toml"])
+def test_the_examples_are_labelled_synthetic(config, tmp_path):
+    assert " synthetic people" in run("fit", "--config", ROOT / "configs" / config, "--out", tmp_path).stderr
     assert "synthetic" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

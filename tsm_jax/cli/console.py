@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,7 @@ def load(section: DataSection, model: AnyModel, report: ReportSection | None = N
     data, problems = section.load(for_graph=isinstance(model, Multistate))
     if report is not None:
         data = with_wording(data, worded(wording(data), model, data, report.names, report.unit))
+        data = replace(data, synthetic=data.synthetic or report.synthetic)
     if problems:
         raise DataError(*problems)
     tell(data)

@@ -130,6 +130,7 @@ class ReportSection(Section):
     names: list[str] | None = None
     unit: str | None = None
     by: str | None = None
+    synthetic: bool = False
 
 
 class Job(Document):
