@@ -20,7 +20,7 @@ class Extent(NamedTuple):
     typical_gap: float | None = None
     """The median of those intervals."""
     reach: float | None = None
-    """The longest of them, counting also those that began at a baseline age."""
+    """Their 99th percentile, counting also those that began at a baseline age."""
 
 
 def gaps_to_findings(data: Data) -> tuple[np.ndarray, np.ndarray]:
