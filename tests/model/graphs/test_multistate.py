@@ -120,6 +120,13 @@ def test_a_graph_survives_as_plain_data(model):
     assert ModelSection.parse(json.loads(json.dumps(describe_model(model)))).build() == model
 
 
+def test_a_covariate_that_changes_is_described_by_each_persons_first_value():
+    rows = as_visits([[(0, "a"), (1, "a"), (2, "b")], [(0, "a"), (2, "a")]]).assign(x=[None, 2, 9, 5, 7])
+    _, used = bind(tsm.Multistate(CHAIN | {"a -> b": tsm.AFT("exponential", "x")}), read(rows))
+    described = used.describe().set_index(["variable", "statistic"])
+    assert described.loc[("x, first value", "mean"), ["total", "last a", "last b"]].tolist() == [3.5, 5, 2]
+
+
 def test_a_missing_value_holds_from_the_row_before_but_not_for_a_test():
     rows = as_visits([[(0, "a"), (1, "a"), (2, "b"), (3, "b")], [(0, "a"), (2, "a")]]).assign(x=[0, 1, None, 2, 5, 5])
     _, used = bind(tsm.Multistate(CHAIN | {"a -> b": tsm.AFT("exponential", "x")}), read(rows))

@@ -44,7 +44,10 @@ class Panel(Data):
         last[history.person[tested]] = history.finding[tested]
         groups = {f"last {name}": last == code for code, name in enumerate(self.findings, 1)}
         groups |= {"never tested": last == 0} if np.any(last == 0) else {}
-        return cohort_table(groups, self.left, self.covariates, survey_of(self))
+        firsts = by_row(self).groupby(history.person).first()
+        firsts = firsts.drop(columns=[name for name in history.columns if (firsts[name] == 0).all()])  # such as time
+        firsts = firsts.rename(columns={name: f"{name}, first value" for name in history.columns})
+        return cohort_table(groups, self.left, firsts, survey_of(self))
 
 
 def by_row(data: Data) -> pd.DataFrame:
