@@ -106,7 +106,7 @@ USUAL = [[(0, 1), (2, 2)], [(0, 1), (3, 3)], [(0, 1), (1, 1)]]
         ({}, [(0, 2)], r"1 person has a finding at baseline.*row 4 \(person 3\).*prevalent=tsm.Probability"),
         ({"prevalent": P(), "prevalent_state3": 0}, [(0, 3)], "prevalent_state3=0 rules out"),
         ({"prevalent": P(), "prevalent_state3": 1}, [(0, 2)], "prevalent_state3=1 rules out"),
-        ({"symptomatic": True}, [(4, 3)], "begin with state 3.*untested row"),
+        ({"symptomatic": True}, [(4, 3)], "begins with state 3.*untested row"),
     ],
 )
 def test_an_impossible_history_is_refused_with_its_person(parts, history, message):
@@ -161,3 +161,5 @@ def test_a_symptomatic_cohort_with_no_exits_is_warned_of():
     for last, expected in (([], 1), ([[(0, 1), (2, "untested")]], 0)):
         notes = cautions(*bind(tsm.Model(*LAWS, symptomatic=True), read(as_visits(USUAL + last))))
         assert sum("No history ends with an exit" in note for note in notes) == expected
+    one_exit = read(as_visits([*USUAL * 10, [(0, 1), (2, "untested")]]))
+    assert "Only 1 person has an exit" in " ".join(cautions(*bind(tsm.Model(*LAWS, symptomatic=True), one_exit)))

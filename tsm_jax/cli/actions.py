@@ -99,6 +99,8 @@ def _check_panel(job: Job, model: Multistate, flags: Flags) -> None:
     click.echo()
     show(transitions(as_panel(data)))
     structure, used = bind(model, data, job.fit.missing or "refuse")
+    for remark in (note for note in used.notes if note not in (*data.notes, *doubts(used))):
+        say(remark)
     _conclude([*doubts(used), *cautions(structure, used)])
 
 

@@ -173,6 +173,34 @@ def test_doubts_are_raised_where_they_apply_and_not_on_good_data():
     assert "No row has the finding 'b'" in unseen and "all 100 people" in exits and "truncated=True" in selected
 
 
+MORTAL = tsm.Multistate({"a -> b": EXPONENTIAL, "b -> dead": EXPONENTIAL}, exact=["dead"])
+
+
+def survivors_and_deaths(exits=40, death_at=3):
+    survivors = [[(0, "a"), (1, "a"), *[(4, "untested")] * (i < exits)] for i in range(40)]
+    return as_visits([*survivors, *[[(0, "a"), (1, "b"), (death_at, "dead")]] * 20])
+
+
+@pytest.mark.parametrize(
+    ("model", "how", "doubt"),
+    [
+        (MORTAL, {"exits": 1}, "Only 1 person has an exit, so 39 people"),
+        (MORTAL, {"exits": 20}, "Only 20 people have an exit, so 20 people"),
+        (MORTAL, {"death_at": 36}, "20 of 20 come after time 4, up to 36"),
+        (tsm.Multistate(MORTAL.transitions), {}, "exact=['dead']"),
+    ],
+)
+def test_follow_up_that_differs_for_the_dead_and_the_living_is_doubted(model, how, doubt):
+    assert cautions(*bind(MORTAL, read(survivors_and_deaths(exits=38)))) == []
+    assert any(doubt in note for note in cautions(*bind(model, read(survivors_and_deaths(**how)))))
+
+
+@pytest.mark.parametrize("role", ["ends", "ignore"])
+def test_an_exact_state_that_reading_would_erase_is_refused(role):
+    with pytest.raises(tsm.DataError, match=f"Take it out of {role}="):
+        bind(MORTAL, read(survivors_and_deaths(), **{role: ["Dead"]}))
+
+
 def test_people_who_add_nothing_and_a_misspelt_treatment_are_doubted():
     rows = as_visits([[(0, "healthy"), (1, "b"), (2, "untested")], [(0, "untested"), (2, "dead")]])
     ways = {"healthy -> b": EXPONENTIAL, "b -> dead": EXPONENTIAL}

@@ -1,4 +1,4 @@
-"""Map a column of findings to states 1, 2 and 3 by `states=` and `ignore=`, and refuse those that are empty or unknown."""
+"""Map findings to states 1, 2 and 3 by `states=` and `ignore=`, and refuse those that are empty or unknown."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -246,14 +246,19 @@ def _of_first_tests(structure: Structure, data: Data) -> list[str]:
 
 
 def _of_exits(structure: Structure, data: Data) -> list[str]:
-    """Counting symptoms after a last test, but not the time that others spent without them, overstates the disease."""
+    """Counting symptoms after a last test, but not the time that others spent without them, overstates the disease.
+
+    An exit on the day of a test leaves no row, so only a large majority without one is doubted.
+    """
     history = history_of(data)
-    if not structure.model.symptomatic or np.any(history.finding[history.last] == UNTESTED):
+    has_exit = history.finding[history.last] == UNTESTED
+    exits, lacking = people_in(data, has_exit), people_in(data, (data.state == 1) & ~has_exit)
+    if not structure.model.symptomatic or lacking < 3 * exits:
         return []
     return [
         caution(
-            f"No history ends with an exit, so all {people_in(data, data.state == 1):,} people without a finding "
-            "count as followed only until their last test.",
+            f"{graph_cautions.with_few_exits(exits)} {lacking:,} people without a finding count as followed only "
+            "until their last test.",
             "If symptoms were recorded for longer, onset comes out too fast and the sojourn time too short, "
             "perhaps by half.",
             "Add a row for the end of each person's follow-up. Do not ignore its finding, but name it as an end.",

@@ -13,8 +13,15 @@ from tsm_jax.model.graphs.multistate import FIRST, Multistate, ends_of, pair_in
 from tsm_jax.model.graphs.rows import named_states
 from tsm_jax.model.structure import Structure
 
-_MANY = 100
+_FEW, _MANY = 10, 100
+_WITHOUT_EXIT, _LATE = 0.25, 0.25
+"""The shares of people with no exit, and of exact entries after all exits, that draw a warning."""
+_DEATH = ("dead", "death", "died")
 AS_TRUNCATED, AS_AN_END = "truncated=True  # or --truncated", "ends=['exit']  # or --ends exit"
+
+
+def with_few_exits(exits: int) -> str:
+    return f"Only {counted(exits, 'people have')} an exit, so" if exits else "No history ends with an exit, so all"
 
 
 def _of_unseen_states(model: Multistate, panel: Panel) -> list[str]:
@@ -33,19 +40,59 @@ def _of_unseen_states(model: Multistate, panel: Panel) -> list[str]:
     ]
 
 
-def _of_exits(model: Multistate, panel: Panel) -> list[str]:
+def _last_findings(panel: Panel) -> np.ndarray:
+    """By name; empty for a row with no test."""
     history = history_of(panel)
-    last = np.array(["", *panel.findings])[history.finding[history.last]]
-    if not model.exact or np.any(history.finding[history.last] == UNTESTED) or np.isin(last, model.exact).all():
+    return np.array(["", *map(fold, panel.findings)])[history.finding[history.last]]
+
+
+def _of_exits(model: Multistate, panel: Panel) -> list[str]:
+    """Other findings than the commonest often end a history, and then need no exit."""
+    history, last, exact = history_of(panel), _last_findings(panel), list(map(fold, model.exact))
+    lacking, exits = ~np.isin(last, ["", *exact]), people_in(panel, last == "")
+    commonest = np.bincount(history.finding, history.finding != UNTESTED).argmax()
+    unexplained = people_in(panel, lacking & (history.finding[history.last] == commonest))
+    if not exact or not lacking.any() or (exits and unexplained < _WITHOUT_EXIT * (unexplained + exits)):
         return []
     return [
         caution(
-            f"No history ends with an exit, so all {people_in(panel, ~np.isin(last, model.exact)):,} people who end "
-            f"without {listing(model.exact)} count as followed only until their last test.",
+            f"{with_few_exits(exits)} {people_in(panel, lacking):,} people who end without {listing(model.exact)} "
+            "count as followed only until their last test.",
             "If that was recorded for longer, it comes out too early.",
             "Add a row for the end of each person's follow-up, and name its finding as an end.",
             AS_AN_END,
         )
+    ]
+
+
+def _of_late_entries(model: Multistate, panel: Panel) -> list[str]:
+    """As when a register of deaths runs on after the exits, or has another unit of time."""
+    entered = np.isin(_last_findings(panel), list(map(fold, model.exact)))
+    if people_in(panel, ~entered) < _FEW:
+        return []
+    longest = panel.left[~entered].max()
+    if (late := people_in(panel, entered & (panel.left > longest))) < max(_FEW, _LATE * people_in(panel, entered)):
+        return []
+    return [
+        caution(
+            f"Entries into {listing(model.exact)} go on after everyone else's follow-up has ended.",
+            f"{late:,} of {people_in(panel, entered):,} come after time {longest:.4g}, up to {panel.left.max():.4g}. "
+            "By then the data have nobody who is spared, so the risk comes out too high.",
+            "Check that all times have one unit, and end each person's follow-up when an entry would go unrecorded.",
+        )
+    ]
+
+
+def _of_inexact_deaths(model: Multistate, panel: Panel) -> list[str]:
+    return [
+        caution(
+            f"{state!r} is not an exact state, so its rows count as tests.",
+            "The fit knows only that each death came after the row before, and so places it too early.",
+            "If those rows have the times of death, say so.",
+            f"exact=[{state!r}]",
+        )
+        for state in model.states
+        if fold(state) in _DEATH and state not in model.exact
     ]
 
 
@@ -99,5 +146,6 @@ def _of_treatments(model: Multistate, panel: Panel) -> list[str]:
 
 
 def of_panel(structure: Structure, panel: Panel) -> list[str]:
-    checks = _of_unseen_states, _of_exits, _of_first_rows, _of_late_starts, _of_treatments
+    of_exact_states = _of_exits, _of_late_entries, _of_inexact_deaths
+    checks = _of_unseen_states, *of_exact_states, _of_first_rows, _of_late_starts, _of_treatments
     return [note for check in checks for note in check(structure.model, panel)]

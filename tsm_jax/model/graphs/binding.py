@@ -19,8 +19,10 @@ from tsm_jax.data.cohort import (
     wording,
 )
 from tsm_jax.data.columns.table import find_column
+from tsm_jax.data.columns.text import fold, label
 from tsm_jax.data.panels.panel import Panel, as_panel, is_eventful
 from tsm_jax.data.survey import quantile
+from tsm_jax.data.visits.reading import as_list
 from tsm_jax.errors import DataError, counted, listing
 from tsm_jax.model import settling
 from tsm_jax.model.checks import admission
@@ -118,7 +120,20 @@ def _design(model: Multistate, name: str, template: Template, panel: Panel, gap:
     return made
 
 
+def _erased_entries(model: Multistate, panel: Panel) -> list[str]:
+    arguments = recipe(panel).arguments or {}
+    return [
+        f"{state!r} is an exact state of the graph, but was read with {role}=, which would lose every entry into it. "
+        f"Take it out of {role}= (--{role}), or out of the graph."
+        for role in ("ends", "untested", "ignore")
+        for state in model.exact
+        if fold(state) in {fold(label(finding)) for finding in as_list(arguments.get(role, []))}
+    ]
+
+
 def problems(model: Multistate, panel: Panel) -> list[str]:
+    if erased := _erased_entries(model, panel):
+        return erased
     if not np.any(panel.left > 0):
         return ["Nobody is seen after baseline, so the data say nothing of any transition. Check time= and baseline=."]
     has_entries = np.any(rows.meanings_of(model, panel).seen == Seen.ENTRY)
