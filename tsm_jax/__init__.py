@@ -1,4 +1,4 @@
-"""Three-state accelerated failure time models for screening data (Klausch et al., 2023), in JAX.
+"""Models of screening data, in JAX: the three states of Klausch et al. (2023), or any graph.
 
 The names below are the public interface; the submodules are not. Each is imported on first use,
 so that the command line can answer before JAX loads.

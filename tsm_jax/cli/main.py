@@ -77,7 +77,7 @@ def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="tsm")
 def main() -> None:
-    """Three-state models for screening data: healthy (1), precursor (2), disease (3).
+    """Models for screening data: healthy (1), precursor (2) and disease (3), or any graph of states.
 
     Exit codes: 0 done; 2 bad input or usage; 3 results written but not converged.
     """

@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.questions.extrapolation import check_horizon
 from tsm_jax.quantities.questions.requests import At, Numbers
-from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
+from tsm_jax.quantities.results.hazard_ratios import hazard_ratio_notes, hazard_ratios_of
 from tsm_jax.quantities.results.result import Result
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ class Estimate(Advice, ABC):
     converged: bool
     notes: list[str]
     """Everything that was warned about."""
+    _plots: ClassVar[tuple[str, ...]] = "curves", "forest", "check"
 
     def __init__(self, result: Result, notes: list[str], unheard: Sequence[str] = ()) -> None:
         """`unheard` are the doubts of a saved fit, which whoever opens it has not been warned of."""
@@ -77,6 +78,8 @@ class Estimate(Advice, ABC):
         result, tails = self._result, requests.tails(level)
         table = hazard_ratios_of(result, tails) if hazard_ratios else result.summary(level, time_ratios)
         table.attrs["notes"] = list(self.notes)
+        for note in hazard_ratio_notes(self._structure, self._basis.data) if hazard_ratios else ():
+            warn(note)
         return table
 
     def _curve_draws(self, times: np.ndarray, at: At, curves: list[str]) -> np.ndarray:
@@ -204,7 +207,7 @@ class Estimate(Advice, ABC):
         """A Matplotlib figure: "curves", "forest", "check", and for a Bayesian fit "trace" or "prior"."""
         from tsm_jax.output.figures import data_plots, figure_data, plots
 
-        choose("plot", kind, ("curves", "forest", "check", *figure_data.of_chains(self._result)))
+        choose("plot", kind, (*self._plots, *figure_data.of_chains(self._result)))
         if kind == "curves":
             return plots.curves({"Model": self.cif(times, at=at)}, wording=self._structure.wording)
         if kind == "forest":

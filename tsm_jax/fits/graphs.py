@@ -42,6 +42,8 @@ def _finite(name: str, values: np.ndarray) -> np.ndarray:
 class OfGraph(Estimate):
     """Covariates that `at` leaves out are averaged over the cohort, and stay as on each person's first row."""
 
+    _plots = *Estimate._plots, "occupancy", "graph"
+
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
         return f"<{type(self).__name__}: {len(self._structure.model.states)} states by {self.method}, {verdict}>"

@@ -13,6 +13,7 @@ from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.config import ModelSection, describe_model
 from tsm_jax.model.priors import joint, marginals
 from tsm_jax.model.priors.of_model import make_prior
+from tsm_jax.quantities.results.hazard_ratios import hazard_ratio_notes
 from tsm_jax.workflows.pure.arguments import full_vector
 
 CHAIN = {"a -> b": EXPONENTIAL, "b -> c": EXPONENTIAL}
@@ -125,6 +126,14 @@ def test_a_covariate_that_changes_is_described_by_each_persons_first_value():
     _, used = bind(tsm.Multistate(CHAIN | {"a -> b": tsm.AFT("exponential", "x")}), read(rows))
     described = used.describe().set_index(["variable", "statistic"])
     assert described.loc[("x, first value", "mean"), ["total", "last a", "last b"]].tolist() == [3.5, 5, 2]
+
+
+def test_a_weibull_hazard_ratio_is_qualified_only_for_a_covariate_that_changes():
+    rows = as_visits([[(0, "a"), (1, "a"), (2, "b")], [(0, "a"), (2, "a")]])
+    data = read(rows.assign(x=[1, 2, 9, 5, 7], z=[0, 0, 0, 1, 1]))
+    for law, formula, count in (("weibull", "x", 1), ("weibull", "z", 0), ("exponential", "x", 0)):
+        model = tsm.Multistate(CHAIN | {"a -> b": tsm.AFT(law, formula)})
+        assert len(hazard_ratio_notes(*bind(model, data))) == count
 
 
 def test_a_missing_value_holds_from_the_row_before_but_not_for_a_test():

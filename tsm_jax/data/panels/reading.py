@@ -141,7 +141,8 @@ def panel_in(source: Source, **given: Any) -> Panel:
         findings.alternatives(asked["either"], asked["states"]),
     )
     (table, _, strangers), names = long_table(source, asked | {"test": None})
-    confirmed = asked["confirmed"] and find_column(asked["confirmed"], table.frame.columns, "Check confirmed=.")
+    remedy = "It was named as confirmed=. If no finding is confirmed, add it as an empty column."
+    confirmed = asked["confirmed"] and find_column(asked["confirmed"], table.frame.columns, remedy)
     visits, labels = _visits(table, names, asked | {"confirmed": confirmed})
     visits, frame = visits._replace(strangers=strangers), visits.frame
     if asked["entry"] is not None:

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tsm_jax.data.cohort import Data, history_of
+from tsm_jax.errors import caution, listing
+from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.results.optimum import Optimum
 from tsm_jax.quantities.results.result import Result
@@ -19,6 +22,20 @@ def _log_ratios(structure: Structure, fulls: np.ndarray) -> dict[tuple[str, str]
         slopes = (place for place in range(part.start + 1, part.beta.stop) if place not in structure.fixed)
         found |= {structure.names[place]: factor * values[:, place] for place in slopes}
     return found
+
+
+def hazard_ratio_notes(structure: Structure, data: Data | None) -> list[str]:
+    """A covariate sets the speed of a clock, so a Weibull hazard also depends on its earlier values."""
+    changing = () if data is None or not isinstance(structure.model, Multistate) else history_of(data).columns.columns
+    return [
+        caution(
+            f"For {part.name}, the hazard ratio of {listing(own)} compares people who keep their values throughout.",
+            "Right after a change, the hazard is multiplied by 1 / the time ratio, and only later by this ratio.",
+            "For a ratio that holds from the moment of a change, use an exponential law or a Piecewise.",
+        )
+        for part in structure.parts
+        if part.law == "weibull" and (own := [name for name in structure.variables_of([part]) if name in changing])
+    ]
 
 
 def hazard_ratios_of(result: Result, tails: list[float]) -> pd.DataFrame:

@@ -52,7 +52,8 @@ class Optimum(Result):
         culprits = self.maximum.culprits
         names = [" ".join(self.structure.names[self.structure.layout.free[i]]) for i in culprits]
         what = _VERDICTS[self.maximum.verdict].format(listing(names, 4) if culprits else "the parameters")
-        return [caution("ML is not converged.", f"{what}.", "Use the Bayesian fit, fix sigma, or simplify the model.")]
+        remedy = "Use the Bayesian fit, or simplify the model: fix a parameter such as sigma, or leave out a part."
+        return [caution("ML is not converged.", f"{what}.", remedy)]
 
     def _of_boundary(self) -> str:
         parts = self.structure.estimated()["transition"]
