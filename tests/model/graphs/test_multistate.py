@@ -185,9 +185,10 @@ def test_doubts_are_raised_where_they_apply_and_not_on_good_data():
 MORTAL = tsm.Multistate({"a -> b": EXPONENTIAL, "b -> dead": EXPONENTIAL}, exact=["dead"])
 
 
-def survivors_and_deaths(exits=40, death_at=3):
+def survivors_and_deaths(exits=40, death_at=3, last_death=3, afterwards=()):
     survivors = [[(0, "a"), (1, "a"), *[(4, "untested")] * (i < exits)] for i in range(40)]
-    return as_visits([*survivors, *[[(0, "a"), (1, "b"), (death_at, "dead")]] * 20])
+    deaths = [[(0, "a"), (1, "b"), (time, "dead"), *afterwards] for time in [death_at] * 99 + [last_death]]
+    return as_visits([*survivors, *deaths])
 
 
 @pytest.mark.parametrize(
@@ -195,12 +196,14 @@ def survivors_and_deaths(exits=40, death_at=3):
     [
         (MORTAL, {"exits": 1}, "Only 1 person has an exit, so 39 people"),
         (MORTAL, {"exits": 20}, "Only 20 people have an exit, so 20 people"),
-        (MORTAL, {"death_at": 36}, "20 of 20 come after time 4, up to 36"),
+        (MORTAL, {"exits": 20, "afterwards": [(4, "untested")]}, "Only 20 people have an exit, so 20 people"),
+        (MORTAL, {"death_at": 5}, "For 99 of 100, the time is after 4, up to 5"),
+        (MORTAL, {"last_death": 36}, "For 1 of 100, the time is after 4, up to 36"),
         (tsm.Multistate(MORTAL.transitions), {}, "exact=['dead']"),
     ],
 )
 def test_follow_up_that_differs_for_the_dead_and_the_living_is_doubted(model, how, doubt):
-    assert cautions(*bind(MORTAL, read(survivors_and_deaths(exits=38)))) == []
+    assert cautions(*bind(MORTAL, read(survivors_and_deaths(exits=38, afterwards=[(20, "untested")])))) == []
     assert any(doubt in note for note in cautions(*bind(model, read(survivors_and_deaths(**how)))))
 
 

@@ -16,6 +16,10 @@ from tsm_jax.model.structure import Structure
 _FEW, _MANY = 10, 100
 _WITHOUT_EXIT, _LATE = 0.25, 0.25
 """The shares of people with no exit, and of exact entries after all exits, that draw a warning."""
+_FAR = 3
+"""So does a single entry at this multiple of the longest follow-up without one."""
+_FINAL = 0.9
+"""A finding is taken to end follow-up, and to need no exit, if this share of its rows end a history."""
 _DEATH = ("dead", "death", "died")
 AS_TRUNCATED, AS_AN_END = "truncated=True  # or --truncated", "ends=['exit']  # or --ends exit"
 
@@ -34,32 +38,34 @@ def _of_unseen_states(model: Multistate, panel: Panel) -> list[str]:
         caution(
             f"No row has the finding {listing(map(repr, unseen))}.",
             "The ways into and out of that state rest wholly on the prior.",
-            "If the data call it something else, say so when you read them. Otherwise leave the state out.",
+            "If the data call it something else, say so when you read them, and do not list it as an end. "
+            "Otherwise leave the state out.",
             "states={finding: state}  # or --states",
         )
     ]
 
 
-def _last_findings(panel: Panel) -> np.ndarray:
-    """By name; empty for a row with no test."""
+def _entry_times(model: Multistate, panel: Panel) -> np.ndarray:
+    """Of each person's last entry into an exact state, or −1."""
     history = history_of(panel)
-    return np.array(["", *map(fold, panel.findings)])[history.finding[history.last]]
+    is_exact = np.isin(["", *map(fold, panel.findings)], list(map(fold, model.exact)))
+    return np.maximum.reduceat(np.where(is_exact[history.finding], history.time, -1), history.first)
 
 
 def _of_exits(model: Multistate, panel: Panel) -> list[str]:
-    """Other findings than the commonest often end a history, and then need no exit."""
-    history, last, exact = history_of(panel), _last_findings(panel), list(map(fold, model.exact))
-    lacking, exits = ~np.isin(last, ["", *exact]), people_in(panel, last == "")
-    commonest = np.bincount(history.finding, history.finding != UNTESTED).argmax()
-    unexplained = people_in(panel, lacking & (history.finding[history.last] == commonest))
-    if not exact or not lacking.any() or (exits and unexplained < _WITHOUT_EXIT * (unexplained + exits)):
+    history, spared = history_of(panel), _entry_times(model, panel) < 0
+    last, rows_with = history.finding[history.last], np.bincount(history.finding)
+    is_final = np.bincount(last, minlength=len(rows_with)) > _FINAL * rows_with
+    lacking, exits = spared & (last != UNTESTED), people_in(panel, spared & (last == UNTESTED))
+    unexplained = people_in(panel, lacking & ~is_final[last])
+    if not model.exact or not lacking.any() or (exits and unexplained < _WITHOUT_EXIT * (unexplained + exits)):
         return []
     return [
         caution(
-            f"{with_few_exits(exits)} {people_in(panel, lacking):,} people who end without {listing(model.exact)} "
+            f"{with_few_exits(exits)} {people_in(panel, lacking):,} people who are never in {listing(model.exact)} "
             "count as followed only until their last test.",
-            "If that was recorded for longer, it comes out too early.",
-            "Add a row for the end of each person's follow-up, and name its finding as an end.",
+            f"If {listing(model.exact)} was recorded after that too, the risk of it comes out too high.",
+            "Add a row for the end of each person's follow-up. Name its finding as untested, or as an end.",
             AS_AN_END,
         )
     ]
@@ -67,17 +73,19 @@ def _of_exits(model: Multistate, panel: Panel) -> list[str]:
 
 def _of_late_entries(model: Multistate, panel: Panel) -> list[str]:
     """As when a register of deaths runs on after the exits, or has another unit of time."""
-    entered = np.isin(_last_findings(panel), list(map(fold, model.exact)))
+    times = _entry_times(model, panel)
+    entered = times >= 0
     if people_in(panel, ~entered) < _FEW:
         return []
     longest = panel.left[~entered].max()
-    if (late := people_in(panel, entered & (panel.left > longest))) < max(_FEW, _LATE * people_in(panel, entered)):
+    late, far = people_in(panel, times > longest), people_in(panel, times > _FAR * longest)
+    if late < max(_FEW, _LATE * people_in(panel, entered)) and not far:
         return []
     return [
         caution(
             f"Entries into {listing(model.exact)} go on after everyone else's follow-up has ended.",
-            f"{late:,} of {people_in(panel, entered):,} come after time {longest:.4g}, up to {panel.left.max():.4g}. "
-            "By then the data have nobody who is spared, so the risk comes out too high.",
+            f"For {late:,} of {people_in(panel, entered):,}, the time is after {longest:.4g}, up to "
+            f"{times.max():.4g}. By then the data have nobody who is spared, which distorts the risk.",
             "Check that all times have one unit, and end each person's follow-up when an entry would go unrecorded.",
         )
     ]
@@ -92,7 +100,7 @@ def _of_inexact_deaths(model: Multistate, panel: Panel) -> list[str]:
             f"exact=[{state!r}]",
         )
         for state in model.states
-        if fold(state) in _DEATH and state not in model.exact
+        if fold(state) in _DEATH and fold(state) in map(fold, panel.findings) and state not in model.exact
     ]
 
 

@@ -58,8 +58,8 @@ def with_covariates(
             lacking[name] |= ~np.isin(everyone, history.person[~is_empty])
             if held := np.count_nonzero(np.delete(is_empty, history.last)):
                 remarks.append(
-                    f"{name} is empty on {counted(held, 'rows')}. There the person's last value holds, or else "
-                    "her first."
+                    f"{name} is empty on {counted(held, 'rows')} of {len(is_empty):,}. Each takes that person's "
+                    "latest value, or her first if none came before. If empty means 0 or none, fill that in."
                 )
     problems = [
         f"Covariate {name!r} is missing in {row_names(panel)(who)}. {remedy}"
