@@ -13,8 +13,9 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,7 @@ from tsm_jax.workflows.pure.arguments import full_vector
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "tests" / "fixtures" / "data"
 CAV = Path(os.environ.get("TSM_CAV_FOLDER", ROOT.parent / "shared" / "data")) / "cav_panel.csv"
+TURNS = 7
 COLUMNS = {"person": "id", "time": "years", "finding": "state"}
 WEIBULLS = {
     "well -> mild": (2.3, 0.7),
@@ -56,6 +58,18 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
     return float(np.median(np.diff(starts)))
 
 
+def in_turns(names: Sequence[str], ours: Callable[[], list[float]], theirs: Callable[[], list[float]]) -> None:
+    """A shared machine's speed drifts from one second to the next, so each turn gives a ratio of its own."""
+    turns = np.array([(ours(), theirs()) for _ in range(TURNS)])
+    for name, (own, other) in zip(names, turns.transpose(2, 1, 0), strict=True):
+        ratios = other / own
+        print(
+            f"{name}: {1e3 * np.median(own):.1f} ms against {1e3 * np.median(other):.0f}; {np.median(ratios):.3g} "
+            f"times as fast, from {ratios.min():.3g} to {ratios.max():.3g}",
+            flush=True,
+        )
+
+
 def peers() -> None:
     onwards = tsm.Multistate(dict.fromkeys(WEIBULLS, tsm.AFT("exponential")), exact=["dead"])
     back = dict.fromkeys(["mild -> well", "severe -> mild"], tsm.AFT("exponential"))
@@ -64,9 +78,11 @@ def peers() -> None:
         "with returns": (replace(onwards, transitions={**onwards.transitions, **back}), tsm.read_panel(CAV, **COLUMNS)),
         "with misgrading": (replace(onwards, seen_as=wrong), tsm.read_panel(CAV, **COLUMNS, confirmed="first")),
     }
-    for (name, problem), theirs in zip(fits.items(), seconds_of("msm", 2, CAV), strict=True):
-        ours = seconds(lambda: tsm.fit_ml(*problem), 3)  # noqa: B023
-        print(f"ML {name}: {ours:.2f} s, and msm {theirs:.2f} s; {theirs / ours:.2f} times as fast", flush=True)
+    in_turns(
+        [f"ML {name}, beside msm" for name in fits],
+        lambda: [seconds(partial(tsm.fit_ml, *problem), 2) for problem in fits.values()],
+        lambda: seconds_of("msm", 2, CAV),
+    )
 
     model = replace(onwards, transitions=dict.fromkeys(WEIBULLS, tsm.AFT("weibull")))
     structure, data = bind(model, tsm.read_panel(pd.read_csv(CAV).query("progressive == 1"), **COLUMNS))
@@ -76,12 +92,13 @@ def peers() -> None:
     with devices.precision("float64"):
         target, working = make_target(structure, data), np.asarray(full_vector(structure, point))
         value, batch = parallel.call(log_likelihood, target, working), np.tile(working, (target.batch, 1))
-        alone = seconds(lambda: parallel.call(log_likelihood, target, working), 50)
-        among = seconds(lambda: parallel.call(log_likelihoods, target, batch), 20) / len(batch)
-    (theirs,) = seconds_of("smms", 1, CAV)
-    print(f"One value, {value:.3f}: smms takes {1e3 * theirs:.0f} ms")
-    for how, ours in {"alone": alone, f"in a batch of {len(batch)}, as a sampler asks for it": among}.items():
-        print(f"  {how}: {1e3 * ours:.1f} ms; ratio {theirs / ours:.0f}")
+        alone = partial(parallel.call, log_likelihood, target, working)
+        among = partial(parallel.call, log_likelihoods, target, batch)
+        in_turns(
+            [f"One value, {value:.3f}, beside smms", f"As one of the {len(batch)} that a sampler asks for at once"],
+            lambda: [seconds(alone, 300), seconds(among, 10) / len(batch)],
+            lambda: 2 * seconds_of("smms", 1, CAV),
+        )
 
 
 def cold() -> None:
