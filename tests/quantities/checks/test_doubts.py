@@ -93,6 +93,18 @@ def test_a_level_with_no_events_in_the_onset_formula_only():
     assert "Nobody has a finding where group is vaccinated (44 people)" in note
 
 
+def test_the_people_of_a_level_are_counted_and_not_its_rows():
+    rows = pd.DataFrame(
+        [("a", 1, 40), ("a", 2, 9), ("a", 3, 6), ("b", 2, 9), ("b", 3, 1), ("b", 3, 3), ("c", 1, 30), ("c", 1, 12)],
+        columns=["group", "state", "people"],
+    )
+    gaps = 1 + np.arange(len(rows))
+    data = tsm.read(rows.assign(left=1, right=np.where(rows["state"] == 1, np.inf, 1 + gaps)), count="people")
+    of_onset, of_progression = cautions(*bind(tsm.Model(*[tsm.AFT("weibull", "group")] * 2), data))
+    assert "Nobody has a finding where group is c (42 people)." in of_onset
+    assert "Few people are in state 3 where group is b (4), c (0)." in of_progression
+
+
 def test_a_prior_meant_in_years_is_told_what_it_means():
     people = frame("weibull")
     meant = tsm.AFT("weibull", priors={"Intercept": dist.Normal(np.log(10), 0.1)})

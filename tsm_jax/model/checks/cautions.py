@@ -1,7 +1,9 @@
 """Warnings on a `Model` and its data before fitting: few events, odd levels, signs of selection, a prior's units."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
-import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.data.cohort import Data, doubts_if, facts, history_of, people_in, survey_of, weighed
@@ -28,9 +30,24 @@ _STATE_A_MEDIAN = "State what you know of its median time.", "tsm.AFT(..., media
 _UNKNOWN = {"na", "n/a", "n.a.", "nan", "missing", "unknown", "not known", "-", "--", "?", "-9", "-99", "999", "9999"}
 
 
-def _by_level(data: Data, values: pd.Series, which: np.ndarray) -> pd.Series:
-    """How many of these people have each value."""
-    return pd.Series(which * survey_of(data).count).groupby(cells.labels(values), observed=True).sum()
+class _Level(NamedTuple):
+    """One value of a covariate, and how many of its people end in each state."""
+
+    name: str
+    state1: int
+    state2: int
+    state3: int
+
+
+def _levels_by_covariate(structure: Structure, data: Data, part: str) -> Iterator[tuple[str, list[_Level]]]:
+    """For each of a part's covariates that is a factor, or has two values."""
+    factors, counts = factor_levels(structure.designs), survey_of(data).count
+    for name in structure.design(part).template.variables:
+        if name in factors or data.covariates[name].nunique() == 2:
+            labels = cells.labels(data.covariates[name])
+            known, table = labels.codes >= 0, np.zeros((len(labels.categories), 3), int)
+            np.add.at(table, (labels.codes[known], data.state[known] - 1), counts[known])
+            yield name, [_Level(level, *row) for level, row in zip(labels.categories, table.tolist(), strict=True)]
 
 
 def _of_progression(structure: Structure, data: Data) -> list[str]:
@@ -42,39 +59,33 @@ def _of_progression(structure: Structure, data: Data) -> list[str]:
         if count < _FEW:
             size = f"{counted(count, 'people are') if count else 'No people are'} in state {state}."
             notes.append(caution("Progression rests on the prior.", size, *_STATE_A_MEDIAN))
-    factors = factor_levels(structure.designs)
-    for name in structure.design("progression").template.variables if not notes else ():
-        values = data.covariates[name]
-        if name in factors or values.nunique() == 2:
-            counts = _by_level(data, values, data.state == 3)
-            if len(few := counts[counts < _FEW]):
-                levels = listing(f"{level} ({count})" for level, count in few.items())
-                notes.append(
-                    caution(
-                        "In some groups, progression rests on the prior.",
-                        f"Few people are in state 3 where {name} is {levels}.",
-                        f"Merge levels, or leave {name} out of progression.",
-                    )
+    if notes:
+        return notes
+    for name, levels in _levels_by_covariate(structure, data, "progression"):
+        if few := [f"{level.name} ({level.state3})" for level in levels if level.state3 < _FEW]:
+            notes.append(
+                caution(
+                    "In some groups, progression rests on the prior.",
+                    f"Few people are in state 3 where {name} is {listing(few)}.",
+                    f"Merge levels, or leave {name} out of progression.",
                 )
+            )
     return notes
 
 
 def _of_onset(structure: Structure, data: Data) -> list[str]:
-    notes, factors = [], factor_levels(structure.designs)
-    for name in structure.design("onset").template.variables:
-        values = data.covariates[name]
-        if name in factors or values.nunique() == 2:
-            sizes = _by_level(data, values, data.state > 0)
-            if len(empty := sizes[_by_level(data, values, data.state > 1) == 0]):
-                levels = listing(f"{level} ({counted(size, 'people')})" for level, size in empty.items())
-                notes.append(
-                    caution(
-                        "The size of an effect on onset comes from the prior.",
-                        f"Nobody has a finding where {name} is {levels}. The data say only that onset is slow there.",
-                        "Merge levels, or state what you know of the effect.",
-                        "tsm.AFT(..., time_ratios={term: (low, high)})",
-                    )
+    notes = []
+    for name, levels in _levels_by_covariate(structure, data, "onset"):
+        if healthy := [level for level in levels if level.state2 + level.state3 == 0]:
+            groups = listing(f"{level.name} ({counted(level.state1, 'people')})" for level in healthy)
+            notes.append(
+                caution(
+                    "The size of an effect on onset comes from the prior.",
+                    f"Nobody has a finding where {name} is {groups}. The data say only that onset is slow there.",
+                    "Merge levels, or state what you know of the effect.",
+                    "tsm.AFT(..., time_ratios={term: (low, high)})",
                 )
+            )
     return notes
 
 
