@@ -38,7 +38,8 @@ class Estimate(Advice, ABC):
     converged: bool
     notes: list[str]
     """Everything that was warned about."""
-    _plots: ClassVar[tuple[str, ...]] = "curves", "forest", "check"
+    _own_plots: ClassVar[tuple[str, ...]] = ()
+    """The kinds that a subclass draws itself."""
 
     def __init__(self, result: Result, notes: list[str], unheard: Sequence[str] = ()) -> None:
         """`unheard` are the doubts of a saved fit, which whoever opens it has not been warned of."""
@@ -207,7 +208,7 @@ class Estimate(Advice, ABC):
         """A Matplotlib figure: "curves", "forest", "check", and for a Bayesian fit "trace" or "prior"."""
         from tsm_jax.output.figures import data_plots, figure_data, plots
 
-        choose("plot", kind, (*self._plots, *figure_data.of_chains(self._result)))
+        choose("plot", kind, ("curves", "forest", "check", *self._own_plots, *figure_data.of_chains(self._result)))
         if kind == "curves":
             return plots.curves({"Model": self.cif(times, at=at)}, wording=self._structure.wording)
         if kind == "forest":

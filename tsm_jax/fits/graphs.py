@@ -42,7 +42,7 @@ def _finite(name: str, values: np.ndarray) -> np.ndarray:
 class OfGraph(Estimate):
     """Covariates that `at` leaves out are averaged over the cohort, and stay as on each person's first row."""
 
-    _plots = *Estimate._plots, "occupancy", "graph"
+    _own_plots = "occupancy", "graph"
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
