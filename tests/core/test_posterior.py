@@ -11,7 +11,7 @@ from tsm_jax.core import parameters
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
 from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.core.parts import Transition
-from tsm_jax.core.posterior import log_density, log_likelihood
+from tsm_jax.core.posterior import log_density, log_likelihood, log_likelihoods, plain_log_likelihood
 from tsm_jax.inference.modes.mode import curvatures
 from tsm_jax.inference.runtime import parallel
 from tsm_jax.model.binding import bind
@@ -40,6 +40,18 @@ def test_the_blocked_density_is_the_sum_over_people_plus_the_papers_prior():
         assert parallel.call(log_density, each, target.position(MEANS)) == pytest.approx(
             float(total) + prior + jacobian, abs=1e-5
         )
+
+
+@pytest.mark.parametrize("copies", [1, 12])
+def test_each_position_of_a_chunk_has_its_own_total_whatever_the_batch(copies):
+    """A larger cohort has larger blocks, and takes the chunk in several batches."""
+    people = frame("weibull").loc[np.tile(np.arange(800), copies)]
+    target = target_of(people.assign(z1=people["z1"] + np.arange(len(people)) * 1e-5), LADDER[0]._replace(single=False))
+    assert (target.batch < 128) == (copies > 1)
+    workings = target.to_working(MEANS * np.linspace(0.9, 1.1, 128)[:, None])
+    some = [0, 63, 64, 127]
+    expected = [parallel.call(plain_log_likelihood, target, workings[i]) for i in some]
+    np.testing.assert_allclose(parallel.call(log_likelihoods, target, workings)[some], expected, rtol=1e-10)
 
 
 def test_curvature_by_differences_matches_automatic_gradients():

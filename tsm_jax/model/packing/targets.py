@@ -85,7 +85,8 @@ def _padded(likelihood: Likelihood, people: int, snug: bool) -> dict[str, Any]:
     """The fields of a target that depend on its people."""
     for_a_cpu, for_others = likelihood.largest_blocks
     if on_cpu():
-        block, batch = min(for_a_cpu, capacity_for(people, False) // 128), 32
+        block = min(for_a_cpu, capacity_for(people, False) // 128)
+        batch = min(128, 32 * for_a_cpu // block)  # a small block leaves room in the cache for more positions
     else:
         block, batch = min(for_others, capacity_for(people, snug) // 4), 128
     return {
