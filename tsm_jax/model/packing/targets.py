@@ -28,6 +28,10 @@ from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import needs_graph
 from tsm_jax.model.structure import Structure
 
+_MOST_POSITIONS = 128
+_POSITIONS_IN_CACHE = 32
+"""How many a CPU takes at once with a likelihood's largest block. A smaller block leaves room for more."""
+
 
 def interval_rows(structure: Structure, data: Data) -> IntervalRows:
     """Everyone, in the data's order and in working units."""
@@ -86,9 +90,9 @@ def _padded(likelihood: Likelihood, people: int, snug: bool) -> dict[str, Any]:
     for_a_cpu, for_others = likelihood.largest_blocks
     if on_cpu():
         block = min(for_a_cpu, capacity_for(people, False) // 128)
-        batch = min(128, 32 * for_a_cpu // block)  # a small block leaves room in the cache for more positions
+        batch = min(_MOST_POSITIONS, _POSITIONS_IN_CACHE * for_a_cpu // block)
     else:
-        block, batch = min(for_others, capacity_for(people, snug) // 4), 128
+        block, batch = min(for_others, capacity_for(people, snug) // 4), _MOST_POSITIONS
     return {
         "likelihood": likelihood.each(lambda rows: rows.padded(rows.room(people, snug))),
         "block": block,
