@@ -131,7 +131,9 @@ def test_with_sixteen_covariates_auto_needs_no_nuts_and_agrees_with_it():
     covariates = BUILT_IN["hpv"]["covariates"] | {f"x{i}": {"kind": "normal"} for i in range(12)}
     data = tsm.read(tsm.simulate(BUILT_IN["hpv"] | {"covariates": covariates}))
     wide = tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in MODELS["hpv_like"]))
-    fast, nuts = (tsm.fit(wide, data, method=method) for method in ("auto", "nuts"))
+    fast = tsm.fit(wide, data)
+    # Squares are skewed, so a short run that underrates a variance underrates its error too.
+    nuts = tsm.fit(wide, data, method="nuts", min_ess=4000)
     assert fast.method == "independence" and fast.converged
     centre = draws_of(nuts).mean(axis=(0, 1))
     for power in (1, 2):
