@@ -243,6 +243,7 @@ def test_a_cohort_in_another_unit_of_time_is_packed_with_a_warning():
         (lambda pure: pure.cif(POINT, pure.cohort, 1, curve=["onset", "total"]), "curve"),
         (lambda pure: pure.cif(POINT | {"onset_sigma": np.ones(2)}, pure.cohort, 1), "one number for each"),
         (lambda pure: pure.cif(POINT | {"indolent_beta": [0]}, pure.cohort, 1), "Unknown parameter 'indolent_beta'"),
+        (lambda pure: pure.cif({"onset_sigam": 1}, pure.cohort, 1), "Did you mean 'onset_sigma'"),
         (lambda pure: pure.sample(KEY, lambda_=1), "setting"),
         (lambda pure: pure.sample(KEY, lam=np.ones(5)), "one for each of the 2 parts"),
         (lambda pure: pure.sample(KEY, method="gibbs", loadings=(1, 1)), "cannot integrate out"),

@@ -131,9 +131,11 @@ class Pure:
 
     def _full(self, parameters: Parameters) -> Array:
         """In model units; all NaN if a sigma is not positive, which cannot be refused under `jit`."""
+        if isinstance(parameters, Mapping):  # a misspelt name is better told than the missing one
+            known = self._structure.by_site(self._target.guess)
+            for name in parameters:
+                choose("parameter", name, known)
         full = full_vector(self._structure, parameters)
-        for name in parameters:
-            choose("parameter", name, self._structure.by_site(self._target.guess))
         return jnp.where(jnp.all(full[np.array(self._structure.layout.sigmas, int)] > 0), full, jnp.nan)
 
     def _with(self, target: Target, loadings: Array | None) -> Target:
