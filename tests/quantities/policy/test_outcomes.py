@@ -185,3 +185,13 @@ def test_likely_mistakes_are_warned_of(ask, message):
     fit = on_the_age_scale()
     with pytest.warns(tsm.FitWarning, match=message) if message else no_warning():
         assert len(ask(fit))
+
+
+def test_the_remedy_for_schedules_of_unequal_length_counts_all_disease():
+    fit = fit_at(WORLDS["paper"])
+    with pytest.warns(tsm.FitWarning, match="attendance=1"):
+        diagnosed = estimates(fit.schedule([3, 6], versus=[3]))["state3"]
+    with no_warning():
+        reached = estimates(fit.schedule([3, 6], versus=[3], attendance=1))["reached 3"]
+    # A visit at the horizon prevents nothing by then: it only finds the disease that the shorter schedule misses.
+    assert diagnosed > 0.01 and reached == pytest.approx(0, abs=1e-4)

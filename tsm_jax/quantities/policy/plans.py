@@ -10,7 +10,7 @@ from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.life import plausibility
 from tsm_jax.data.life.reading import life_table_in
 from tsm_jax.data.life.table import LifeTable
-from tsm_jax.errors import DataError, remark, warn
+from tsm_jax.errors import DataError, caution, remark, warn
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import extensions, probabilities
 from tsm_jax.model.structure import Structure
@@ -149,7 +149,11 @@ def side_by_side(structure: Structure, own: Plan, versus: requests.Numbers, hori
         return [plan._replace(horizon=max(own.horizon, rival.horizon)) for plan in (own, rival)]
     if own.horizon != rival.horizon:
         warn(
-            f"One schedule ends at {own.horizon:g} and the other at {rival.horizon:g}, so the longer has more time to "
-            "find disease. To follow both for equally long, give horizon= (--horizon)."
+            caution(
+                "The longer schedule has more time to find disease, so state3 is not a fair comparison.",
+                f"One schedule ends at {own.horizon:g} and the other at {rival.horizon:g}.",
+                "End both with the same visit. Or count all disease, found or not, in the 'reached' row for state 3.",
+                "fit.schedule(..., attendance=1)  # or --attendance 1",
+            )
         )
     return [own, rival]
