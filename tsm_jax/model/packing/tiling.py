@@ -37,6 +37,15 @@ def _usual_cells(needs_quadrature: bool, cells: int) -> int:
     return cached if on_cpu() else int(np.clip(power_of_two(cells / 4), cached, _LARGEST_TILE))
 
 
+def pair_codes(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Equal for equal pairs, and numbered in order of first use.
+
+    One complex key would take quadratic time: pandas gives the same hash to every pair whose two halves are equal.
+    """
+    (first, _), (second, seconds) = (pd.factorize(each, use_na_sentinel=False) for each in (left, right))
+    return pd.factorize(first * len(seconds) + second)[0]
+
+
 class _Cells(NamedTuple):
     """Every use of a cell: first each step's own, and then those that steps subtract."""
 
@@ -54,8 +63,8 @@ class _Cells(NamedTuple):
         subtracted = np.full(count, -1)
         subtracted[subtracting] = np.arange(count, len(step))
         kind = kind_of_person * (2 * len(Seen) + 2) + 2 * steps.seen + steps.unseen
-        span, spans = pd.factorize(steps.left[step] + 1j * right)  # both ends as one key
-        return cls(step, right, kind[step] * len(spans) + span, subtracted)
+        span = pair_codes(steps.left[step], right)
+        return cls(step, right, kind[step] * (span.max() + 1) + span, subtracted)
 
 
 class _Tile(NamedTuple):
