@@ -1,13 +1,13 @@
 """Measure tsm_jax on whichever device JAX finds, beside BayesTSM, BayesPIM and baclava where R has them installed.
 
-    python experiments/benchmark.py [samplers] [programmes] [process] [waits] [variants] [growth] [results]
-                                    [augmentation] [numpyro]
+    python experiments/benchmark.py [samplers] [programmes] [process] [waits] [variants] [growth] [histories]
+                                    [results] [augmentation] [numpyro]
 
 With no names, it runs every part. Run nothing else meanwhile. `docs/explanation/performance.md` gives the method.
 """
 
 import argparse
-import json
+import multiprocessing
 import os
 import platform
 import resource
@@ -17,6 +17,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -265,7 +266,7 @@ def compiled_seconds(model: tsm.Model, data: tsm.Data) -> float:
 
 
 def variants() -> list[Row]:
-    """Each costlier model's fit, over that of the plain one. Its loadings take a ninth of each variance."""
+    """Each costlier model's fit, over that of the plain one. Loadings take a ninth of each variance, unless named."""
     rows = []
     for name, model, data in (problem for problem in problems() if problem[0] in ("hpv_like", "weibull")):
         loadings = tuple(usual / 3 for usual, _ in loadings_check.spreads(*bind(model, data)).values())
@@ -274,6 +275,9 @@ def variants() -> list[Row]:
         pairs = ["weibull-weibull", "gengamma-weibull", "weibull-gengamma", "gamma-weibull"]
         seconds = {pair: compiled_seconds(each, data) for pair, each in with_other_laws(model, pairs).items()}
         rows.append(row | {f"{pair} / Weibull": seconds[pair] / seconds[pairs[0]] for pair in pairs[1:]})
+    for name, model, data in (problem for problem in problems() if problem[0] == "cav"):
+        plain, pressed = (compiled_seconds(each, data) for each in (model, replace(model, loadings=(1, 1))))
+        rows.append({"data": f"{name}, loadings (1, 1)", "plain s": plain, "loadings / plain": pressed / plain})
     return rows
 
 
@@ -297,29 +301,45 @@ def one_size(people: int, extra: int) -> Row:
     return row | {"all s": row["fit s"] + row["criteria s"] + row["curves s"], "peak GB": peak_bytes() / 1e9}
 
 
+def many_tests() -> Row:
+    """The synthetic colonoscopy cohort, with a test about every year. The time includes compiling."""
+    yearly = BUILT_IN["colonoscopy"]["visits"] | {"min_gap": 0.5, "max_gap": 1.5}
+    visits = tsm.simulate(BUILT_IN["colonoscopy"] | {"visits": yearly}, n=200_000)
+    covariates, unknown = "age_z + male", tsm.Probability()
+    laws = tsm.AFT("weibull", covariates), tsm.AFT("lognormal", covariates)
+    model = tsm.Model(*laws, prior="scaled", test_sensitivity=unknown, prevalent=tsm.Probability(covariates))
+    seconds, fit = timed(tsm.fit, model, tsm.read(visits))
+    return {"tests": len(visits), "converged": fit.converged, "fit s": seconds, "peak GB": peak_bytes() / 1e9}
+
+
+def prepare_process() -> None:
+    warnings.simplefilter("ignore", tsm.FitWarning)
+    tsm.cache_programs()
+
+
+def in_own_process(work: Callable[..., Row], *arguments: int) -> Row:
+    """So that the peak of memory is this work's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prepare_process) as process:
+        return process.submit(work, *arguments).result()
+
+
 def growth() -> list[Row]:
-    """Each size runs in a process of its own, to measure its memory."""
-    rows = []
-    for people, extra in ((10**4, 0), (10**6, 0), (10**4, 26)):
-        command = [sys.executable, __file__, "--size", str(people), str(extra)]
-        rows.append(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
-    return rows
+    return [in_own_process(one_size, people, extra) for people, extra in ((10**4, 0), (10**6, 0), (10**4, 26))]
+
+
+def histories() -> list[Row]:
+    return [in_own_process(many_tests)]
 
 
 def main() -> None:
-    every = samplers, programmes, process, waits, variants, growth, results, augmentation, numpyro
+    every = samplers, programmes, process, waits, variants, growth, histories, results, augmentation, numpyro
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*")
-    parser.add_argument("--size", nargs=2, type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - parts.keys():
         parser.error(f"unknown parts {sorted(unknown)}; choose from {list(parts)}")
-    warnings.simplefilter("ignore", tsm.FitWarning)
-    tsm.cache_programs()
-    if arguments.size:
-        print(json.dumps(one_size(*arguments.size)))
-        return
+    prepare_process()
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()}, {devices.cores()} cores")
     for package, version in peers.VERSIONS.items():
         if not peers.is_installed(package):
