@@ -1,5 +1,6 @@
 """Schedules, waits and sojourn times of every kind of model, against brute force and closed forms."""
 
+import re
 from dataclasses import replace
 from itertools import combinations
 
@@ -178,7 +179,7 @@ def on_the_age_scale():
         (lambda fit: fit.next_visit(55, 2), "55 means age 85"),
         (lambda fit: fit.schedule([20], mortality=pd.read_csv(LIFE_TABLE).query("age <= 70")), "ends at age 70"),
         (lambda fit: fit.schedule([20], mortality=pd.DataFrame({"age": [0], "qx": [0.99]})), "99% of people aged 30"),
-        (lambda _: fit_at(WORLDS["paper"]).schedule([3, 6], versus=[3]), "ends at 6 and the other at 3"),
+        (lambda _: fit_at(WORLDS["paper"]).schedule([3, 6], versus=[3]), "by time 3, and the other by time 6"),
     ],
 )
 def test_likely_mistakes_are_warned_of(ask, message):
@@ -187,11 +188,31 @@ def test_likely_mistakes_are_warned_of(ask, message):
         assert len(ask(fit))
 
 
-def test_the_remedy_for_schedules_of_unequal_length_counts_all_disease():
-    fit = fit_at(WORLDS["paper"])
-    with pytest.warns(tsm.FitWarning, match="attendance=1"):
-        diagnosed = estimates(fit.schedule([3, 6], versus=[3]))["state3"]
+@pytest.mark.parametrize(("name", "versus"), [("paper", [4]), ("paper", []), ("tests", [4]), ("one test", [4, 12])])
+def test_a_comparison_that_hides_unfound_disease_is_warned_of_with_the_true_difference(name, versus):
+    world, asked = WORLDS[name], {"visits": [4, 8, 12], "versus": versus, "horizon": 12}
+    with pytest.warns(tsm.FitWarning, match="attendance=1") as said:
+        diagnosed = estimates(fit_at(world).schedule(**asked))["state3"]
+    stated = [float(each) for each in re.findall(r"differs by ([+-]0\.\d+)", str(said[-1].message))]
+    reached = estimates(fit_at(world).schedule(**asked, attendance=1))["reached 3"]
+    assert stated == pytest.approx([diagnosed, reached], abs=1e-3)
+    own, rival = (screen(world, EVERYONE, each, 0, 12, None, np.random.default_rng(0)) for each in ([4, 8, 12], versus))
+    assert_mean_of(reached, 1.0 * own["reached"] - rival["reached"])
+
+
+@pytest.mark.parametrize(("name", "versus"), [("paper", [6]), ("symptoms", []), ("two states", [3])])
+def test_a_comparison_in_which_state3_follows_all_disease_is_not_warned_of(name, versus):
+    fit = fit_at(WORLDS[name])
     with no_warning():
-        reached = estimates(fit.schedule([3, 6], versus=[3], attendance=1))["reached 3"]
-    # A visit at the horizon prevents nothing by then: it only finds the disease that the shorter schedule misses.
-    assert diagnosed > 0.01 and reached == pytest.approx(0, abs=1e-4)
+        assert len(fit.schedule([3, 6], versus=versus))
+
+
+def test_a_model_with_loadings_is_given_a_remedy_that_it_takes():
+    result = fit_at(WORLDS["paper"])._result
+    structure = replace(result.structure, model=replace(result.structure.model, loadings=(0.2, 0.2)))
+    fit = tsm.MLFit(replace(result, basis=replace(result.basis, structure=structure)), [])
+    with pytest.warns(tsm.FitWarning, match="give that visit alone") as said:
+        fit.schedule([3, 6], versus=[])
+    with no_warning():
+        prevented = estimates(fit.schedule([3, 6], versus=[6]))["state3"]
+    assert f"found or not, differs by {prevented:.3g}." in str(said[-1].message)

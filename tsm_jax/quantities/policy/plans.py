@@ -148,12 +148,12 @@ def side_by_side(structure: Structure, own: Plan, versus: requests.Numbers, hori
     if not own.period.is_papers(structure):
         return [plan._replace(horizon=max(own.horizon, rival.horizon)) for plan in (own, rival)]
     if own.horizon != rival.horizon:
+        early, late = (structure.wording.by(end, "") for end in sorted([own.horizon, rival.horizon]))
         warn(
             caution(
-                "The longer schedule has more time to find disease, so state3 is not a fair comparison.",
-                f"One schedule ends at {own.horizon:g} and the other at {rival.horizon:g}.",
-                "End both with the same visit. Or count all disease, found or not, in the 'reached' row for state 3.",
-                "fit.schedule(..., attendance=1)  # or --attendance 1",
+                "Each schedule is followed only to its own last visit, so no row is a fair comparison.",
+                f"One counts outcomes {early}, and the other {late}.",
+                "Give the later time as horizon= (--horizon).",
             )
         )
     return [own, rival]

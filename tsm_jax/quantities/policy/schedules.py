@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
+from tsm_jax.errors import caution, warn
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.statement import Model, probabilities
 from tsm_jax.quantities.policy import overdiagnosis
@@ -115,11 +116,29 @@ def average_for(result: Result, plans: list[Plan], at: requests.At) -> Average:
     return risks.condensed(Queries.of(*(each for plan in plans for each in _like(result.structure.model, plan))), group)
 
 
+def _check_undiagnosed(result: Result, own: Outcomes, rival: Outcomes) -> None:
+    """Without symptoms, a schedule that leaves more disease unfound seems to have less of it."""
+    names = ["state3", "reached"]
+    differences = np.stack([own[name] - rival[name] for name in names], axis=-1)
+    diagnosed, reached = result.table({"outcome": names}, differences, 0.95)["estimate"].round(5)
+    if np.isclose(diagnosed, reached, rtol=0.1, atol=2e-5):
+        return
+    what = "state3 counts only diagnosed disease, and one schedule leaves more of it unfound."
+    size = f"state3 differs by {diagnosed:+z.3g}, but all disease, found or not, differs by {reached:+z.3g}."
+    if result.structure.model.loadings:
+        warn(caution(what, size, "End both schedules with the same visit. For no screening, give that visit alone."))
+    else:
+        remedy = "Compare all disease. The fuller table that any attendance brings has it in the row 'reached 3'."
+        warn(caution(what, size, remedy, "fit.schedule(..., attendance=1)  # or --attendance 1"))
+
+
 @devices.single_threaded_blas()
 def table(result: Result, plans: list[Plan], at: requests.At, by_round: bool, level: float) -> pd.DataFrame:
     """Of the first plan, less any second. Nobody gains lead time from a plan with no visits."""
     names, average = shown(result.structure.model, plans), average_for(result, plans, at)
     each = [tallied(average, plan, by_round) for plan in plans]
+    if len(plans) == 2 and plans[0].horizon == plans[1].horizon:
+        _check_undiagnosed(result, *each)
     own, *rivals = (np.stack([outcomes[name] for name in names], axis=-1) for outcomes in each)
     if not by_round:
         with np.errstate(invalid="ignore"):
