@@ -39,9 +39,9 @@ def caution(what: str, size: str, remedy: str, *code: str) -> str:
 
 
 def warn(message: str) -> None:
-    """Warn at the line of the caller's own code."""
+    """Warn at the line of the caller's own code. A context manager that decorates a function adds a frame too."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("tsm_jax."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("tsm_jax.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 

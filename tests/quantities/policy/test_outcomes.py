@@ -188,14 +188,14 @@ def test_likely_mistakes_are_warned_of(ask, message):
         assert len(ask(fit))
 
 
-@pytest.mark.parametrize(("name", "versus"), [("paper", [4]), ("paper", []), ("tests", [4]), ("one test", [4, 12])])
+@pytest.mark.parametrize(("name", "versus"), [("paper", [4]), ("paper", []), ("tests", [4]), ("tests", [4, 12])])
 def test_a_comparison_that_hides_unfound_disease_is_warned_of_with_the_true_difference(name, versus):
     world, asked = WORLDS[name], {"visits": [4, 8, 12], "versus": versus, "horizon": 12}
     with pytest.warns(tsm.FitWarning, match="attendance=1") as said:
         diagnosed = estimates(fit_at(world).schedule(**asked))["state3"]
     stated = [float(each) for each in re.findall(r"differs by ([+-]0\.\d+)", str(said[-1].message))]
     reached = estimates(fit_at(world).schedule(**asked, attendance=1))["reached 3"]
-    assert stated == pytest.approx([diagnosed, reached], abs=1e-3)
+    assert stated == pytest.approx([diagnosed, reached], abs=1e-3) and said[-1].filename == __file__
     own, rival = (screen(world, EVERYONE, each, 0, 12, None, np.random.default_rng(0)) for each in ([4, 8, 12], versus))
     assert_mean_of(reached, 1.0 * own["reached"] - rival["reached"])
 
