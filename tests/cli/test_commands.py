@@ -167,6 +167,15 @@ def test_schedule(saved, tmp_path):
 
 
 @pytest.mark.heavy
+def test_a_schedules_tables_give_the_users_names_for_the_states(tmp_path):
+    run("fit", *WEIBULL, "--method", "lbfgs", "--names", "healthy,polyp,cancer", "--out", tmp_path)
+    asked = "schedule", tmp_path / "fit.nc", "--visits", "2,4", "--at", "z1=0,z2=1"
+    assert "diagnosed with cancer" in run(*asked).stdout
+    fuller = run(*asked, "--attendance", 1)
+    assert "reached 3" in fuller.stdout and "State 3 is cancer." in fuller.stderr
+
+
+@pytest.mark.heavy
 def test_compare_and_sensitivity(tmp_path):
     run(
         "compare", *WEIBULL[:1], *WEIBULL[5:], "--pairs", "lognormal-lognormal,weibull-weibull", "--out", tmp_path / "a"

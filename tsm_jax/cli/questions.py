@@ -22,6 +22,7 @@ from tsm_jax.quantities.questions import newcomers, requests
 from tsm_jax.workflows.analyses.choice import FILES, exported
 
 _PERIOD = ("start", "mortality", "age", "ages")
+_OF_A_STRATEGY = ("attendance", "after", "discount")
 _MEANINGS = {
     "state1": "still state 1",
     "state2": "diagnosed with state 2",
@@ -50,6 +51,8 @@ def _how_to_read(loaded: Any, flags: Flags) -> list[str]:
     wording, lines = result_of(loaded).structure.wording, []
     if flags["versus"] is not None:
         lines.append("Each figure is a difference: that under --visits, less that under --versus.")
+    if _given(flags, *_OF_A_STRATEGY) and not isinstance(loaded.model, Multistate):
+        lines += [f"State {number} is {name}." for number, name in enumerate(wording.states, 1) if name]
     if flags["waits"] is not None:
         lines.append(f"Each estimate is the risk of {wording.state(3)} after that wait.")
     return lines + [f"Times are in {wording.unit}."] * bool(wording.unit)
@@ -108,8 +111,8 @@ def _given(flags: Flags, *names: str) -> dict[str, Any]:
 
 def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
     if flags["visits"] is not None:
-        how = "by_round", "attendance", "after", "discount"
-        return loaded.schedule(at=at, **_given(flags, "visits", "versus", "horizon", *how, *_PERIOD))
+        asked = _given(flags, "visits", "versus", "horizon", "by_round", *_OF_A_STRATEGY, *_PERIOD)
+        return loaded.schedule(at=at, **asked)
     since = [*(flags["earlier"] or ()), flags["since"]]
     if flags["waits"] is not None:
         return loaded.next_visit(since, flags["waits"], at=at, **_given(flags, "ages"))
