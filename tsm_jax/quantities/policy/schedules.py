@@ -120,8 +120,8 @@ def _check_undiagnosed(result: Result, own: Outcomes, rival: Outcomes) -> None:
     """Without symptoms, a schedule that leaves more disease unfound seems to have less of it."""
     names = ["state3", "reached"]
     differences = np.stack([own[name] - rival[name] for name in names], axis=-1)
-    diagnosed, reached = result.table({"outcome": names}, differences, 0.95)["estimate"].round(5)
-    if np.isclose(diagnosed, reached, rtol=0.1, atol=2e-5):
+    diagnosed, reached = result.table({"outcome": names}, differences, 0.95)["estimate"].round(6)
+    if np.isclose(diagnosed, reached, rtol=0.1, atol=1e-5):
         return
     what = "state3 counts only diagnosed disease, and one schedule leaves more of it unfound."
     size = f"state3 differs by {diagnosed:+z.3g}, but all disease, found or not, differs by {reached:+z.3g}."
