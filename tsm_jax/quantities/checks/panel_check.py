@@ -24,12 +24,13 @@ from tsm_jax.model.packing import panels
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.checks import binning, flagging, round_check
+from tsm_jax.quantities.checks.central import central_draw, ratios_to_central
 from tsm_jax.quantities.graphs import passes
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks.direct import Risks
 
-_DRAWS, _PEOPLE, _AT_ONCE = 192, 400, 4096
+_DRAWS, _AT_ONCE = 192, 4096
 
 
 class _Grouping(NamedTuple):
@@ -137,15 +138,15 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
     people, firsts = np.bincount(merged.kind, survey.count).round().astype(int), covariates.first_rows(merged.data)
     groupings = _groupings(structure, likelihood.groups[0], firsts, people, list(likelihood.graph.exact))
 
-    central = round_check.central_draw(result)
+    central = central_draw(result)
     blocks = np.array_split(everyone, -(-len(everyone) // _AT_ONCE))
     counts = [_counts(replace(risks, draws=central), likelihood, groupings, some) for some in blocks]
     mean, variance, observed = np.concatenate(counts, axis=1)
-    draws = replace(risks, draws=np.vstack([central, risks.draws[:: -(-len(risks.draws) // (_DRAWS - 1))]]))
-    sample, in_sample = everyone[: risks.enough(_PEOPLE, len(everyone))], np.full((len(draws.draws), 1), 1e-300)
-    for some in np.array_split(sample, -(-len(sample) // _PEOPLE)):
-        in_sample = in_sample + _totals(draws, likelihood, groupings, some)
-    expected, variance = merged.weights @ mean * in_sample[1:] / in_sample[0], merged.weights @ variance
+    draws = replace(risks, draws=risks.draws[:: -(-len(risks.draws) // (_DRAWS - 1))])
+    ratios = ratios_to_central(
+        lambda under, some: _totals(under, likelihood, groupings, some), draws, central, len(everyone)
+    )
+    expected, variance = merged.weights @ mean * ratios, merged.weights @ variance
     unit = survey.inflation((observed - mean)[merged.kind], variance, is_eventful(data))
 
     states = structure.model.states

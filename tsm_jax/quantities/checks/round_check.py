@@ -1,8 +1,8 @@
 """`fit.check_fit(part="rounds")` and its warning: findings by round, age and covariate, and symptoms between tests.
 
 Each test is predicted from the person's history up to it, and each stretch of time likewise. Observed less expected is
-then a sum of uncorrelated terms, with a known variance. Everyone is computed under one central draw, and a sample of
-people shows how the expected numbers vary over the others.
+then a sum of uncorrelated terms, with a known variance. Everyone is computed under one central draw, and samples of
+people show how the expected numbers vary over the others.
 """
 
 from dataclasses import replace
@@ -21,6 +21,7 @@ from tsm_jax.model.checks.admission import has_histories
 from tsm_jax.model.packing.distinct import distinct
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.checks import binning, flagging
+from tsm_jax.quantities.checks.central import central_draw, ratios_to_central
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks.direct import Risks
@@ -32,7 +33,7 @@ _STATE2, _STATE3, _UNTESTED = 0, _ROUNDS, 2 * _ROUNDS
 """A person's counts: from these places on, each state by round; then symptoms before any test, and by stretch.
 The last `_BANDS` count the same findings again, by the time since baseline."""
 _BANDS = 5
-_DRAWS, _PEOPLE = 200, 400
+_DRAWS = 200
 _ENOUGH = 10
 _EXACT = 12
 """Times of symptoms with fewer different values are too few, or too rounded, to be split into stretches."""
@@ -174,13 +175,6 @@ def _p_values(table: pd.DataFrame, variance: np.ndarray, spread: np.ndarray) -> 
     return special.chdtrc(np.maximum(sums["free"], 1), sums["chi"])
 
 
-def central_draw(result: Result) -> np.ndarray:
-    """(1, parameters): the nearest to the estimate."""
-    draws = result.risks.draws
-    offsets = (draws - result.summarise(draws, [])) / (draws.std(axis=0) + 1e-300)
-    return draws[[np.argmin(np.sum(offsets**2, axis=1))]]
-
-
 def judged(
     result: Result, table: pd.DataFrame, expected: np.ndarray, variance: np.ndarray, unit: Any, tails: list[float]
 ) -> pd.DataFrame:
@@ -210,13 +204,13 @@ def _work_out(result: Result, tails: list[float]) -> pd.DataFrame:
         rows = merged.rows[some]
         return np.stack([counts[..., each.slots].sum(axis=-1) * each.people[rows] for each in groups], axis=-1)
 
+    def totals(under: Risks, some: np.ndarray) -> np.ndarray:
+        return merged.weights[some] @ by_group(_expected(screened, under, some, cuts)[0], some)
+
     observed, moments = by_group(observed, everyone), by_group(moments, everyone)
     mean, variance = merged.weights @ moments
-    draws = replace(risks, draws=np.vstack([central, risks.draws[:: max(1, len(risks.draws) // _DRAWS)]]))
-    sample, in_sample = everyone[: risks.enough(_PEOPLE, len(everyone))], np.full((len(draws.draws), 1), 1e-300)
-    for some in np.array_split(sample, -(-len(sample) // _PEOPLE)):
-        in_sample = in_sample + merged.weights[some] @ by_group(_expected(screened, draws, some, cuts)[0], some)
-    expected = mean * in_sample[1:] / in_sample[0]
+    draws = replace(risks, draws=risks.draws[:: max(1, len(risks.draws) // _DRAWS)])
+    expected = mean * ratios_to_central(totals, draws, central, len(everyone))
     unit = survey.inflation((observed - moments[0])[merged.kind], variance, data.state > 1)
 
     table = pd.DataFrame([group[:2] for group in groups], columns=["variable", "group"])
