@@ -26,7 +26,7 @@ def ratios_to_central(
     """(draws, groups): each draw's expected counts over the central draw's, among a sample of the people.
 
     `totals(risks, some)` gives those people's counts. Each batch of draws takes a new sample, so that the samples'
-    errors average out. One sample for all draws would cost as much, and err twice as far.
+    errors average out. One sample for all draws would be quicker, but err twice as far.
     """
     size = risks.enough(_PEOPLE, people)
     samples = min(-(-len(risks.draws) // _DRAWS), -(-people // size))
