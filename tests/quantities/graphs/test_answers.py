@@ -1,5 +1,6 @@
 """What a graph's fit says, against matrix exponentials, integrals and simulated people."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -111,6 +112,22 @@ def test_simulated_people_pass_the_check_under_their_truth_and_fail_it_under_ano
     second = list(GRAPHS[name]["transitions"])[1]
     faster = {f"{second}_beta": [GRAPHS[name]["transitions"][second]["beta"]["Intercept"] - 0.5]}
     assert truth_of(name, visits, **faster).check_fit()["p_value"].min() < 1e-4
+
+
+def test_the_check_says_that_it_groups_an_exact_state_by_the_start_of_its_gap():
+    deaths, visits, end = np.random.default_rng(0).exponential(10, 300), [0, 2, 5], 9
+    rows = [(i, time, "alive") for i, death in enumerate(deaths) for time in [*visits, end] if time < death]
+    rows += [(i, death, "dead") for i, death in enumerate(deaths) if death < end]
+    data = tsm.read_panel(pd.DataFrame(rows, columns=["id", "t", "seen"]), person="id", time="t", finding="seen")
+    model = tsm.Multistate({"alive -> dead": tsm.AFT("exponential")}, exact=["dead"])
+    check = known(model, data, {"alive -> dead_beta": [np.log(10)]}).check_fit()
+    assert "dead by time since baseline" not in set(check["variable"])
+    by_start = check[check["variable"] == "dead by time at the gap's start"]
+    for start, stop, row in zip(visits, [*visits[1:], end], by_start.itertuples(), strict=True):
+        edges = [float(edge) for edge in re.findall(r"[\d.]+", row.group)]
+        low, high = [-np.inf, *edges] if "≤" in row.group else [*edges, np.inf][:2]
+        assert low < start <= high and row.observed == np.sum((start < deaths) & (deaths < stop))
+        assert row.expected == pytest.approx(np.sum(deaths.clip(start, stop) - start) / 10, rel=1e-3)
 
 
 @heavy

@@ -68,7 +68,9 @@ def _groupings(
     )
     labels, cuts = _bands(time, is_event, counts, 5)
     variable = "{} by time since baseline" if structure.baseline_age is None else "{} by age"
-    groupings = [_Grouping(variable, labels, np.searchsorted(cuts, time), np.searchsorted(cuts, began), later)]
+    by_time = _Grouping(variable, labels, np.searchsorted(cuts, time), np.searchsorted(cuts, began), tested)
+    variable = "{} by time at the gap's start" if structure.baseline_age is None else "{} by age at the gap's start"
+    groupings = [by_time, by_time._replace(variable=variable, findings=exact)]
 
     is_one = is_row & (steps.findings & (steps.findings - 1) == 0)
     before = _previous(np.where(is_one, np.log2(np.maximum(steps.findings, 1)), -1), is_row, -1).astype(int)
