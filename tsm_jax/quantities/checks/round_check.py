@@ -241,7 +241,7 @@ def notes(result: Result) -> list[str]:
     return [
         caution(
             f"{flagging.MISFIT} the {row['variable']}.",
-            f"There are {row['observed']:,.0f} where that is {row['group']}, against {row['expected']:,.0f} expected.",
+            f"The group {row['group']!r} has {row['observed']:,.0f}, against {row['expected']:,.0f} expected.",
             "A part may be missing, such as missed findings, prevalent cases or indolent ones; or a law or formula may "
             "be wrong. Look at the check.",
             "fit.check_fit(part='rounds')",
