@@ -60,7 +60,7 @@ def test_the_papers_model_is_told_of_prevalent_cases_that_had_no_test_at_baselin
     visits = tsm.simulate(scenario | {"visits": scenario["visits"] | {"tested_first": 0}}, n=1500)
     laws = tsm.AFT("exponential", "age_z + male"), tsm.AFT("weibull", "age_z + male")
     with pytest.warns(
-        tsm.FitWarning, match=r"(?s)does not reproduce the state . by round.*The group '\d' has .*A part"
+        tsm.FitWarning, match=r"(?s)does not reproduce the state . by round.*The group '\d' has .*A part may be missing"
     ):
         tsm.fit(tsm.Model(*laws), visits)
 
