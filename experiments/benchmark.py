@@ -313,6 +313,7 @@ def many_tests() -> Row:
 
 
 def prepare_process() -> None:
+    devices.share_the_gpu()
     warnings.simplefilter("ignore", tsm.FitWarning)
     tsm.cache_programs()
 

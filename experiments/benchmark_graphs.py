@@ -143,6 +143,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*")
     warnings.simplefilter("ignore", tsm.FitWarning)
+    devices.share_the_gpu()
     tsm.cache_programs()
     for name in parser.parse_args().parts or parts:
         parts[name]()

@@ -73,6 +73,7 @@ def time_study(here: ProcessPoolExecutor, there: ProcessPoolExecutor, config: Pa
 
 
 def main() -> None:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the two checkouts share any GPU
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--seeds", type=int, default=20)

@@ -121,6 +121,7 @@ class Compiler:
             return call
 
         parallel._program = program  # type: ignore[assignment]
+        parallel.compile_ahead = lambda *_, **__: None
 
 
 def first_chunk(config: str, estimator: str, batch: int) -> None:

@@ -1,6 +1,8 @@
 import gc
+import importlib
 import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import pytest
@@ -12,13 +14,21 @@ import tsm_jax as tsm
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "tsm_jax-test-cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
-from tsm_jax.inference.runtime import cache_guard  # JAX reads those settings as it is imported
+from tsm_jax.inference.runtime import cache_guard, devices  # JAX reads those settings as it is imported
 
+devices.share_the_gpu()
 tsm.cache_programs()
 cache_guard.keep_all()
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ writes a daily stamp on import, and workers that wrote it at once would trip over each other."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        importlib.import_module("arviz")
 
 
 @pytest.fixture(autouse=True)

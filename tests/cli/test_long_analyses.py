@@ -42,7 +42,7 @@ def test_a_real_ctrl_c_does_not_wait_for_a_program_that_is_running(tmp_path):
 import pathlib, signal, threading
 from tsm_jax.cli.main import main
 from tsm_jax.inference.runtime import parallel
-run_batch, folder = parallel._run_batch, pathlib.Path({str(tmp_path)!r})
+run_batch, folder = parallel._run, pathlib.Path({str(tmp_path)!r})
 
 def endless(*arguments):
     if (folder / "cif.csv").exists():
@@ -50,7 +50,7 @@ def endless(*arguments):
         threading.Event().wait()
     return run_batch(*arguments)
 
-parallel._run_batch = endless
+parallel._run = endless
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
 """

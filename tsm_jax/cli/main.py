@@ -32,11 +32,12 @@ def _leave(code: int) -> None:
     sys.exit(code)
 
 
-def _keep_programs() -> None:
-    """In the user's cache folder, unless she says otherwise."""
-    from tsm_jax.inference.runtime import cache_guard
+def _set_up_jax() -> None:
+    """Programs are kept in the user's cache folder, unless she says otherwise."""
+    from tsm_jax.inference.runtime import cache_guard, devices
     from tsm_jax.workflows.caching import cache_programs
 
+    devices.share_the_gpu()
     cache_programs()
     cache_guard.keep_all()
 
@@ -58,7 +59,7 @@ def _run(action: str, flags: dict[str, Any], module: str = "actions") -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
-            _keep_programs()
+            _set_up_jax()
             done = getattr(importlib.import_module(f"tsm_jax.cli.{module}"), action)(flags)
         except BrokenPipeError:
             raise

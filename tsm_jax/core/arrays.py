@@ -65,6 +65,14 @@ def solve_many(matrix: Any, columns: Any) -> Any:
     return namespace(matrix, columns).linalg.inv(matrix) @ columns
 
 
+def eigh(matrix: Any) -> tuple[Any, Any]:
+    """Eigenvalues and vectors, or NaN for a matrix that is not finite. A GPU's solver may stop the program at one."""
+    xp = namespace(matrix)
+    is_finite = xp.isfinite(matrix).all()
+    values, vectors = xp.linalg.eigh(xp.where(is_finite, matrix, xp.eye(len(matrix), dtype=matrix.dtype)))
+    return xp.where(is_finite, values, np.nan), xp.where(is_finite, vectors, np.nan)
+
+
 def softplus(x: Any) -> Any:
     return namespace(x).logaddexp(0, x)
 

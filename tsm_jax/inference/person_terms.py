@@ -39,7 +39,7 @@ def _pieces(rows: Rows) -> list[Rows]:
 def compile_ahead(likelihood: Likelihood, layout: Layout, rule: Rule) -> None:
     for piece in (piece for rows in likelihood.groups for piece in _pieces(rows)[:1]):
         bare, draws = replace(likelihood, groups=()), np.zeros((_DRAWS, layout.size))
-        parallel.compile_ahead(_kernel(without_constraints(layout), rule), bare, piece, draws)
+        parallel.compile_ahead(_kernel(without_constraints(layout), rule), [(bare, piece, draws)])
 
 
 def terms(

@@ -11,6 +11,8 @@ from tsm_jax.inference.runtime import cache_guard, parallel
 from tsm_jax.output.cache import housekeeping
 from tsm_jax.output.cache.traced_programs import Programs
 
+_XLA_CACHES = "jax_persistent_cache_enable_xla_caches"
+
 
 def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs on disk, so that the next run of a script or notebook compiles nothing.
@@ -27,6 +29,8 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
     chosen = folder or settings["jax_compilation_cache_dir"] or own
     place = os.path.expanduser(chosen)  # noqa: PTH111 (a Path would spoil a bucket's address)
     jax.config.update("jax_compilation_cache_dir", place)
+    # XLA's autotuner would write there too, and unlike JAX it fails on a read-only folder or a bucket.
+    jax.config.update(_XLA_CACHES, os.environ.get(_XLA_CACHES.upper(), "none"))
     cache_guard.keep_only_ours()
     compilation_cache.reset_cache()
     is_local = settings["jax_enable_compilation_cache"] and "://" not in place

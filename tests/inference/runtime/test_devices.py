@@ -1,4 +1,6 @@
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -7,7 +9,7 @@ from numpyro.infer.util import log_density
 
 import tsm_jax as tsm
 from tests.histories import CASES, case_model, case_visits, programme, read, true_model
-from tests.support import frame, model, run_python
+from tests.support import ROOT, frame, model, run_python
 from tsm_jax.core import curvature
 from tsm_jax.core.integrals.quadrature import LADDER
 from tsm_jax.core.laws import NORMAL, Time
@@ -15,6 +17,7 @@ from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import devices, parallel
+from tsm_jax.inference.samplers.interface import cholesky
 from tsm_jax.inference.sampling import driver
 from tsm_jax.model.binding import bind
 from tsm_jax.model.packing.targets import make_target
@@ -63,7 +66,7 @@ def on_eight_and_on_one(work):
 SHARDED_GRID = """
 config = {"replicates": 11, "times": [10], "scenarios": {"p0-medium": {"n": 500}}, "fit": {"bands": True}}
 eight, one = on_eight_and_on_one(lambda: tsm.grid(config, tempfile.mkdtemp()).results)
-assert {("sampled", 8), ("screen", 8), ("sampled", 1)} <= used, used
+assert {("sampled", 8), ("screen", 1), ("sampled", 1)} <= used, used
 assert set(eight["status"]) == {"converged"}
 pd.testing.assert_frame_equal(eight.drop(columns="r_hat"), one.drop(columns="r_hat"), rtol=1e-6)
 np.testing.assert_allclose(eight["r_hat"], one["r_hat"], rtol=1e-3)  # the two draws beside a median tie when folded
@@ -210,3 +213,96 @@ def test_results_do_not_depend_on_jaxs_default_generator():
         run_python(code, JAX_DEFAULT_PRNG_IMPL="rbg", JAX_THREEFRY_PARTITIONABLE="0").strip()
         == tsm.simulate("p0-medium", n=5, seed=1).to_json()
     )
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """A new function for an accelerator, and the shapes that it has been traced for."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(parallel, "_keeper", None)
+    seen = []
+
+    def doubled(x):
+        seen.append(x.shape)
+        return 2 * x
+
+    return doubled, seen
+
+
+@pytest.mark.parametrize(("batch", "counts", "programs"), [(None, [2, 3, 4, 5, 9, 17, 35], 2), (6, [1, 2, 7, 13], 1)])
+def test_an_accelerator_compiles_few_sizes_of_batch(traces, batch, counts, programs):
+    doubled, _ = traces
+    compiled, before = [], parallel._program.cache_info().misses
+    for count in counts:
+        inputs = [(np.float32(i),) for i in range(count)]
+        assert parallel.spread(doubled, inputs, batch=batch) == [2 * i for i in range(count)]
+        compiled += [(each.size, each.axes) for each in parallel._batches(inputs, batch, parallel._Manner.here(False))]
+    assert len(set(compiled)) == programs and parallel._program.cache_info().misses == before + 1
+
+
+def test_an_accelerators_program_that_was_compiled_ahead_is_the_one_that_runs(traces, monkeypatch):
+    doubled, seen = traces
+    monkeypatch.setattr(parallel, "cores", lambda: 2)
+    monkeypatch.setattr(parallel, "_pool", lambda *_: pool)
+    compiles = []
+
+    def count(event, _, **about):
+        if event.endswith("backend_compile_duration") and "doubled" in about["fun_name"]:
+            compiles.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    with ThreadPoolExecutor(1) as pool:
+        parallel.compile_ahead(doubled, [(np.zeros(3, np.float32),)], batch=5)
+        pool.submit(int).result()
+        assert len(compiles) == 1
+        parallel.spread(doubled, [(np.full(3, i, np.float32),) for i in range(7)], batch=5)
+    jax.monitoring.unregister_event_duration_listener(count)
+    assert len(compiles) == 1 and seen == [(3,)]
+
+
+def test_two_callers_compile_for_an_accelerator_at_once(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(parallel, "cores", lambda: 2)
+    both = threading.Barrier(2, timeout=60)
+
+    def meeting(by):
+        return parallel.call(lambda x: by * x + 0 * both.wait(), np.float32(1))
+
+    with ThreadPoolExecutor(2) as callers:
+        assert list(callers.map(meeting, [2, 3])) == [2, 3]
+
+
+@pytest.mark.parametrize("scenario", ["p0-medium", "colonoscopy", "barretts"])
+def test_cohorts_are_simulated_on_the_host(monkeypatch, scenario):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    platforms, here = set(), parallel._Manner.here
+    monkeypatch.setattr(parallel._Manner, "here", lambda brief: platforms.add(here(brief).platform) or here(brief))
+    assert len(tsm.simulate(scenario, n=20)) >= 20 and platforms <= {"cpu"}
+
+
+def test_no_nan_reaches_an_eigenvalue_solver(monkeypatch):
+    """cuSOLVER may raise, where LAPACK gives NaN."""
+    given, solver = [], jax.numpy.linalg.eigh
+    monkeypatch.setattr(jax.numpy.linalg, "eigh", lambda matrix: given.append(matrix) or solver(matrix))
+    assert np.isnan(np.diag(cholesky(jax.numpy.full((3, 3), np.nan)))).all()
+    assert len(given) == 1 and np.isfinite(given[0]).all()
+    users = [
+        path.name for path in (ROOT / "tsm_jax").rglob("*.py") if re.search(r"[xj]n?p\.linalg\.eig", path.read_text())
+    ]
+    assert users == ["arrays.py"]
+
+
+def test_the_command_shares_a_gpu_and_keeps_xlas_autotuner_out_of_the_cache(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE")
+    code = """
+import os, jax
+from tsm_jax.cli import main
+main._set_up_jax()
+print(os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"], jax.config.jax_persistent_cache_enable_xla_caches)
+"""
+    assert run_python(code).split() == ["false", "none"]
+
+
+def test_a_gpus_kernels_are_not_chosen_by_timing(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert parallel._Manner.here(False).compiler_options == {"xla_gpu_autotune_level": 0}

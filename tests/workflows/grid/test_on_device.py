@@ -70,3 +70,25 @@ def test_a_batch_divides_the_chunk_evenly_and_fits_the_memory(monkeypatch, memor
     with pytest.raises(Dispatched) as dispatched:
         replicates.run_chunk(plan.model_dump(mode="json"), next(plan.chunks())._replace(stop=2))
     assert fewest <= dispatched.value.args[0] <= most
+
+
+def test_every_cells_programs_start_compiling_before_any_runs_and_in_its_shapes(monkeypatch, tmp_path):
+    def shapes(function, inputs, batch):
+        return function, batch, str(jax.tree.map(np.shape, inputs[0]))
+
+    ahead, run, spread = [], [], parallel.spread
+
+    def stopping(function, inputs, brief=False, batch=None):
+        if batch is None:
+            return spread(function, inputs, brief)
+        run.append(shapes(function, inputs, batch))
+        assert len(ahead) == 4
+        raise Dispatched
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(parallel, "compile_ahead", lambda *given, batch: ahead.append(shapes(*given, batch)))
+    monkeypatch.setattr(parallel, "spread", stopping)
+    study = {"replicates": 3, "estimators": ["auto", "em", "npmle"], "scenarios": {"p0-medium": {"n": [300, 900]}}}
+    with pytest.raises(Dispatched):
+        tsm.grid(CONFIG | study, tmp_path)
+    assert len(set(ahead)) == 4 and run and set(run) <= set(ahead)

@@ -27,11 +27,14 @@ def _is_brief(target: Target) -> bool:
     return target.cost < _WORTH_OPTIMISING
 
 
+def _in_shares(targets: Sequence[Target], fulls: Sequence[np.ndarray]) -> list[tuple[Target, np.ndarray]]:
+    pairs = [(target.without_prior, target.to_working(own)) for target, own in zip(targets, fulls, strict=True)]
+    return [(target, share) for target, workings in pairs for share in np.split(workings, _SHARES)]
+
+
 def _evaluated(targets: Sequence[Target], fulls: Sequence[np.ndarray]) -> np.ndarray:
     """Each target's log-likelihoods at its own full vectors, (targets, checks)."""
-    pairs = zip(targets, fulls, strict=True)
-    inputs = [(t.without_prior, share) for t, own in pairs for share in np.split(t.to_working(own), _SHARES)]
-    values = parallel.spread(log_likelihoods, inputs, brief=all(map(_is_brief, targets)))
+    values = parallel.spread(log_likelihoods, _in_shares(targets, fulls), brief=all(map(_is_brief, targets)))
     return np.reshape(values, (len(targets), _CHECKS))
 
 
@@ -53,9 +56,9 @@ def next_rule(target: Target) -> Rule | None:
 
 
 def compile_ahead(target: Target) -> None:
-    workings = np.zeros((_CHECKS // _SHARES, target.layout.size))
     with devices.precision("float64"):
-        parallel.compile_ahead(log_likelihoods, _finer(target).without_prior, workings, brief=_is_brief(target))
+        inputs = _in_shares([_finer(target)], [np.zeros((_CHECKS, target.layout.size))])
+        parallel.compile_ahead(log_likelihoods, inputs, brief=_is_brief(target))
 
 
 def _low_sigmas(target: Target, mode: Mode) -> dict[str, float]:

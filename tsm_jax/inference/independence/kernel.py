@@ -150,11 +150,12 @@ def _advance(chains: list[Chain]) -> list[tuple[State, Draws]]:
     return [(chain.state | moved, draws) for chain, (moved, draws) in zip(chains, accepted, strict=True)]
 
 
-def _compile_ahead(chain: Chain) -> None:
-    parallel.compile_ahead(propose, *chain._replace(target=chain.target.bare), brief=True)
+def _compile_ahead(chains: list[Chain]) -> None:
+    chain = chains[0]
+    parallel.compile_ahead(propose, [chain._replace(target=chain.target.bare)], brief=True)
     layout, each = chain.target.layout, np.zeros(_CHUNK)
     positions, fulls = np.zeros((1 + _CHUNK, len(layout.free))), np.zeros((1 + _CHUNK, layout.size))
-    parallel.compile_ahead(accept, *_to_accept(chain, Candidates(positions, fulls, fulls[:, 0], each, each, each)))
+    parallel.compile_ahead(accept, [_to_accept(chain, Candidates(positions, fulls, fulls[:, 0], each, each, each))])
 
 
 def _pooled_weights(log_weights: Any, rounds: Any) -> Any:

@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from tsm_jax.core.arrays import expit, fresh, namespace, softplus, solve_many
+from tsm_jax.core.arrays import eigh, expit, fresh, namespace, softplus, solve_many
 from tsm_jax.core.parameters import Layout
 from tsm_jax.inference.samplers.interface import cholesky
 
@@ -190,6 +190,6 @@ def _covariance(residuals: Any, weights: Any, previous: Any, ess: Any) -> Any:
     change = whitened.T @ (weights[:, None] * whitened) - np.eye(rest)
     signal = change**2
     trust = xp.where(np.eye(rest, dtype=bool), ess / (ess + 10), signal / (signal + rest / (4 * ess)))
-    values, vectors = xp.linalg.eigh(np.eye(rest) + trust * change)
+    values, vectors = eigh(np.eye(rest) + trust * change)
     root = previous @ vectors * xp.sqrt(xp.maximum(values, 0.25))
     return root @ root.T

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from tsm_jax.core import curvature
-from tsm_jax.core.arrays import either, in_floats, namespace
+from tsm_jax.core.arrays import eigh, either, in_floats, namespace
 from tsm_jax.core.likelihoods.differences import Curvature
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.runtime import devices, parallel
@@ -47,8 +47,9 @@ def curvatures(targets: Sequence[Target], positions: Sequence[Any], with_prior: 
 
 def compile_ahead(target: Target) -> None:
     """The likelihood's program, while the caller compiles the other."""
-    brief = not target.likelihood.is_costly
-    parallel.compile_ahead(curvature.of_likelihood, target.without_prior, np.zeros(target.layout.size), brief=brief)
+    if devices.on_cpu():  # elsewhere the whole climb is one program, and the first that is needed
+        anywhere = target.without_prior, np.zeros(target.layout.size)
+        parallel.compile_ahead(curvature.of_likelihood, [anywhere], brief=not target.likelihood.is_costly)
 
 
 def _positive_inverse(information: Any, eps: float) -> Any:
@@ -56,7 +57,7 @@ def _positive_inverse(information: Any, eps: float) -> Any:
     xp = namespace(information)
     scale = xp.maximum(xp.abs(xp.diag(information)), 1e-12) ** -0.5
     scales = xp.outer(scale, scale)
-    values, vectors = xp.linalg.eigh(information * scales)
+    values, vectors = eigh(information * scales)
     return vectors / xp.maximum(xp.abs(values), 100 * eps) @ vectors.T * scales
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tsm_jax.core.arrays import expit, in_floats, namespace, put, softplus
+from tsm_jax.core.arrays import eigh, expit, in_floats, namespace, put, softplus
 from tsm_jax.core.chances import LINKS
 from tsm_jax.core.parameters import Layout
 from tsm_jax.core.parts import Share
@@ -73,7 +73,7 @@ def judge(target: Target, best: Ascent, information: Any, finer_values: Callable
     position, gradient, information = in_floats((best.position, best.gradient, information))
     places, is_sigma = xp.arange(len(position)), np.isin(layout.free, layout.sigmas)
     is_finite = xp.isfinite(information).all() & xp.isfinite(best.value)
-    values, vectors = xp.linalg.eigh(xp.where(is_finite, (information + information.T) / 2, np.eye(len(position))))
+    values, vectors = eigh(xp.where(is_finite, (information + information.T) / 2, np.eye(len(position))))
     covariance = vectors / xp.maximum(xp.abs(values), 1e-14 * xp.maximum(xp.abs(values).max(), 1)) @ vectors.T
     errors, newton = xp.sqrt(xp.diag(covariance)), covariance @ gradient
     is_rising = (values[0] <= 0) | (gradient @ newton > (1e-6 if is_double else 1e-2))

@@ -38,6 +38,11 @@ def host() -> Any:
         return chosen()
 
 
+def share_the_gpu() -> None:
+    """Take its memory as needed, here and in child processes. JAX would take three quarters at its first use."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 def on_cpu() -> bool:
     return platform() == "cpu"
 

@@ -20,15 +20,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tsm_jax.core.arrays import stack
-from tsm_jax.core.likelihoods.rows import Rows, power_of_two
+from tsm_jax.core.likelihoods.rows import Rows
 from tsm_jax.core.settings import in_full_precision, with_our_keys
 from tsm_jax.inference.runtime import cache_guard
-from tsm_jax.inference.runtime.devices import available, cores, on_cpu
+from tsm_jax.inference.runtime.devices import available, cores, on_cpu, platform
 
 T = TypeVar("T")
-_ACCELERATOR_BATCH = 16
-_COMPILERS = 2
-"""Tracing holds Python's lock, so more would gain little."""
+_SMALL_BATCH, _LARGE_BATCH = 4, 16
+"""Each size is another program to compile, so an accelerator gets only these. The small one is a fit's chains."""
+_CPU_COMPILERS = 2
+"""Tracing holds Python's lock, and is a third of the work for a CPU, so more would gain little."""
 _ON_A_CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 """Wide vectors give up to 1.7 times the speed. A higher level unrolls short loops that it should have vectorised."""
 _QUICK_TO_COMPILE = {
@@ -37,6 +38,8 @@ _QUICK_TO_COMPILE = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 """About half the time to compile, for up to twice the time to run."""
+_ON_A_GPU = {"xla_gpu_autotune_level": 0}
+"""The autotuner picks kernels by timing them, so two processes would add up in different orders."""
 _LOCK = threading.Lock()
 _COMPILED_AHEAD: set[Hashable] = set()
 _UPLOADED: dict[int, dict[Hashable, Rows]] = {}
@@ -67,7 +70,7 @@ def _are_offered(options: dict[str, Any]) -> bool:
 @cache
 def _offered() -> set[str]:
     """The options that this version of XLA has."""
-    wanted = _ON_A_CPU | _QUICK_TO_COMPILE
+    wanted = _ON_A_CPU | _QUICK_TO_COMPILE | _ON_A_GPU
     return set(wanted) if _are_offered(wanted) else {name for name in wanted if _are_offered({name: wanted[name]})}
 
 
@@ -75,14 +78,19 @@ class _Manner(NamedTuple):
     """How to run, as settled in the caller's thread."""
 
     devices: tuple[Any, ...]
-    on_cpu: bool
+    platform: str
     x64: bool
     brief: bool
 
     @classmethod
     def here(cls, brief: bool) -> "_Manner":
         devices = available()[: 1 if on_cpu() else None]
-        return cls(tuple(devices), on_cpu(), jax.config.jax_enable_x64, brief)  # type: ignore[attr-defined]
+        is_brief = brief and on_cpu()
+        return cls(tuple(devices), platform(), jax.config.jax_enable_x64, is_brief)  # type: ignore[attr-defined]
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
 
     @property
     def mesh(self) -> Mesh:
@@ -94,9 +102,10 @@ class _Manner(NamedTuple):
             yield
 
     @property
-    def compiler_options(self) -> dict[str, Any] | None:
-        wanted = _ON_A_CPU | (_QUICK_TO_COMPILE if self.brief else {})
-        return {name: value for name, value in wanted.items() if name in _offered()} if self.on_cpu else None
+    def compiler_options(self) -> dict[str, Any]:
+        for_a_cpu = _ON_A_CPU | (_QUICK_TO_COMPILE if self.brief else {})
+        wanted = {"cpu": for_a_cpu, "gpu": _ON_A_GPU}.get(self.platform, {})
+        return {name: value for name, value in wanted.items() if name in _offered()}
 
 
 def as_traced(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -110,7 +119,8 @@ def _program(function: Callable[..., Any], axes: tuple[int | None, ...] | None, 
     if axes is not None and len(manner.devices) > 1:
         split = PartitionSpec(*manner.mesh.axis_names)
         specs = tuple(PartitionSpec() if axis is None else split for axis in axes)
-        return jax.jit(jax.shard_map(batched, mesh=manner.mesh, in_specs=specs, out_specs=split, check_vma=False))
+        sharded = jax.shard_map(batched, mesh=manner.mesh, in_specs=specs, out_specs=split, check_vma=False)
+        return jax.jit(sharded, compiler_options=manner.compiler_options)
 
     @wraps(batched)
     def program(*arguments: Any) -> Any:
@@ -141,33 +151,61 @@ def _uploaded(manner: _Manner, node: Any) -> Any:
     return copies[place]
 
 
-def _run_batch(function: Callable[..., T], batch: list[tuple[Any, ...]], size: int, manner: _Manner) -> list[T]:
-    """Padded to `size` with its first input."""
-    columns = list(zip(*batch, *[batch[0]] * (size - len(batch)), strict=True))
-    axes = tuple(None if all(each is column[0] for each in column) else 0 for column in columns)
-    manner = manner if 0 in axes else manner._replace(devices=manner.devices[:1])
-    with _LOCK:
-        program = _program(function, axes if 0 in axes else None, manner)
-    arguments = [column[0] if axis is None else stack(column) for axis, column in zip(axes, columns, strict=True)]
-    if not manner.on_cpu:
-        for i in (i for i, axis in enumerate(axes) if axis is None):
-            arguments[i] = jax.tree.map(partial(_uploaded, manner), arguments[i], is_leaf=_is_rows)
-    outputs = jax.device_get(program(*arguments))
+class _Batch(NamedTuple):
+    """Inputs that go to the devices together."""
+
+    indices: list[int]
+    size: int
+    """They are padded to this many, with the first."""
+    axes: tuple[int | None, ...] | None
+    """For each argument, 0 if it is stacked and None if all share it. None for an input that runs alone."""
+
+
+def _in_batches(inputs: Sequence[tuple[Any, ...]], alike: list[int], each: int | None, devices: int) -> list[_Batch]:
+    """Inputs of one shape, in batches that one program serves."""
+    columns = zip(*(inputs[i] for i in alike), strict=True)
+    axes = tuple(None if not each and all(item is column[0] for item in column) else 0 for column in columns)
     if 0 not in axes:
-        return [outputs] * len(batch)
-    leaves, structure = jax.tree.flatten(outputs)
-    return [jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(len(batch))]
+        return [_Batch(alike, 1, None)]
+    size = devices * (each or (_SMALL_BATCH if len(alike) <= _SMALL_BATCH * devices else _LARGE_BATCH))
+    return [_Batch(alike[start : start + size], size, axes) for start in range(0, len(alike), size)]
 
 
-def _batches(inputs: Sequence[tuple[Any, ...]], size: int, stacks_people: bool) -> list[list[int]]:
-    """Group the indices of inputs that can be stacked."""
-    if size == 1:
-        return [[i] for i in range(len(inputs))]
-    alike: dict[Hashable, list[int]] = defaultdict(list)
+def _batches(inputs: Sequence[tuple[Any, ...]], each: int | None, manner: _Manner) -> list[_Batch]:
+    if manner.on_cpu:
+        return [_Batch([i], 1, None) for i in range(len(inputs))]
+    by_shape: dict[Hashable, list[int]] = defaultdict(list)
     for i, arguments in enumerate(inputs):
-        leaves, structure = jax.tree.flatten(arguments, is_leaf=None if stacks_people else _is_rows)
-        alike[structure, tuple(id(leaf) if _is_rows(leaf) else np.shape(leaf) for leaf in leaves)].append(i)
-    return [group[start : start + size] for group in alike.values() for start in range(0, len(group), size)]
+        leaves, structure = jax.tree.flatten(arguments, is_leaf=None if each else _is_rows)
+        by_shape[structure, tuple(id(leaf) if _is_rows(leaf) else np.shape(leaf) for leaf in leaves)].append(i)
+    return [batch for alike in by_shape.values() for batch in _in_batches(inputs, alike, each, len(manner.devices))]
+
+
+def _prepared(
+    function: Callable[..., Any], inputs: Sequence[tuple[Any, ...]], batch: _Batch, manner: _Manner
+) -> tuple[Any, list[Any]]:
+    """A batch's program, and its arguments."""
+    manner = manner if batch.axes else manner._replace(devices=manner.devices[:1])
+    with _LOCK:
+        program = _program(function, batch.axes, manner)
+    padded = batch.indices + batch.indices[:1] * (batch.size - len(batch.indices))
+    arguments = list(inputs[padded[0]])
+    for place, axis in enumerate(batch.axes or [None] * len(arguments)):
+        if axis == 0:
+            arguments[place] = stack([inputs[i][place] for i in padded])
+        elif not manner.on_cpu:
+            arguments[place] = jax.tree.map(partial(_uploaded, manner), arguments[place], is_leaf=_is_rows)
+    return program, arguments
+
+
+def _run(function: Callable[..., T], inputs: Sequence[tuple[Any, ...]], batch: _Batch, manner: _Manner) -> list[T]:
+    with manner.applied():
+        program, arguments = _prepared(function, inputs, batch, manner)
+        outputs = jax.device_get(program(*arguments))
+    if batch.axes is None:
+        return [outputs] * len(batch.indices)
+    leaves, structure = jax.tree.flatten(outputs)
+    return [jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(len(batch.indices))]
 
 
 def is_abandoned() -> bool:
@@ -186,41 +224,38 @@ def spread(
     many inputs at once, and they may hold different people.
     """
     manner = _Manner.here(brief)
-    devices = len(manner.devices)
-    most = 1 if manner.on_cpu else (batch or _ACCELERATOR_BATCH) * devices
-    batches = _batches(inputs, most, stacks_people=batch is not None)
-
-    def run(indices: list[int]) -> list[T]:
-        size = most if batch or manner.on_cpu else devices * power_of_two(len(indices) / devices)
-        with manner.applied():
-            return _run_batch(function, [inputs[i] for i in indices], size, manner)
-
-    pool = _pool("run", cores() if manner.on_cpu else 1, os.getpid())
+    batches = _batches(inputs, batch, manner)
+    pool = _pool("run", cores(), os.getpid())
     results: dict[int, T] = {}
-    futures = [pool.submit(run, indices) for indices in batches]
-    try:
-        for indices, future in zip(batches, futures, strict=True):
-            results.update(zip(indices, future.result(), strict=True))
-    finally:
-        _abandoned.extend(future for future in futures if not future.cancel() and not future.done())
+    # An accelerator takes a caller's batches in turn, to bound its memory. Other callers may compile meanwhile.
+    for wave in [batches] if manner.on_cpu else [[each] for each in batches]:
+        futures = [pool.submit(_run, function, inputs, each, manner) for each in wave]
+        try:
+            for each, future in zip(wave, futures, strict=True):
+                results.update(zip(each.indices, future.result(), strict=True))
+        finally:
+            _abandoned.extend(future for future in futures if not future.cancel() and not future.done())
     return [results[i] for i in range(len(inputs))]
 
 
-def compile_ahead(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> None:
-    """Start compiling for inputs like these in the background. JAX makes a later call wait for it."""
+def compile_ahead(
+    function: Callable[..., Any], inputs: Sequence[tuple[Any, ...]], brief: bool = False, batch: int | None = None
+) -> None:
+    """Start in the background on the program that `spread` needs for inputs like these. A later call waits for it."""
     manner = _Manner.here(brief)
-    signature = manner.x64, function, jax.tree.structure(arguments)
-    if not manner.on_cpu or cores() == 1 or signature in _COMPILED_AHEAD:
+    first = _batches(inputs, batch, manner)[0]
+    leaves, structure = jax.tree.flatten(inputs[0])
+    signature = manner, function, first.size, structure, tuple(map(np.shape, leaves))
+    if cores() == 1 or signature in _COMPILED_AHEAD:
         return
     _COMPILED_AHEAD.add(signature)
 
-    def run() -> None:
+    def compile_it() -> None:
         with manner.applied():
-            with _LOCK:
-                program = _program(function, None, manner)
+            program, arguments = _prepared(function, inputs, first, manner)
             program.lower(*arguments).compile()
 
-    _pool("compile", min(cores(), _COMPILERS), os.getpid()).submit(run)
+    _pool("compile", min(cores(), _CPU_COMPILERS) if manner.on_cpu else cores(), os.getpid()).submit(compile_it)
 
 
 def call(function: Callable[..., T], *arguments: Any, brief: bool = False) -> T:

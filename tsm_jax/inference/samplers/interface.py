@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsm_jax.core.arrays import in_floats, namespace
+from tsm_jax.core.arrays import eigh, in_floats, namespace
 from tsm_jax.core.posterior import Target
 from tsm_jax.inference.modes.mode import Mode
 from tsm_jax.inference.runtime import devices, parallel
@@ -35,7 +35,7 @@ class Programs(NamedTuple):
 
     advance: Callable[[list[Chain]], list[tuple[State, Draws]]]
     """One more chunk of each chain."""
-    compile_ahead: Callable[[Chain], None]
+    compile_ahead: Callable[[list[Chain]], None]
 
 
 class Sampler(NamedTuple):
@@ -77,7 +77,7 @@ class Sampler(NamedTuple):
     def programs(self) -> Programs:
         if self.split_step is not None and devices.on_cpu():
             return self.split_step
-        return Programs(partial(parallel.spread, self.step), lambda chain: parallel.compile_ahead(self.step, *chain))
+        return Programs(partial(parallel.spread, self.step), partial(parallel.compile_ahead, self.step))
 
 
 def cholesky(covariance: Any) -> Any:
@@ -86,7 +86,7 @@ def cholesky(covariance: Any) -> Any:
     scale = xp.sqrt(xp.diag(covariance))
     correlation = (covariance + covariance.T) / 2 / xp.outer(scale, scale)
     floor = 1e-13 if covariance.dtype == np.float64 else 1e-5
-    jitter = xp.maximum(0.0, floor - 2 * xp.linalg.eigvalsh(correlation).min(initial=1))
+    jitter = xp.maximum(0.0, floor - 2 * eigh(correlation)[0].min(initial=1))
     return scale[:, None] * xp.linalg.cholesky(correlation + jitter * np.eye(len(scale)))
 
 

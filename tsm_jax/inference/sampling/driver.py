@@ -12,7 +12,6 @@ from tsm_jax.core.arrays import stack
 from tsm_jax.inference.diagnostics import convergence
 from tsm_jax.inference.modes import multimodality
 from tsm_jax.inference.modes.mode import Mode
-from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.runtime.devices import random_key
 from tsm_jax.inference.samplers.interface import Chain, Draws, State, first_states
 from tsm_jax.inference.sampling import accuracy
@@ -62,12 +61,11 @@ def _start(runs: list[Run], goal: Goal) -> None:
 
 def compile_ahead(run: Run, goal: Goal) -> None:
     """Start on the programs of a new run, in the order in which it will need them."""
-    if not devices.on_cpu():
-        return
     target, size = accuracy.compile_first(run, goal), len(run.target.layout.free)
     anywhere = Mode(np.zeros(size), np.eye(size), 0)
     state = {"position": anywhere.position, **run.kernel.start(target, anywhere)}
-    run.kernel.programs.compile_ahead(Chain(random_key(0), target, state, np.array(True)))
+    chains = [Chain(random_key(chain), target, dict(state), np.array(True)) for chain in range(goal.chains)]
+    run.kernel.programs.compile_ahead(chains)
     accuracy.compile_checks(run)
 
 

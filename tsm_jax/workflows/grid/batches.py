@@ -1,7 +1,9 @@
 """Send a chunk's replicates to the device in batches that fit `memory_gb`, and flag fits that the driver must redo."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -80,6 +82,27 @@ class Flagged(NamedTuple):
         return {"kind": "flagged", "quantity": reason, "status": status, "message": message}
 
 
+class Job(NamedTuple):
+    """One analysis of some replicates, ready for the device."""
+
+    program: Callable[..., dict[str, Any]]
+    inputs: list[tuple[Any, ...]]
+    batch: int
+    """How many each device takes at once."""
+    precision: str
+    outcomes: list[Callable[[dict[str, Any]], list[Row] | Flagged]]
+    """For each replicate, what becomes of the program's result."""
+
+    def compile_ahead(self) -> None:
+        with devices.precision(self.precision):
+            parallel.compile_ahead(self.program, self.inputs, batch=self.batch)
+
+    def run(self) -> list[list[Row] | Flagged]:
+        with devices.precision(self.precision):
+            tables = parallel.spread(self.program, self.inputs, batch=self.batch)
+        return [outcome(table) for outcome, table in zip(self.outcomes, tables, strict=True)]
+
+
 @dataclass(frozen=True)
 class Batches:
     plan: Plan
@@ -98,17 +121,17 @@ class Batches:
         times, pair = np.array(self.plan.times) / structure.time_scale, None if loadings is None else np.array(loadings)
         return Cases(replicate.people, structure.fixed_chances, pair, times) if wanted.curves else None
 
-    def _run(self, function: Any, inputs: list[tuple[Any, ...]], bytes_each: int) -> list[dict[str, Any]]:
-        """In batches of one size, which divide a whole chunk evenly among the devices and fit `memory_gb` on each."""
+    def _batch(self, bytes_each: int) -> int:
+        """One size, which divides a whole chunk evenly among the devices and fits `memory_gb` on each."""
         with devices.precision(self._precision):
             share = min(self.plan.chunk_size(self.cell), self.plan.replicates) / len(devices.available())
-            most = min(_LARGEST_BATCH, max(1, int(self.plan.memory_gb * 2**30 / bytes_each)))
-            return parallel.spread(function, inputs, batch=math.ceil(share / math.ceil(share / most)))
+        most = min(_LARGEST_BATCH, max(1, int(self.plan.memory_gb * 2**30 / bytes_each)))
+        return math.ceil(share / math.ceil(share / most))
 
     def _curve_rows(self, wanted: Wanted, table: dict[str, Any]) -> list[Row]:
         return rows.curve_rows(wanted.curves, self.plan.times, table["bands"]) if wanted.curves else []
 
-    def sampled(self, method: str, replicates: list[Packed], seeds: list[Seed]) -> list[list[Row] | Flagged]:
+    def sampled(self, method: str, replicates: list[Packed], seeds: list[Seed]) -> Job:
         plan, name, goal = self.plan, sampling.METHODS[method], self.plan.fit.goal
         sampler, usual = get_sampler(name), max(_FEWEST_DRAWS, int(_DRAWS_PER_ESS * goal.min_ess / goal.chains))
         draws = min(usual, goal.max_draws)
@@ -133,12 +156,10 @@ class Batches:
             return rows.with_status(own + self._curve_rows(wanted, table), converged=True)
 
         size = replicates[0].bytes_for(goal.chains * replicates[0].target.batch, goal.chains * draws)
-        tables = self._run(specialised(programs.sampled, name, capped, draws, wanted), inputs, size)
-        return list(map(outcome, replicates, tables))
+        program = specialised(programs.sampled, name, capped, draws, wanted)
+        return Job(program, inputs, self._batch(size), self._precision, [partial(outcome, each) for each in replicates])
 
-    def maximised(
-        self, method: str, starts: int, replicates: list[Packed], seeds: list[Seed]
-    ) -> list[list[Row] | Flagged]:
+    def maximised(self, method: str, starts: int, replicates: list[Packed], seeds: list[Seed]) -> Job:
         plan, trim, free = self.plan, maximum.definition(method).trim, len(replicates[0].target.layout.free)
         wanted = self._wanted(replicates[0].structure, needs_draws=False)
         noise = band_noise(plan.seed, free)[1:] if wanted.bands else None
@@ -159,4 +180,5 @@ class Batches:
             return rows.with_status(own, fit.converged)
 
         size = replicates[0].bytes_for(_POSITIONS_PER_START * starts, 0)
-        return list(map(outcome, replicates, self._run(specialised(programs.maximised, method, wanted), inputs, size)))
+        program = specialised(programs.maximised, method, wanted)
+        return Job(program, inputs, self._batch(size), self._precision, [partial(outcome, each) for each in replicates])

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -22,13 +23,14 @@ from tsm_jax.quantities.results.result import Basis
 from tsm_jax.quantities.results.sample import Sample
 from tsm_jax.workflows.fitting import maximise_many, new_run
 from tsm_jax.workflows.grid import graph_rows, programs
-from tsm_jax.workflows.grid.batches import Batches, Flagged, Seed
+from tsm_jax.workflows.grid.batches import Batches, Flagged, Job, Seed
 from tsm_jax.workflows.grid.cohorts import Cohorts
 from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
 from tsm_jax.workflows.grid.rows import COLUMNS, KEYS, NUMBERS, Row, fit_rows, npmle_rows
 from tsm_jax.workflows.simulation.simulating import simulate_many
 
 _FEW_PEOPLE = 1024
+_OF_THE_DATA = (ValueError, ArithmeticError)
 _PREPARING = threading.Lock()
 """Chunks take turns to make their cohorts. Two threads of small NumPy calls are far slower than one."""
 
@@ -51,26 +53,37 @@ def _by_driver(plan: Plan, estimator: str, bound: list[tuple[Structure, Data]], 
 
 def _takes_programs(plan: Plan, cell: Cell, model: Model, estimator: str) -> bool:
     """On a CPU they pay only for small, plain posteriors. The driver has coresets, and compiles in half the time."""
-    if needs_graph(model):  # its curves come from the forward pass, which the host drives
+    if estimator == "npmle" or needs_graph(model):  # a graph's curves come from the forward pass, which the host drives
         return False
     is_plain = not (extensions(model) or model.loadings or plan.scenarios[cell.scenario].has_histories)
     return not devices.on_cpu() or (estimator == "auto" and is_plain and cell.n <= _FEW_PEOPLE)
 
 
+def _model(plan: Plan, cell: Cell, analysis: Analysis) -> Model:
+    return cast(Model, plan.model(cell.scenario, analysis))
+
+
+def _seeds(analysis: Analysis, cohorts: Cohorts, which: range) -> list[Seed]:
+    return [(*cohorts.seeds[i], number_for(*analysis)) for i in which]
+
+
+def _job(plan: Plan, cell: Cell, analysis: Analysis, cohorts: Cohorts, which: range) -> Job:
+    with _PREPARING:
+        packed = cohorts.packed(which, _model(plan, cell, analysis))
+    batches, seeds = Batches(plan, cell), _seeds(analysis, cohorts, which)
+    if analysis.estimator in sampling.METHODS:
+        return batches.sampled(analysis.estimator, packed, seeds)
+    return batches.maximised(*_optimiser(plan, analysis.estimator), packed, seeds)
+
+
 def _analyse(plan: Plan, chunk: Chunk, analysis: Analysis, cohorts: Cohorts, which: range) -> list[list[Row]]:
-    model, estimator = cast(Model, plan.model(chunk.cell.scenario, analysis)), analysis.estimator
+    model, estimator = _model(plan, chunk.cell, analysis), analysis.estimator
     if estimator == "npmle":
         return [npmle_rows(cohorts.data(i, model), plan.times) for i in which]
-    seeds = [(*cohorts.seeds[i], number_for(*analysis)) for i in which]
+    seeds = _seeds(analysis, cohorts, which)
     if not _takes_programs(plan, chunk.cell, model, estimator):
         return _by_driver(plan, estimator, cohorts.bound(which, model), seeds)
-
-    with _PREPARING:
-        batches, packed = Batches(plan, chunk.cell), cohorts.packed(which, model)
-    if estimator in sampling.METHODS:
-        outcomes = batches.sampled(estimator, packed, seeds)
-    else:
-        outcomes = batches.maximised(*_optimiser(plan, estimator), packed, seeds)
+    outcomes = _job(plan, chunk.cell, analysis, cohorts, which).run()
 
     def settled(outcome: list[Row] | Flagged, i: int, seed: Seed) -> list[Row]:
         if not isinstance(outcome, Flagged):
@@ -89,7 +102,7 @@ def _isolating(analyse: Callable[[range], list[list[Row]]], which: range) -> lis
     """
     try:
         return analyse(which)
-    except (ValueError, ArithmeticError) as error:
+    except _OF_THE_DATA as error:
         if len(which) == 1:
             return [[{"kind": "fit", "status": "failed", "message": " ".join(str(error).split())}]]
     half = len(which) // 2
@@ -124,13 +137,26 @@ def _rounded(value: float | None) -> float | None:
     return None if value is None or value != value else float(f"{value:.8g}")
 
 
+def _simulated(plan: Plan, chunk: Chunk) -> Cohorts:
+    scenario = plan.scenarios[chunk.cell.scenario]
+    seeds = [(plan.seed, number_for(*chunk.cell), replicate) for replicate in range(chunk.start, chunk.stop)]
+    with _PREPARING:
+        return Cohorts(scenario, seeds, simulate_many(scenario, chunk.cell.n, seeds))
+
+
+def compile_ahead(plan: Plan, chunk: Chunk) -> None:
+    """Start on every batched program of a chunk. Its first replicate sets their shapes."""
+    cohorts = _simulated(plan, chunk._replace(stop=chunk.start + 1))
+    for analysis in plan.analyses():
+        if _takes_programs(plan, chunk.cell, _model(plan, chunk.cell, analysis), analysis.estimator):
+            with suppress(*_OF_THE_DATA):  # it is met again, and recorded, when the chunk is run
+                _job(plan, chunk.cell, analysis, cohorts, range(1)).compile_ahead()
+
+
 def run_chunk(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
     """The chunk's rows, by column, and the seconds that each analysis took."""
     plan, (name, n) = Plan.parse(configuration), chunk.cell
-    scenario, replicates = plan.scenarios[name], range(chunk.start, chunk.stop)
-    seeds = [(plan.seed, number_for(name, n), replicate) for replicate in replicates]
-    with _PREPARING:
-        cohorts = Cohorts(scenario, seeds, simulate_many(scenario, n, seeds))
+    replicates, cohorts = range(chunk.start, chunk.stop), _simulated(plan, chunk)
     all_truths = _truths(plan, cohorts)
 
     rows: list[Row] = []

@@ -5,6 +5,8 @@ from collections.abc import Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import jax
@@ -18,7 +20,7 @@ from tsm_jax.output import files
 from tsm_jax.workflows.grid.dask_cluster import on_dask
 from tsm_jax.workflows.grid.folder import Folder
 from tsm_jax.workflows.grid.plan import Chunk, Plan
-from tsm_jax.workflows.grid.replicates import run_chunk
+from tsm_jax.workflows.grid.replicates import compile_ahead, run_chunk
 from tsm_jax.workflows.grid.summaries import PLOTS, TABLES, GridResults
 
 Config = str | os.PathLike[str] | Mapping[str, Any]
@@ -37,6 +39,8 @@ _SECONDS_PER_THOUSAND = {
 """Rough seconds per fit of 1,000 people on two CPU cores, at ESS 400."""
 _CRITERIA_SECONDS_PER_THOUSAND = 0.3
 _COMPILE_SECONDS, _GRAPH_SECONDS = 12, 15
+_CELLS_AHEAD = 32
+"""Later cells mostly share these cells' programs, and the device should not wait for all to be simulated."""
 
 
 def describe(config: Config, out: files.PathLike | None) -> str:
@@ -68,13 +72,16 @@ def _work(configuration: dict[str, Any], chunk: Chunk) -> dict[str, Any]:
         return run_chunk(configuration, chunk)
 
 
-def _here(configuration: dict[str, Any], chunks: list[Chunk], folder: Folder) -> Finished:
+def run_here(chunks: list[Chunk], folder: Folder) -> Finished:
     """Two chunks at a time, so that one's bookkeeping overlaps the other's work on the device.
 
     Each thread stores its own, so a chunk that is under way at Ctrl-C is still kept.
     """
-
-    device = devices.chosen()
+    configuration, device = folder.plan.model_dump(mode="json"), devices.chosen()
+    if not devices.on_cpu():  # the host's cores are free to compile side by side
+        first_of_each_cell = [next(own) for _, own in groupby(chunks, attrgetter("cell"))]
+        for chunk in first_of_each_cell[:_CELLS_AHEAD]:
+            compile_ahead(folder.plan, chunk)
 
     def run(chunk: Chunk) -> Chunk:
         with jax.default_device(device):
@@ -116,7 +123,7 @@ def grid(
     finished = (
         on_dask(scheduler, partial(_work, configuration), chunks, folder)
         if scheduler and chunks
-        else _here(configuration, chunks, folder)
+        else run_here(chunks, folder)
     )
     total = sum(chunk.stop - chunk.start for chunk in chunks)
     with (

@@ -43,18 +43,16 @@ Synthetic = Intervals | Histories | panels.Visits
 
 
 def simulate_many(scenario: Scenario | GraphScenario, n: int, seeds: Sequence[tuple[int, ...]]) -> Sequence[Synthetic]:
-    """One cohort per seed, as a batch. Each depends on its own seed alone, and is drawn in float64 on any device."""
+    """One cohort per seed. Each depends on its own seed alone, and is drawn in float64 on the CPU."""
     if n * max(len(scenario.columns), 1) > limits.DESIGN_CELLS:
         raise DataError(
             f"{n:,} people with {len(scenario.columns)} covariates exceed {limits.DESIGN_CELLS:,} cells. Lower n."
         )
-    with devices.precision("float64"):
+    with devices.precision("float64"), jax.default_device(devices.host()):  # so as not to wait behind a batch of fits
         if isinstance(scenario, GraphScenario):
-            with jax.default_device(devices.host()):
-                return [panels.simulate_panel(scenario, n, seed) for seed in seeds]
+            return [panels.simulate_panel(scenario, n, seed) for seed in seeds]
         if scenario.has_histories:
-            with jax.default_device(devices.host()):  # its one small program must not wait behind a batch of fits
-                return [simulate_histories(scenario, n, seed) for seed in seeds]
+            return [simulate_histories(scenario, n, seed) for seed in seeds]
         return _last_intervals(scenario, n, seeds)
 
 
