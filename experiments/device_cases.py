@@ -26,6 +26,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 CAV = Path(os.environ.get("TSM_CAV_FOLDER", ROOT.parent / "shared" / "data")) / "cav_panel.csv"
 BATCHES = (8, 32, 64)
 CPU_REPLICATES = 16
+_FACTORS = jax.jit(jax.vmap(cholesky))
 
 
 class Answer(NamedTuple):
@@ -35,6 +36,8 @@ class Answer(NamedTuple):
     """Numbers that the device and the CPU must both give."""
     tolerances: Any = ()
     replicates: int = 1
+    flagged: int = 0
+    """Fits that a batch could not finish, and that were made again one by one."""
 
 
 class Case(NamedTuple):
@@ -45,6 +48,8 @@ class Case(NamedTuple):
     """A file that is not in the repository."""
     is_repeated: bool = False
     """Whether a second process on the device shows if one seed gives one result."""
+    on_cpu_as: str | None = None
+    """An earlier case that is the same work for a CPU."""
 
 
 def miss(found: Any, expected: Any, tolerance: Any) -> float:
@@ -82,7 +87,9 @@ def maximum(precision: str, _small: bool) -> Answer:
             "log-likelihood": miss(fit.loglik, expected["loglik"], 1e-3 if precision == "float64" else 0.02),
             "estimates": miss(found["estimate"], expected["estimate"], 0.1 * expected["se"]),
             "standard errors": miss(found["se"], expected["se"], 0.03 * expected["se"]),
-        }
+        },
+        found["estimate"],
+        found["se"] * (0.01 if precision == "float64" else 0.1),
     )
 
 
@@ -92,7 +99,7 @@ def grid_cell(config: str, changes: dict[str, Any], batch: int, small: bool) -> 
     ((name, scenario),) = changes["scenarios"].items()
     scenario = study["scenarios"][name] | scenario | ({"n": 500} if small else {})
     chunk = batch // 8 if small else CPU_REPLICATES // 2 if devices.on_cpu() else batch
-    sizes = {"scenarios": {name: scenario}, "replicates": 2 * chunk, "chunk": chunk, "memory_gb": 8}
+    sizes = {"scenarios": {name: scenario}, "replicates": 2 * chunk, "chunk": chunk, "memory_gb": 32}
     with tempfile.TemporaryDirectory() as place:
         folder = Folder(place, Plan.parse(study | changes | sizes))
         folder.claim()
@@ -105,16 +112,23 @@ def grid_cell(config: str, changes: dict[str, Any], batch: int, small: bool) -> 
         "no fit failed": must((rows["status"] != "failed").all()),
         "converged": must((parameters["status"] == "converged").all()),
         "coverage": (~covered).sum() / (len(covered) - fewest),
+        "flagged": (flagged := int((rows["kind"] == "flagged").sum())) / max(1, chunk / 2),
     }
-    first = parameters.query("replicate < 2")
-    return Answer(misses, first["estimate"], 0.5 * first["se"], 2 * chunk)
+    first = rows.query("replicate < 2 and kind in ['parameter', 'curve']")
+    of_parameters = first["se"].fillna(0) * np.where(first["estimator"] == "auto", 0.5, 0.1) + 1e-4
+    tolerances = np.where(first["kind"] == "curve", 0.03, of_parameters)
+    return Answer(misses, first["estimate"].fillna(0), tolerances, 2 * chunk, flagged)
 
 
 def unconverged_replicates(_small: bool) -> Answer:
     """An unconverged maximum has a covariance of NaN, which must not stop its batch."""
     covariances = np.stack([np.full((8, 8), np.nan), 4 * np.eye(8)])
-    lost, kept = jax.jit(jax.vmap(cholesky))(covariances)
+    lost, kept = _FACTORS(covariances)
     return Answer({"NaN stays NaN": must(np.isnan(np.diag(lost)).all()), "the other": miss(kept, 2 * np.eye(8), 1e-5)})
+
+
+def _of_a_maximum(fit: tsm.MLFit) -> tuple[Any, Any]:
+    return fit.summary()["estimate"], 0.01 * fit.summary()["se"]
 
 
 def cnbss2(_small: bool) -> Answer:
@@ -129,7 +143,8 @@ def cnbss2(_small: bool) -> Answer:
             "converged": must(fit.converged),
             "mean sojourn time": miss(sojourn, 3.3, 0.05),
             "sensitivity": miss(fit.probabilities()["estimate"], 0.81, 0.005),
-        }
+        },
+        *_of_a_maximum(fit),
     )
 
 
@@ -144,7 +159,8 @@ def cav(_small: bool) -> Answer:
             "converged": must(fit.converged),
             "log-likelihood": miss(fit.loglik, -1984.3989, 0.02),
             "states at ten years": miss(fit.occupancy(10)["estimate"], [0.3094, 0.0975, 0.0879, 0.5052], 5e-4),
-        }
+        },
+        *_of_a_maximum(fit),
     )
 
 
@@ -168,7 +184,7 @@ def cervix(small: bool) -> Answer:
 
 
 def bowel_strategies(small: bool) -> Answer:
-    fit = tsm.fit_ml(tsm.ready_made("bowel", "male"), cohort("bowel", 4000))
+    fit = tsm.fit_ml(tsm.ready_made("bowel", "male"), cohort("bowel", 1000 if small else 4000), starts=1)
     plans = tsm.strategy_grid([50] if small else [45, 50, 55], [70], [10] if small else [2, 5, 10])
     effects = {"reached clinical": -1}
     choice = tsm.strategies(fit, plans, ages=True, horizon=80, effects=effects, draws=20 if small else 500)
@@ -186,7 +202,7 @@ def slope_in_lam() -> tuple[Callable[..., Any], Any]:
 
     def mean_sigma(lam: Any, people: Any) -> Any:
         draws = pure.sample(jax.random.key(0), people, lam=lam)
-        return draws.mean(lambda parameters: parameters["progression_sigma"]), (draws.parameters, draws.ok)
+        return draws.mean(lambda parameters: parameters["progression_sigma"]), draws
 
     return jax.jit(jax.value_and_grad(mean_sigma, has_aux=True)), pure.cohort
 
@@ -194,21 +210,31 @@ def slope_in_lam() -> tuple[Callable[..., Any], Any]:
 def derivative(_small: bool) -> Answer:
     program, people = slope_in_lam()
     lam, expected = np.sqrt(10), reference("posterior").iloc[-1]
-    (mean, (parameters, ok)), slope = jax.device_get(program(lam, people))
-    onset, progression = (np.ravel(parameters[f"{part}_sigma"]).astype(float) for part in ("onset", "progression"))
+    (mean, draws), slope = jax.device_get(program(lam, people))
+    onset, progression = (
+        np.ravel(draws.parameters[f"{part}_sigma"]).astype(float) for part in ("onset", "progression")
+    )
     by_hand = np.cov(progression, (onset**2 + progression**2) / lam**3)[0, 1]
     return Answer(
         {
-            "ok": must(ok),
+            "ok": must(draws.ok),
             "mean": miss(mean, expected["mean"], 4 * expected["sd"] / np.sqrt(400)),
             "derivative": miss(slope, by_hand, 0.02 * by_hand),
-        }
+        },
+        [mean],
+        [6 * expected["sd"] / np.sqrt(400)],
     )
 
 
 def many_people(small: bool) -> Answer:
-    fit = tsm.fit(load_scenario("p2-medium").model(), cohort("p2-medium", 5000 if small else 10**6), min_ess=400)
+    lognormal = tsm.AFT("lognormal", "z1 + z2")
+    fit = tsm.fit(tsm.Model(lognormal, lognormal), cohort("p2-medium", 5000 if small else 10**6), min_ess=400)
     return near_the_truth(fit, "p2-medium")
+
+
+def in_batches(name: str, cell: Callable[[int, bool], Answer]) -> list[Case]:
+    first = Case(f"{name}, batch {BATCHES[0]}", partial(cell, BATCHES[0]), is_repeated=True)
+    return [first, *(Case(f"{name}, batch {size}", partial(cell, size), on_cpu_as=first.name) for size in BATCHES[1:])]
 
 
 _PRECISIONS = ("float64", "float32")
@@ -221,9 +247,9 @@ PARTS = {
         *(Case(f"EM, {each}", partial(maximum, each)) for each in _PRECISIONS),
     ],
     "grids": [
-        Case("unconverged replicates", unconverged_replicates),
-        *(Case(f"paper's cell, batch {size}", partial(_PAPERS_CELL, size)) for size in BATCHES),
-        *(Case(f"histories, batch {size}", partial(_HISTORIES, size)) for size in BATCHES),
+        Case("a covariance of NaN", unconverged_replicates),
+        *in_batches("paper's cell", _PAPERS_CELL),
+        *in_batches("histories", _HISTORIES),
     ],
     "real": [Case("CNBSS-2", cnbss2), Case("cav", cav, CAV)],
     "graphs": [Case("cervix by auto", cervix), Case("bowel strategies", bowel_strategies)],

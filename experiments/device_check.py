@@ -3,19 +3,20 @@
     python experiments/device_check.py --out DIR [paper] [grids] [real] [graphs] [more]
 
 With no parts it runs them all, the most valuable first. Results go to DIR/device_check.json as they come.
-It exits with 1 if any case fails. `docs/how-to/accelerators.md` explains the table.
+It exits with 1 if any case fails or is unfinished. `docs/how-to/accelerators.md` explains the table.
 """
 
 import argparse
 import json
 import multiprocessing
 import platform
+import signal
 import sys
 import time
 import traceback
 import warnings
 from contextlib import suppress
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from tsm_jax.inference.runtime import devices
 from tsm_jax.output import files
 
 Record = dict[str, Any]
+_RESULTS, _A_DAY = "device_check.json", 86_400
 _COMPILING = "/jax/core/compile/backend_compile_duration"
 
 
@@ -46,8 +48,8 @@ def measured(case: Case, small: bool) -> Record:
     began = time.perf_counter()
     try:
         answer = case.work(small)
-    except Exception:
-        return {"error": traceback.format_exc()}
+    except Exception as error:
+        return {"error": f"{type(error).__name__}: {error}".splitlines()[0], "traceback": traceback.format_exc()}
     times = {"seconds": time.perf_counter() - began, "compile_seconds": sum(compiles), "programs": len(compiles)}
     numbers = {name: np.asarray(getattr(answer, name), float).tolist() for name in ("estimates", "tolerances")}
     misses = {name: float(np.nan_to_num(size, nan=1e9, posinf=1e9)) for name, size in answer.misses.items()}
@@ -55,6 +57,7 @@ def measured(case: Case, small: bool) -> Record:
         "hardware": jax.devices()[0].device_kind,
         **times,
         "replicates": answer.replicates,
+        "flagged": answer.flagged,
         "misses": misses,
         **numbers,
     }
@@ -63,6 +66,8 @@ def measured(case: Case, small: bool) -> Record:
 def serve(case: Case, side: str, rehearse: bool, line: Connection) -> None:
     """A process's whole life: it runs its case each time that it is asked to."""
     warnings.simplefilter("ignore", tsm.FitWarning)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends it
+    jax.config.update("jax_enable_compilation_cache", False)
     if side == "cpu" or rehearse:
         jax.config.update("jax_platforms", "cpu")
     if side != "cpu" and rehearse:
@@ -83,98 +88,129 @@ class Worker:
         self.process.start()
         theirs.close()
 
-    def begin(self, minutes: float) -> None:
-        self.deadline = time.monotonic() + 60 * minutes
-        self.line.send(True)
+    def begin(self) -> None:
+        with suppress(OSError):  # `finish` tells of a process that has died
+            self.line.send(True)
 
     def finish(self) -> None:
         try:
-            has_answered = self.line.poll(max(0, self.deadline - time.monotonic()))
-            self.runs.append(self.line.recv() if has_answered else {"error": "out of time; raise --minutes"})
+            self.runs.append(self.line.recv())
         except (EOFError, OSError):
             self.runs.append({"error": "its process died"})
-        if "error" in self.runs[-1]:
-            self.process.kill()
-            self.process.join()
 
     def end(self) -> None:
-        self.line.close()
+        self.process.kill()
         self.process.join()
 
 
 def verdict(sides: dict[str, list[Record]]) -> str:
-    """ "ok", or the first thing that is wrong."""
+    """The first thing that is wrong, or else a phrase that begins with ok."""
+    if not sides:
+        return "skipped: no data"
     for side, runs in sides.items():
         for run in runs:
             if "error" in run:
-                return f"FAILED on the {side}: {run['error'].strip().splitlines()[-1][:70]}"
+                return f"FAILED on the {side}: {run['error'][:90]}"
             if wrong := [name for name, size in run["misses"].items() if size > 1]:
                 return f"FAILED on the {side}: {', '.join(wrong)}"
-    device, cpu = sides["device"][0], sides["cpu"][0]
-    if device["estimates"] and not miss(device["estimates"], cpu["estimates"], cpu["tolerances"]) <= 1:
+    if not sides["device"]:
+        return "UNFINISHED"
+    if not sides["cpu"]:
+        return "ok, but not compared with the CPU"
+    (device, *timed), cpu = sides["device"], sides["cpu"][0]
+    is_alike = len(device["estimates"]) == len(cpu["estimates"])
+    if not is_alike or (cpu["estimates"] and not miss(device["estimates"], cpu["estimates"], cpu["tolerances"]) <= 1):
         return "FAILED: the device and the CPU disagree"
-    if "device again" in sides and sides["device again"][0]["estimates"] != device["estimates"]:
+    if any(run["estimates"] != device["estimates"] for run in sides.get("device again", ())):
         return "ok, but another process gave other digits"
-    return "ok"
+    return "ok, but the timed run compiled too" if any(run["programs"] for run in timed) else "ok"
 
 
 def summary(name: str, record: Record) -> Record:
     row = {"case": name}
     for side in ("device", "cpu"):
-        first, *later = record["sides"].get(side) or [{}]
-        timed = later[0] if later and "error" not in later[0] else {"seconds": np.nan, "replicates": 1}
+        first, timed, *_ = [*record["sides"].get(side, ()), {}, {}]
+        row[f"{side}: cold"] = first.get("seconds", np.nan)
         row[f"{side}: compile"] = first.get("compile_seconds", np.nan)
-        row[f"{side}: run"] = timed["seconds"] / timed["replicates"]
+        row[f"{side}: run"] = timed.get("seconds", np.nan) / timed.get("replicates", 1)
     return row | {"gain": row["cpu: run"] / row["device: run"], "verdict": record["verdict"]}
 
 
-def check(cases: list[Case], options: argparse.Namespace, report: Record) -> None:
-    """All compile at once. Each is then timed while the others wait."""
+class Check:
+    """Cases, with their results so far."""
 
-    def save() -> None:
-        files.write_text(options.out / "device_check.json", json.dumps(report, indent=1), overwrite=True)
+    def __init__(self, cases: list[Case], options: argparse.Namespace, about: Record) -> None:
+        self.options, self.deadline = options, time.monotonic() + 60 * options.minutes
+        self.records: dict[str, Record] = {}
+        self.report = about | {"cases": self.records}
+        for case in cases:
+            is_absent = case.needs is not None and not case.needs.exists()
+            names = [] if is_absent else ["device", "cpu"] + ["device again"] * case.is_repeated
+            sides: dict[str, list[Record]] = {side: [] for side in names}
+            if case.on_cpu_as in self.records:
+                sides["cpu"] = self.records[case.on_cpu_as]["sides"]["cpu"]
+            self.records[case.name] = {"sides": sides}
+        self.save()
 
-    workers: dict[str, list[Worker]] = {}
-    for case in cases:
-        is_absent = case.needs is not None and not case.needs.exists()
-        sides = [] if is_absent else ["device", "cpu"] + ["device again"] * case.is_repeated
-        record = {"verdict": "unfinished" if sides else "skipped: no data", "sides": {side: [] for side in sides}}
-        report["cases"][case.name] = record
-        workers[case.name] = [Worker(case, side, options.rehearse, runs) for side, runs in record["sides"].items()]
-    everyone = [worker for own in workers.values() for worker in own]
-    save()
-    for worker in everyone:
-        worker.begin(options.minutes)
-    for worker in everyone:
-        worker.finish()
-        save()
-    for name, own in workers.items():
-        for worker in own:
-            if worker.process.is_alive() and worker.side != "device again":
-                worker.begin(options.minutes)
-                worker.finish()
-            worker.end()
-        record = report["cases"][name]
-        record["verdict"] = verdict(record["sides"]) if own else record["verdict"]
-        save()
-        print(f"{name}: {record['verdict']}", file=sys.stderr, flush=True)
+    def save(self) -> None:
+        for record in self.records.values():
+            record["verdict"] = verdict(record["sides"])
+        files.write_text(self.options.out / _RESULTS, json.dumps(self.report, indent=1), overwrite=True)
+
+    def _run(self, workers: list[Worker]) -> None:
+        waiting = {worker.line: worker for worker in workers}
+        for worker in workers:
+            worker.begin()
+        while waiting:
+            if not (ready := wait(list(waiting), min(max(0, self.deadline - time.monotonic()), _A_DAY))):
+                raise TimeoutError
+            for line in ready:
+                waiting.pop(line).finish()
+            self.save()
+
+    def side_by_side(self, cases: list[Case]) -> None:
+        """All compile at once. Each is then timed while the others wait."""
+        workers = [
+            Worker(case, side, self.options.rehearse, runs)
+            for case in cases
+            for side, runs in self.records[case.name]["sides"].items()
+            if side != "cpu" or case.on_cpu_as not in self.records
+        ]
+        try:
+            self._run(workers)
+            for worker in workers:
+                if worker.side != "device again" and "error" not in worker.runs[0]:
+                    self._run([worker])
+        finally:
+            for worker in workers:
+                worker.end()
+        for case in cases:
+            print(f"{case.name}: {self.records[case.name]['verdict']}", file=sys.stderr, flush=True)
 
 
 def arguments() -> tuple[argparse.Namespace, list[Case]]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART")
-    parser.add_argument("--out", required=True, type=Path, metavar="DIR")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder for the results")
+    parser.add_argument("--overwrite", action="store_true", help="replace the results that are there")
     parser.add_argument("--rehearse", action="store_true", help="run small, in an accelerator's shapes, on the CPU")
-    parser.add_argument("--only", default="", metavar="TEXT", help="only the cases whose names hold this")
-    parser.add_argument("--minutes", default=8.0, type=float, help="give up on a run after this long (default 8)")
+    parser.add_argument("--only", action="append", metavar="TEXT", help="only the cases whose names hold one such")
+    parser.add_argument(
+        "--minutes", default=np.inf, type=float, metavar="N", help="stop after this long, with what is done"
+    )
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():
         parser.error(f"unknown parts {sorted(unknown)}; choose from {list(PARTS)}")
     chosen = [case for part in dict.fromkeys(options.parts or PARTS) for case in PARTS[part]]
-    if not (cases := [case for case in chosen if options.only.casefold() in case.name.casefold()]):
-        parser.error(f"no case's name holds {options.only!r}; they are: {'; '.join(case.name for case in chosen)}")
+    texts = options.only or [""]
+    if not (cases := [case for case in chosen if any(text.casefold() in case.name.casefold() for text in texts)]):
+        parser.error(f"no case's name holds that; they are: {'; '.join(case.name for case in chosen)}")
     if not options.rehearse and devices.on_cpu():
         parser.error("JAX finds no accelerator. Install its plugin, or give --rehearse to try the check on the CPU")
+    try:
+        files.prepare(options.out, [_RESULTS], options.overwrite)
+    except tsm.DataError as error:
+        parser.error(str(error))
     return options, cases
 
 
@@ -183,14 +219,18 @@ def main() -> None:
     options, cases = arguments()
     device = "a rehearsal on the CPU" if options.rehearse else jax.devices()[0].device_kind
     versions = {"tsm_jax": tsm.__version__, "jax": jax.__version__, "python": platform.python_version()}
-    report: Record = {"device": device, "cores": devices.cores(), **versions, "cases": {}}
+    check = Check(cases, options, {"device": device, "cores": devices.cores(), **versions})
     at_once = max(1, devices.cores() // 2)
-    for start in range(0, len(cases), at_once):
-        check(cases[start : start + at_once], options, report)
-    table = pd.DataFrame([summary(name, record) for name, record in report["cases"].items()])
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(TimeoutError, KeyboardInterrupt):
+        for part in dict.fromkeys(options.parts or PARTS):  # a part's cases take about equally long to compile
+            own = [case for case in cases if case in PARTS[part]]
+            for start in range(0, len(own), at_once):
+                check.side_by_side(own[start : start + at_once])
+    table = pd.DataFrame([summary(name, record) for name, record in check.records.items()])
     print(f"{device}, beside {devices.cores()} cores. Times are in seconds, and a grid's run is for one replicate.")
     print(table.to_string(index=False, na_rep="", float_format="{:.3g}".format))
-    sys.exit(int(table["verdict"].str.startswith("FAILED").any()))
+    sys.exit(int(table["verdict"].str.startswith(("FAILED", "UNFINISHED")).any()))
 
 
 if __name__ == "__main__":

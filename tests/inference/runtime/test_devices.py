@@ -305,4 +305,7 @@ print(os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"], jax.config.jax_persistent_cac
 
 def test_a_gpus_kernels_are_not_chosen_by_timing(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert parallel._Manner.here(False).compiler_options == {"xla_gpu_autotune_level": 0}
+    assert parallel._Manner.here(False).compiler_options == {
+        "xla_gpu_autotune_level": 0,
+        "xla_gpu_enable_triton_gemm": False,
+    }

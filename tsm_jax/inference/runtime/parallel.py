@@ -38,8 +38,9 @@ _QUICK_TO_COMPILE = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 """About half the time to compile, for up to twice the time to run."""
-_ON_A_GPU = {"xla_gpu_autotune_level": 0}
-"""The autotuner picks kernels by timing them, so two processes would add up in different orders."""
+_ON_A_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+"""The autotuner picks kernels by timing them, so two processes would add up in different orders. Without it, XLA cannot
+compile its own matrix products, and must use cuBLAS's."""
 _LOCK = threading.Lock()
 _COMPILED_AHEAD: set[Hashable] = set()
 _UPLOADED: dict[int, dict[Hashable, Rows]] = {}
