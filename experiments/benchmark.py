@@ -50,7 +50,7 @@ import sys, tsm_jax as tsm
 tsm.cache_programs()
 data = tsm.read(sys.argv[1])
 laws = (tsm.AFT(law, list(data.covariates)) for law in ("lognormal", "loglogistic"))
-fit = tsm.fit(tsm.Model(*laws, standardize=False), data)
+fit = tsm.fit(tsm.Model(*laws, standardize=False, prior="paper"), data)
 fit.save("script.nc", overwrite=True)
 fit.report("script.html", overwrite=True)
 """
@@ -68,7 +68,11 @@ def problems() -> Iterator[tuple[str, tsm.Model, tsm.Data]]:
             print(f"{name} is skipped: its data are absent. Set TSM_CAV_FOLDER.")
             continue
         data = tsm.read(path_of(name))
-        yield name, tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in laws), standardize=False), data
+        yield (
+            name,
+            tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in laws), standardize=False, prior="paper"),
+            data,
+        )
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -143,9 +147,11 @@ def programmes() -> list[Row]:
 
     unknown, normal = tsm.Probability(), dict.fromkeys(("Intercept", "z1", "z2"), Normal(0, 1))
     prevalent = tsm.Probability("z1 + z2", link="probit", priors=normal)
-    of_pim = tsm.Model(tsm.AFT("weibull", "z1 + z2"), None, False, test_sensitivity=unknown, prevalent=prevalent)
+    of_pim = tsm.Model(
+        tsm.AFT("weibull", "z1 + z2"), None, False, prior="paper", test_sensitivity=unknown, prevalent=prevalent
+    )
     laws = tsm.AFT("weibull", sigma=0.5, beta_scale=10), tsm.AFT("exponential")
-    of_breast = tsm.Model(*laws, test_sensitivity=unknown, indolent=unknown, symptomatic=True)
+    of_breast = tsm.Model(*laws, prior="paper", test_sensitivity=unknown, indolent=unknown, symptomatic=True)
     rows = []
     for package, name, model, options, lengths in (
         ("BayesPIM", "pim_visits", of_pim, {"states": {"negative": 1, "positive": 2}}, (200, 3200)),

@@ -39,7 +39,7 @@ def seconds_to_fit(path: Path, laws: list[str], seed: int) -> float:
     import tsm_jax as tsm
 
     data = tsm.read(path)
-    model = tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in laws), standardize=False)
+    model = tsm.Model(*(tsm.AFT(law, list(data.covariates)) for law in laws), standardize=False, prior="paper")
     start = time.perf_counter()
     tsm.fit(model, data, seed=seed)
     return time.perf_counter() - start

@@ -38,7 +38,9 @@ def main(out: Path, overwrite: bool) -> None:
         print(f"Wrote {name}", flush=True)
 
     data = tsm.read(tsm.simulate("hpv", seed=1))
-    model = tsm.Model(tsm.AFT("lognormal", COVARIATES), tsm.AFT("loglogistic", COVARIATES), standardize=False)
+    model = tsm.Model(
+        tsm.AFT("lognormal", COVARIATES), tsm.AFT("loglogistic", COVARIATES), standardize=False, prior="paper"
+    )
     write("cohort", data.describe())
 
     comparison = tsm.compare(model, data)

@@ -22,7 +22,7 @@ ONSET, PROGRESSION = (2.8, -0.4, 0.3, 0.8), (1.0, -0.3, 0.8)
 """Intercept, slopes and sigma. Onset's second slope is for a covariate of the clinic."""
 OF_CLINICS = (0.35, 0.25)
 """The part of each sigma that a clinic's people share."""
-MODEL = tsm.Model(tsm.AFT("lognormal", "z + urban"), tsm.AFT("lognormal", "z"), prior="scaled")
+MODEL = tsm.Model(tsm.AFT("lognormal", "z + urban"), tsm.AFT("lognormal", "z"))
 
 
 def sample(rng: np.random.Generator) -> pd.DataFrame:

@@ -66,7 +66,7 @@ class World(NamedTuple):
         for name, law in self.transitions.items():
             values[f"{name}_beta"] = [law.intercept, *[law.slope] * bool(law.slope)]
             values |= {f"{name}_steps": list(law.steps.values())} if law.steps else {}
-        return known(model, read(pd.DataFrame(rows, columns=["id", "time", "finding", "z"])), values)
+        return known(model, read(pd.DataFrame(rows, columns=["id", "time", "finding", "z"]), unit="years"), values)
 
     def extended(self):
         added = {name: law.stated(fixed=True) for name, law in self.added.items()}

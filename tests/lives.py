@@ -123,7 +123,7 @@ def screen(world, z, visits, start, horizon, age, rng):
         "died": (state == 1) & (death <= horizon),
         "overdiagnosed": (state == 2) & ~gains & bool(world.progression),
         "lead_time": (y - when)[gains],
-        "reached": (state != 2) & (y > start) & (y <= np.minimum(horizon, death)),
+        "reached 3": (state != 2) & (y > start) & (y <= np.minimum(horizon, death)),
     }
 
 

@@ -52,7 +52,7 @@ def reference(table, name=None):
 
 def model(name, laws=None, standardize=False, **aft):
     columns = list(frame(name).columns[3:])
-    return tsm.Model(*(tsm.AFT(law, columns, **aft) for law in laws or MODELS[name]), standardize)
+    return tsm.Model(*(tsm.AFT(law, columns, **aft) for law in laws or MODELS[name]), standardize, prior="paper")
 
 
 @cache

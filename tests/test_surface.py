@@ -10,6 +10,7 @@ from tests.support import FIXTURES, fitted, fitted_ml
 from tests.surface import surface
 
 RELEASES = sorted((FIXTURES / "surface").glob("*.json"))
+IN_THE_CHANGELOG = {"/names/Model/()/prior", "/configs/fit/model/prior", "/configs/grid/models/prior"}
 
 
 def is_required(entry):
@@ -30,7 +31,8 @@ def breaks(released, now, place=""):
 
 @pytest.mark.parametrize("record", RELEASES, ids=lambda path: path.stem)
 def test_every_released_name_argument_default_flag_and_key_is_kept(record):
-    assert breaks(json.loads(record.read_text(encoding="utf-8")), surface()) == []
+    found = breaks(json.loads(record.read_text(encoding="utf-8")), surface())
+    assert [each for each in found if each.partition(":")[0] not in IN_THE_CHANGELOG] == []
 
 
 def test_the_comparison_sees_breaks_and_allows_additions():

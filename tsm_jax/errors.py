@@ -4,21 +4,30 @@ import difflib
 import inspect
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, wraps
 from numbers import Integral, Real
-from typing import SupportsInt
+from typing import Any, Self, SupportsInt, TypeVar, cast
 
-_SINGULAR = {"people": "person", "rows": "row", "are": "is", "were": "was", "have": "has"}
+_SINGULAR = {"people": "person", "rows": "row", "warnings": "warning", "are": "is", "were": "was", "have": "has"}
 _SINGULAR |= {verb: f"{verb}s" for verb in ("begin", "repeat")}
+
+
+_LONGEST = 1500
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _shortened(problem: str) -> str:
+    """A message that quotes a huge argument keeps its cause and its remedy."""
+    return problem if len(problem) <= _LONGEST else f"{problem[:300]} … {problem[-200:]}"
 
 
 class DataError(ValueError):
     """Bad input. The message names the cause and a remedy; `problems` lists each cause."""
 
     def __init__(self, *problems: str) -> None:
-        super().__init__(*problems)
-        self.problems = problems
+        self.problems = tuple(map(_shortened, problems))
+        super().__init__(*self.problems)
 
     def __str__(self) -> str:
         if len(self.problems) == 1:
@@ -30,12 +39,43 @@ class FitWarning(UserWarning):
     """A result was returned, but it needs care."""
 
 
+class Note(str):
+    """A warning or a remark, with the words in which it may be handed on: counts, and never an ID or a cell of a row.
+
+    A note that is a plain string has not said that it is safe, so it is left out of reports and shareable fits.
+    """
+
+    shared: str
+
+    def __new__(cls, text: str, shared: str | None = None) -> Self:
+        note = super().__new__(cls, text)
+        note.shared = str(text) if shared is None else shared
+        return note
+
+
+def in_plural(words: str) -> str:
+    plurals = {singular: plural for plural, singular in _SINGULAR.items()}
+    return " ".join(plurals.get(word, word) for word in words.split(" "))
+
+
+def safe(notes: Iterable[str]) -> list[Any]:
+    """Notes that may be handed on as they are."""
+    return [note if isinstance(note, Note) else Note(note) for note in notes]
+
+
 SIZE, REMEDY, CODE = "How much: ", "What to do: ", "    "
 
 
 def caution(what: str, size: str, remedy: str, *code: str) -> str:
     """A warning about a fit, with a line each for what is wrong, how much, what to do, and any code that does it."""
     return "\n".join([what, *[SIZE + size] * bool(size), REMEDY + remedy, *(CODE + line for line in code)])
+
+
+def without_size(caution: str) -> Note:
+    """A caution about people, which is handed on without the line that quotes them."""
+    if isinstance(caution, Note):
+        return caution
+    return Note(caution, "\n".join(line for line in caution.split("\n") if not line.startswith(SIZE)))
 
 
 def warn(message: str) -> None:
@@ -98,6 +138,20 @@ def choose(kind: str, name: object, options: Iterable[str]) -> str:
     if not isinstance(name, str) or name not in names:
         raise DataError(unknown(kind, name, names))
     return name
+
+
+def with_known_arguments(function: Function) -> Function:
+    """Refuse an argument that it lacks, such as one of another reader, as any other wrong name is refused."""
+    known = inspect.signature(function).parameters
+
+    @wraps(function)
+    def checked(*arguments: Any, **named: Any) -> Any:
+        for name in named:
+            choose(f"argument of {function.__name__}:", name, known)
+        return function(*arguments, **named)
+
+    checked.__kwdefaults__ = function.__kwdefaults__  # type: ignore[attr-defined]
+    return cast(Function, checked)
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:

@@ -20,6 +20,9 @@ KINDS = 8
 TEST_TIMES = 400
 """At which anyone may be tested under one strategy. The work grows with their square."""
 STRATEGIES = 5_000
+STRATEGY_DRAWS = 20_000
+HORIZONS = 1_000
+"""A schedule's length, in longest follow-ups."""
 FACTOR_LEVELS = 100
 DESIGN_COLUMNS = 200
 """In each transition."""

@@ -40,7 +40,7 @@ def saved(tmp_path_factory):
 
 
 def test_fit_writes_its_five_files_and_equals_the_python_call(tmp_path):
-    result = run("fit", *WEIBULL, "--seed", 5, "--out", tmp_path)
+    result = run("fit", *WEIBULL, "--prior", "paper", "--seed", 5, "--out", tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {
         "summary.csv",
         "cif.csv",
@@ -157,7 +157,7 @@ def test_predict(saved, tmp_path):
 def test_schedule(saved, tmp_path):
     run("schedule", saved, "--visits", "2,4", "--at", "z1=0,z2=1", "--at", "z1=0,z2=0", "--out", tmp_path / "a")
     expected = fitted("weibull").schedule([2, 4], at={"z1": 0, "z2": 0})["estimate"]
-    np.testing.assert_allclose(pd.read_csv(tmp_path / "a" / "schedule.csv")["estimate"][4:], expected)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "a" / "schedule.csv")["estimate"][len(expected) :], expected)
     assert "longest_wait" in run("schedule", saved, "--since", 2, "--threshold", 0.05, "--at", "z1=0,z2=1").stdout
     run("schedule", saved, "--best", 2, "--horizon", 8, "--at", "z1=0,z2=1", "--out", tmp_path / "b")
     assert (tmp_path / "b" / "schedule.png").stat().st_size > 1000

@@ -101,7 +101,7 @@ def test_a_column_that_describes_rounds_does_not_cut_the_cohort_silently():
         ({"screened": 0}, {}, "Fewer people are counted than are diagnosed"),
         ({"found": 7.2}, {}, "Give counts, not rates"),
         ({"interval": [None, 15, 10, 9, 9]}, {}, "after the row's own screen"),
-        ({"arm": ["a", "a", "a", "Total", "Total"]}, {}, "marks totals in rows 4"),
+        ({"arm": ["a", "a", "a", "Total", "Total"]}, {}, "sounds like totals, and is not the sum"),
         ({"age": 55}, {}, "one time twice"),
     ],
 )

@@ -28,6 +28,7 @@ def two_states(**parts):
 
 def test_the_priors_of_probabilities_in_the_pure_function_and_in_numpyro(x64):
     model = two_states(
+        prior="paper",
         test_sensitivity=P("modality", mean=0.8, sd=0.1, beta_scale=2),
         prevalent=P(link="probit"),
         immune=P(priors={"Intercept": dist.Normal(-1, 2)}),

@@ -189,7 +189,7 @@ def test_what_does_not_hold_under_a_design_is_refused():
             attempt()
     with pytest.raises(tsm.DataError, match="no place for sampling weights"):
         tsm.fit(THREE_STATES, tsm.read(frame("weibull").assign(w=2), weights="w"), method="gibbs")
-    with pytest.warns(tsm.FitWarning, match="does not allow for the design"):
+    with pytest.raises(tsm.DataError, match="allows for the design"):
         tsm.log_posterior(TWO_STATES, fit.data)
 
 

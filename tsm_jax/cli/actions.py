@@ -1,7 +1,9 @@
 """Run `tsm fit`, `check`, `compare`, `sensitivity`, `simulate` and `grid`: their files, output and progress."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -22,14 +24,18 @@ from tsm_jax.inference.optimisers.maximum import METHODS as ML_METHODS
 from tsm_jax.model.binding import bind
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.formulas import matching
+from tsm_jax.model.graphs.advancing import refuse_stuck
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import probabilities
-from tsm_jax.output import files
+from tsm_jax.output import disclosure, files
 from tsm_jax.output.figures import figure_data
-from tsm_jax.output.report.options import style_of
+from tsm_jax.output.report.options import Style, style_of
 from tsm_jax.output.storage.cohorts import write_cohort
 from tsm_jax.quantities.questions import requests
+
+_OF_A_FIT = ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"]
+_OF_A_FIT += ["probabilities.csv", "occupancy.csv", "sojourn.csv"]
 
 
 def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job, Any, Data, dict[str, Any]]:
@@ -49,39 +55,45 @@ def _start(flags: Flags, outputs: list[str], any_law: bool = False) -> tuple[Job
     return job, model, data, {name: value for name, value in options.items() if name not in unused}
 
 
-def fit(flags: Flags) -> bool:
-    outputs = ["fit.nc", "summary.csv", "cif.csv", "criteria.json", "report.html"]
-    stated = make_job(flags).model.build()
-    wider, is_graph = probabilities(stated), isinstance(stated, Multistate)
-    outputs += ["probabilities.csv"] * bool(wider) + ["occupancy.csv", "sojourn.csv"] * is_graph
-    job, model, data, options = _start(flags, outputs)
-    style = style_of(*bind(model, data, job.fit.missing or "refuse"), None, None, job.report.by)
-    out, overwrite, estimate = flags["out"], flags["overwrite"], tsm.fit_ml if job.fit.method in ML_METHODS else tsm.fit
-    with drawing.helper() as draw:
-        result = estimate(model, data, **options)
-        result.save(out / "fit.nc", shareable=flags["shareable"], overwrite=overwrite)
-        files.write_csv(out / "summary.csv", summary := result.summary(), overwrite)
-        drawn = draw(figure_data.for_report(result_of(result), summary, style.wording))
-        # The device computes while Python imports. The thread must import nothing, or Ctrl-C could leave it waiting.
-        with stage("computing the curves and the criteria", True), ThreadPoolExecutor(1) as pool:
-            criteria = pool.submit(result.criteria if result_of(result).has_criteria else dict)
-            from tsm_jax.output.report import html_page
+def _write_fit(result: Any, job: Job, style: Style, out: Path, shareable: bool, draw: Callable[..., Any]) -> None:
+    """The fit itself comes first, so that an interruption does not lose it."""
+    result.save(out / "fit.nc", shareable=shareable)
+    files.write_csv(out / "summary.csv", summary := result.summary(), overwrite=False)
+    drawn = draw(figure_data.for_report(result_of(result), summary, style.wording))
+    # The device computes while Python imports. The thread must import nothing, or Ctrl-C could leave it waiting.
+    with stage("computing the curves and the criteria", True), ThreadPoolExecutor(1) as pool:
+        criteria: Future[Any] = pool.submit(result.criteria if result_of(result).has_criteria else dict)
+        from tsm_jax.output.report import html_page
 
-            files.write_csv(out / "cif.csv", cif := result.cif(job.times), overwrite)
-        files.write_json(out / "criteria.json", criteria.result(), overwrite)
-        with stage("writing the report", True):
-            page = html_page.render(result_of(result), result.notes, summary, cif, result.cif, style, drawn)
-    files.write_text(out / "report.html", page, overwrite)
+        files.write_csv(out / "cif.csv", cif := result.cif(job.times), overwrite=False)
+    files.write_json(out / "criteria.json", criteria.result(), overwrite=False)
+    with stage("writing the report", True):
+        page = html_page.render(result_of(result), result.notes, summary, cif, result.cif, style, drawn)
+    files.write_text(out / "report.html", page, overwrite=False)
     show(summary)
-    if wider:
-        files.write_csv(out / "probabilities.csv", shares := result.probabilities(), overwrite)
+    if probabilities(result.model):
+        files.write_csv(out / "probabilities.csv", shares := result.probabilities(), overwrite=False)
         click.echo()
         show(shares)
-    if is_graph:
+    if isinstance(result.model, Multistate):
         with stage("computing the time in each state", True):
-            files.write_csv(out / "occupancy.csv", result.occupancy(job.times), overwrite)  # type: ignore[union-attr]
-            files.write_csv(out / "sojourn.csv", result.sojourn(), overwrite)
-    say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {out / 'report.html'}.")
+            files.write_csv(out / "occupancy.csv", result.occupancy(job.times), overwrite=False)
+            files.write_csv(out / "sojourn.csv", result.sojourn(), overwrite=False)
+
+
+def fit(flags: Flags) -> bool:
+    job, model, data, options = _start(flags, _OF_A_FIT)
+    bound = bind(model, data, job.fit.missing or "refuse")
+    style, estimate = (
+        style_of(*bound, None, None, job.report.by),
+        tsm.fit_ml if job.fit.method in ML_METHODS else tsm.fit,
+    )
+    refuse_stuck(bound[0])  # the report needs curves
+    if flags["shareable"]:
+        disclosure.refuse_rare_levels(*bound)
+    with drawing.helper() as draw, files.together(flags["out"], _OF_A_FIT, flags["overwrite"]) as out:
+        _write_fit(result := estimate(model, data, **options), job, style, out, flags["shareable"], draw)
+    say(f"{'Converged' if result.converged else 'NOT converged'}. The report is {flags['out'] / 'report.html'}.")
     return result.converged
 
 
@@ -141,16 +153,18 @@ def check(flags: Flags) -> None:
 def compare(flags: Flags) -> bool:
     from tsm_jax.workflows.analyses import comparison
 
-    _, model, data, options = _start(flags, ["comparison.csv", "comparison.png"], any_law=not flags["without"])
+    outputs = ["comparison.csv", "comparison.png"]
+    _, model, data, options = _start(flags, outputs, any_law=not flags["without"])
     if flags["without"]:
         models = comparison.without_each(model, flags["without"])
         comparison.check_comparable(models, data, options.get("missing", "refuse"))
     else:
         models = comparison.with_other_laws(model, flags["pairs"])
-    table_path = flags["out"] / "comparison.csv"
-    result = comparison.run(
-        models, data, flags["by"], options, lambda so_far: files.write_csv(table_path, so_far.table, True)
-    )
+
+    def keep(so_far: "comparison.Comparison") -> None:
+        files.write_all(flags["out"], {"comparison.csv": so_far.table}, True, outputs)
+
+    result = comparison.run(models, data, flags["by"], options, keep)
     write(flags["out"], {"comparison.csv": result.table, "comparison.png": result.plot()}, overwrite=True)
     names = ["model"] if flags["without"] else ["onset", "progression"]
     show(
@@ -176,8 +190,7 @@ def sensitivity(flags: Flags) -> bool:
     variants = (analyses.over_priors if kind == "prior" else analyses.over_loadings)(model, **given)
 
     def keep(so_far: "analyses.Sensitivity") -> None:
-        files.write_csv(flags["out"] / "summary.csv", so_far.summary, overwrite=True)
-        files.write_csv(flags["out"] / "cif.csv", so_far.cif, overwrite=True)
+        files.write_all(flags["out"], {"summary.csv": so_far.summary, "cif.csv": so_far.cif}, True, outputs)
 
     result = analyses.run(variants, data, job.times, flags["at"], options, keep)
     written = {"summary.csv": result.summary, "cif.csv": result.cif, "forest.png": result.plot("forest")}
@@ -185,7 +198,7 @@ def sensitivity(flags: Flags) -> bool:
         written["curves.png"] = result.plot()
         last = result.cif[result.cif["time"] == result.cif["time"].max()].sort_values("curve", kind="stable")
         show(last[["setting", "converged", "curve", "time", "estimate", "lower", "upper"]])
-    write(flags["out"], written, overwrite=True)
+    write(flags["out"], written, True, outputs)
     return result.cif["setting"].nunique() == len(variants) and bool(result.summary["converged"].all())
 
 

@@ -1,7 +1,7 @@
 """Helpers that print a command's tables and messages, write its files, and load its data and say what was read."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -41,9 +41,8 @@ def say(message: str) -> None:
     click.echo(printable(message), err=True)
 
 
-def write(folder: Path, results: Mapping[str, Any], overwrite: bool) -> None:
-    for name, result in results.items():
-        (files.write_csv if isinstance(result, pd.DataFrame) else files.write_figure)(folder / name, result, overwrite)
+def write(folder: Path, results: Mapping[str, Any], overwrite: bool, others: Sequence[str] = ()) -> None:
+    files.write_all(folder, results, overwrite, others)
     say(f"Wrote {listing(results)} to {folder}.")
 
 
@@ -56,7 +55,7 @@ def tell(data: Data) -> None:
 def load(section: DataSection, model: AnyModel, report: ReportSection | None = None) -> Data:
     data, problems = section.load(for_graph=isinstance(model, Multistate))
     if report is not None:
-        data = with_wording(data, worded(wording(data), model, data, report.names, report.unit))
+        data = with_wording(data, worded(wording(data), model, report.names, None))
         data = replace(data, synthetic=data.synthetic or report.synthetic)
     if problems:
         raise DataError(*problems)

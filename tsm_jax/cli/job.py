@@ -63,6 +63,10 @@ class DataSection(Section):
     ignore: list[str | int] | None = None
     untested: list[str | int] | None = None
     baseline: float | str | None = None
+    unit: str | None = None
+    ages: bool | None = None
+    start: str | bool | None = None
+    dead: list[str | int] | None = None
     entry: str | None = None
     at_baseline: str | None = None
     prevalent: str | None = None
@@ -100,7 +104,7 @@ class DataSection(Section):
                 raise DataError("There are no data. Give DATA, or path or simulate under [data] in the config.")
             from tsm_jax.workflows.simulation.simulating import simulate
 
-            design = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
+            design = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely", "unit", "ages")}
             return reading.inspect(simulate(**self.simulate.model_dump()), **design)
         if for_graph:
             return _read_as("a panel", read_panel, self.path, given), []
@@ -180,6 +184,7 @@ def make_job(flags: dict[str, Any], any_law: bool = False) -> Job:
         raise DataError("Give --covariates or --formula, not both.")
     for section in (data, table["fit"], table["report"], table):
         section |= {name: given[name] for name in section.keys() & given.keys()}
+    data["unit"] = data["unit"] or table["report"]["unit"]
     if "graph" in given or table["model"]["transitions"]:
         return Job.parse(table | {"model": _graph(table["model"], given)}, "the settings")
     table["model"] |= {name: given[name] for name in ("standardize", "prior", "symptomatic") if name in given}

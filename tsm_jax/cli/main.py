@@ -91,7 +91,6 @@ def main() -> None:
 @options.times
 @click.option("--shareable", is_flag=True, help="Leave the patient-level data out of fit.nc.")
 @click.option("--names", type=options.NAMES, help="The states' names, which the fit keeps.  [default: from --states]")
-@click.option("--unit", help="What the times are in, such as months. Dates always give years.")
 @click.option("--by", metavar="COL", help="For the report: the covariate whose subgroups get curves.")
 def fit(**flags: Any) -> None:
     """Fit one model.
@@ -216,12 +215,16 @@ def predict(**flags: Any) -> None:
 @click.option("--start", type=float, help="Follow people who have had no test by this time.  [default: 0]")
 @click.option("--mortality", type=options.FILE, help="A life table: ages, and mx, qx, lx or hazard.")
 @options.life_table
-@click.option("--age", type=float, help="With --mortality: the age at baseline.")
+@click.option("--age", type=float, help="With --mortality or --ages: the age in years at baseline.")
 @click.option("--ages", is_flag=True, default=None, help="All times but waits are ages, if the fit counts from an age.")
 @click.option("--by-round", is_flag=True, default=None, help="With --visits: break the outcomes down by round.")
 @click.option("--attendance", type=float, help="With --visits: the chance of attending each.")
 @click.option("--after", type=options.RECALLS, help="With --visits: the time from a finding to the next test.")
-@click.option("--discount", type=float, help="With --visits: the rate for each unit of time, such as 0.03.")
+@click.option("--discount", type=float, help="With --visits: the rate for each year, such as 0.03.")
+@click.option("--disease", type=options.NAMES, help="With --visits: the states that screening should prevent.")
+@click.option("--dead", type=options.NAMES, help="With --visits: the states that are deaths; '' for none.")
+@click.option("--disease-deaths", type=options.NAMES, help="With --visits: those that are only from the disease.")
+@options.unit
 @click.option("--min-gap", type=float, help="With --best: the shortest time between visits.")
 @click.option("--since", type=float, help="Plan the next visit for someone negative at this time.")
 @click.option("--earlier", type=options.NUMBERS, help="With --since: the times of her earlier negative tests.")
@@ -241,8 +244,11 @@ def schedule(**flags: Any) -> None:
     if len(given & {"visits", "best", "since"}) != 1:
         raise click.UsageError("Give exactly one of --visits, --best and --since.")
     needs = {"versus": "visits", "best": "horizon", "min_gap": "best", "waits": "since"}
-    needs |= {"earlier": "since"} | dict.fromkeys(("age", *options.OF_LIFE_TABLE), "mortality")
-    needs |= dict.fromkeys(("by_round", "attendance", "after", "discount"), "visits")
+    needs |= {"earlier": "since"} | dict.fromkeys(options.OF_LIFE_TABLE, "mortality")
+    needs |= {} if "ages" in given and "since" not in given else {"age": "mortality"}
+    needs |= dict.fromkeys(
+        ("by_round", "attendance", "after", "discount", "disease", "dead", "disease_deaths"), "visits"
+    )
     for name, other in (needs | {"threshold": "since", "probability": "threshold"}).items():
         if name in given and other not in given:
             raise click.UsageError(f"--{name.replace('_', '-')} needs --{other}.")

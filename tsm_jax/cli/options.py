@@ -96,15 +96,16 @@ file_format = together(
 )
 
 OF_THE_FILE = ("encoding", "decimal", "sheet")
-OF_LIFE_TABLE = ("sex", "year", "unit", "per", *OF_THE_FILE)
+OF_LIFE_TABLE = ("sex", "year", "life_table_unit", "per", *OF_THE_FILE)
 life_table = together(
     click.option("--sex", help="Life table: which to take, such as female."),
     click.option("--year", help="Life table: which to take, such as 2019 or 2020-2022."),
-    click.option("--unit", help="Life table: its rates are per year, month, week or day.  [default: year]"),
+    click.option("--life-table-unit", help="Life table: its rates are per year, month, week or day.  [default: year]"),
     click.option("--per", type=float, help="Life table: its risks are per so many people, such as 1000."),
     file_format,
 )
 
+unit = click.option("--unit", help="What the cohort's times are in: years, months, weeks or days. Dates give years.")
 reading = together(
     click.option("--left", metavar="COL", help="Column with the last negative visit."),
     click.option("--right", metavar="COL", help="Column with the visit of the finding."),
@@ -117,6 +118,7 @@ reading = together(
     click.option("--untested", type=NAMES, help="Visit history: findings that mean seen but not tested, such as exit."),
     click.option("--truncated", is_flag=True, default=None, help="Visit history: only first-test negatives joined."),
     click.option("--ends", type=NAMES, help="Visit history: findings that end follow-up, such as death."),
+    click.option("--dead", type=NAMES, help="Visit history: findings that are deaths; '' for none."),
     click.option("--events", type=SETTINGS, help="Visit history: columns of times, as in dx_age=cancer,exit_age=exit."),
     click.option("--linked", metavar="FILE", help="Visit history: a second table of events, with the same IDs."),
     click.option("--positive", type=POSITIVE, help="Visit history: screens that a diagnosis must confirm."),
@@ -126,6 +128,7 @@ reading = together(
     click.option("--interval-censored", type=NAMES, help="Visit history: symptoms at some time since the row before."),
     click.option("--confirmed", metavar="COL", help="For a graph: true where the finding is the true state."),
     click.option("--either", type=EITHER, help="For a graph: vague findings, as in 'abnormal=cin2|cin3'."),
+    click.option("--start", metavar="COL", help="For a graph: the start of each row's interval, with --time its stop."),
     click.option("--entry", metavar="COL", help="Column with the time at which each person joined."),
     click.option(
         "--at-baseline", metavar="COL", help="Column with the result at baseline: 1, 0, or empty for no test."
@@ -136,6 +139,7 @@ reading = together(
         type=click.Choice(["refuse", "exclude", "keep"]),
         help="Visit history: people abnormal at baseline.",
     ),
+    unit,
     click.option("--date-format", help="Such as %d/%m/%Y; or excel, sas, stata, r, or numbers."),
     file_format,
 )
@@ -144,6 +148,7 @@ data = together(
     click.argument("path", metavar="DATA", type=FILE, required=False),
     click.option("--config", type=FILE, help="TOML file of settings; flags override it."),
     reading,
+    click.option("--ages/--no-ages", default=None, help="Whether the times are ages.  [default: if they look so]"),
     click.option("--screened", metavar="COL", help="Table by round, with --time: the number screened."),
     click.option("--found", metavar="COL", help="Table by round: the number that the screen found."),
     click.option("--interval", metavar="COL", help="Table by round: the number with symptoms before the next."),
@@ -193,7 +198,7 @@ def fitting(*methods: str) -> Decorator:
         click.option(
             "--prior",
             type=click.Choice(["paper", "scaled"]),
-            help="Use scaled, unless reproducing the paper.  [default: paper]",
+            help="Give paper only to reproduce the paper.  [default: scaled]",
         ),
         click.option("--seed", type=int, help="[default: 0]"),
         click.option("--chains", type=int, help="[default: 4]"),

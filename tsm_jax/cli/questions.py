@@ -1,6 +1,5 @@
 """Run `tsm predict`, `tsm schedule` and `tsm strategies` on a saved fit: what each prints and writes."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,7 +11,7 @@ from tsm_jax.cli.options import OF_LIFE_TABLE, OF_THE_FILE
 from tsm_jax.cli.study import Study
 from tsm_jax.core.curves import CURVES
 from tsm_jax.data.cohort import Data, recipe
-from tsm_jax.errors import DataError, is_watched, listing, printable, warn
+from tsm_jax.errors import DataError, is_watched, listing, printable
 from tsm_jax.fits.estimate import result_of
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import three_state
@@ -21,8 +20,9 @@ from tsm_jax.quantities.graphs import histories
 from tsm_jax.quantities.questions import newcomers, requests
 from tsm_jax.workflows.analyses.choice import FILES, exported
 
-_PERIOD = ("start", "mortality", "age", "ages")
-_OF_A_STRATEGY = ("attendance", "after", "discount")
+_PERIOD = ("start", "mortality", "age", "ages", "unit")
+_PLOTS = ("schedule.png", "overdiagnosis.png")
+_OF_A_STRATEGY = ("attendance", "after", "discount", "disease", "dead", "disease_deaths")
 _MEANINGS = {
     "state1": "still state 1",
     "state2": "diagnosed with state 2",
@@ -32,6 +32,7 @@ _MEANINGS = {
     "died": "died undiagnosed",
     "overdiagnosed": "state 2 found, but harmless",
     "lead_time": "time from finding to state 3",
+    "reached 3": "all state 3, found or not",
 }
 
 
@@ -56,13 +57,6 @@ def _how_to_read(loaded: Any, flags: Flags) -> list[str]:
     if flags["waits"] is not None:
         lines.append(f"Each estimate is the risk of {wording.state(3)} after that wait.")
     return lines + [f"Times are in {wording.unit}."] * bool(wording.unit)
-
-
-def _load(path: Path) -> Any:
-    loaded = tsm.load(path)
-    if not loaded.converged:
-        warn("This fit has not converged. Do not rely on what is computed from it.")
-    return loaded
 
 
 def _people(loaded: Any, flags: Flags) -> Data:
@@ -94,14 +88,15 @@ def _predictions(loaded: Any, flags: Flags) -> pd.DataFrame:
 
 
 def predict(flags: Flags) -> bool:
-    loaded, out, overwrite = _load(flags["fit"]), flags["out"], flags["overwrite"]
+    loaded, out, overwrite = tsm.load(flags["fit"]), flags["out"], flags["overwrite"]
     if out is not None:
         files.prepare(out.parent, [out.name], overwrite)
     table = _predictions(loaded, flags)
     if out is None:
         echo_whole(printable(files.as_csv(table)))
     else:
-        write(out.parent, {out.name: table}, overwrite)
+        files.write_csv(out, table, overwrite, private=True)
+        say(f"Wrote {out.name} to {out.parent}.")
     return loaded.converged
 
 
@@ -122,18 +117,18 @@ def _schedule_table(loaded: Any, flags: Flags, at: requests.At) -> pd.DataFrame:
 
 
 def schedule(flags: Flags) -> bool:
-    loaded, searching = _load(flags["fit"]), flags["best"] is not None
+    loaded, searching = tsm.load(flags["fit"]), flags["best"] is not None
     if searching:
         three_state(loaded.model, "--best")
     groups = {", ".join(f"{name}={value}" for name, value in at.items()): at for at in flags["at"]} or {"cohort": None}
     if flags["out"] is not None:
         may_overdiagnose = searching and bool(flags["mortality"] or loaded.model.indolent)
-        plots = ["schedule.png", *["overdiagnosis.png"] * may_overdiagnose]
+        plots = _PLOTS[: 1 + may_overdiagnose]
         files.prepare(flags["out"], ["schedule.csv", *plots * searching], flags["overwrite"])
     times = flags["visits"] or [flags["since"] or flags["horizon"] or 0]
     if (age := result_of(loaded).structure.baseline_age) and not flags["ages"]:
         say(f"Times count from age {age:g}, so this is about age {listing(f'{age + time:g}' for time in times)}.")
-    if choices := _given(flags, *OF_LIFE_TABLE):
+    if choices := {name.removeprefix("life_table_"): each for name, each in _given(flags, *OF_LIFE_TABLE).items()}:
         flags = flags | {"mortality": tsm.read_life_table(flags["mortality"], **choices)}
     if searching:
         found = tsm.frontier(
@@ -148,7 +143,7 @@ def schedule(flags: Flags) -> bool:
     for note in [] if is_watched() else table.attrs.get("notes", []):
         say(note)
     if flags["out"] is not None:
-        write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"])
+        write(flags["out"], {"schedule.csv": table, **figures}, flags["overwrite"], _PLOTS * flags["overwrite"])
     for line in _how_to_read(loaded, flags):
         say(line)
     show(_in_users_words(table, loaded))
@@ -156,7 +151,7 @@ def schedule(flags: Flags) -> bool:
 
 
 def strategies(flags: Flags) -> bool:
-    study, loaded, out = Study.load(flags["config"]), _load(flags["fit"]), flags["out"]
+    study, loaded, out = Study.load(flags["config"]), tsm.load(flags["fit"]), flags["out"]
     names = *FILES, "acceptability.csv", "information.csv", "frontier.png", "acceptability.png"
     files.prepare(out, names, flags["overwrite"])
     thresholds = None if study.thresholds is None else requests.numbers("thresholds", study.thresholds)

@@ -16,6 +16,7 @@ Table = dict[str, Any]
 class ExtendSection(Section):
     transitions: dict[str, TransitionSection] = {}
     treated: dict[str, str] = {}
+    dead: list[str] | None = None
 
 
 class MortalitySection(Section):
@@ -28,14 +29,20 @@ class MortalitySection(Section):
     encoding: str | None = None
     decimal: str | None = None
 
+    def read(self, folder: Path) -> Any:
+        choices = self.model_dump(exclude={"path"}, exclude_none=True)
+        return tsm.read_life_table(folder / Path(self.path).expanduser(), **choices)
 
-def _arguments(table: Table) -> Table:
+
+def _arguments(table: Table, folder: Path) -> Table:
     """Of `fit.schedule`, as Python gives them."""
 
     def of_test(key: str, value: Any) -> Any:
         return ProbabilitySection.parse(value, key).build(key) if isinstance(value, dict) else value
 
     given = dict(table)
+    if isinstance(life := given.get("mortality"), dict):
+        given["mortality"] = MortalitySection.parse(life, "mortality").read(folder)
     if isinstance(after := given.get("after"), dict):
         given["after"] = {finding: None if each == NO_MORE else each for finding, each in after.items()}
     if isinstance(tests := given.get("tests"), dict) and all(isinstance(kind, dict) for kind in tests.values()):
@@ -55,31 +62,32 @@ class Study(Document):
     strategies: dict[str, Table | list[Table]] = {}
     grid: list[Table] = []
 
-    def _strategies(self) -> Table:
+    def _strategies(self, folder: Path) -> Table:
         found: Table = {}
         for grid in self.grid:
             if missing := [key for key in ("starts", "stops", "intervals") if key not in grid]:
                 raise DataError(f"Each [[grid]] needs {' and '.join(missing)}, as a list of numbers.")
-            for name, arguments in tsm.strategy_grid(**_arguments(grid)).items():
+            for name, arguments in tsm.strategy_grid(**_arguments(grid, folder)).items():
                 if found.setdefault(name, arguments) != arguments:
                     raise DataError(f"Two grids both make {name!r}. Give each its own label.")
         if twice := [name for name in self.strategies if name in found]:
             raise DataError(f"A grid makes {twice[0]!r} already. Give the one in [strategies] another name.")
         for name, own in self.strategies.items():
-            found[name] = list(map(_arguments, own)) if isinstance(own, list) else _arguments(own)
+            found[name] = (
+                [_arguments(each, folder) for each in own] if isinstance(own, list) else _arguments(own, folder)
+            )
         return found
 
     def run(self, fit: Any, folder: Path) -> Any:
         """The life table's path counts from `folder`."""
         if self.extend is not None:
             added = {name: each.build(name) for name, each in self.extend.transitions.items()}
-            fit = fit.extend(added, treated=self.extend.treated)
+            fit = fit.extend(added, treated=self.extend.treated, dead=self.extend.dead)
         options = self.model_dump(include={"draws", "level"}, exclude_none=True)
         if strays := [key for key in self.common if key in (*type(self).model_fields, "fit", "progress")]:
             raise DataError(f"{strays[0]} has no place in [common]. Give it at the top, or as a table of its own.")
         if self.mortality is not None:
-            choices = self.mortality.model_dump(exclude={"path"}, exclude_none=True)
-            options["mortality"] = tsm.read_life_table(folder / Path(self.mortality.path).expanduser(), **choices)
+            options["mortality"] = self.mortality.read(folder)
         for name, prices in (("costs", self.costs), ("effects", self.effects)):
             options[name] = prices and {outcome: distributions.rebuild(price) for outcome, price in prices.items()}
-        return tsm.strategies(fit, self._strategies(), progress=True, **options, **_arguments(self.common))
+        return tsm.strategies(fit, self._strategies(folder), progress=True, **options | _arguments(self.common, folder))

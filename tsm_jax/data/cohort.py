@@ -15,6 +15,7 @@ from tsm_jax.data.history import History, implied
 from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.survey import Survey
 from tsm_jax.data.wording import Wording
+from tsm_jax.errors import safe
 
 OUTCOMES = ("left", "right", "state")
 
@@ -44,6 +45,13 @@ class Data:
     _survey: Survey | None = None
     _doubts_if: dict[str, list[str]] = field(default_factory=dict)
     """Doubts that hold only for one use: a "symptomatic" model, or personal "risks" for its people."""
+    _faults_if: dict[str, list[str]] = field(default_factory=dict)
+    """What is refused for one use: a model that "watches" for symptoms or death, one whose covariates "change", or
+    personal "risks"."""
+    _died: np.ndarray | None = None
+    """Whether each person is known to have died."""
+    _all_columns: pd.DataFrame | None = None
+    """Once a model has picked its covariates: those that were read. They are never saved."""
 
     def __len__(self) -> int:
         """The number of rows. With `count=`, they stand for more people."""
@@ -164,11 +172,28 @@ def doubts(data: Data) -> list[str]:
 
 
 def with_notes(data: Cohort, doubts: Sequence[str] = (), remarks: Sequence[str] = ()) -> Cohort:
-    return replace(data, notes=(*data.notes, *doubts, *remarks), _remarks=(*data._remarks, *remarks))
+    return replace(data, notes=(*data.notes, *doubts, *safe(remarks)), _remarks=(*data._remarks, *remarks))
 
 
 def doubts_if(data: Data, use: str) -> list[str]:
     return data._doubts_if.get(use, [])
+
+
+def faults_if(data: Data, use: str) -> list[str]:
+    return data._faults_if.get(use, [])
+
+
+def has_died(data: Data) -> np.ndarray:
+    return np.zeros(len(data), bool) if data._died is None else data._died
+
+
+def all_columns(data: Data) -> pd.DataFrame:
+    """Each person's first values, also of the columns that her model does not use."""
+    return data.covariates if data._all_columns is None else data._all_columns
+
+
+def with_only(data: Cohort, covariates: pd.DataFrame) -> Cohort:
+    return replace(data, covariates=covariates, _all_columns=all_columns(data))
 
 
 def remarks(data: Data) -> tuple[str, ...]:
@@ -202,6 +227,8 @@ def select(data: Cohort, keep: np.ndarray) -> Cohort:
         state=data.state[keep],
         covariates=data.covariates.iloc[keep].reset_index(drop=True),
         _rows=data._rows[keep],
+        _died=None if data._died is None else data._died[keep],
+        _all_columns=None if data._all_columns is None else data._all_columns.iloc[keep].reset_index(drop=True),
         _history=data._history and data._history.of(keep),
         _survey=data._survey and data._survey.take(keep),
     )

@@ -32,6 +32,8 @@ class History:
     """(people,): whether her symptoms began at an unknown time since her row before."""
     confirmed: np.ndarray | None = None
     """In a panel: whether the finding is the true state."""
+    columns_held_before: bool = False
+    """Whether a row's values held in the gap before it, as with start and stop times, and not in the gap after."""
 
     @cached_property
     def first(self) -> np.ndarray:

@@ -22,6 +22,8 @@ class Recipe(NamedTuple):
     """Whether each person's baseline is just her first row."""
     first_seen: float = 0.0
     """The median time from baseline to a person's first row."""
+    by_round: bool = False
+    """Whether it was a table of counts, whose follow-up is stated for everyone."""
 
 
 def _plain(value: Any) -> Any:
@@ -40,7 +42,7 @@ def recipe_of(asked: dict[str, Any], origins: np.ndarray | None, first_times: np
     return Recipe(
         None
         if asked.get("linked") is not None
-        else {name: each for name, each in kept.items() if each not in (None, [])},
+        else {name: each for name, each in kept.items() if each is not None and (each != [] or name == "dead")},
         float(known[0]) if len(known) and known.min() == known.max() else None,
         "person" in asked and asked["baseline"] is None,
         float(np.median(first_times)),

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsm_jax.data import round_totals
 from tsm_jax.data.checks.plausibility import is_named
 from tsm_jax.data.cohort import Data, doubts, recipe, with_notes
 from tsm_jax.data.columns import cells
 from tsm_jax.data.columns.covariates import other_columns
 from tsm_jax.data.columns.table import Table, find_column
+from tsm_jax.data.columns.text import fold
 from tsm_jax.data.columns.times import AS_NUMBERS
 from tsm_jax.data.formats.sources import Source, is_synthetic, open_table
 from tsm_jax.data.visits import wide
 from tsm_jax.data.visits.reading import visits_in
-from tsm_jax.errors import DataError, listing, warn, within
+from tsm_jax.errors import DataError, listing, safe, warn, with_known_arguments, within
 
 _NUMBERS_ROUNDS = re.compile(r"((screen(ing)?|study)_)?(round|screen|exam|visit|year)(_?(no|nr|number))?")
-_TOTAL = r"(sub|grand )?totals?|all( ages| women| men| arms)?|both( arms)?|overall|combined|sum"
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 _ROW, _ID, _FINDING, _COUNT = "(row)", "(history)", "(finding)", "(people)"
 
@@ -64,19 +65,15 @@ def _groups(table: Table, others: list[str], given: Any) -> tuple[list[str], np.
         names = [name for name in others if not is_named(name, _NUMBERS_ROUNDS)]
     else:
         names = wide.find_columns("groups", given, others) if len(given) else []
-    codes = pd.DataFrame({name: cells.labels(table.frame[name]).codes for name in names}, table.frame.index)
+    codes = pd.DataFrame(
+        {name: pd.factorize(cells.labels(table.frame[name]).map(fold, "ignore"))[0] for name in names},
+        table.frame.index,
+    )
     if (empty := (codes < 0).any(axis=1).to_numpy()).any():
         raise DataError(
             f"The group is not stated in {table.rows(empty)}. Fill in {listing(codes.columns[(codes < 0).any()])} on "
             "every row, or name the columns that tell groups apart as groups= (--groups)."
         )
-    for name in names:
-        labels = pd.Series(cells.labels(table.frame[name])).astype(str)
-        if (is_total := labels.str.fullmatch(_TOTAL, case=False).to_numpy(bool)).any() and not is_total.all():
-            raise DataError(
-                f"Column {name!r} marks totals in {table.rows(is_total, labels)}, which would count people twice. "
-                "Leave those rows out, or rename the group if it is one of its own."
-            )
     group = codes.groupby(names, sort=False).ngroup().to_numpy() if names else np.zeros(len(codes), int)
     if given is None and group.max() > 0 and np.mean(np.bincount(group) == 1) > 0.5:
         raise DataError(
@@ -156,6 +153,7 @@ def _of_sequels(groups: list[pd.DataFrame], names: list[str]) -> list[str]:
     return []
 
 
+@with_known_arguments
 def read_rounds(
     table: Source,
     *,
@@ -164,6 +162,8 @@ def read_rounds(
     found: str,
     interval: str,
     baseline: float | str | None = None,
+    unit: str | None = None,
+    ages: bool | None = None,
     follow_up: float | None = None,
     groups: str | Sequence[str] | None = None,
     encoding: str | None = None,
@@ -181,6 +181,7 @@ def read_rounds(
             in a control arm. `screened` is then the number followed, or is empty if nobody left.
         interval: the column with the number who had symptoms between this round and the next.
         baseline: the time at which all were healthy, as a number or a column. By default, a group's first round.
+        unit, ages: as for `read_visits`.
         follow_up: for how long people were followed after their last round.
         groups: the columns that tell arms or age groups apart, which become covariates. By default, all the others
             but the round's number.
@@ -195,7 +196,9 @@ def read_rounds(
     follow_up = None if follow_up is None or follow_up == 0 else within("follow_up", follow_up)
     covariates, numbers = other_columns(counts, names.values()), _numbers(counts, names)
     grouped_by, group = _groups(counts, list(covariates.columns), groups)
-    by_group = [_check(counts, own.sort_values("time"), follow_up) for _, own in numbers.groupby(group)]
+    in_order = [own.sort_values("time") for _, own in numbers.groupby(group)]
+    kept, of_totals = round_totals.without_totals(counts, grouped_by, in_order)
+    by_group = [_check(counts, own, follow_up) for own in kept]
     histories = [each for rounds in by_group for each in _histories(rounds, follow_up) if each[0] > 0]
     rows = [(*visit, number, count) for number, (count, visits) in enumerate(histories, 1) for visit in visits]
     visits = pd.DataFrame(rows, columns=[_ROW, names["time"], _FINDING, _ID, _COUNT])
@@ -207,17 +210,20 @@ def read_rounds(
         untested="untested",
         interval_censored=[3],
         baseline=baseline,
+        unit=unit,
+        ages=ages,
+        dead=[],
         prevalent="keep",
         count=_COUNT,
         date_format=AS_NUMBERS,
     )
     if lost := int(data.flow.query("outcome == 'before baseline'")["count"].sum()):  # type: ignore[union-attr]
         raise DataError(f"{lost:,} screens lie before the baseline. Give a baseline at or before the first round.")
-    notes = [*counts.notes, *(_of_sequels(by_group, grouped_by) if groups is None else ())]
+    notes = [*counts.notes, *safe(of_totals), *safe(_of_sequels(by_group, grouped_by) if groups is None else ())]
     remarks = [f"The table has {len(by_group)} groups, by {listing(grouped_by)}."] * (len(by_group) > 1)
     remarks += ["Nobody is followed after her last round, since there is no follow_up."] * (follow_up is None)
     data = replace(data, covariates=data.covariates.drop(columns=_ID), synthetic=is_synthetic(table))
-    data = replace(data, _recipe=recipe(data)._replace(arguments=None))
+    data = replace(data, _recipe=recipe(data)._replace(arguments=None, by_round=True))
     data = with_notes(data, notes, remarks)
     for note in doubts(data):
         warn(note)

@@ -67,15 +67,17 @@ class Advice(Schedules):
         mortality: Source | None = None,
         age: float | None = None,
         ages: bool = False,
+        unit: str | None = None,
     ) -> list[float]:
         """The times of `visits` visits, the last at `horizon`, under which the fewest reach state 3 unfound."""
         from tsm_jax.quantities.policy import schedule_search
 
         self._needs_state3("best_schedule")
-        clock = UserClock.of(self._structure, ages)
+        clock = UserClock.of(self._structure, ages, age, unit)
         horizon = clock.since_baseline("horizon", horizon)
-        period = plans.period_of(self._structure, clock.start(start), mortality, age, clock.age)
-        clock.check(times := schedule_search.best_schedule(self._result, visits, horizon, at, min_gap, period))
+        period = plans.period_of(clock, start, mortality)
+        clock.check(np.array([plans.one_time("horizon", horizon)]))
+        times = schedule_search.best_schedule(self._result, visits, horizon, at, min_gap, period)
         self._advising(plans.Plan(times, horizon, period).gaps(self._structure), "gap")
         return clock.shown(times).tolist()
 
@@ -85,7 +87,7 @@ class Advice(Schedules):
         """Each person's risks, given her own negative tests: row, wait, outcome, estimate, lower, upper.
 
         They are the chances of being in `state2`, and of having reached `state3`, that long after her last row, with no
-        test between and no death. A wait of 0 gives undetected disease now.
+        test between and no death. A wait of 0 gives undetected disease now. People known to have died get no row.
 
         Args:
             data: histories with no finding yet. A table is read as the fit's was, and read data must have its

@@ -227,7 +227,7 @@ class Estimate(Advice, ABC):
         unit: str | None = None,
         by: str | None = None,
     ) -> None:
-        """Write one self-contained HTML page. It holds no individual rows.
+        """Write one self-contained HTML page. It holds no one's ID or values, and no count under five.
 
         Args:
             names: of the states, as in ["normal", "CIN2", "CIN3+"]. By default, the findings that `states=` mapped.

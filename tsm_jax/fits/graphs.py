@@ -16,10 +16,10 @@ from tsm_jax.errors import DataError, choose, warn
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.estimate import Estimate
 from tsm_jax.fits.ml import MLFit
-from tsm_jax.model.graphs.covariates import first_rows
+from tsm_jax.model.formulas.matching import matched
 from tsm_jax.quantities.checks import panel_check
 from tsm_jax.quantities.graphs import chances, histories, occupancy, stays
-from tsm_jax.quantities.graphs.people import group_of, of_the_course
+from tsm_jax.quantities.graphs.people import at_baseline, cohort_of, designs_of, of_the_course
 from tsm_jax.quantities.natural_history.curves import default_times
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.ages import UserClock
@@ -40,7 +40,9 @@ def _finite(name: str, values: np.ndarray) -> np.ndarray:
 
 
 class OfGraph(Estimate):
-    """Covariates that `at` leaves out are averaged over the cohort, and stay as on each person's first row."""
+    """Covariates that `at` leaves out are averaged over the cohort, and stay as at baseline unless they advance with
+    time, as age does.
+    """
 
     _own_plots = "occupancy", "graph"
 
@@ -49,7 +51,7 @@ class OfGraph(Estimate):
         return f"<{type(self).__name__}: {len(self._structure.model.states)} states by {self.method}, {verdict}>"
 
     def _people(self, at: At) -> Group:
-        return group_of(self._structure, self._basis.data, at, of_the_course(self._structure))
+        return cohort_of(self._structure, self._basis.data, at)
 
     def _times(self, times: Numbers | None, ages: bool) -> tuple[UserClock, np.ndarray]:
         clock = UserClock.of(self._structure, ages)
@@ -124,8 +126,12 @@ class OfGraph(Estimate):
     ) -> pd.DataFrame:
         """Each person's `cif`, from her covariates alone: row, curve, time, estimate, lower, upper."""
         parts, (clock, grid), names = of_the_course(self._structure), self._times(times, ages), self._curves(curves)
-        people = replace(people, covariates=first_rows(people)) if isinstance(people, Panel) else people
+        people = (
+            replace(people, covariates=at_baseline(self._structure, people)) if isinstance(people, Panel) else people
+        )
         group, source = requests.new_people(self._structure, people, parts, **file_options)
+        typed = matched(self._structure, source, self._structure.variables_of(parts))
+        group = group._replace(designs=designs_of(self._structure, typed))
         if group.size * len(names) * len(grid) > limits.RESULT_ROWS:
             raise DataError(f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people.")
         _, first, same = np.unique(np.vstack(group.designs), axis=1, return_index=True, return_inverse=True)
@@ -195,7 +201,8 @@ class OfGraph(Estimate):
     def risk(self, data: Data | Source, waits: Numbers, *, level: float = 0.95, id: str | None = None) -> pd.DataFrame:  # type: ignore[override]
         """The chance of each state that long after a person's last row, given her history and with no test between.
 
-        The columns are row, wait, state, estimate, lower and upper. `data` and `id` are as for `states`.
+        The columns are row, wait, state, estimate, lower and upper. `data` and `id` are as for `states`. People who
+        are known to have died get no row.
         """
         grid, tails = _finite("waits", requests.numbers("waits", waits)), requests.tails(level)
         return self._by_person(data, id, lambda panel: histories.risks_after(self._result, panel, grid, tails))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from tsm_jax.errors import warn
 from tsm_jax.fits.bayes import Fit
 from tsm_jax.fits.graphs import GraphFit, GraphMLFit
 from tsm_jax.fits.ml import MLFit
@@ -23,4 +24,6 @@ def fit_of(result: Sample | Optimum, notes: list[str], unheard: Sequence[str] = 
 def load(path: PathLike) -> Any:
     """Open a saved fit, as a `Fit` or an `MLFit`. It can do all that the fresh one could."""
     result, notes, remarks = saved_fit.read(path)
+    if not result.converged:
+        warn("This fit has not converged. Do not rely on what is computed from it.")
     return fit_of(result, notes, [note for note in notes if note not in remarks])

@@ -1,6 +1,6 @@
 """Choose which checks run after a fit, and issue their warnings as `fit.notes`. Each check words its own."""
 
-from tsm_jax.errors import warn
+from tsm_jax.errors import Note, safe, warn
 from tsm_jax.fits.progress import stage
 from tsm_jax.model.checks.cautions import cautions
 from tsm_jax.model.graphs.multistate import Multistate
@@ -47,8 +47,10 @@ def was_interrupted(sample: Sample) -> bool:
 
 def announce(result: Result, progress: bool | None) -> list[str]:
     """Warn of every doubt about a fresh result. Returns them, after the notes that the data came with."""
-    doubts = [*cautions(result.structure, result.data), *result.notes(), *_of_checks(result, progress)]
-    doubts = list(map(result.structure.wording.named, doubts))
+    of_result, named = safe([*result.notes(), *_of_checks(result, progress)]), result.structure.wording.named
+    doubts = [
+        Note(named(note), named(note.shared)) for note in safe(cautions(result.structure, result.data) + of_result)
+    ]
     for doubt in doubts:
         warn(doubt)
     return [*result.data.notes, *doubts]

@@ -1,16 +1,25 @@
 """Bind a `Model` to its data: pick its covariates, refuse or drop people who lack one (`missing=`), learn designs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, facts, people_in, recipe, row_names, survey_of, with_notes, without, wording
+from tsm_jax.data.cohort import (
+    Data,
+    facts,
+    people_in,
+    recipe,
+    row_names,
+    survey_of,
+    with_notes,
+    with_only,
+    without,
+    wording,
+)
 from tsm_jax.data.columns.table import RowNames, find_column, match_column
 from tsm_jax.data.panels.panel import Panel
 from tsm_jax.data.survey import quantile
-from tsm_jax.errors import DataError, choose, counted
+from tsm_jax.errors import DataError, Note, choose, counted
 from tsm_jax.model import scope
 from tsm_jax.model.checks import admission
 from tsm_jax.model.extent import extent_of
@@ -71,7 +80,7 @@ def with_covariates(
         for name in picked.columns
         for word in facts(data, name).missing_words
     ]
-    data = visit_columns.keeping(replace(data, covariates=picked), per_visit)
+    data = visit_columns.keeping(with_only(data, picked), per_visit)
     for name, lacking in visit_columns.gaps(data, symptomatic).items():
         complete = complete & ~lacking
         if missing == "refuse":
@@ -79,7 +88,7 @@ def with_covariates(
     problems += words if missing == "refuse" else []
     if not complete.all():
         note = f"{people_in(data, ~complete):,} of {people_in(data):,} people were dropped for a missing covariate."
-        data = with_notes(without(data, ~complete), [" ".join([note, *words])])
+        data = with_notes(without(data, ~complete), [Note(" ".join([note, *words]))])
     return data, problems
 
 

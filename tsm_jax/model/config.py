@@ -20,7 +20,7 @@ from tsm_jax.model.statement import Model
 NO_LAW = "none"
 """As the law of progression: a model with two states. TOML has no null."""
 PIECEWISE = "piecewise"
-_OF_A_GRAPH = ("transitions", "seen_as", "exact", "start", "treated")
+_OF_A_GRAPH = ("transitions", "seen_as", "exact", "start", "treated", "dead")
 _MAX_BYTES = 2**20
 
 
@@ -177,7 +177,7 @@ class ModelSection(Section):
     standardize: bool = True
     loadings: tuple[float, float] | None = None
     fixed_draw: int | None = None
-    prior: str = Model.prior
+    prior: str | None = None
     test_sensitivity: _Stated = None
     state3_sensitivity: _Stated = None
     prevalent: _Stated = None
@@ -190,6 +190,7 @@ class ModelSection(Section):
     exact: list[str] = []
     start: dict[str, _Stated] | Literal["first"] = {}
     treated: dict[str, str] = {}
+    dead: list[str] | None = None
 
     def build(self) -> Model | Multistate:
         """A graph if it has transitions."""
@@ -198,9 +199,13 @@ class ModelSection(Section):
         if strays := [name for name in stated if name not in own and stated[name] not in (usual[name], "scaled")]:
             raise DataError(
                 f"[model] has {listing(strays)}, which is not for a model with{'' if self.transitions else 'out'} "
-                "transitions. A graph takes only transitions, seen_as, exact, start and treated."
+                "transitions. A graph takes only transitions, seen_as, exact, start, treated and dead."
             )
-        return (Multistate if self.transitions else Model)(**{name: _built(getattr(self, name), name) for name in own})
+        arguments: dict[str, Any] = {name: _built(getattr(self, name), name) for name in own}
+        if self.transitions:
+            return Multistate(**arguments)
+        arguments["prior"] = self.prior or Model.prior
+        return Model(**arguments)
 
 
 def _described(value: Any) -> Any:
@@ -216,3 +221,11 @@ def describe_model(model: Model | Multistate) -> dict[str, Any]:
     """A model as the plain data that `ModelSection` reads."""
     has_two_states = isinstance(model, Model) and model.progression is None
     return _described(vars(model) | ({"progression": {"law": NO_LAW}} if has_two_states else {}))
+
+
+def with_stated_clocks(model: dict[str, Any]) -> dict[str, Any]:
+    """A described model, in which each piecewise transition that names no clock has the baseline's."""
+    transitions = model.get("transitions") or {}
+    unstated = [name for name, own in transitions.items() if own.get("breaks") is not None and not own.get("clock")]
+    stated = {name: transitions[name] | {"clock": "baseline"} for name in unstated}
+    return model | {"transitions": transitions | stated} if stated else model

@@ -206,9 +206,12 @@ class Piecewise(Regression):
     prior shrinks towards a smooth curve, so many breaks are safe. The other arguments are as for `AFT`.
 
     Args:
-        breaks: rising times since baseline.
+        breaks: rising times on its clock.
+        clock: "baseline", as by age; or in a `Multistate` "entry", as by the years since a diagnosis. After a
+            diagnosis it must be stated, and elsewhere it is "baseline" by default.
         beta_scale: also multiplies the scale of the steps' prior.
-        never: the chance that this way out is closed. Only for a state that people are in from baseline alone.
+        never: the chance that this way out is closed. On the baseline clock, only for a state that people are in from
+            baseline alone.
     """
 
     breaks: Sequence[float]
@@ -218,13 +221,15 @@ class Piecewise(Regression):
     beta_scale: float = 1.0
     priors: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
+    clock: str | None = None
     never: Probability | float | None = None
 
     def __post_init__(self) -> None:
+        choose("clock", self.clock or "baseline", ("entry", "baseline"))
         given = [self.breaks] if isinstance(self.breaks, Real | str) else self.breaks
         breaks = tuple(within("A break", time) for time in given) if isinstance(given, Iterable) else None
         if breaks is None or len(breaks) > limits.BREAKS or any(a >= b for a, b in pairwise(breaks)):
-            raise DataError(f"breaks must be at most {limits.BREAKS} rising times since baseline, not {self.breaks!r}.")
+            raise DataError(f"breaks must be at most {limits.BREAKS} rising times, not {str(self.breaks)[:60]}.")
         never = None if self.never is None else as_probability("never", self.never)
         for name, value in (self._settled() | {"breaks": breaks, "never": never}).items():
             object.__setattr__(self, name, value)

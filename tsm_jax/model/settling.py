@@ -43,15 +43,25 @@ def rebound(structure: Structure, model: Model | Multistate) -> Structure:
     return structure
 
 
+def _remedy_for_a_late_break(structure: Structure) -> str:
+    if origin := structure.recipe.origin:
+        return f"Breaks count from baseline, so subtract {origin:g} from ages."
+    if structure.recipe.origin is None:
+        return (
+            "Breaks count from each person's own baseline. For a break at an age, read ages as the times, with "
+            "baseline=0 (--baseline 0). Otherwise leave it out."
+        )
+    return "Leave it out. For a break at an age, read ages as the times, with baseline=0 (--baseline 0)."
+
+
 def settled(structure: Structure) -> Structure:
     """With units that suit its fixed coefficients and its breaks, unless a term or a break is wrong."""
     stated, scale = regressions(structure.model), structure.time_scale
     if breaks := [time for each in stated.values() for time in getattr(each, "breaks", ())]:
         if max(breaks) >= structure.horizon:
-            age = structure.baseline_age
             raise DataError(
                 f"A break at {max(breaks):g} lies beyond the last row, at {structure.horizon:.4g} since baseline. "
-                + (f"Breaks count from baseline, so subtract {age:g} from ages." if age else "Leave it out.")
+                + _remedy_for_a_late_break(structure)
             )
         scale = 2.0 ** round(np.log2(scale))  # programs hold the breaks, so like cohorts should share a unit
     designs = [

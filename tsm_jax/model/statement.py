@@ -51,8 +51,7 @@ class Model:
             w on the two log times. It is integrated out.
         fixed_draw: a seed. Draw w once and hold it fixed while fitting, as the paper does. Such a w
             is unrelated to people's outcomes and acts as noise, so use it only to reproduce the paper.
-        prior: "paper", or "scaled", whose intervals also cover in small cohorts. Use "scaled"
-            unless you are reproducing the paper.
+        prior: "scaled", whose intervals also cover in small cohorts; or "paper", to reproduce the paper.
         test_sensitivity: the chance that a test finds state 2; otherwise 1.
         state3_sensitivity: the chance that a test finds state 3; otherwise the same.
         prevalent: the share whose onset lies before baseline. Their progression starts at baseline.
@@ -68,7 +67,7 @@ class Model:
     _: KW_ONLY
     loadings: tuple[float, float] | None = None
     fixed_draw: int | None = None
-    prior: str = "paper"
+    prior: str = "scaled"
     test_sensitivity: Probability | float | None = None
     state3_sensitivity: Probability | float | None = None
     prevalent: Probability | float | None = None

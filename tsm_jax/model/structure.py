@@ -21,13 +21,11 @@ from tsm_jax.core.parameters import Layout, fulls_at
 from tsm_jax.core.parts import Part
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.recipe import Recipe
-from tsm_jax.data.wording import Wording
+from tsm_jax.data.wording import OLDEST, YOUNGEST, Wording
 from tsm_jax.model.extent import Extent
 from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.priors import distributions
 from tsm_jax.model.statement import fixed_probabilities, fixed_terms, lay_out, regressions
-
-_YOUNGEST, _OLDEST = 10, 120
 
 
 class Affine(NamedTuple):
@@ -58,10 +56,10 @@ class Structure:
 
     @property
     def baseline_age(self) -> float | None:
-        """If age is the time scale: by the name of the column, or by what it held."""
+        """If age is the time scale: as stated, or as the times show."""
         origin = 0 if self.recipe.from_first_row else self.recipe.origin or 0
-        is_years = self.wording.unit in ("", "years")
-        if self.wording.age is None and is_years and _YOUNGEST <= origin <= _OLDEST - self.horizon:
+        may_be = self.wording.may_be_age and self.wording.unit in ("", "years")
+        if self.wording.age is None and may_be and YOUNGEST <= origin <= OLDEST - self.horizon:
             return origin
         return self.wording.age
 

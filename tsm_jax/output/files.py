@@ -3,10 +3,11 @@
 import csv
 import json
 import os
+import shutil
 import stat
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ def prepare(folder: PathLike, names: Iterable[str], overwrite: bool) -> Path:
         raise DataError(
             f"{str(folder / blocked[0])!r} is a folder or a device, so no file can be written there. Choose another."
         )
-    if not overwrite and (taken := [name for name in names if (folder / name).exists()]):
+    if not overwrite and (taken := [name for name in dict.fromkeys(names) if (folder / name).exists()]):
         raise DataError(
             f"{listing(taken)} already exists in {str(folder)!r}. Choose another place, or allow replacing with "
             "overwrite=True (--overwrite)."
@@ -59,33 +60,72 @@ def _copy_access(source: Path, target: Path) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike, overwrite: bool, as_private_as: Path | None = None) -> Iterator[Path]:
+def _naming(path: Path) -> Iterator[None]:
+    """A full disk, or any other fault in writing, is told with the file that it hit."""
+    try:
+        yield
+    except OSError as error:
+        raise DataError(
+            f"{str(path)!r} could not be written ({error.strerror or error}). Make room, or choose another place."
+        ) from None
+
+
+def _followed(path: PathLike) -> Path:
+    return Path(path).resolve() if Path(path).is_symlink() else Path(path)
+
+
+@contextmanager
+def replacing(path: PathLike, overwrite: bool, private: bool = False, like: Path | None = None) -> Iterator[Path]:
     """A temporary path that takes the place of `path` only once it is completely written.
 
-    Patient data that were private stay private, also while they are written. A link keeps pointing to its file.
+    A new file that is `private` is its owner's alone, also while it is written. One that replaces another, or is
+    `like` another, has that one's access. A link keeps pointing to its file.
     """
-    path = Path(path).resolve() if Path(path).is_symlink() else Path(path)
+    path = _followed(path)
     temporary = prepare(path.parent, [path.name], overwrite) / f".{uuid.uuid4().hex}.part"
-    earlier = as_private_as or (path if path.exists() else None)
+    earlier = like or (path if path.exists() else None)
     try:
-        temporary.touch(0o666 if earlier is None else 0o600, exist_ok=False)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        if earlier is not None:
-            _copy_access(earlier, temporary)
-        temporary.replace(path)
+        with _naming(path):
+            temporary.touch(0o600 if private or earlier else 0o666, exist_ok=False)
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            if earlier is not None:
+                _copy_access(earlier, temporary)
+            temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def write_text(path: PathLike, text: str, overwrite: bool, as_private_as: Path | None = None) -> None:
-    with replacing(path, overwrite, as_private_as) as temporary:
+@contextmanager
+def together(folder: PathLike, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
+    """Where to write a set of results, so that `folder` never holds some old ones and some new.
+
+    `names` are all that such a set may have. If any is there, the new ones wait aside until all are written.
+    """
+    folder = prepare(folder, names, overwrite)
+    if not (old := [name for name in dict.fromkeys(names) if (folder / name).exists()]):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory(".part", ".", folder) as aside:
+        yield Path(aside)
+        new = sorted(Path(aside).iterdir())
+        for path in (path for path in new if path.name in old):
+            _copy_access(folder / path.name, path)
+        places = [_followed(folder / path.name) for path in new]
+        for name in old:  # first, so that not even a kill can leave a mixture
+            (_followed(folder / name) if (Path(aside) / name).exists() else folder / name).unlink()
+        for path, place in zip(new, places, strict=True):
+            shutil.move(path, place)
+
+
+def write_text(path: PathLike, text: str, overwrite: bool, private: bool = False, like: Path | None = None) -> None:
+    with replacing(path, overwrite, private, like) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def write_json(path: PathLike, value: Any, overwrite: bool, as_private_as: Path | None = None) -> None:
-    write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n", overwrite, as_private_as)
+def write_json(path: PathLike, value: Any, overwrite: bool, like: Path | None = None) -> None:
+    write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n", overwrite, like=like)
 
 
 def write_figure(path: PathLike, figure: Any, overwrite: bool) -> None:
@@ -111,5 +151,12 @@ def as_csv(table: pd.DataFrame) -> str:
     return safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL)
 
 
-def write_csv(path: PathLike, table: pd.DataFrame, overwrite: bool) -> None:
-    write_text(path, as_csv(table), overwrite)
+def write_csv(path: PathLike, table: pd.DataFrame, overwrite: bool, private: bool = False) -> None:
+    write_text(path, as_csv(table), overwrite, private)
+
+
+def write_all(folder: PathLike, results: Mapping[str, Any], overwrite: bool, others: Sequence[str] = ()) -> None:
+    """Tables and figures by name, as one set. `others` are those that an earlier set may have had too."""
+    with together(folder, [*results, *others], overwrite) as place:
+        for name, result in results.items():
+            (write_csv if isinstance(result, pd.DataFrame) else write_figure)(place / name, result, overwrite)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from tsm_jax import limits
 from tsm_jax.core.integrals.quadrature import LADDER, STANDARD
 from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
@@ -89,7 +91,7 @@ def fit(
 ) -> Fit:
     """Sample the posterior until every parameter has converged, or `max_draws` is reached.
 
-    Ctrl-C after warm-up returns what has been drawn. One seed gives one result.
+    Ctrl-C after warm-up returns what has been drawn. On one machine's CPU, one seed gives one result.
 
     Args:
         data: from `read`, `read_visits` or `read_panel`, or anything that `read` takes.
@@ -144,6 +146,8 @@ def maximise_many(
     for (structure, data), seed, best in zip(bound, seeds, maxima, strict=True):
         basis = Basis(structure, data, LADDER[best.rung], precision, seed[0], {}, shortcuts)
         people = people_in(data, informative(structure.model, data))
+        if people <= len(best.position):  # its curvature would pass for a standard error
+            best = best._replace(verdict="too few", culprits=[], covariance=np.full_like(best.covariance, np.nan))
         optima.append(Optimum(basis, method, sandwich.of_maximum(basis, best), people))
     return optima
 
@@ -174,6 +178,9 @@ def fit_ml(
     method = "lbfgs" if method is _USUAL and beyond_em else str(method)
     with stage("compiling, and maximising the likelihood", progress):
         (optimum,) = maximise_many([bound], [(seed,)], method, starts, precision, shortcuts)
+    if isinstance(model, Model):  # so that `fit.model` can be sampled as it was stated
+        structure = replace(bound[0], model=replace(bound[0].model, prior=model.prior))
+        optimum = replace(optimum, basis=replace(optimum.basis, structure=structure))
     return fit_of(optimum, announce(optimum, progress))
 
 

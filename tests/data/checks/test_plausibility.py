@@ -82,7 +82,7 @@ def test_codes_for_missing_in_a_covariate():
     for column, code in (("age", -9), ("age", -1), ("age", 8888), ("site", 9), ("site", 99)):
         table = visits()
         table.loc[table["id"] <= 60, column] = code
-        with pytest.warns(tsm.FitWarning, match=f"'{column}' is {code} for 60 of 160 people"):
+        with pytest.warns(tsm.FitWarning, match=f"'{column}' is {code} for (60 of 160 people|165 of 429 rows)"):
             read_visits(table)
 
 

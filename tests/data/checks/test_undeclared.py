@@ -148,7 +148,7 @@ def test_dates_with_a_digit_for_the_century():
     rows = (
         visits().drop(columns="entry").assign(date=lambda v: v["date"].dt.strftime("%Y%m%d").astype(int) - 19_000_000)
     )
-    with pytest.warns(tsm.FitWarning, match="date_format='cyymmdd'"):
+    with pytest.raises(tsm.DataError, match="date_format='cyymmdd'"):
         read_visits(rows)
     assert_clean(read_visits(rows, date_format="cyymmdd"), atol=1e-4)
 
@@ -161,7 +161,7 @@ def test_unquoted_row_names_between_spaces(tmp_path):
 
 def test_days_that_all_have_a_thousands_dot(tmp_path):
     (tmp_path / "a.txt").write_text("id\tdays\tresult\n1\t1.250\t1\n1\t2.341\t2\n2\t1.001\t1\n2\t3.117\t1\n")
-    with pytest.warns(tsm.FitWarning, match="If the mark is for thousands"):
+    with pytest.raises(tsm.DataError, match=r"may also be 1250.*decimal="):
         read_visits(tmp_path / "a.txt", time="days")
     assert read_visits(tmp_path / "a.txt", time="days", decimal=",").right[0] == 1091
 

@@ -76,7 +76,7 @@ def test_day_numbers_are_announced_and_can_be_read_as_dates(software, epoch):
     table = visits().assign(date=lambda v: as_serial(v["date"]))
     with pytest.warns(tsm.FitWarning, match=f"times are in days.*'{software}'"):
         assert_clean(read_visits(table), unit=365.25, atol=1e-9)
-    with pytest.warns(tsm.FitWarning, match="counted from that epoch unless baseline="):
+    with pytest.raises(tsm.DataError, match=r"day numbers.*baseline="):
         tsm.read(dated_people(as_serial))
     with no_warning():
         assert_clean(read_visits(table, date_format=software, baseline="entry"))
@@ -84,9 +84,9 @@ def test_day_numbers_are_announced_and_can_be_read_as_dates(software, epoch):
         assert_clean(read_visits(table, date_format="numbers"), unit=365.25)
 
 
-def test_calendar_years_and_seconds_are_announced():
+def test_calendar_years_need_a_baseline_and_seconds_are_announced():
     years = people().assign(left=lambda p: p["left"] + 2005, right=lambda p: p["right"] + 2005)
-    with pytest.warns(tsm.FitWarning, match="calendar years"):
+    with pytest.raises(tsm.DataError, match="calendar years"):
         tsm.read(years)
     with no_warning():
         assert_clean(tsm.read(years, baseline=2005))
@@ -182,7 +182,7 @@ def test_thousands_marks_ask_for_the_decimal_mark(tmp_path):
     with pytest.raises(tsm.DataError, match=r"'1\.669'.*decimal="):
         read_visits("thousands_dot_tab.txt", time="day")
     assert_clean(read_visits("thousands_dot_tab.txt", time="day", decimal=","), unit=365.25)
-    with pytest.warns(tsm.FitWarning, match="1.669, which are read as decimals"):
+    with pytest.raises(tsm.DataError, match=r"1.669, which may also be 1669"):
         read_visits(pd.read_csv(CASES / "thousands_dot_tab.txt", sep="\t"), time="day")
 
     def marked(values):
@@ -227,7 +227,7 @@ def test_a_placeholder_below_the_other_visits_is_named(start, placeholder):
 @pytest.mark.parametrize(("start", "unit"), [(9000, 365), (16_000.5, 365), (540, 12)])
 def test_bounds_that_are_all_far_from_zero_are_a_count_from_an_epoch(start, unit):
     table = people()
-    with pytest.warns(tsm.FitWarning, match="from an epoch"):
+    with pytest.raises(tsm.DataError, match="from an epoch"):
         tsm.read(table.assign(left=start + unit * table["left"], right=start + unit * table["right"]))
 
 

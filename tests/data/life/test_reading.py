@@ -51,7 +51,7 @@ def test_published_layouts_give_the_right_overdiagnosis(name, choices, right):
 
 
 def test_an_implausible_table_is_warned_of_and_the_remedy_is_right():
-    with pytest.warns(tsm.FitWarning, match=r"aged 65 live [\d,.]+ more years.*too low.*unit='day'"):
+    with pytest.raises(tsm.DataError, match=r"aged 65 live [\d,.]+ more years.*too low.*unit='day'"):
         overdiagnosed(REGISTRY / "life_per_day.csv")
     with pytest.warns(tsm.FitWarning, match=r"aged 65 live 9.* too high.* call that column qx"):
         overdiagnosed(REGISTRY / "life_abridged_renamed.csv")

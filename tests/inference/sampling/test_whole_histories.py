@@ -152,7 +152,7 @@ def test_parts_that_the_data_cannot_tell_apart_are_named():
     """With one test each, only the product of being at risk and of onset by then is known."""
     data = read(exponential_onsets(500, 0.1, [0, 3]))
     with pytest.warns(tsm.FitWarning, match="can hardly tell apart onset and immune"):
-        fit = tsm.fit(tsm.Model(tsm.AFT("exponential"), None, immune=P()), data)
+        fit = tsm.fit(tsm.Model(tsm.AFT("exponential"), None, prior="paper", immune=P()), data)
     assert any("depend on the prior" in note and "trade off" in note for note in fit.notes)
 
 

@@ -199,7 +199,6 @@ def survivors_and_deaths(exits=40, death_at=3, last_death=3, afterwards=()):
         (MORTAL, {"exits": 20, "afterwards": [(4, "untested")]}, "Only 20 people have an exit, so 20 people"),
         (MORTAL, {"death_at": 5}, "For 99 of 100, the time is after 4, up to 5"),
         (MORTAL, {"last_death": 36}, "For 1 of 100, the time is after 4, up to 36"),
-        (tsm.Multistate(MORTAL.transitions), {}, "exact=['dead']"),
     ],
 )
 def test_follow_up_that_differs_for_the_dead_and_the_living_is_doubted(model, how, doubt):

@@ -91,7 +91,9 @@ def test_the_report_speaks_the_users_language_and_counts_those_at_risk(tmp_path)
     texts = subgroups.figure(fit._result, "z2", fit._structure.wording).axes[0].texts
     counts = texts[[text.get_text() for text in texts].index("z2 1") + 1 :]
     last = 30 + np.where(data.state == 1, data.left, data.right)[data.covariates["z2"] == 1]
-    assert len(counts) > 1 and all(int(count.get_text()) == np.sum(last >= count.xy[0]) for count in counts)
+    at_risk = [np.sum(last >= count.xy[0]) for count in counts]
+    assert len(counts) > 1
+    assert [count.get_text() for count in counts] == ["<5" if 0 < each < 5 else str(each) for each in at_risk]
     for options, message in (({"names": "abc"}, "one name for each"), ({"by": "z3"}, "Unknown covariate")):
         with pytest.raises(tsm.DataError, match=message):
             fit.report(tmp_path / "bad.html", **options)
@@ -132,8 +134,9 @@ def test_dates_stay_years_a_chosen_reference_reads_plainly_and_few_times_still_m
     fit = tsm.fit_ml(tsm.Model(tsm.AFT("exponential", "C(hpv, 'HPV-16')"), tsm.AFT("exponential")), data)
     drawn, draw = [], plots.curves
     monkeypatch.setattr(plots, "curves", lambda tables, *rest: drawn.append(tables["Model"]) or draw(tables, *rest))
-    with pytest.warns(tsm.FitWarning, match="the unit is years, and not 'months'"):
-        fit.report(tmp_path / "report.html", times=[2, 5], unit="months")
+    with pytest.raises(tsm.DataError, match="in years, and not in months"):
+        fit.report(tmp_path / "report.html", unit="months")
+    fit.report(tmp_path / "report.html", times=[2, 5])
     text = Page(tmp_path / "report.html").text
     assert "within 5 years" in text and "months" not in text and "as where it is HPV-16" in text
     assert "float64, with short cuts that may use float32" in text

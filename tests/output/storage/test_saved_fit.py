@@ -128,7 +128,7 @@ def test_nothing_is_overwritten_unasked_and_a_failed_write_leaves_the_old_file(t
         raise OSError("No space left on device")
 
     monkeypatch.setattr(netcdf, "netcdf_file", disk_full)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(tsm.DataError, match=r"fit\.nc.*No space"):
         fitted_ml().save(path, overwrite=True)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
 
@@ -202,7 +202,7 @@ def test_a_version_2_file_of_whole_histories_opens_whole():
     expected = json.loads((FIXTURES / "formats" / "fit-v2-histories.json").read_text())
     np.testing.assert_allclose(fit.probabilities()["estimate"], expected["probabilities"], rtol=1e-9)
     assert fit.criteria()["dic"] == pytest.approx(expected["dic"], abs=0.01)  # which takes every visit
-    assert fit._structure.wording == (["clear", "CIN2", "CIN3"], "years", 40) and fit.model.indolent == 0.2
+    assert fit._structure.wording[:3] == (["clear", "CIN2", "CIN3"], "years", 40) and fit.model.indolent == 0.2
 
 
 def test_a_version_3_file_opens_whole():
@@ -211,7 +211,7 @@ def test_a_version_3_file_opens_whole():
     woman = pd.DataFrame({"id": 1, "age": [60, 60], "test": ["exam", "imaging"], "finding": "negative", "z": 1})
     np.testing.assert_allclose(fit.summary()["se"], expected["se"], rtol=1e-9)
     np.testing.assert_allclose(fit.risk(woman, 2)["estimate"], expected["risk"], rtol=1e-4)
-    counts = fit.check_fit()["expected"].to_numpy()
+    counts = np.add.reduceat(fit.check_fit()["expected"].to_numpy(), [0, 1, 2, 3, 5, 6])  # it pools the symptoms
     with_total = np.insert(counts, 4, counts[4:].sum())  # the record has a row for a lone band of age
     np.testing.assert_allclose(with_total, expected["expected"], rtol=1e-3)
     history = fit.data._history
@@ -245,3 +245,13 @@ def test_version_1_chains_continue(name):
     fit = tsm.load(FIXTURES / "formats" / f"fit-v1-{name}.nc")
     longer = draws_of(fit.resume(max_draws=100))
     assert longer.shape[1] == 100 and np.array_equal(longer[:, :20], draws_of(fit)) and np.isfinite(longer).all()
+
+
+def test_a_version_5_file_opens_whole(tmp_path):
+    fit = tsm.load(FIXTURES / "formats" / "fit-v5-graph.nc")
+    expected = json.loads((FIXTURES / "formats" / "fit-v5-graph.json").read_text())
+    table = fit.schedule([12, 24], discount=0.03)  # in months, with an age that advances
+    np.testing.assert_allclose(table["estimate"], expected["schedule"], rtol=1e-4)
+    assert fit.criteria()["loglik"] == pytest.approx(expected["loglik"]) and fit.notes == expected["notes"]
+    fit.save(tmp_path / "shared.nc", shareable=True)
+    assert tsm.load(tmp_path / "shared.nc").notes == expected["shared"]

@@ -67,7 +67,7 @@ def test_states_and_risks_given_a_history_match_matrix_exponentials():
     states = fit.states(read(rows), id="id").set_index(["id", "time"])["estimate"]
     np.testing.assert_allclose(states[0, 1.0], through / through.sum(), atol=1e-4)
     np.testing.assert_allclose(states[1, 2.0], [0, 0, 0, 1], atol=1e-6)
-    expected = [alive / alive.sum() @ linalg.expm(wait * rates) for wait in (2, 0)] + [[0, 0, 0, 1]] * 2
+    expected = [alive / alive.sum() @ linalg.expm(wait * rates) for wait in (2, 0)]  # the dead get no row
     np.testing.assert_allclose(fit.risk(rows.assign(confirmed=0), [2, 0])["estimate"], np.ravel(expected), atol=1e-4)
 
 

@@ -1,6 +1,5 @@
 """Schedules, waits and sojourn times of every kind of model, against brute force and closed forms."""
 
-import re
 from dataclasses import replace
 from itertools import combinations
 
@@ -17,6 +16,7 @@ from tests.support import cdf
 from tsm_jax.model.binding import bind
 from tsm_jax.model.simulation.loading import load_scenario
 from tsm_jax.quantities.policy import plans, schedules
+from tsm_jax.quantities.questions.ages import UserClock
 
 EVERYONE = np.tile(Z, 3000)
 SHARES = ["state1", "state2", "state3", "missed", "died"]
@@ -40,6 +40,7 @@ def test_every_outcome_matches_brute_force(name, age, visits, start, horizon):
         assert_mean_of(value, simulated[outcome], outcome)
     optional = [name for name in ("missed", "died", "overdiagnosed") if simulated[name].any()]
     optional += ["lead_time"] * bool(world.progression and (age or world.symptomatic))
+    optional += ["reached 3"] * bool(world.progression)
     assert list(table.index) == ["state1", "state2", "state3", "visits", *optional]
     assert table.filter(SHARES).sum() == pytest.approx(1, abs=1e-9)
 
@@ -57,7 +58,7 @@ def test_constant_hazards_give_the_closed_form_of_overdiagnosis_and_lead_time():
 @pytest.mark.heavy
 def test_the_shares_sum_to_one_in_every_draw_and_the_rounds_add_up():
     fit, at = fitted(), {"z": 0.5, "digital": 1}
-    period = plans.period_of(fit._structure, 0, LIFE_TABLE, 60)
+    period = plans.period_of(UserClock.of(fit._structure, False, 60), 0, LIFE_TABLE)
     plan = plans.plan_of(fit._structure, [0, 3], 5, period)
     average = schedules.average_for(fit._result, [plan], at)
     whole, rounds = (schedules.tallied(average, plan, by_round) for by_round in (False, True))
@@ -100,16 +101,16 @@ def test_the_longest_wait_is_zero_if_state_3_may_have_been_missed():
 @pytest.mark.heavy
 def test_the_best_schedule_beats_a_grid_and_the_frontier_counts_what_is_prevented(name):
     world, at, setting = WORLDS[name], {"z": 1}, {"start": 4, "mortality": LIFE_TABLE, "age": 60}
-    fit, period = fit_at(world), plans.period_of(fit_at(world)._structure, **setting)
+    fit, period = fit_at(world), plans.period_of(UserClock.of(fit_at(world)._structure, False, 60), 4, LIFE_TABLE)
     best = fit.best_schedule(3, 14, at=at, min_gap=1, **setting)
     asked = [plans.Plan(np.array(v), 14, period) for v in (best, *((*p, 14) for p in combinations(range(4, 14), 2)))]
     average = schedules.average_for(fit._result, asked[:1], at)
-    own, *others = (schedules.tallied(average, plan)["reached"][0] for plan in asked)
+    own, *others = (schedules.tallied(average, plan)["reached 3"][0] for plan in asked)
     assert own < min(others) + 1e-4 and best[0] >= 4 and best[-1] == 14 and np.diff(best).min() > 1 - 1e-9
 
     frontier = tsm.frontier(fit, [3], 14, groups={"one": at}, min_gap=1, **setting)
     screened, unscreened = (screen(world, 1 + 0 * EVERYONE, v, 4, 14, 60, np.random.default_rng(0)) for v in (best, []))
-    assert_mean_of(frontier.table["prevented"][0], 1.0 * unscreened["reached"] - screened["reached"])
+    assert_mean_of(frontier.table["prevented"][0], 1.0 * unscreened["reached 3"] - screened["reached 3"])
     assert_mean_of(frontier.table["overdiagnosed"][0], screened["overdiagnosed"])
     assert frontier.table["times"][1] == "4 9 14"
     assert frontier.plot("overdiagnosed").axes[0].lines[0].get_xdata() == frontier.table["overdiagnosed"][0]
@@ -174,12 +175,8 @@ def on_the_age_scale():
     [
         (lambda fit: fit.schedule([20, 22, 24], horizon=45, mortality=LIFE_TABLE), None),
         (lambda fit: fit.schedule([20, 35], start=20), r"gap of 15 is outside .* to 2\.\d"),
-        (lambda fit: fit.schedule([50, 52], start=50), "52 means age 82"),
-        (lambda fit: fit.schedule([20, 22], horizon=75), "75 means age 105"),
-        (lambda fit: fit.next_visit(55, 2), "55 means age 85"),
         (lambda fit: fit.schedule([20], mortality=pd.read_csv(LIFE_TABLE).query("age <= 70")), "ends at age 70"),
         (lambda fit: fit.schedule([20], mortality=pd.DataFrame({"age": [0], "qx": [0.99]})), "99% of people aged 30"),
-        (lambda _: fit_at(WORLDS["paper"]).schedule([3, 6], versus=[3]), "by time 3, and the other by time 6"),
     ],
 )
 def test_likely_mistakes_are_warned_of(ask, message):
@@ -189,30 +186,24 @@ def test_likely_mistakes_are_warned_of(ask, message):
 
 
 @pytest.mark.parametrize(("name", "versus"), [("paper", [4]), ("paper", []), ("tests", [4]), ("tests", [4, 12])])
-def test_a_comparison_that_hides_unfound_disease_is_warned_of_with_the_true_difference(name, versus):
-    world, asked = WORLDS[name], {"visits": [4, 8, 12], "versus": versus, "horizon": 12}
-    with pytest.warns(tsm.FitWarning, match="attendance=1") as said:
-        diagnosed = estimates(fit_at(world).schedule(**asked))["state3"]
-    stated = [float(each) for each in re.findall(r"differs by ([+-]0\.\d+)", str(said[-1].message))]
-    reached = estimates(fit_at(world).schedule(**asked, attendance=1))["reached 3"]
-    assert stated == pytest.approx([diagnosed, reached], abs=1e-3) and said[-1].filename == __file__
+def test_a_comparison_counts_all_disease(name, versus):
+    world = WORLDS[name]
+    reached = estimates(fit_at(world).schedule([4, 8, 12], versus=versus))["reached 3"]
+    as_a_strategy = estimates(fit_at(world).schedule([4, 8, 12], versus=versus, attendance=1))["reached 3"]
+    assert reached == pytest.approx(as_a_strategy, abs=1e-3)
     own, rival = (screen(world, EVERYONE, each, 0, 12, None, np.random.default_rng(0)) for each in ([4, 8, 12], versus))
-    assert_mean_of(reached, 1.0 * own["reached"] - rival["reached"])
+    assert_mean_of(reached, 1.0 * own["reached 3"] - rival["reached 3"])
 
 
-@pytest.mark.parametrize(("name", "versus"), [("paper", [6]), ("symptoms", []), ("two states", [3])])
-def test_a_comparison_in_which_state3_follows_all_disease_is_not_warned_of(name, versus):
-    fit = fit_at(WORLDS[name])
-    with no_warning():
-        assert len(fit.schedule([3, 6], versus=versus))
+@pytest.mark.parametrize("ask", [lambda fit: fit.schedule([50, 52], start=50), lambda fit: fit.next_visit(55, 2)])
+def test_ages_given_as_times_are_refused(ask):
+    with pytest.raises(tsm.DataError, match=r"means age 8[25].*ages=True"):
+        ask(on_the_age_scale())
 
 
-def test_a_model_with_loadings_is_given_a_remedy_that_it_takes():
+def test_a_model_with_loadings_counts_all_disease_too():
     result = fit_at(WORLDS["paper"])._result
     structure = replace(result.structure, model=replace(result.structure.model, loadings=(0.2, 0.2)))
     fit = tsm.MLFit(replace(result, basis=replace(result.basis, structure=structure)), [])
-    with pytest.warns(tsm.FitWarning, match="give that visit alone") as said:
-        fit.schedule([3, 6], versus=[])
-    with no_warning():
-        prevented = estimates(fit.schedule([3, 6], versus=[6]))["state3"]
-    assert f"found or not, differs by {prevented:.3g}." in str(said[-1].message)
+    prevented = estimates(fit.schedule([3, 6], versus=[6]))["state3"]  # a last visit prevents nothing
+    assert estimates(fit.schedule([3, 6], versus=[]))["reached 3"] == pytest.approx(prevented, abs=1e-4)

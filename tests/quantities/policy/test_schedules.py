@@ -24,9 +24,9 @@ def test_outcomes_match_a_simulation_of_people_and_visits(at):
     for visit in visits:
         attended += state == 1
         state = np.where((state == 1) & (x <= visit), np.where(x + t <= visit, 3, 2), state)
-    simulated = np.array([state == 1, state == 2, state == 3, attended])
+    simulated = np.array([state == 1, state == 2, state == 3, attended, (state != 2) & (x + t <= visits[-1])])
     table = fitted_ml().schedule(visits, at=at)
-    assert list(table["outcome"]) == ["state1", "state2", "state3", "visits"]
+    assert list(table["outcome"]) == ["state1", "state2", "state3", "visits", "reached 3"]
     assert np.all(np.abs(table["estimate"] - simulated.mean(axis=1)) < 4 * simulated.std(axis=1) / np.sqrt(n))
     assert table["estimate"][:3].sum() == pytest.approx(1, abs=1e-12)
 
@@ -36,7 +36,8 @@ def test_every_draw_sums_to_one_and_differences_are_taken_draw_by_draw():
     asked = [plans.Plan(np.array(visits), 6, plans.Period()) for visits in ([2.0, 4, 6], [6.0])]
     tallies = [schedules.tallied(schedules.average_for(fit._result, asked, AT), plan) for plan in asked]
     often, seldom = (
-        np.column_stack([each[name] for name in ("state1", "state2", "state3", "visits")]) for each in tallies
+        np.column_stack([each[name] for name in ("state1", "state2", "state3", "visits", "reached 3")])
+        for each in tallies
     )
     np.testing.assert_allclose(often[:, :3].sum(axis=1), 1)
     table = fit.schedule([2, 4, 6], at=AT, versus=[6])

@@ -74,7 +74,7 @@ def test_another_baseline_is_refused_and_times_since_the_same_one_are_not():
     assert shifted["estimate"].item() == pytest.approx(risks(fit(), WOMEN)["estimate"].iloc[1])
     with pytest.raises(tsm.DataError, match="age at baseline, which in this fit is 30"):
         fit().schedule([20], mortality=LIFE_TABLE, age=50)
-    with pytest.warns(tsm.FitWarning, match=r"52 means age 82.*ages=True"):
+    with pytest.raises(tsm.DataError, match=r"52 means age 82.*ages=True"):
         fit().schedule([50, 52])
 
 
@@ -109,6 +109,6 @@ def test_what_is_no_age_is_refused():
         fit().schedule([20, 52], ages=True)
     with pytest.raises(tsm.DataError, match="Progression counts from onset"):
         fit().cif(50, curves="progression", ages=True)
-    with pytest.raises(tsm.DataError, match="no such record"):
+    with pytest.raises(tsm.DataError, match="needs a fit whose data had ages"):
         tsm.load(REGISTRY / "breast_fit_ageyrs.nc").cif(50, ages=True)
     assert fit_at(WORLDS["paper"])._structure.baseline_age is None

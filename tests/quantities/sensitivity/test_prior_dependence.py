@@ -21,7 +21,7 @@ SMALL = {
     "visits": {"min_gap": 1, "max_gap": 5, "mean_follow_up": 15, "max_time": 15},
 }
 LARGE = SMALL | {"n": 3000, "visits": SMALL["visits"] | {"min_gap": 0.3, "max_gap": 8}}
-LOGNORMAL = tsm.Model(tsm.AFT("lognormal", "z1 + z2"), tsm.AFT("lognormal", "z1 + z2"))
+LOGNORMAL = tsm.Model(tsm.AFT("lognormal", "z1 + z2"), tsm.AFT("lognormal", "z1 + z2"), prior="paper")
 
 
 def spoken(fit):

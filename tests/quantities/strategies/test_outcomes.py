@@ -65,7 +65,8 @@ def constant_life(hazard):
 def test_every_outcome_matches_simulated_lives(name):
     world, ends, visits, how = CASES[name]
     how = how | {"attendance": 0.7, "discount": 0.03, "age": 40}
-    table = estimates(world.extended().schedule(visits, mortality=LIFE_TABLE, disease=world.disease, **how))
+    roles = {"disease": world.disease, "disease_deaths": ["dead"] * (world is BREAST)}
+    table = estimates(world.extended().schedule(visits, mortality=LIFE_TABLE, **roles, **how))
     simulated = graph_lives.simulate(world, ends, visits, **how)
     assert {"tests", "reached dead", "died", "time alive", "overdiagnosed", "lead_time"} <= set(table.index)
     for outcome, value in table.items():
@@ -146,10 +147,10 @@ def test_what_is_taken_for_granted_is_said_and_a_likely_slip_is_warned_of(monkey
     monkeypatch.setattr(outcomes, "table", lambda *_: pd.DataFrame())
     with no_warning():
         notes = FLAT.fit().schedule([1, 2], discount=0.03).attrs["notes"]
-    assert all(words in " ".join(notes) for words in ("from time 0 to 2", "rate of 3%", "b cures for good"))
+    assert all(words in " ".join(notes) for words in ("from time 0 to 2", "3% a year", "b cures for good"))
     with pytest.warns(tsm.FitWarning, match="A finding of preclinical is not treated"):
         BOWEL.fit().schedule([10])
-    with pytest.warns(tsm.FitWarning, match="may count twice"):
+    with pytest.raises(tsm.DataError, match="would count twice"):
         BREAST.extended().schedule([10], **constant_life(0.05))
 
 
@@ -259,7 +260,7 @@ def test_a_transition_that_the_cohort_could_have_shown_draws_a_warning():
         ({"after": {"b": (3, "scope")}}, "Say what the kind of test 'scope' is"),
         ({"after": {"a": 0.001}}, "over 400 different times"),
         ({"tests": {"stool": {"test_sensitivity": 0.9}}}, "as in {'b as a': 0.2}"),
-        ({"ages": True, **constant_life(0.05)}, "Leave out ages=True"),
+        ({"unit": "months"}, "in years, and not in months"),
         ({"tests": ["stool"]}, "tests must name"),
         ({"tests": {"stool": {"b as z": 0.5}}}, "Unknown state 'z'"),
         ({"tests": {"stool": {"b as a": 5}}}, "a number from 0 to 1"),

@@ -113,7 +113,7 @@ def test_a_life_table_gives_a_lifetime_and_progress_is_shown(capsys, monkeypatch
 
 def test_a_grid_names_each_schedule_once():
     grid = tsm.strategy_grid([50, 60], [55, 70, 75], [10], test="scope", attendance=0.5)
-    visits = {name: each["visits"] for name, each in grid.items()}
+    visits = {name.removesuffix(", attendance 0.5"): each["visits"] for name, each in grid.items()}
     assert visits == {
         "no screening": [],
         "scope, once at 50": {"scope": [50]},
@@ -139,7 +139,7 @@ def test_a_grid_names_each_schedule_once():
         (PLANS, {"horizon": None}, "Say until when"),
         (PLANS, {"costs": {"test": 1}}, "Did you mean 'tests'"),
         (PLANS, {"costs": {"overdiagnosed_share": 1}}, "Unknown outcome"),
-        (PLANS, {"effects": {"tests": "1"}}, "'tests' in effects must be a finite number"),
+        (PLANS, {"effects": {"tests": "1"}}, "'tests' in effects must be a number or a NumPyro"),
         (PLANS, {"dead": []}, "Nobody dies of the disease"),
         ({"a": BY_GROUP[:1]}, {}, "66.7% of people are in no group, such as those with {'z': 0"),
         ({"a": [*BY_GROUP, {"visits": []}]}, {}, "in several groups"),

@@ -291,10 +291,10 @@ def test_a_version_1_folder_opens_and_grows(tmp_path):
     assert (tmp_path / "results.csv").read_text() == (stored / "results.csv").read_text()
     grown = tsm.grid(tomllib.loads((stored / "grid.toml").read_text()) | {"replicates": 3}, tmp_path)
     assert list(grown.status["fits"]) == [3, 3]
-    plan = Plan.parse(json.loads((stored / "grid.json").read_text())["config"])
+    plan = Plan.parse(json.loads((tmp_path / "grid.json").read_text())["config"])
     assert {plan.model(name, analysis).prior for name in plan.scenarios for analysis in plan.analyses()} == {"paper"}
     manifest = tmp_path / "grid.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     with pytest.raises(tsm.DataError, match="newer"):
         tsm.grid(stored / "grid.toml", tmp_path)
 
@@ -314,3 +314,11 @@ def test_a_version_3_folder_of_a_graph_opens(tmp_path):
     assert (tmp_path / "results.csv").read_text() == (stored / "results.csv").read_text()
     truths = opened.parameters.set_index(["transition", "term"])["truth"]
     assert truths["high grade", "mean"] == pytest.approx(np.exp(1.2), rel=1e-3)
+
+
+def test_a_version_4_folder_opens(tmp_path):
+    stored = FIXTURES / "formats" / "grid-v4"
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    tsm.grid(stored / "grid.toml", tmp_path)
+    assert (tmp_path / "results.csv").read_text() == (stored / "results.csv").read_text()
+    assert json.loads((tmp_path / "grid.json").read_text())["config"]["prior"] == "scaled"

@@ -1,6 +1,5 @@
 """Turn each way out's law into a hazard, on a clock whose speed its covariates set. The laws are in `laws.py`."""
 
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +58,7 @@ def hazard_of(way: Way, parts: dict[str, Any]) -> tuple[Hazard, Array]:
     never = never and Chance(never.link, jnp.atleast_2d(never.mu)[0])
     if way.is_flat:
         return Hazard(None, never), -time.mu
-    law = jax.tree.map(itemgetter(0), time)
+    law = jax.tree.map(lambda leaf: leaf[0] if jnp.ndim(leaf) else leaf, time)  # a break is a plain number
     # A constant speed lets all draws share the logarithms of their readings.
     return Hazard(law, never), time.mu[0] - time.mu if len(time.mu) > 1 else jnp.zeros((), time.mu.dtype)
 
@@ -67,7 +66,7 @@ def hazard_of(way: Way, parts: dict[str, Any]) -> tuple[Hazard, Array]:
 def clock_of(way: Way, parts: dict[str, Any], time: Array, width: Array, held_in: Any = NOWHERE) -> Clock:
     """For gaps with these starts and widths, (steps, people). Nobody leaves the state that she is `held_in`."""
     hazard, log_speed = hazard_of(way, parts)
-    if isinstance(pieces := parts[way.part].shape, Pieces):
+    if way.is_flat and isinstance(pieces := parts[way.part].shape, Pieces):
         log_speed = pieces.log_hazard(time + width / 2)
     speed = jnp.exp(jnp.clip(log_speed, -_FASTEST, _FASTEST)) * jnp.ones_like(width)
     run = speed * width

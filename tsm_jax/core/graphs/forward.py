@@ -14,11 +14,13 @@ from jax import Array
 from tsm_jax.core.graphs import exact_entries, markov, shares
 from tsm_jax.core.graphs.clocks import clock_of
 from tsm_jax.core.graphs.gaps import Cells, Crossed, Gap, entering, total
-from tsm_jax.core.graphs.graph import Graph
+from tsm_jax.core.graphs.graph import Graph, downstream
 from tsm_jax.core.graphs.steps import NOWHERE, Seen, Steps
 from tsm_jax.core.integrals.quadrature import Rule
 
 T = TypeVar("T")
+_FAST = 4
+"""A cumulative hazard within one cell."""
 
 
 class Trace(NamedTuple):
@@ -31,6 +33,11 @@ class Trace(NamedTuple):
     """What a test would report."""
     entries: Array
     """The cumulative hazard of each exact state in the gap before."""
+
+
+def least_chance(dtype: Any) -> Any:
+    """A row's chance is raised to this, since a derivative divides by its square."""
+    return jnp.finfo(dtype).tiny ** 0.45
 
 
 def _observe(
@@ -51,7 +58,7 @@ def _observe(
             reported[finding] += total(mass * chance)
     if weights is not None:
         matching = [mass * weight for mass, weight in zip(matching, weights[step], strict=True)]
-    floor = jnp.finfo(steps.time.dtype).tiny ** 0.45  # a derivative divides by its square
+    floor = least_chance(steps.time.dtype)
     before = jnp.stack([total(mass) for mass in crossed.alive])
     waited, matched = (jnp.maximum(each, floor) for each in (before.sum(axis=0), sum(map(total, matching))))
     density = jnp.maximum(sum(crossed.density[state] * is_named[state] for state in graph.exact), floor)
@@ -105,9 +112,28 @@ def follow(graph: Graph, parts: dict[str, Any], steps: Steps, cells: Cells, weig
     return jax.lax.scan(jax.checkpoint(if_needed), at_rest(alive), jnp.arange(length))[1]
 
 
-def extrapolated(graph: Graph, rule: Rule, value: Callable[[Cells], T]) -> T:
-    """The limit of `value(cells)`, from the two resolutions of a rule: 4 and 8 cells for one of 16 nodes."""
+def at_both_resolutions(graph: Graph, rule: Rule, value: Callable[[Cells], T]) -> tuple[T, T]:
+    """`value(cells)` for a rule: at 4 and at 8 cells for one of 16 nodes."""
     if graph.is_markov_and_flat:
-        return value(Cells.of(1))
-    rough, finer = (value(Cells.of(rule.nodes // 4 * times, cubic=bool(rule.zoom))) for times in (1, 2))
-    return jax.tree.map(lambda coarse, fine: fine + (fine - coarse) / 3, rough, finer)
+        return (exact := value(Cells.of(1))), exact
+    rough, fine = (value(Cells.of(rule.nodes // 4 * times, cubic=bool(rule.zoom))) for times in (1, 2))
+    return rough, fine
+
+
+def outruns_its_cells(graph: Graph, parts: dict[str, Any], steps: Steps, rule: Rule) -> Array:
+    """Who may go round a cycle several times within a cell. Two resolutions can then agree, and both be wrong."""
+    links, fast = [(way.source, way.target) for way in graph.ways], jnp.zeros(steps.time.shape, int)
+    for way in (way for way in graph.ways if way.source in downstream(links, [way.target])):
+        clock = clock_of(way, parts, steps.time, steps.width)
+        start = 0 * clock.run if way.from_entry else clock.reading
+        fast += clock.hazard.cumulative(start + clock.run / (rule.nodes // 2)) - clock.hazard.cumulative(start) > _FAST
+    return jnp.any(fast > 1, axis=0)
+
+
+def limit(rough: T, fine: T) -> T:
+    """From a resolution, and one with twice as many cells."""
+    return fine if rough is fine else jax.tree.map(lambda coarse, finer: finer + (finer - coarse) / 3, rough, fine)
+
+
+def extrapolated(graph: Graph, rule: Rule, value: Callable[[Cells], T]) -> T:
+    return limit(*at_both_resolutions(graph, rule, value))

@@ -26,7 +26,7 @@ class Way(NamedTuple):
     from_entry: bool
     """Whether its hazard depends on when the state was entered. Otherwise it runs on the baseline clock."""
     is_flat: bool
-    """Whether its law's hazard is constant between breaks."""
+    """Whether its law's hazard is constant, or changes only at breaks on the baseline clock."""
     never: str | None = None
     """The part with the chance that it is closed for a stay."""
 

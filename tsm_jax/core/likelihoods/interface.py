@@ -48,6 +48,10 @@ class Likelihood(ABC):
     def terms(self, parts: dict[str, Any], rows: Any, rule: Rule, integrals: Integrals = common_cause) -> Any:
         """The weighted log-likelihoods (..., people) of some of a group's rows, given each part's values for them."""
 
+    def checked_terms(self, parts: dict[str, Any], rows: Any, rule: Rule) -> Array:
+        """`terms` for a caller who checks no rule: NaN where this likelihood can tell that its own is too rough."""
+        return self.terms(parts, rows, rule)
+
     def real_terms(self, parts: dict[str, Any], rows: Rows, rule: Rule) -> Array:
         """`terms`, with zero for padding."""
         return jnp.where(rows.real, self.terms(parts, rows, rule), 0)

@@ -22,6 +22,7 @@ from tsm_jax.core.likelihoods.rows import cast
 from tsm_jax.core.parameters import Layout
 
 _MANY_PEOPLE = 10_000
+_MOST_DISAGREEMENT = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -41,13 +42,26 @@ class Panels(Likelihood):
     def follow(self, parts: dict[str, Any], rows: Steps, cells: Cells, weights: Array | None = None) -> forward.Trace:
         return forward.follow(self.graph, parts | cast(self.fixed, rows.time.dtype), rows, cells, weights)
 
+    def _in_user_units(self, values: Array, rows: Steps) -> Array:
+        densities = jnp.sum((rows.seen == Seen.ENTRY) & rows.row_counts, axis=0, dtype=rows.time.dtype)
+        return rows.weight * (values - densities * self.log_time_scale.astype(values.dtype))
+
     def terms(self, parts: dict[str, Any], rows: Steps, rule: Rule, integrals: Integrals = common_cause) -> Array:
         def in_working_units(cells: Cells) -> Array:
             return self.follow(parts, rows, cells).log_likelihood.sum(axis=0)
 
-        densities = jnp.sum((rows.seen == Seen.ENTRY) & rows.row_counts, axis=0, dtype=rows.time.dtype)
-        values = forward.extrapolated(self.graph, rule, in_working_units)
-        return rows.weight * (values - densities * self.log_time_scale.astype(values.dtype))
+        return self._in_user_units(forward.extrapolated(self.graph, rule, in_working_units), rows)
+
+    def checked_terms(self, parts: dict[str, Any], rows: Steps, rule: Rule) -> Array:
+        if self.graph.is_markov_and_flat:
+            return self.terms(parts, rows, rule)
+        rough, fine = forward.at_both_resolutions(
+            self.graph, rule, lambda cells: self.follow(parts, rows, cells).log_likelihood
+        )
+        is_wrong = jnp.abs(jnp.sum(fine - rough, axis=0)) > _MOST_DISAGREEMENT
+        is_wrong |= jnp.any(fine < jnp.log(2 * forward.least_chance(fine.dtype)), axis=0)
+        is_wrong |= forward.outruns_its_cells(self.graph, parts | cast(self.fixed, fine.dtype), rows, rule)
+        return self._in_user_units(jnp.where(is_wrong, jnp.nan, forward.limit(rough, fine).sum(axis=0)), rows)
 
     def curvature(self, layout: Layout, working: Array, rows: Steps, rule: Rule, wide: Any) -> Curvature:  # type: ignore[override]
         """Covariates change from step to step, so the differences are taken in the parameters themselves.

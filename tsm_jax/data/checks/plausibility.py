@@ -6,9 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from tsm_jax.data.cohort import Data, last_visits, row_names, survey_of
+from tsm_jax.data.cohort import Data, last_visits, own_history, row_names, survey_of
 from tsm_jax.data.columns import outliers
 from tsm_jax.data.columns.text import fold
+from tsm_jax.errors import Note
 
 _WHO = r"patient|pat|pt|person|subject|subj|usubj|participant|woman|individual|record|study|case"
 ID = re.compile(
@@ -62,10 +63,12 @@ def of_people(data: Data) -> list[str]:
     repeated = repeated_ids(data)
     if repeated is None:
         return []
-    return [
-        f"{repeated}, but each row is fitted as a person. If a person has several rows, keep only the last, or read "
-        "them as visits with read_visits (--person). If they are different people, give each an ID of her own."
-    ]
+    what = f"{repeated}, but each row is fitted as a person."
+    remedy = (
+        "If a person has several rows, keep only the last, or read them as visits with read_visits (--person). If they "
+        "are different people, give each an ID of her own."
+    )
+    return [Note(f"{what} {remedy}")]
 
 
 def _of_follow_up(data: Data) -> list[str]:
@@ -74,18 +77,26 @@ def _of_follow_up(data: Data) -> list[str]:
     far = outliers.stragglers(from_baseline, apart=3, most=0.1)[:-1] | (outliers.placeholders(last) & (last > 10))
     if not far.any():
         return []
-    return [
+    text = (
         f"Follow-up is {outliers.in_words(last, far)}: {row_names(data)(far)}. If those times are placeholders or "
         "typing errors, give the time of the last real visit."
-    ]
+    )
+    return [Note(text, "Some follow-up is far longer than the rest, as from a placeholder or a typing error.")]
 
 
 def _of_codes(data: Data) -> list[str]:
-    notes, of_design = [], {name for names in survey_of(data).columns.values() for name in names}
-    for name, column in data.covariates.select_dtypes(float).items():
+    """A column that changes between visits is checked on every row."""
+    notes: list[str] = []
+    of_design = {name for names in survey_of(data).columns.values() for name in names}
+    columns = {name: (column, "people") for name, column in data.covariates.select_dtypes(float).items()}
+    if (history := own_history(data)) is not None:
+        changing = history.columns.select_dtypes(float)
+        columns |= {name: (changing[name], "rows") for name in changing if name in columns}
+    for name, (column, counted) in columns.items():
         values = column.to_numpy()
         if not is_named(name, ID) and name not in of_design and (far := outliers.placeholders(values)).any():
-            notes.append(f"Column {name!r} is {outliers.in_words(values, far)}. If that means missing, blank it.")
+            text = f"Column {name!r} is {outliers.in_words(values, far, counted)}. If that means missing, blank it."
+            notes.append(Note(text, f"Column {name!r} has values that look like a code for missing."))
     return notes
 
 

@@ -112,6 +112,10 @@ def _show_thousands(marked: _Marked) -> bool:
     return bool(marked.either) and len(hundreds) >= (1 if len(marked.either) > 1 and len(marked.whole) < 5 else 2)
 
 
+_MOST_THOUSANDS = 40
+"""Of days in a life."""
+
+
 def may_be_thousands(table: Table, name: str, values: np.ndarray) -> bool:
     """Weaker signs than `numbers` refuses, also in a column that other software has parsed already."""
     column, finite = table.frame[name], values[np.isfinite(values)]
@@ -121,8 +125,12 @@ def may_be_thousands(table: Table, name: str, values: np.ndarray) -> bool:
     if types.is_numeric_dtype(column):
         return len(np.unique(whole[whole > 10 * broken.max()])) >= 3 and whole.max() < 1000
     marked = _Marked.of(distinct(column)[1])
-    # Software that writes 2.420 as a decimal does not write a bare 0.
-    return bool(marked.whole) and len(marked.either) >= 5 and any(text.endswith("0") for text in marked.either)
+    if len(marked.either) < 5 or not any(text.endswith("0") for text in marked.either):
+        return False
+    # Software that writes 2.420 as a decimal does not write a bare 0. Otherwise only another column can tell.
+    certain, _ = _marks(table.frame)
+    could_be_days = np.nanmax(values) < _MOST_THOUSANDS
+    return bool(marked.whole) or bool(could_be_days and not certain[table.decimal or "."])
 
 
 def numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:

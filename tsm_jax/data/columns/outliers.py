@@ -41,8 +41,9 @@ def stragglers(values: np.ndarray, apart: float, most: float = 0.25) -> np.ndarr
     return np.isfinite(values) & (values > distinct[np.argmax(splits)])
 
 
-def in_words(values: np.ndarray, far: np.ndarray) -> str:
+def in_words(values: np.ndarray, far: np.ndarray, counted: str = "people") -> str:
     """Such as "999 for 4 people, and 30 to 65 for the rest"."""
     odd, rest = np.unique(values[far]), values[np.isfinite(values) & ~far]
     shown = listing(map(label, odd), 3) if np.all(odd % 1 == 0) else f"{odd[0]:.4g} to {odd[-1]:.4g}"
-    return f"{shown} for {far.sum():,} of {len(values):,} people, and {rest.min():.4g} to {rest.max():.4g} for the rest"
+    others = f"{rest.min():.4g} to {rest.max():.4g}"
+    return f"{shown} for {far.sum():,} of {len(values):,} {counted}, and {others} for the rest"

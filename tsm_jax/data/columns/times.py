@@ -10,7 +10,7 @@ from tsm_jax.data.columns import cells, dates, outliers
 from tsm_jax.data.columns.covariates import label_notes
 from tsm_jax.data.columns.table import Table
 from tsm_jax.data.columns.text import MISSING, fold, label
-from tsm_jax.errors import DataError, counted, listing, within
+from tsm_jax.errors import DataError, Note, counted, listing, within
 
 DAYS_PER_YEAR = 365.25
 AS_NUMBERS = "numbers"
@@ -19,6 +19,7 @@ IN_YEARS = "Times are years since baseline."
 _FORMAT_REMEDY = "Give date_format= (--date-format), such as '%d/%m/%Y' for day-first or '%m/%d/%Y' for month-first."
 _DAYS = re.compile(r"days?\b|\b(dagen|tage|jours|d[ií]as|giorni)\b")
 _SAMPLE = 500
+_ENOUGH = 5
 _DECADES = 15 * DAYS_PER_YEAR
 _FLOAT32 = float(np.finfo(np.float32).eps)
 _ZONES = sorted(range(-12, 15), key=abs)
@@ -37,6 +38,12 @@ class TimeColumn(NamedTuple):
     zone_known: bool = True
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    is_duration: bool = False
+
+    @property
+    def is_in_years(self) -> bool:
+        """Whether its type says so."""
+        return self.dated or self.is_duration
 
 
 def _some_texts(column: pd.Series) -> pd.Series:
@@ -47,24 +54,30 @@ def _some_texts(column: pd.Series) -> pd.Series:
     return pd.Series(known, dtype=object)
 
 
-def _are_too_few_days(table: Table, name: str, values: np.ndarray) -> bool:
-    """If every value has a thousands dot, only a name with "days" in it shows that: 1.250 days is no follow-up."""
+def _are_too_few_days(name: str, values: np.ndarray) -> bool:
+    """In a column that other software has parsed, only its name can raise the doubt: 1.250 days is no follow-up."""
     finite = values[np.isfinite(values) & (values != 0)]
     in_thousands = len(finite) and finite.min() >= 1 and finite.max() < 60 and decimals_of(finite) == 3
-    return bool(in_thousands and not table.decimal_given and _DAYS.search(fold(name).replace("_", " ")))
+    return bool(in_thousands and _DAYS.search(fold(name).replace("_", " ")))
 
 
-def _numbers(table: Table, name: str, needed: np.ndarray) -> TimeColumn:
+def _numbers(table: Table, name: str, needed: np.ndarray, as_given: bool = False) -> TimeColumn:
     values, bad = cells.numbers(table, name)
-    problems = (cells.unreadable(table, name, bad & needed),) if (bad & needed).any() else ()
-    notes = label_notes(table, [name])
-    if not problems and (cells.may_be_thousands(table, name, values) or _are_too_few_days(table, name, values)):
+    problems = [cells.unreadable(table, name, bad & needed)] if (bad & needed).any() else []
+    is_stated = as_given or table.decimal_given
+    if (
+        not problems
+        and not is_stated
+        and (cells.may_be_thousands(table, name, values) or _are_too_few_days(name, values))
+    ):
         example = values[values > np.floor(values)][0]
-        notes.append(
-            f"Column {name!r} has values such as {example:.3f}, which are read as decimals. If "
-            "the mark is for thousands, give decimal= (--decimal), or export the file without such marks."
+        problems.append(
+            f"Column {name!r} has values such as {example:.3f}, which may also be {1000 * example:.0f}. Give the file "
+            "itself with its decimal mark, as decimal='.' or ',' (--decimal); or date_format='numbers' if "
+            f"{example:.3f} is right."
         )
-    return TimeColumn(name, values, bad, single=table.type_of(name).single, problems=problems, notes=tuple(notes))
+    notes = () if as_given else tuple(label_notes(table, [name]))
+    return TimeColumn(name, values, bad, single=table.type_of(name).single, problems=tuple(problems), notes=notes)
 
 
 def _dates(table: Table, name: str, date_format: str | None, needed: np.ndarray) -> TimeColumn:
@@ -102,10 +115,10 @@ def read_times(table: Table, name: str, date_format: str | None, needed: np.ndar
     column = table.frame[name]
     if pd.api.types.is_timedelta64_dtype(column):
         years = (column / pd.Timedelta(days=DAYS_PER_YEAR)).to_numpy(float)
-        return TimeColumn(name, years, np.zeros(len(years), bool))
+        return TimeColumn(name, years, np.zeros(len(years), bool), is_duration=True)
     if not pd.api.types.is_datetime64_any_dtype(column):
         if date_format == AS_NUMBERS:
-            return _numbers(table, name, needed)._replace(notes=())
+            return _numbers(table, name, needed, as_given=True)
         if date_format is None and dates.are_numbers(_some_texts(column[needed])):
             return _numbers(table, name, needed)
     return _dates(table, name, None if date_format == AS_NUMBERS else date_format, needed)
@@ -183,11 +196,12 @@ def _zone(times: TimeColumn, origin: TimeColumn) -> tuple[int, list[str]]:
     hours = max(matches, key=matches.__getitem__)
     if matches[hours] < 1.25 * matches[0] + 3:
         return 0, []
-    return hours, [
+    text = (
         f"Column {(times if _has_hours(times) else origin).name!r} seems to be in UTC, and is taken {hours:+d} hours "
         f"on, which puts {matches[hours] - matches[0]:,} more rows on the day of their baseline. If that is wrong, "
         "give plain dates."
-    ]
+    )
+    return hours, [Note(text)]
 
 
 def since(origin: TimeColumn, *columns: TimeColumn) -> tuple[list[np.ndarray], list[str]]:
@@ -205,15 +219,14 @@ def since_first(times: TimeColumn, first: np.ndarray) -> np.ndarray:
 
 def _placeholder_notes(table: Table, times: TimeColumn, used: np.ndarray) -> list[str]:
     """One or two dates that lie decades from all others, however many rows have them."""
-    notes = []
+    notes: list[str] = []
     for sign in (1, -1):
         days = sign * np.where(used, np.floor(times.values), np.nan)
         far = outliers.stragglers(days, apart=1, most=0.75)
         if far.any() and len(np.unique(days[far])) <= 2 and days[far].min() - np.nanmax(days[~far]) > _DECADES:
-            notes.append(
-                f"Column {times.name!r} has a date far from all others in {counted(far.sum(), 'rows')}: "
-                f"{table.rows(far, table.frame[times.name])}. If it is a placeholder, give the real date."
-            )
+            what = f"Column {times.name!r} has a date far from all others in {counted(far.sum(), 'rows')}"
+            where = table.rows(far, table.frame[times.name])
+            notes.append(Note(f"{what}: {where}. If it is a placeholder, give the real date.", f"{what}."))
     return notes
 
 
@@ -229,40 +242,43 @@ def low_placeholder_notes(
     odd = used & (times.values == lowest)
     if not (far_zero or lowest < 0 <= rest[0]) or 2 * odd.sum() > people:
         return []
-    return [
+    text = (
         f"Column {times.name!r} is {label(lowest)} in {counted(odd.sum(), 'rows')}, and at least {rest[0]:.6g} "
         f"in the others: {table.rows(odd)}. If that is a placeholder, give the real time."
-    ]
+    )
+    return [Note(text, f"Column {times.name!r} is far below its other values in {counted(odd.sum(), 'rows')}.")]
 
 
 def calendar_notes(
     table: Table, times: TimeColumn, used: np.ndarray, from_zero: bool, date_format: str | None
 ) -> list[str]:
-    """Placeholder dates, and numbers that look like a count from an epoch. `from_zero`: no baseline is subtracted."""
+    """Of placeholder dates, and of counts from an epoch. `from_zero` says that no baseline is subtracted.
+
+    Where such numbers would give wrong lengths of time, they are refused.
+    """
     if times.dated:
         return _placeholder_notes(table, times, used)
     values = times.values[used & np.isfinite(times.values)]
     if date_format == AS_NUMBERS or not len(values):
         return []
     low, high, whole = values.min(), values.max(), np.all(values % 1 == 0)
-    if whole and 1e6 < high < 2e6 and np.isfinite(dates.with_century_first(np.unique(values))).mean() > 0.9:
-        what = "dates with a digit for the century first. It is read as numbers, whose differences mean nothing"
+    is_wrong, remedy, unit = from_zero, "Convert it to dates", "that unit"
+    if whole and 1e5 < high < 2e6 and np.isfinite(dates.with_century_first(np.unique(values))).mean() > 0.9:
+        what, is_wrong = "dates with a digit for the century first", True
         remedy = f"Give date_format={dates.CENTURY_FIRST!r} (--date-format)"
     elif (10_000 if whole else 20_000) <= low and high <= 60_000:
-        what = "the day numbers of a spreadsheet, SAS or R. It is read as numbers, so times are in days"
+        what, unit = "the day numbers of a spreadsheet, SAS or R", "days"
         remedy = f"For years, give date_format= (--date-format) as {listing(map(repr, dates.SERIALS))}"
     elif low >= 1e8 and high <= 20 * low:
-        what = "a count of seconds or milliseconds from an epoch. It is read as numbers, in that unit"
-        remedy = "For years, convert it to dates"
+        what = "a count of seconds or milliseconds from an epoch"
     elif from_zero and low >= 1900 and high <= 2100:
-        what, remedy = "calendar years", "Give baseline= (--baseline), the column with each person's start"
-        from_zero = False
-    elif from_zero and low >= max(400, high / 2):
-        what = f"a count of days or months from an epoch, since no time is below {low:,.0f}. It is read as numbers"
-        remedy = "For years, convert it to dates"
+        what, remedy = "calendar years", "Count it from each person's start"
+    elif from_zero and low >= max(400, high / 2) and len(values) >= _ENOUGH:
+        what = f"a count of days or months from an epoch, since no time is below {low:,.0f}"
     else:
         return []
-    start = ", counted from that epoch unless baseline= (--baseline) names each person's start" if from_zero else ""
-    return [
-        f"Column {times.name!r} looks like {what}{start}. {remedy}; or give date_format={AS_NUMBERS!r} if it is right."
-    ]
+    start = ", with that start as baseline= (--baseline)" if from_zero else ""
+    remedy = f"{remedy}{start}; or give date_format={AS_NUMBERS!r} if it is right."
+    if is_wrong:
+        raise DataError(f"Column {times.name!r} looks like {what}. {remedy}")
+    return [Note(f"Column {times.name!r} looks like {what}. It is read as numbers, so times are in {unit}. {remedy}")]

@@ -19,6 +19,7 @@ class Intervals(NamedTuple):
     origins: np.ndarray
     problems: list[str]
     notes: list[str]
+    is_in_years: bool
 
 
 def read(
@@ -49,7 +50,9 @@ def read(
         readable, left = ~everyone, np.nan * left
     stored_alike = times.stored_alike(low, high) & (low.single or high.single)
     same = np.where(state == 1, times.alike(low, high), stored_alike)
-    return Intervals(left + 0.0, np.where(same, left, right), readable, low.dated, origins, problems, notes)
+    return Intervals(
+        left + 0.0, np.where(same, left, right), readable, low.dated, origins, problems, notes, low.is_in_years
+    )
 
 
 def problems_of(table: Table, names: list[str], bounds: Intervals, data: Data) -> list[str]:

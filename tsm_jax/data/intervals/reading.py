@@ -21,7 +21,7 @@ from tsm_jax.data.recipe import recipe_of
 from tsm_jax.data.survey import ARRAYS
 from tsm_jax.data.visits.reading import visits_in
 from tsm_jax.data.wording import wording_of
-from tsm_jax.errors import DataError, warn
+from tsm_jax.errors import DataError, safe, warn, with_known_arguments
 
 AS_VISITS = "read_visits"
 """A simulated table of visits has the arguments that read it in its `attrs`, under this key."""
@@ -75,7 +75,7 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
     """With `read`'s arguments: the data with faulty rows left in, and every problem. `usable` picks the sound rows."""
     for key, reader in ((AS_VISITS, visits_in), (AS_PANEL, panel_in)):
         if key in getattr(source, "attrs", {}):
-            sampling = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely")}
+            sampling = {name: value for name, value in given.items() if name in (*ARRAYS, "lonely", "unit", "ages")}
             return reader(source, **getattr(source, "attrs", {})[key] | sampling), []
     table = _open(source, given)
     asked = _columns_of(table, given)
@@ -102,7 +102,7 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
         synthetic=is_synthetic(source),
         _facts=facts_of(table, covariates),
         _remarks=remarks,
-        _wording=wording_of(asked["states"], names[0], bounds.dated, baseline),
+        _wording=wording_of(asked, names[0], bounds.is_in_years, bounds.dated, bounds.left),
     )
     problems += bounds.problems + last_interval.problems_of(table, [*names, "state"], bounds, data)
     joined = np.zeros(len(data))
@@ -113,7 +113,7 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
     elif result is not None:
         data = replace(data, _history=baseline_test.history(data.left, data.right, data.state, result))
     elif not problems:
-        notes += undeclared.of_entry(table, data, names[0], bounds.origins, date_format)
+        notes += safe(undeclared.of_entry(table, data, names[0], bounds.origins, date_format))
     for_others = asked | {"entry": None}  # it changes nobody's own risks
     data = replace(data, _recipe=recipe_of(for_others, None if bounds.dated else bounds.origins, joined))
     survey, faults = survey_columns.read(table, of_survey, asked["lonely"])
@@ -121,8 +121,8 @@ def inspect(source: Source, **given: Any) -> tuple[Data, list[str]]:
         return data if faults else with_survey(data, survey), problems
     data, more = survey_columns.attach(data, survey)
     remarks += tuple(more)
-    notes += [*plausibility.of_people(data), *undeclared.of_counts_and_weights(data), *plausibility.of_any(data)]
-    return replace(data, notes=(*notes, *remarks), _remarks=remarks), []
+    notes += [*plausibility.of_people(data), *safe(undeclared.of_counts_and_weights(data)), *plausibility.of_any(data)]
+    return replace(data, notes=(*notes, *safe(remarks)), _remarks=remarks), []
 
 
 def usable(data: Data) -> np.ndarray:
@@ -131,6 +131,7 @@ def usable(data: Data) -> np.ndarray:
     return timed & (data.state > 0) & ((data.state == 1) == np.isinf(data.right))
 
 
+@with_known_arguments
 def read(
     source: Source | Data,
     *,
@@ -139,6 +140,8 @@ def read(
     state: str | None = None,
     states: Mapping[Any, int] | None = None,
     baseline: str | float | None = None,
+    unit: str | None = None,
+    ages: bool | None = None,
     entry: str | None = None,
     at_baseline: str | None = None,
     count: str | None = None,
@@ -158,6 +161,7 @@ def read(
         left, right, state: column names, if they are not these or BayesTSM's `L`, `R` and `d`.
         states: findings to states, such as {"HPV+": 1, "CIN2": 2, "CIN3+": 3}.
         baseline: a column or a number to count `left` and `right` from. Dates need one, and become years.
+        unit, ages: as for `read_visits`.
         entry: a column with the time at which each person joined, known to be healthy, if that is after baseline.
         at_baseline: a column with 1 for a finding at baseline and 0 for a negative test then; empty for no test. It
             allows a `prevalent` part. With it, `state` may be absent, and every finding is then state 2.
@@ -172,8 +176,8 @@ def read(
         DataError: listing every problem, with its rows and a remedy.
     """
     if isinstance(source, Data):
-        if any(each is not None for each in (count, weights, cluster, strata)):
-            raise DataError("These data have been read. Give count, weights, cluster and strata when first reading.")
+        if any(each is not None for each in (count, weights, cluster, strata, unit, ages)):
+            raise DataError("These data have been read. Give their design and their time scale when first reading.")
         return source
     data, problems = inspect(**locals())
     if problems:

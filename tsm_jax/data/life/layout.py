@@ -29,10 +29,11 @@ _MEASURES = {
     "lx": r"\bl ?\(?x\b|number (surviving|of lives)|survivors",
 }
 _PERIOD = re.compile(r"(?<![\d.,])(?:1[89]|2[01])\d\d(?:-(?:\d\d){1,2})?(?![\d,]|\.\d)")
+_VALUE = re.compile(r"(numeric ?|fact ?|obs[_ ]?)?value(numeric)?|numeric|\d{4}")
 _PER = re.compile(r"(?:per |^)(10[0 ,.]*0)(?:\b|(?=[mq]x))|%")
 _NUMBER = r"y?(\d+(?:[.,]\d+)?)"
 _YEARS = r"(?: ?y(?:ears?|rs?)?)?"
-_BELOW = re.compile(rf"(?:<|under|less than|y_lt) ?{_NUMBER}{_YEARS}")
+_BELOW = re.compile(rf"(?:<|&lt;|under|less than|y_lt) ?{_NUMBER}{_YEARS}")
 _RANGE = re.compile(rf"{_NUMBER} ?(?:-|to) ?{_NUMBER}{_YEARS}")
 _OPEN = re.compile(rf"{_NUMBER}{_YEARS} ?(?:\+|(?:and|or|&) (?:over|older|above|more)){_YEARS}|(?:≥|>=|y_ge) ?(\d+)")
 _SINGLE = re.compile(_NUMBER + _YEARS)
@@ -149,13 +150,36 @@ def _sexes(codes: set[str]) -> dict[str, str]:
     return {code: sex_in(code) if all(map(sex_in, codes)) else code for code in codes}
 
 
+def _indicator_place(heading: list[str], body: list[tuple[int, list[str]]]) -> int | None:
+    """The column that says what each row measures, as in the WHO's tables."""
+    others = (place for place in range(len(heading)) if place not in _age_places(heading))
+    return next((place for place in others if any(map(_measure_in, {row[place] for _, row in body}))), None)
+
+
+def _by_indicator(
+    head: list[list[str]], heading: int, body: list[tuple[int, list[str]]], place: int
+) -> list[dict[str, object]]:
+    """Each indicator's rows, as a table of their own with the indicator in its headings."""
+    found = []
+    for indicator in (each for each in dict.fromkeys(row[place] for _, row in body) if _measure_in(each)):
+        is_of_values = [bool(sex_in(plain(cell)) or _VALUE.fullmatch(plain(cell))) for cell in head[heading]]
+        named = [
+            f"{_measure_in(indicator)} {cell}" if is_own else cell
+            for cell, is_own in zip(head[heading], is_of_values, strict=True)
+        ]
+        rows = [(line, [*row[:place], "", *row[place + 1 :]]) for line, row in body if row[place] == indicator]
+        found += _section([*head[:heading], named, *head[heading + 1 :]], rows)
+    return found
+
+
 def _section(head: list[list[str]], body: list[tuple[int, list[str]]]) -> list[dict[str, object]]:
     heading = max(i for i, row in enumerate(head) if _is_heading(row))
     if not (columns := _columns(head, heading)):
+        if (place := _indicator_place(head[heading], body)) is not None:
+            return _by_indicator(head, heading, body, place)
         raise DataError(
             "No column of the life table says what it holds. Call it mx if that is deaths per person-year, or qx if "
-            "it is the chance of dying within the row's ages. Do not call a chance of dying a hazard. If the rows hold "
-            "several indicators, keep one's rows first."
+            "it is the chance of dying within the row's ages. Do not call a chance of dying a hazard."
         )
     keys = {
         key: i for i, cell in enumerate(head[heading]) for key, name in _KEYS.items() if name.fullmatch(plain(cell))

@@ -3,10 +3,13 @@
 import numpy as np
 
 from tsm_jax.data.life.table import LifeTable
+from tsm_jax.errors import DataError
 
 OLDEST = 130
 _AGES, _FEWEST_YEARS, _MOST_YEARS = (65, 80, 100), (9, 3.8, 0.5), (30, 17, 8)
 """The life expectancy of every national population lies well between these."""
+_IMPOSSIBLE = (3, 45)
+"""At the first of those ages, no group of people lies beyond these."""
 _ENDLESS = 1000
 _AGREEING_YEARS = 1.0
 
@@ -20,8 +23,6 @@ def in_words(table: LifeTable, age: float) -> str:
 def implausible(table: LifeTable) -> list[str]:
     """One row is a constant hazard, which nobody takes for a real population's."""
     ages, hazards = table
-    if ages[-1] > OLDEST:  # not in years
-        return []
     age = max(ages[0], _AGES[0])
     years, fewest, most = (
         table.expectancy(age),
@@ -39,9 +40,23 @@ def implausible(table: LifeTable) -> list[str]:
     if years > (most if is_whole else _ENDLESS) and hazards.any():
         return [
             f"{in_words(table, age)} Its risks seem too low. If they are per day, read it with "
-            "tsm.read_life_table(table, unit='day') (--unit). If each qx is for one year of a wider band, call it mx."
+            "tsm.read_life_table(table, unit='day') (--life-table-unit). If each qx is for one year of a wider "
+            "band, call it mx."
         ]
     return []
+
+
+def refuse_impossible(table: LifeTable) -> None:
+    """A whole table that no population could have is in another unit."""
+    ages, hazards = table
+    if ages[-1] > OLDEST:
+        raise DataError(
+            f"The life table's ages run to {ages[-1]:g}, so they are not years. Say what they and its rates are in, "
+            "with tsm.read_life_table(table, unit=) (--life-table-unit)."
+        )
+    is_whole = len(ages) > 1 and ages[0] <= _AGES[0] and ages[-1] >= _AGES[1] and hazards.any()
+    if is_whole and not _IMPOSSIBLE[0] < table.expectancy(_AGES[0]) < _IMPOSSIBLE[1]:
+        raise DataError(*implausible(table))
 
 
 def from_age(table: LifeTable, age: float) -> list[str]:
@@ -53,7 +68,7 @@ def from_age(table: LifeTable, age: float) -> list[str]:
             "gives deaths per person, and not per 100 or 1,000, or survival."
         )
     outliving = life.alive(max(last - age, 0))
-    if len(table.times) > 1 and outliving > 0.5 and (last < 85 or age > OLDEST):
+    if len(table.times) > 1 and outliving > 0.5 and last < 85:
         doubts.append(
             f"The life table ends at age {last:g}, which {outliving:.0%} of people aged {age:g} outlive. Its last "
             "hazard then holds for ever, so they live too long and overdiagnosis is too low. Extend it to age 100."

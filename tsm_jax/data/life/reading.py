@@ -1,5 +1,6 @@
 """`tsm.read_life_table`: choose a sex and period, and turn a published table's mx, qx or lx into yearly hazards."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,16 @@ import pandas as pd
 
 from tsm_jax.data.columns import cells
 from tsm_jax.data.columns.table import RowNames, Table
-from tsm_jax.data.columns.times import DAYS_PER_YEAR
 from tsm_jax.data.formats.sources import Source, open_cells
 from tsm_jax.data.life import closing, layout
-from tsm_jax.data.life.plausibility import OLDEST, from_age, implausible, of_published
+from tsm_jax.data.life.plausibility import OLDEST, from_age, implausible, of_published, refuse_impossible
 from tsm_jax.data.life.table import CERTAIN_DEATH, LifeTable
+from tsm_jax.data.wording import IN_A_YEAR, Wording
 from tsm_jax.errors import DataError, choose, listing, warn, within
 
-UNITS = {"year": 1, "month": 12, "week": DAYS_PER_YEAR / 7, "day": DAYS_PER_YEAR}
-"""How many make a year."""
+_OF_UNCERTAINTY = re.compile(
+    r"(?<![a-z])(upper|lower|low|high|lo|hi|[lu]cl|ci|se|sd|stderr|error|var|variance)(?![a-z])"
+)
 _ADULT = 40
 _SPARSE_FROM = 95
 """From this age on, a published rate may be empty or 0 because nobody was left to die."""
@@ -176,15 +178,15 @@ def life_table_in(source: Source, **given: Any) -> tuple[LifeTable, list[str]]:
     """With `read_life_table`'s arguments: the table, and doubts about how it was read."""
     asked = (read_life_table.__kwdefaults__ or {}) | given
     sex, per, decimal = asked["sex"], asked["per"], asked["decimal"]
-    in_a_year = UNITS[choose("unit", str(asked["unit"]).removesuffix("s"), UNITS)]
+    in_a_year = IN_A_YEAR[choose("unit", Wording().in_unit(asked["unit"]).unit, IN_A_YEAR)]
     entries = layout.entries(open_cells(source, layout.HEADINGS, encoding=asked["encoding"], sheet=asked["sheet"]))
-    is_plain = entries["heading"].map(layout.plain) == entries["measure"]
-    if sex is None:  # so that hazard_upper does not compete with hazard
-        entries = entries[is_plain | ~is_plain.groupby(entries["measure"]).transform("any")]
+    is_bound = entries["heading"].map(lambda heading: bool(_OF_UNCERTAINTY.search(layout.plain(heading))))
+    entries = entries[~is_bound | is_bound.groupby(entries["measure"]).transform("all")]
     entries = _chosen(_chosen(entries, "sex", sex), "year", asked["year"])
     mark = cells.decimal_mark(entries[["cell"]], ["cell"]) if decimal is None else choose("decimal mark", decimal, ".,")
     columns = _Columns(entries, mark or ".", None if per is None else within("per", per))
     table, doubts = _hazards(columns, in_a_year)
+    refuse_impossible(table)
     return table, doubts + of_published(table, columns.at("ex", table.times[0]))
 
 
@@ -205,7 +207,7 @@ def read_life_table(
 
     Args:
         sex, year: which to take, if the table has several, as in "female" and "2020-2022".
-        unit: the time that rates are per: "year", "month", "week" or "day".
+        unit: this table's unit of time, which its rates are per: "year", "month", "week" or "day".
         per: the number of people that risks are per, such as 1000, unless the headings say so.
         sheet, encoding, decimal: as for `read`.
     """

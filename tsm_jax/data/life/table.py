@@ -27,6 +27,10 @@ class LifeTable(NamedTuple):
         first = np.searchsorted(self.times, time, "right") - 1
         return LifeTable(np.maximum(self.times[first:] - time, 0), self.hazards[first:])
 
+    def in_unit(self, in_a_year: float) -> "LifeTable":
+        """From years to a unit of which so many make a year."""
+        return LifeTable(self.times * in_a_year, self.hazards / in_a_year)
+
     @property
     def _at_times(self) -> np.ndarray:
         return np.append(0, np.cumsum(self.hazards[:-1] * np.diff(self.times)))

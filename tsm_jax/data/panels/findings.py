@@ -1,5 +1,6 @@
 """A panel's findings as the names of states, by `states=` and `either=`; and the column of `confirmed=`."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -88,9 +89,10 @@ def alternatives(either: Any, states: Any) -> dict[str, list[str]]:
 def flags(table: Table, column: str) -> np.ndarray:
     """A column of true and false, in which empty is false."""
     factor = cells.labels(table.frame[column])
-    if strange := [level for level in factor.categories if fold(level) not in (*_TRUE, *_FALSE)]:
+    plain = {level: re.sub(r"[.,]0+$", "", fold(level)) for level in factor.categories}  # pandas writes 1.0
+    if strange := [level for level in plain if plain[level] not in (*_TRUE, *_FALSE)]:
         raise DataError(
             f"Column {column!r} has {listing(map(repr, strange))} in {table.rows(np.asarray(factor.isin(strange)))}. "
             "confirmed needs 1 or true where the finding is the true state, and else 0, false or nothing."
         )
-    return np.asarray(factor.isin([level for level in factor.categories if fold(level) in _TRUE]))
+    return np.asarray(factor.isin([level for level in plain if plain[level] in _TRUE]))

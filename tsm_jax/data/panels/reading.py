@@ -12,25 +12,27 @@ from tsm_jax.data.checks import plausibility, undeclared
 from tsm_jax.data.cohort import doubts, history_of, with_notes
 from tsm_jax.data.columns import times
 from tsm_jax.data.columns.covariates import Facts, facts_of, holds_integers, label_notes, other_columns
-from tsm_jax.data.columns.table import RowNames, Table, find_column
+from tsm_jax.data.columns.table import RowNames, Table, find_column, match_column
 from tsm_jax.data.formats.sources import Source, is_synthetic
 from tsm_jax.data.history import History
-from tsm_jax.data.panels import findings
+from tsm_jax.data.panels import findings, start_stop
 from tsm_jax.data.panels.panel import Panel, panel_of
 from tsm_jax.data.recipe import recipe_of
 from tsm_jax.data.registry import ends, events
+from tsm_jax.data.registry.deaths import deaths_in
 from tsm_jax.data.survey import ARRAYS, Survey
 from tsm_jax.data.visits import changing_covariates, flow, identity
-from tsm_jax.data.visits.reading import as_list, check_entry, long_table, with_defaults
+from tsm_jax.data.visits.reading import as_list, check_entry, visit_table, with_defaults, with_events
 from tsm_jax.data.visits.table import Columns, Visits, timeline
 from tsm_jax.data.wording import wording_of
-from tsm_jax.errors import DataError, counted, listing, warn, yes_or_no
+from tsm_jax.errors import DataError, Note, counted, listing, safe, warn, with_known_arguments, yes_or_no
 
 AS_PANEL = "read_panel"
 """The key in a table's `attrs` under which the arguments that read it are kept."""
 _FATES = ("ignored finding", "after the end of follow-up", "before baseline", "untested")
 
 
+@with_known_arguments
 def read_panel(
     source: Source,
     *,
@@ -43,9 +45,13 @@ def read_panel(
     confirmed: str | None = None,
     either: Mapping[Any, Collection[Any]] | None = None,
     baseline: str | float | None = None,
+    unit: str | None = None,
+    ages: bool | None = None,
+    start: str | bool | None = None,
     truncated: bool = False,
     entry: str | None = None,
     ends: Iterable[Any] = (),
+    dead: Iterable[Any] | None = None,
     events: Mapping[str, Any] | None = None,
     linked: Source | None = None,
     count: str | None = None,
@@ -67,6 +73,8 @@ def read_panel(
         states: findings to the names of states, where they differ.
         confirmed: a column that is true where the finding is the true state.
         either: labels that stand for one of several findings, as in {"abnormal": ["cin2", "cin3"]}.
+        start: the column with the start of each row's interval, where `time` is its stop. A row's covariates then held
+            in that interval. By default such a column is recognised; False says that there is none.
         truncated: people were enrolled for the finding on their first row, so the fit is conditional on it.
     """
     panel = panel_in(**locals())
@@ -78,7 +86,7 @@ def read_panel(
 def _visits(table: Table, names: Columns, asked: dict[str, Any]) -> tuple[Visits, tuple[str, ...]]:
     """With the findings' names, which `state` counts from 1."""
     roles = {role: as_list(asked[role]) for role in ("ignore", "untested", "ends")}
-    roles["untested"] += [events.ENTRY] * (asked["entry"] is not None)
+    roles["untested"] += [events.ENTRY] * (asked["entry"] is not None or bool(asked["start"]))
     named = findings.named(table, names.finding, asked["states"], asked["either"], roles)
     line = timeline(table, names, named.observed, asked["date_format"], named.problems)
     frame = line.frame.assign(state=named.name.codes.astype(int) + 1, ends=named.ends, confirmed=False)
@@ -111,15 +119,15 @@ def _covariates(table: Table, visits: Visits, used: pd.DataFrame, own: list[Any]
 
 
 def _doubts(table: Table, used: pd.DataFrame, changing: pd.DataFrame) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if (repeated := table.frame.loc[used.index[used["state"] > 0]].astype(str).duplicated()).any():
         rows = table.rows(np.isin(np.arange(len(table.frame)), repeated.index[repeated]))
-        notes.append(
-            f"{counted(repeated.sum(), 'rows repeat')} another in every column ({rows}). Each counts as a further "
-            "test at that time. If it is one record twice, remove it."
-        )
+        what = f"{counted(repeated.sum(), 'rows repeat')} another in every column"
+        outcome = "Each counts as a further test at that time. If it is one record twice, remove it."
+        notes.append(Note(f"{what} ({rows}). {outcome}", f"{what}. {outcome}"))
     if fixed := [name for name in changing if plausibility.is_named(name, changing_covariates.FIXED)]:
-        notes.append(f"Column {listing(map(repr, fixed))} changes between one person's visits. {identity.SHARED_IDS}")
+        what = f"Column {listing(map(repr, fixed))} changes between one person's visits."
+        notes.append(Note(f"{what} {identity.SHARED_IDS}"))
     return notes
 
 
@@ -140,7 +148,13 @@ def panel_in(source: Source, **given: Any) -> Panel:
         yes_or_no("truncated", asked["truncated"]),
         findings.alternatives(asked["either"], asked["states"]),
     )
-    (table, _, strangers), names = long_table(source, asked | {"test": None})
+    table, names = visit_table(source, asked | {"test": None})
+    start, of_start = start_stop.layout_of(table, names, asked)
+    if start is not None:
+        is_entry = asked["entry"] is not None and match_column(asked["entry"], [start]) is not None
+        asked |= {"start": start, "entry": None if is_entry else asked["entry"]}
+        table = start_stop.with_first_rows(table, names, start, asked["date_format"])
+    table, _, strangers = with_events(table, names, asked)
     remedy = "It was named as confirmed=. If no finding is confirmed, add it as an empty column."
     confirmed = asked["confirmed"] and find_column(asked["confirmed"], table.frame.columns, remedy)
     visits, labels = _visits(table, names, asked | {"confirmed": confirmed})
@@ -172,6 +186,8 @@ def panel_in(source: Source, **given: Any) -> Panel:
     history = History(person, used["time"].to_numpy(), used["state"].to_numpy(), np.zeros(len(ids), bool), changing)
     is_confirmed = used["confirmed"].to_numpy() if confirmed else None
     history = replace(history, truncated=_selected(history, ids, truncated), confirmed=is_confirmed)
+    history = replace(history, columns_held_before=start is not None)
+    deaths, of_ends = deaths_in(table, names.finding, frame, asked), ends.doubts(table, names.finding, frame, used)
     each = (survey or Survey(np.ones(len(visits.ids), int))).count
     tally = _flow(visits, fate, each)
     panel = panel_of(
@@ -182,7 +198,11 @@ def panel_in(source: Source, **given: Any) -> Panel:
         flow=tally,
         synthetic=is_synthetic(source),
         _facts=facts,
-        _wording=wording_of(None, names.time, visits.dated, names.baseline),
+        _wording=wording_of(
+            asked | {"states": None}, names.time, visits.is_in_years, visits.dated, history.time[history.last]
+        ),
+        _died=deaths.died[people],
+        _faults_if={"watches": of_ends, "change": of_start, "risks": deaths.doubts},
         either=either,
     )
     panel, remarks = survey_columns.attach(panel, survey and survey.leaving(people.to_numpy()))
@@ -191,8 +211,9 @@ def panel_in(source: Source, **given: Any) -> Panel:
         panel, _recipe=recipe_of(asked, None if visits.dated else visits.origins, history.time[history.first])
     )
     notes += [
-        *flow.doubts(visits, tally, each),
-        *undeclared.of_counts_and_weights(panel),
+        *safe(flow.doubts(visits, tally, each)),
+        *safe(undeclared.of_counts_and_weights(panel)),
         *plausibility.of_any(panel),
     ]
+    remarks += [f"A row's covariates are taken to have held since its {start!r}."] * (start is not None)
     return with_notes(panel, notes, [*table.remarks, *[times.IN_YEARS] * visits.dated, *remarks])

@@ -1,16 +1,16 @@
-"""Find the rows after a death or exit named in `ends=`, and warn of findings that look like an undeclared end."""
+"""Find the rows after a death or exit named in `ends=`, and findings that look like an undeclared end."""
 
 import re
 
 import pandas as pd
 
-from tsm_jax.data.columns import cells
-from tsm_jax.data.columns.covariates import full_labels
 from tsm_jax.data.columns.table import Table
 from tsm_jax.data.columns.text import fold
+from tsm_jax.data.registry.deaths import is_named_as_death, without_a_test
+from tsm_jax.errors import Note
 
-_ENDING = re.compile(r"exit|death|dead|died|deceased|censor|emigrat|withdr|^lost|ltfu|\bend\b|\beof\b")
-_COMMON = 0.3
+_ENDING = re.compile(r"exit|censor|emigrat|withdr|^lost|ltfu|\bend\b|\beof\b")
+_COMMON, _SEVERAL, _HARDLY = 0.3, 5, 0.1
 
 
 def is_after(frame: pd.DataFrame) -> pd.Series:
@@ -18,21 +18,26 @@ def is_after(frame: pd.DataFrame) -> pd.Series:
     return frame["time"] > frame["time"].where(frame["ends"]).groupby(frame["person"]).transform("min")
 
 
+def _is_placed_like_an_end(own: pd.DataFrame, followed: int, people: int) -> bool:
+    """Once for a person, after her first row. It is common and often last, or else hardly any test follows it."""
+    if not own["person"].is_unique or own["is_first"].mean() >= _HARDLY:
+        return False
+    is_common = own["observed"].all() and len(own) >= _COMMON * people and followed < len(own)
+    return bool(is_common or (len(own) >= _SEVERAL and own["is_tested_later"].mean() <= _HARDLY))
+
+
 def doubts(table: Table, name: str, frame: pd.DataFrame, used: pd.DataFrame) -> list[str]:
     """Findings in the column `name` that look like an end, by their name or place, and that other rows follow."""
-    spans = used.groupby("person")["time"].agg(["min", "max"])
-    rows = frame[(frame["state"] == 0) & ~frame["ends"]].join(spans, on="person")
-    if not rows["time"].between(rows["min"], rows["max"], inclusive="left").any():
-        return []
-    notes, labels = [], full_labels(table, name)
-    for finding, own in rows.groupby(cells.labels(table.frame[name][rows.index]), observed=True):
-        text, followed = labels.get(str(finding), str(finding)), own["person"][own["time"] < own["max"]].nunique()
-        once_each = own["observed"].all() and own["person"].is_unique and len(own) >= _COMMON * len(spans)
-        placed_like_one = once_each and (own["time"] > own["min"]).mean() > 0.9 and followed < len(own)
-        if followed and (_ENDING.search(fold(text).replace("_", " ")) or placed_like_one):
+    last, notes = used.groupby("person")["time"].max(), list[str]()
+    for finding, own in without_a_test(table, name, frame).query("~ends").groupby("finding"):
+        text, followed = str(finding), own["person"][own["time"] < own["person"].map(last)].nunique()
+        is_named = is_named_as_death(text) or _ENDING.search(fold(text).replace("_", " "))
+        if followed and (is_named or _is_placed_like_an_end(own, followed, len(last))):
             notes.append(
-                f"{followed:,} of the {len(spans):,} people have rows after {text!r}, and count as followed until "
-                "their last row. If symptoms went unrecorded meanwhile, the sojourn time comes out too long. If "
-                f"{text!r} ends follow-up, name it in ends= (--ends), in place of untested= or ignore=."
+                Note(
+                    f"{followed:,} of the {len(last):,} people have rows after {text!r}, and count as followed until "
+                    f"their last row, though their disease may have gone unrecorded. If {text!r} ends follow-up, name "
+                    "it in ends= (--ends), in place of untested= or ignore=. If it does not, remove its rows."
+                )
             )
     return notes

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsm_jax.data.columns import cells
 from tsm_jax.data.columns.table import Table
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError, Note, listing
 
 SHARED_IDS = (
     "If different people share an ID, as between centres, name both columns: person=['site', 'id'] (--person site,id)."
@@ -24,7 +24,7 @@ class People(NamedTuple):
 def _of_column(table: Table, name: str) -> People:
     """Looks for IDs that would merge different people, or split one."""
     ids = cells.labels(table.frame[name])
-    texts, problems, notes = pd.Series(ids.categories, dtype=object), [], []
+    texts, problems, notes = pd.Series(ids.categories, dtype=object), list[str](), list[str]()
 
     def rows(which: np.ndarray) -> str:
         return table.rows(np.append(which, False)[ids.codes], ids)
@@ -39,10 +39,8 @@ def _of_column(table: Table, name: str) -> People:
     if damaged.any():
         problems.append(f"The IDs in {name!r} have lost digits, as in {rows(damaged)}. Export them as text.")
     elif rounded.any():
-        notes.append(
-            f"The IDs in {name!r} may have lost digits, which would merge people, as in {rows(rounded)}. Export them "
-            "as text from their source."
-        )
+        what = f"The IDs in {name!r} may have lost digits, which would merge people"
+        notes.append(Note(f"{what}, as in {rows(rounded)}. Export them as text from their source.", f"{what}."))
     if (ids.codes < 0).any():
         problems.append(
             f"Column {name!r} is empty in {table.rows(ids.codes < 0)}. If cells are merged, or only a person's first "
@@ -50,9 +48,10 @@ def _of_column(table: Table, name: str) -> People:
         )
     twins = texts[texts.str.casefold().str.replace(r"\.0+$", "", regex=True).duplicated(keep=False)]
     if len(twins):
-        notes.append(
+        text = (
             f"The IDs {listing(map(repr, twins))} are taken to be different people. If they are not, spell them alike."
         )
+        notes.append(Note(text, f"Some IDs in {name!r} are spelt nearly alike, and are taken to be different people."))
     return People(ids, problems, notes)
 
 

@@ -13,10 +13,11 @@ from tsm_jax.data.columns.covariates import Facts, facts_of, holds_integers, lab
 from tsm_jax.data.columns.table import RowNames, Table
 from tsm_jax.data.history import History
 from tsm_jax.data.registry import ends, recalls
+from tsm_jax.data.registry.deaths import Deaths
 from tsm_jax.data.survey import Survey
 from tsm_jax.data.visits import changing_covariates, flow, ties
 from tsm_jax.data.visits.table import Columns, Visits
-from tsm_jax.errors import DataError, counted, listing
+from tsm_jax.errors import DataError, counted, listing, safe
 
 
 def _first_visits(table: Table, names: Columns, visits: Visits, used: pd.DataFrame, others: list[str]) -> Table:
@@ -66,7 +67,7 @@ def _selected(history: History, visits: Visits, people: pd.Index, prevalent: str
 
 
 def people_of(
-    table: Table, names: Columns, visits: Visits, prevalent: str, truncated: bool, survey: Survey | None
+    table: Table, names: Columns, visits: Visits, prevalent: str, truncated: bool, survey: Survey | None, deaths: Deaths
 ) -> Data:
     fate, excluded = flow.of_visits(visits, prevalent)
     is_used = np.isin(fate, flow.USED)
@@ -88,9 +89,10 @@ def people_of(
     changed, facts = changing_covariates.find(table, visits.frame, is_used, others), facts_of(first, covariates)
     facts |= {name: replace(facts[name], changes=each.people) for name, each in changed.items() if not each.with_time}
     of_changes, remarks = changing_covariates.in_words(changed, int(np.sum(by_person.size() > 1)))
-    notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *of_changes]
-    notes += [*flow.doubts(visits, counted, sampled.count), *ends.doubts(table, names.finding, visits.frame, used)]
-    notes += [*ties.doubts(table, visits.frame, others), *recalls.doubts(used, visits.window)]
+    of_ends = ends.doubts(table, names.finding, visits.frame, used)
+    notes = [*visits.notes, *label_notes(table, covariates.select_dtypes(float)), *table.notes, *safe(of_changes)]
+    notes += safe([*flow.doubts(visits, counted, sampled.count), *of_ends])
+    notes += safe([*ties.doubts(table, visits.frame, others), *recalls.doubts(used, visits.window)])
     remarks = [*first.remarks, *remarks, *([times.IN_YEARS] if visits.dated else [])]
     if len(names.person) == 1:
         covariates.insert(0, names.person[0], pd.Categorical(ids))
@@ -100,7 +102,10 @@ def people_of(
     history = replace(history, truncated=_selected(history, visits, state.index, prevalent, truncated))
     rows = RowNames(np.arange(1, len(state) + 1), ids, "person")
     data = Data(left, right.to_numpy(), state.to_numpy(), covariates, rows, (), counted, _facts=facts, _history=history)
+    data = replace(data, _died=deaths.died[state.index], _faults_if={"watches": of_ends, "risks": deaths.doubts})
     data, of_survey = survey_columns.attach(data, survey and survey.leaving(state.index.to_numpy()))
     remarks += of_survey
     data = replace(data, _doubts_if={"symptomatic": recalls.if_symptomatic(used), "risks": recalls.pending(used)})
-    return with_notes(data, [*notes, *undeclared.of_counts_and_weights(data), *plausibility.of_any(data)], remarks)
+    return with_notes(
+        data, [*notes, *safe(undeclared.of_counts_and_weights(data)), *plausibility.of_any(data)], remarks
+    )

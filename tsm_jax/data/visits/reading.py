@@ -6,24 +6,26 @@ from typing import Any
 
 from tsm_jax.data import survey_columns
 from tsm_jax.data.checks import plausibility
-from tsm_jax.data.cohort import Data, doubts, history_of
+from tsm_jax.data.cohort import Data, doubts, history_of, last_visits
 from tsm_jax.data.columns import times
 from tsm_jax.data.columns.table import Table, find_column
 from tsm_jax.data.formats.sources import Source, is_synthetic, open_table
 from tsm_jax.data.recipe import recipe_of
 from tsm_jax.data.registry import events
+from tsm_jax.data.registry.deaths import deaths_in
 from tsm_jax.data.survey import ARRAYS
 from tsm_jax.data.visits import identity, ties, wide
 from tsm_jax.data.visits.people import people_of
 from tsm_jax.data.visits.table import Columns, Meanings, Visits, read_visit_table
 from tsm_jax.data.wording import wording_of
-from tsm_jax.errors import DataError, choose, counted, listing, warn, within, yes_or_no
+from tsm_jax.errors import DataError, choose, counted, listing, warn, with_known_arguments, within, yes_or_no
 
 
 def as_list(findings: Any) -> list[Any]:
     return list(findings) if isinstance(findings, Iterable) and not isinstance(findings, str) else [findings]
 
 
+@with_known_arguments
 def read_visits(
     source: Source,
     *,
@@ -34,10 +36,13 @@ def read_visits(
     ignore: Iterable[Any] = (),
     untested: Iterable[Any] = (),
     baseline: str | float | None = None,
+    unit: str | None = None,
+    ages: bool | None = None,
     prevalent: str = "refuse",
     truncated: bool = False,
     entry: str | None = None,
     ends: Iterable[Any] = (),
+    dead: Iterable[Any] | None = None,
     events: Mapping[str, Any] | None = None,
     linked: Source | None = None,
     positive: Iterable[Any] | Mapping[Any, int] = (),
@@ -69,10 +74,14 @@ def read_visits(
         untested: findings that mean "under observation, with no test", such as entry, exit or death.
         baseline: time 0, as a column or a number. By default, each person's first row. Without a
             `prevalent` part, the model takes everyone to be healthy then.
+        unit: what times that are numbers are in: "years", "months", "weeks" or "days". Discounts and life tables are
+            converted to it. Without it, they take times that look like years as years, and refuse others.
+        ages: whether the times are ages. By default they are if the baseline and the times look so.
         prevalent: "refuse", "exclude" or "keep" people who are already abnormal at baseline.
         truncated: only people whose first test was negative were enrolled. The fit allows for that.
         entry: a column with the time at which each person came under observation, untested and without symptoms.
         ends: untested findings that end follow-up, such as death. Later rows are counted and left out.
+        dead: the findings that are deaths. They end follow-up too, and those people get no risks.
         events: columns of times to their findings, as in {"dx_age": "cancer", "exit_age": "exit"}.
         linked: a second table with the same IDs. It has the columns of `events`, or else `time` and `finding`.
         positive: findings of a screen that is positive only if a diagnosis follows within `window`. It then has the
@@ -108,12 +117,11 @@ def _meanings(asked: dict[str, Any]) -> Meanings:
     return Meanings(asked["states"], **lists, positive=positive, window=window, ties=tied)
 
 
-def long_table(source: Source, asked: dict[str, Any]) -> tuple[events.Joined, Columns]:
-    """With one row for each visit and each event."""
+def visit_table(source: Source, asked: dict[str, Any]) -> tuple[Table, Columns]:
+    """With one row for each visit."""
     named = [asked[role] for role in ("person", "time", "finding", "baseline")]
     expected = [name for given in named if isinstance(given, str | list | tuple) for name in wide.as_list(given)]
-    text_options = {name: asked[name] for name in ("encoding", "decimal")}
-    table = open_table(source, expected, sheet=asked["sheet"], **text_options)
+    table = open_table(source, expected, **{name: asked[name] for name in ("encoding", "decimal", "sheet")})
     columns = list(table.frame.columns)
     ids = wide.find_columns("person", asked["person"], columns)
     baseline, test = (
@@ -124,12 +132,16 @@ def long_table(source: Source, asked: dict[str, Any]) -> tuple[events.Joined, Co
     if len(rounds) > 1:
         identity.refuse_repeats(table, ids)
     table, time, finding = wide.as_visits(table, rounds, keep=baseline)
+    return table, Columns(ids, time, finding, baseline, test)
+
+
+def with_events(table: Table, names: Columns, asked: dict[str, Any]) -> events.Joined:
+    """With one more row for each event and each entry."""
     if not isinstance(in_columns := asked["events"] or {}, Mapping):
         raise DataError(f"events must map columns to findings, as in {{'dx_age': 'cancer'}}, not {in_columns!r}.")
     in_columns = {**in_columns, **({} if asked["entry"] is None else {asked["entry"]: events.ENTRY})}
-    names = Columns(ids, time, finding, baseline, test)
-    as_given = asked["date_format"] == times.AS_NUMBERS
-    return events.join(table, names, in_columns, asked["linked"], as_given, **text_options), names
+    as_given, text_options = asked["date_format"] == times.AS_NUMBERS, {n: asked[n] for n in ("encoding", "decimal")}
+    return events.join(table, names, in_columns, asked["linked"], as_given, **text_options)
 
 
 def check_entry(table: Table, names: Columns, visits: Visits) -> None:
@@ -145,7 +157,13 @@ def check_entry(table: Table, names: Columns, visits: Visits) -> None:
 
 def with_defaults(reader: Callable[..., Data], given: dict[str, Any]) -> dict[str, Any]:
     listed = {name: list(value) for name, value in given.items() if isinstance(value, Iterator)}
-    return (reader.__kwdefaults__ or {}) | given | listed
+    asked = (reader.__kwdefaults__ or {}) | given | listed
+    if asked["dead"] is not None:
+        asked["dead"], ends = as_list(asked["dead"]), as_list(asked["ends"])
+        asked["ends"] = ends + [finding for finding in asked["dead"] if finding not in ends]
+        for role in ("untested", "ignore"):
+            asked[role] = [finding for finding in as_list(asked[role]) if finding not in asked["dead"]]
+    return asked
 
 
 def visits_in(source: Source, **given: Any) -> Data:
@@ -153,7 +171,8 @@ def visits_in(source: Source, **given: Any) -> Data:
     asked = with_defaults(read_visits, given)
     prevalent = choose("prevalent option", asked["prevalent"], ("refuse", "exclude", "keep"))
     meanings, truncated = _meanings(asked), yes_or_no("truncated", asked["truncated"])
-    (table, is_event, strangers), names = long_table(source, asked)
+    table, names = visit_table(source, asked)
+    table, is_event, strangers = with_events(table, names, asked)
     is_counted = asked["count"] is not None or bool(plausibility.hint_of_rounds(table.frame.columns))
     visits = read_visit_table(table, names, meanings, asked["date_format"], is_event, is_counted)
     if asked["entry"] is not None:
@@ -165,8 +184,9 @@ def visits_in(source: Source, **given: Any) -> Data:
     )
     if problems:
         raise DataError(*problems)
-    data = people_of(table, names, visits._replace(strangers=strangers), prevalent, truncated, survey)
-    wording = wording_of(asked["states"], names.time, visits.dated, names.baseline)
+    deaths = deaths_in(table, names.finding, visits.frame, asked)
+    data = people_of(table, names, visits._replace(strangers=strangers), prevalent, truncated, survey, deaths)
+    wording = wording_of(asked, names.time, visits.is_in_years, visits.dated, last_visits(data))
     history = history_of(data)
     recipe = recipe_of(asked, None if visits.dated else visits.origins, history.time[history.first])
     return replace(data, synthetic=is_synthetic(source), _wording=wording, _recipe=recipe)

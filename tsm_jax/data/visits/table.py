@@ -51,6 +51,7 @@ class Visits(NamedTuple):
     origins: np.ndarray
     """Each row's baseline, as its column has it."""
     window: float | None
+    is_in_years: bool
     strangers: np.ndarray = np.zeros(0)
     """The IDs on rows of a linked table that are nobody's."""
 
@@ -123,7 +124,7 @@ class Timeline(NamedTuple):
         if problems := [*self.problems, *problems, *_two_baselines(table, tested, self.origin, self.ids)]:
             raise DataError(*problems)
         ids = pd.Index(np.asarray(pd.factorize(self.ids)[1]))
-        return Visits(frame, ids, self.clock.dated, self.notes, self.origin.values, window)
+        return Visits(frame, ids, self.clock.dated, self.notes, self.origin.values, window, self.clock.is_in_years)
 
 
 def timeline(

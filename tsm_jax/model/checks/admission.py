@@ -7,6 +7,7 @@ from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.data.cohort import (
     Data,
     doubts_if,
+    faults_if,
     history_of,
     is_truncated,
     own_history,
@@ -137,7 +138,7 @@ def problems(model: Model, data: Data) -> list[str]:
     if not np.any(follow_up(model, data) > 0):
         return ["Nobody is seen after baseline, so the data say nothing of onset. Check time= and baseline=."]
     history = own_history(data)
-    found = lacking_histories(model, data) + _of_survey(model, data)
+    found = lacking_histories(model, data) + _of_survey(model, data) + faults_if(data, "watches") * model.symptomatic
     if model.loadings and is_truncated(data):
         found.append("Only the paper's model takes loadings, not one with delayed entry. Leave them out.")
     return found + ([] if history is None else _impossible(model, data))

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
-from tsm_jax.data.cohort import Data, doubts_if, facts, history_of, people_in, survey_of, weighed
+from tsm_jax.data.cohort import Data, doubts_if, facts, history_of, own_history, people_in, survey_of, weighed
 from tsm_jax.data.columns import cells, outliers
 from tsm_jax.data.columns.text import fold
 from tsm_jax.data.history import UNTESTED
 from tsm_jax.data.panels.panel import as_panel
 from tsm_jax.data.survey import quantile
-from tsm_jax.errors import caution, counted, listing
+from tsm_jax.errors import caution, counted, listing, safe, without_size
 from tsm_jax.model.checks import graph_cautions, survey_cautions
 from tsm_jax.model.checks.graph_cautions import AS_AN_END, AS_TRUNCATED
 from tsm_jax.model.extent import gaps_to_findings
@@ -143,9 +144,16 @@ def _of_priors(structure: Structure) -> list[str]:
     return notes
 
 
+def _columns(data: Data) -> dict[str, tuple[pd.Series, str]]:
+    """The model's covariates, and what their entries are. One that changes is checked on every row."""
+    history = own_history(data)
+    by_row = {} if history is None else {str(name): (column, "rows") for name, column in history.columns.items()}
+    return {str(name): (column, "people") for name, column in data.covariates.items()} | by_row
+
+
 def _of_factors(structure: Structure, data: Data) -> list[str]:
-    notes = []
-    for name, names in factor_levels(structure.design(part.name) for part in structure.personal).items():
+    notes, columns = [], _columns(data)
+    for name, names in factor_levels(structure.designs).items():
         if len(set(map(fold, names))) < len(names):
             notes.append(
                 caution(
@@ -163,37 +171,42 @@ def _of_factors(structure: Structure, data: Data) -> list[str]:
                 )
             )
         for level in (level for level in names if fold(level) in _UNKNOWN):
-            count = people_in(data, np.asarray(cells.labels(data.covariates[name]) == level))
+            column, entries = columns[name]
+            has_it = np.asarray(cells.labels(column) == level)
+            count = people_in(data, has_it) if entries == "people" else has_it.sum()
             notes.append(
                 caution(
                     f"The level {level!r} of {name} is fitted as a group of its own.",
-                    f"It has {counted(count, 'people')}.",
+                    f"It has {counted(count, entries)}.",
                     "If it means missing and that is not what you want, blank it.",
                 )
             )
     return notes
 
 
-def _of_covariates(structure: Structure, data: Data) -> list[str]:
+def _of_changes(structure: Structure, data: Data) -> list[str]:
     """What reading could not know to matter, until a model used the column."""
+    return [
+        caution(
+            "The model takes covariates as fixed, and uses each person's first value.",
+            f"{name} changes between visits for {counted(changes, 'people')}.",
+            "If the changes matter, fit a graph, whose covariates may change.",
+        )
+        for name in structure.personal_variables
+        if (changes := facts(data, name).changes) and not _said(data, f"Column {name!r} changes")
+    ]
+
+
+def _of_outliers(structure: Structure, data: Data) -> list[str]:
     notes, plain_terms = [], {term for design in structure.designs for term in design.terms}
-    for name, column in data.covariates.items():
-        changes = facts(data, str(name)).changes if name in structure.personal_variables else 0
-        if changes and not _said(data, f"Column {name!r} changes"):
-            notes.append(
-                caution(
-                    "The model takes covariates as fixed, and uses each person's first value.",
-                    f"{name} changes between visits for {counted(changes, 'people')}.",
-                    "If the changes matter, fit a graph, whose covariates may change.",
-                )
-            )
+    for name, (column, entries) in _columns(data).items():
         if name in plain_terms and not outliers.placeholders(values := column.to_numpy(float)).any():
             far = outliers.stragglers(values, _FAR_APART) | outliers.stragglers(-values, _FAR_APART)
             if far.any():
                 notes.append(
                     caution(
                         f"A few people decide the effect of {name}.",
-                        f"{name} is {outliers.in_words(values, far)}.",
+                        f"{name} is {outliers.in_words(values, far, entries)}.",
                         "Correct them if they are errors or codes for missing, or transform it in the formula.",
                         f"log({name})",
                     )
@@ -264,7 +277,7 @@ def _of_exits(structure: Structure, data: Data) -> list[str]:
     history = history_of(data)
     has_exit = history.finding[history.last] == UNTESTED
     exits, lacking = people_in(data, has_exit), people_in(data, (data.state == 1) & ~has_exit)
-    if not structure.model.symptomatic or lacking < 3 * exits:
+    if not structure.model.symptomatic or structure.recipe.by_round or lacking < 3 * exits:
         return []
     return [
         caution(
@@ -282,23 +295,17 @@ def _said(data: Data, opening: str) -> bool:
     return any(fold(note).startswith(fold(opening)) for note in data.notes)
 
 
+def _of_a_model(structure: Structure, data: Data) -> list[str]:
+    of_groups = [note for check in (_of_onset, _of_progression) for note in check(structure, weighed(data))]
+    of_all = _of_negatives, _of_gaps, _of_prevalence, _of_abridging, _of_first_tests, _of_exits, _of_changes
+    notes = [*of_groups, *safe(note for check in of_all for note in check(structure, weighed(data)))]
+    notes += doubts_if(data, "symptomatic") if structure.model.symptomatic else ()
+    return [*notes, *survey_cautions.of_terms(structure, data)]
+
+
 def cautions(structure: Structure, data: Data) -> list[str]:
-    if isinstance(structure.model, Multistate):
-        own = graph_cautions.of_panel(structure, as_panel(weighed(data)))
-        return [*own, *_of_priors(structure), *survey_cautions.of_design(data)]
-    of_outcomes = (
-        _of_onset,
-        _of_negatives,
-        _of_progression,
-        _of_gaps,
-        _of_prevalence,
-        _of_abridging,
-        _of_first_tests,
-        _of_exits,
-    )
-    of_people = [
-        note for check in (*of_outcomes, _of_factors, _of_covariates) for note in check(structure, weighed(data))
-    ]
-    of_survey = [*survey_cautions.of_design(data), *survey_cautions.of_terms(structure, data)]
-    of_people += doubts_if(data, "symptomatic") if structure.model.symptomatic else ()
-    return [*of_people, *_of_priors(structure), *of_survey]
+    is_graph, counting = isinstance(structure.model, Multistate), weighed(data)
+    own = graph_cautions.of_panel(structure, as_panel(counting)) if is_graph else _of_a_model(structure, data)
+    of_covariates = [*_of_factors(structure, counting), *_of_outliers(structure, counting)]
+    notes = [*own, *of_covariates, *safe(_of_priors(structure)), *survey_cautions.of_design(data)]
+    return list(map(without_size, notes))

@@ -20,7 +20,6 @@ _FAR = 3
 """So does a single entry at this multiple of the longest follow-up without one."""
 _FINAL = 0.9
 """A finding is taken to end follow-up, and to need no exit, if this share of its rows end a history."""
-_DEATH = ("dead", "death", "died")
 AS_TRUNCATED, AS_AN_END = "truncated=True  # or --truncated", "ends=['exit']  # or --ends exit"
 
 
@@ -91,19 +90,6 @@ def _of_late_entries(model: Multistate, panel: Panel) -> list[str]:
     ]
 
 
-def _of_inexact_deaths(model: Multistate, panel: Panel) -> list[str]:
-    return [
-        caution(
-            f"{state!r} is not an exact state, so its rows count as tests.",
-            "The fit knows only that each death came after the row before, and so places it too early.",
-            "If those rows have the times of death, say so.",
-            f"exact=[{state!r}]",
-        )
-        for state in model.states
-        if fold(state) in _DEATH and fold(state) in map(fold, panel.findings) and state not in model.exact
-    ]
-
-
 def _of_first_rows(model: Multistate, panel: Panel) -> list[str]:
     """People who were enrolled for their first finding look healthier than they are."""
     history = history_of(panel)
@@ -154,6 +140,6 @@ def _of_treatments(model: Multistate, panel: Panel) -> list[str]:
 
 
 def of_panel(structure: Structure, panel: Panel) -> list[str]:
-    of_exact_states = _of_exits, _of_late_entries, _of_inexact_deaths
+    of_exact_states = _of_exits, _of_late_entries
     checks = _of_unseen_states, *of_exact_states, _of_first_rows, _of_late_starts, _of_treatments
     return [note for check in checks for note in check(structure.model, panel)]

@@ -36,6 +36,17 @@ class Design:
     standardiser: np.ndarray = field(default_factory=lambda: np.eye(1))
     """The design times this matrix has centred and scaled continuous columns."""
 
+    @property
+    def splined(self) -> list[str]:
+        """The variables that have a B-spline."""
+        calls = " ".join(name for name in self.state if name.startswith("bs("))
+        return [self.template.variables[int(match[2])] for match in ALIAS.finditer(calls)]
+
+    @property
+    def has_exact_knots(self) -> bool:
+        """Whether a spline ends at the extremes of its data, as those of saved fits before format 5 do."""
+        return any("lower_bound" in own and transforms.ROUND_ENDS not in own for own in self.state.values())
+
     def matrix(self, covariates: pd.DataFrame, rows: RowNames) -> np.ndarray:
         """The design of shape (people, terms), in the user's units."""
         values, names, _, _ = _evaluate(self, covariates, rows)

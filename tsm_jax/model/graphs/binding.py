@@ -1,6 +1,6 @@
 """Bind a `Multistate` to its panel: the covariates and designs of transitions and tests, and people who lack one."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from tsm_jax.data.cohort import (
     row_names,
     survey_of,
     with_notes,
+    with_only,
     without,
     wording,
 )
@@ -23,15 +24,15 @@ from tsm_jax.data.columns.text import fold, label
 from tsm_jax.data.panels.panel import Panel, as_panel, is_eventful
 from tsm_jax.data.survey import quantile
 from tsm_jax.data.visits.reading import as_list
-from tsm_jax.errors import DataError, counted, listing
+from tsm_jax.errors import DataError, Note, counted, listing
 from tsm_jax.model import settling
-from tsm_jax.model.checks import admission
-from tsm_jax.model.extent import extent_of
+from tsm_jax.model.checks import admission, graph_admission
+from tsm_jax.model.extent import Extent, extent_of
 from tsm_jax.model.formulas import design, visit_columns
 from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.formulas.safety import Template, to_template
-from tsm_jax.model.graphs import covariates, rows
-from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.graphs import advancing, covariates, rows
+from tsm_jax.model.graphs.multistate import FIRST, Multistate
 from tsm_jax.model.graphs.shape import TIME_IN_STATE
 from tsm_jax.model.statement import own_ranges, regressions
 from tsm_jax.model.structure import Structure
@@ -45,7 +46,7 @@ def with_covariates(
     changing = visit_columns.among(panel, wanted)
     own = {name: find_column(name, panel.covariates.columns) for name in wanted if name not in changing}
     table = pd.DataFrame({name: panel.covariates[column] for name, column in own.items()}, panel.covariates.index)
-    panel = replace(visit_columns.keeping(panel, changing), covariates=table)
+    panel = with_only(visit_columns.keeping(panel, changing), table)
     history, tests, everyone = history_of(panel), rows.fallible_tests(model, panel), np.arange(len(panel))
     lacking, remarks = {name: table[name].isna().to_numpy() for name in own}, []
     for name in changing:
@@ -73,7 +74,7 @@ def with_covariates(
         if dropped.all():
             raise DataError(*problems)
         note = f"{people_in(panel, dropped):,} of {people_in(panel):,} people were dropped for a missing covariate."
-        panel = with_notes(without(panel, dropped), [note])
+        panel = with_notes(without(panel, dropped), [Note(note)])
     return with_notes(panel, remarks=[remark for remark in remarks if remark not in panel.notes])
 
 
@@ -142,6 +143,17 @@ def problems(model: Multistate, panel: Panel) -> list[str]:
     return [*rows.problems(model, panel), *admission.without_variance(panel)]
 
 
+def with_its_course(extent: Extent, model: Multistate, data: Data, of_transitions: Sequence[str]) -> Extent:
+    """With what predictions must know of the cohort: which covariates advance, and where people start."""
+    rates = {name: rate for name, rate in advancing.rates_in(data).items() if name in of_transitions}
+    extent = extent._replace(advancing=rates, staleness=advancing.staleness(data))
+    if model.start != FIRST:
+        return extent
+    states, weights = covariates.first_states(model, data), survey_of(data).total
+    totals = np.bincount(states[states >= 0], weights[states >= 0])
+    return extent._replace(first_states={model.states[i]: totals[i] / totals.sum() for i in np.flatnonzero(totals)})
+
+
 def bind(model: Multistate, data: Data, missing: str) -> tuple[Structure, Panel]:
     panel = as_panel(data, 3 if "3" in model.states else 2)
     columns = [*panel.covariates.columns, *visit_columns.names(panel)]
@@ -152,8 +164,11 @@ def bind(model: Multistate, data: Data, missing: str) -> tuple[Structure, Panel]
             f"Only seen_as can use {TIME_IN_STATE}, not {listing(map(repr, wrong))}. A transition follows that time "
             "through its law."
         )
+    of_transitions = [name for transition in model.transitions for name in variables[transition]]
+    stuck = advancing.stuck_in(panel, of_transitions)  # while the other columns are there
     panel = with_covariates(model, panel, variables, missing, settling.IF_MISSING)
-    if found := problems(model, panel):
+    found = graph_admission.of_changing_covariates(model, panel, variables)
+    if found := found or problems(model, panel) or graph_admission.problems(model, panel):
         raise DataError(*found)
     survey, followed, gap = survey_of(panel), panel.left > 0, _typical_gap(panel)
     typical = float(quantile(panel.left[followed], survey.count[followed], 0.5))
@@ -166,6 +181,8 @@ def bind(model: Multistate, data: Data, missing: str) -> tuple[Structure, Panel]
     labels = {
         name: dict(facts(panel, name).labels) for own in variables.values() for name in own if facts(panel, name).labels
     }
-    extent = extent_of(panel, means)._replace(typical_gap=gap)
+    extent = with_its_course(
+        extent_of(panel, means)._replace(typical_gap=gap, stuck=stuck), model, panel, of_transitions
+    )
     rest = float(panel.left.max()), labels, extent, wording(panel), recipe(panel)
     return settling.settled(Structure(model, tuple(designs.values()), typical, *rest)), panel

@@ -8,10 +8,14 @@ from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, history_of
 from tsm_jax.data.columns.table import RowNames
-from tsm_jax.data.panels.panel import by_row
+from tsm_jax.data.panels.panel import as_panel, by_row
 from tsm_jax.model.graphs.multistate import Multistate
+from tsm_jax.model.graphs.rows import named_states
 from tsm_jax.model.graphs.shape import TIME_IN_STATE
 from tsm_jax.model.structure import Structure
+
+_SOON = 0.25
+"""A first test within this share of the usual gap shows the state at baseline."""
 
 
 def filled_in(data: Data) -> pd.DataFrame:
@@ -50,3 +54,17 @@ def encoded(structure: Structure, part: Part, table: pd.DataFrame, rows: RowName
         structure.encode(table.assign(**{TIME_IN_STATE: time}), rows, [part])[0] for time in (0.0, structure.time_scale)
     )
     return np.stack([at_entry, later - at_entry], axis=1)
+
+
+def first_states(model: Multistate, data: Data) -> np.ndarray:
+    """With start="first", the state in which each person starts at baseline; or −1 if her rows do not show one.
+
+    Where most are first tested later, nobody's state at baseline is known, and all start in the first.
+    """
+    history, named = history_of(data), named_states(model, as_panel(data, 3 if "3" in model.states else 2))
+    state = np.array([own[0] if own else -1 for own in named])[history.finding[history.first_test]]
+    is_tested = np.isin(state, [place for place, name in enumerate(model.states) if name not in model.exact])
+    gaps = np.diff(history.time)[np.diff(history.person) == 0]
+    soon = _SOON * np.median(gaps) if len(gaps) else 0
+    at_baseline = is_tested & (history.time[history.first_test] <= soon)
+    return np.where(at_baseline, state, -1) if 2 * at_baseline.sum() > is_tested.sum() else 0 * state

@@ -7,20 +7,23 @@ from typing import Any, NamedTuple
 from tsm_jax.core.graphs.graph import downstream
 from tsm_jax.errors import DataError, choose, listing
 from tsm_jax.model.graphs.multistate import Multistate, ends_of
+from tsm_jax.model.graphs.roles import States
 from tsm_jax.model.regressions import AFT, Piecewise
 
 
 class Extension(NamedTuple):
     transitions: Mapping[str, AFT | Piecewise] = {}
     treated: Mapping[str, str] = {}
+    dead: States = None
 
-    def plus(self, transitions: Any, treated: Any) -> "Extension":
+    def plus(self, transitions: Any, treated: Any, dead: States = None) -> "Extension":
         if not isinstance(transitions, Mapping | None) or not isinstance(treated, Mapping | None):
             raise DataError(
                 "transitions and treated must be mappings, as in {'cancer -> dead': tsm.AFT('exponential', median=5)} "
                 "and {'adenoma': 'healthy'}."
             )
-        return Extension({**self.transitions, **(transitions or {})}, {**self.treated, **(treated or {})})
+        deaths = self.dead if dead is None else dead
+        return Extension({**self.transitions, **(transitions or {})}, {**self.treated, **(treated or {})}, deaths)
 
     def of(self, fitted: Multistate) -> Multistate:
         """A new state from which no path leads back to a tested one is exact, so that it ends testing."""

@@ -63,6 +63,7 @@ class Multistate:
         start: by state, its share at baseline; everyone else is in the first. "c among b" moves a share of those in b
             to c. Or "first", which puts each person in the state of her first finding, at that time.
         treated: by finding, the state to which it moves a person at once, whatever her true state was.
+        dead: the states that are deaths, or [] for none. It is needed only where the graph leaves that open.
     """
 
     transitions: Mapping[str, AFT | Piecewise]
@@ -71,6 +72,7 @@ class Multistate:
     exact: Sequence[str] = ()
     start: Mapping[str, Share] | str = field(default_factory=dict)
     treated: Mapping[str, str] = field(default_factory=dict)
+    dead: Sequence[str] | None = None
 
     standardize: ClassVar[bool] = True
     prior: ClassVar[str] = "scaled"
@@ -87,12 +89,13 @@ class Multistate:
         if self.start != FIRST:
             shares = _mapping(f"Unless it is {FIRST!r}, start", self.start, "'b': tsm.Probability()")
             settled["start"] = {key: as_probability(f"start {key}", value) for key, value in shares.items()}
-        is_listed = isinstance(self.exact, Iterable) and not isinstance(self.exact, str)
-        settled["exact"] = tuple(dict.fromkeys(map(str, self.exact if is_listed else [self.exact])))
+        settled["exact"] = as_names(self.exact)
         for name, value in settled.items():
             object.__setattr__(self, name, value)
         _check_transitions(self)
-        if problems := [*_of_findings(self), *_of_start(self), *_of_reach(self)]:
+        if self.dead is not None:
+            object.__setattr__(self, "dead", checked_deaths(self, self.dead))
+        if problems := [*_of_findings(self), *_of_start(self), *_of_reach(self), *_of_clocks(self)]:
             raise DataError(*problems)
 
     @property
@@ -135,10 +138,15 @@ def without(model: Multistate, part: str) -> Multistate:
     }
     seen_as = {name: each for name, each in model.seen_as.items() if part not in (name, each)}
     start = {name: each for name, each in starts(model).items() if part != f"start {name}"}
-    return replace(model, transitions=transitions, seen_as=seen_as, start=FIRST if model.start == FIRST else start)
+    states = {state for name in transitions for state in ends_of(name)}
+    dead = model.dead and [state for state in model.dead if state in states]
+    begun = FIRST if model.start == FIRST else start
+    return replace(model, transitions=transitions, seen_as=seen_as, start=begun, dead=dead)
 
 
 def _check_transitions(model: Multistate) -> None:
+    if not all(isinstance(state, str) and state for state in model.treated.values()):
+        raise DataError(f"treated must map each finding to the name of one state, not {model.treated!r}.")
     if not 0 < len(model.transitions) <= limits.TRANSITIONS:
         raise DataError(f"A graph takes 1 to {limits.TRANSITIONS} transitions, not {len(model.transitions)}.")
     for name, transition in model.transitions.items():
@@ -148,12 +156,37 @@ def _check_transitions(model: Multistate) -> None:
             raise DataError(f"{name!r} leads back into its own state, which no finding can show. Leave it out.")
     entered = {*(ends_of(name)[1] for name in model.transitions), *model.treated.values()}
     for name, transition in model.transitions.items():
-        if isinstance(transition, Piecewise) and transition.never is not None and ends_of(name)[0] in entered:
+        on_baseline_clock = isinstance(transition, Piecewise) and transition.clock != "entry"
+        if on_baseline_clock and transition.never is not None and ends_of(name)[0] in entered:
             raise DataError(f"{name!r} runs on the baseline clock from a state that is entered later. Leave out never.")
-    if not all(isinstance(state, str) and state for state in model.treated.values()):
-        raise DataError(f"treated must map each finding to the name of a state, not {model.treated!r}.")
     if len(model.states) > limits.STATES:
         raise DataError(f"The graph has {len(model.states)} states; the limit is {limits.STATES}. Merge some.")
+
+
+def _of_clocks(model: Multistate) -> list[str]:
+    """Survival is mostly given by the time since diagnosis, and other hazards by age."""
+    links = list(map(ends_of, model.transitions))
+    undiagnosed = downstream(links, model.states[:1], model.exact)
+    diagnosed = downstream(links, {*model.exact, *model.treated.values()} - undiagnosed, undiagnosed)
+    return [
+        f"{name!r} follows a diagnosis, so its breaks may count from that or from baseline. Say which, with "
+        "clock='entry' or clock='baseline'."
+        for name, transition in model.transitions.items()
+        if transition.clock is None and ends_of(name)[0] in diagnosed
+    ]
+
+
+def checked_deaths(model: Multistate, dead: Any) -> tuple[str, ...]:
+    names = tuple(choose("state in dead:", name, model.states) for name in as_names(dead))
+    if left := [source for source, _ in map(ends_of, model.transitions) if source in names]:
+        raise DataError(f"{left[0]!r} has a way out, so it is no death. Leave it out of dead=.")
+    return names
+
+
+def as_names(given: Any) -> tuple[str, ...]:
+    """One state or several."""
+    is_listed = isinstance(given, Iterable) and not isinstance(given, str)
+    return tuple(dict.fromkeys(map(str, given if is_listed else [given])))
 
 
 def _over_one(what: str, chances: Iterable[Any]) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax import limits
+from tsm_jax.core.graphs.graph import downstream
 from tsm_jax.core.graphs.steps import NOWHERE, Seen
 from tsm_jax.data.cohort import history_of, row_names
 from tsm_jax.data.columns.text import fold
@@ -87,8 +88,10 @@ def meanings_of(model: Multistate, panel: Panel) -> Meanings:
     for finding in (name for name in model.treated if name not in (*model.states, *panel.either)):
         raise DataError(unknown("finding in treated:", finding, [*model.states, *panel.either]))
     is_exact = np.array([any(model.states[each] in model.exact for each in own) for own in named])
-    # At one time, the tests come first.
-    row = np.lexsort([is_exact[history.finding], history.time, history.person])
+    # At one time, the tests come first, and then the exact states in the order in which the graph leads to them.
+    links = list(map(ends_of, model.transitions))
+    onward = np.array([len(downstream(links, [model.states[each] for each in own])) for own in named]) * is_exact
+    row = np.lexsort([-onward[history.finding], is_exact[history.finding], history.time, history.person])
     person, time, code = history.person[row], history.time[row], history.finding[row]
     confirmed = np.zeros(len(row), bool) if history.confirmed is None else history.confirmed[row]
     seen = np.select([code == 0, is_exact[code], confirmed], [Seen.NOTHING, Seen.ENTRY, Seen.TRUTH], Seen.TEST)

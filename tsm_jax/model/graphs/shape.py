@@ -6,7 +6,7 @@ from tsm_jax.core.graphs.graph import Graph, Misreport, Start, Way
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
 from tsm_jax.model.graphs.multistate import FIRST, Multistate, ends_of, pair_in, start_in, starts
 from tsm_jax.model.graphs.three_states import PARTS
-from tsm_jax.model.regressions import AFT
+from tsm_jax.model.regressions import AFT, Piecewise
 from tsm_jax.model.statement import without_priors
 from tsm_jax.model.structure import Structure
 
@@ -26,9 +26,10 @@ def shape_of(model: Multistate, ageing: set[str], names: Mapping[str, str] = {})
     for name, transition in model.transitions.items():
         source, target = ends_of(name)
         never = None if transition.never is None else names.get(f"never {name}", f"never {name}")
-        is_flat = not isinstance(transition, AFT) or transition.law == "exponential"
-        from_entry = isinstance(transition, AFT) and transition.clock == "entry" and not (is_flat and never is None)
+        is_constant = isinstance(transition, AFT) and transition.law == "exponential"
+        from_entry = transition.clock == "entry" and not (is_constant and never is None)
         from_entry &= source in entered_later or model.start == FIRST
+        is_flat = is_constant or (isinstance(transition, Piecewise) and not from_entry)
         ways.append(Way(names.get(name, name), place(source), place(target), from_entry, is_flat, never))
     for key, chance in model.seen_as.items():
         part = chance if isinstance(chance, str) else key

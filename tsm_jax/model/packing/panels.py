@@ -21,12 +21,15 @@ from tsm_jax.model.structure import Structure
 
 _ROUNDED_TO = 4
 """The number of steps is rounded up, so that like cohorts share their programs."""
-Designer = Callable[[Part, np.ndarray], np.ndarray]
-"""From a part and the row of each step (steps, people), to its design."""
+Designer = Callable[[Part, np.ndarray, np.ndarray], np.ndarray]
+"""From a part, and the row and the middle time of each step (steps, people), to its design."""
 
 
 def breaks_of(structure: Structure) -> list[float]:
-    return sorted({time for part in structure.parts if isinstance(part, PiecewiseHazard) for time in part.breaks})
+    """Those on the baseline clock."""
+    from_entry = {way.part for way in graph_of(structure).ways if way.from_entry}
+    parts = [part for part in structure.parts if isinstance(part, PiecewiseHazard) and part.name not in from_entry]
+    return sorted({time for part in parts for time in part.breaks})
 
 
 def _with_cuts(rows: Meanings, cuts: np.ndarray) -> tuple[Meanings, np.ndarray]:
@@ -82,8 +85,9 @@ def as_steps(
     step = np.arange(length)[:, None]
     table, is_real = rows.take(first + np.minimum(step, count - 1)), step < count
     time = table.time / structure.time_scale
+    middle = table.time + np.diff(table.time, axis=0, append=table.time[-1:]) / 2
     steps = Steps(
-        designs=tuple(design(part, table.row) for part in structure.parts),
+        designs=tuple(design(part, table.row, middle) for part in structure.parts),
         person=np.arange(people),
         weight=np.ones(people),
         people=np.array(people),
@@ -107,7 +111,9 @@ def designer(structure: Structure, graph: Graph, data: Data) -> Designer:
     # A Model's own parts read the person's value, even of a column that a sensitivity reads at each test.
     firsts = table.iloc[history.first].reset_index(drop=True).assign(**data.covariates)
 
-    def design(part: Part, rows: np.ndarray) -> np.ndarray:
+    def design(part: Part, rows: np.ndarray, _middle: np.ndarray) -> np.ndarray:
+        if history.columns_held_before and part.name in [way.part for way in graph.ways]:
+            rows = np.minimum(rows + 1, history.last[history.person[rows]])
         if covariates.changes(structure, graph, part, data):
             return covariates.encoded(structure, part, table, row_names(data)[history.person])[..., rows]
         return covariates.encoded(structure, part, firsts, row_names(data))[..., None, :]

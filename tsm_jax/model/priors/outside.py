@@ -9,6 +9,7 @@ from scipy import special
 
 from tsm_jax.core.laws import LAWS
 from tsm_jax.core.parts import Part
+from tsm_jax.core.settings import with_our_keys
 from tsm_jax.errors import DataError, unknown
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.priors import distributions
@@ -33,9 +34,16 @@ class Stream(NamedTuple):
 
     def of_distribution(self, name: str, prior: Any) -> np.ndarray:
         distributions.support(name, prior)
-        key = jax.random.key(self.generator(name).integers(2**31))
-        with devices.precision("float64"):
-            return np.quantile(np.asarray(prior.sample(key, (100_000,)), float), self.shares(name))
+        draw = with_our_keys(lambda seed: prior.sample(jax.random.key(seed), (100_000,)))
+        try:
+            with devices.precision("float64"):
+                values = np.asarray(draw(self.generator(name).integers(2**31)), float)
+        except NotImplementedError:
+            raise DataError(
+                f"No data inform {name}, so it must be drawn, and a {type(prior).__name__} cannot be. Give a proper "
+                "distribution, such as Gamma or Uniform."
+            ) from None
+        return np.quantile(values, self.shares(name))
 
 
 def _intercept(stated: Regression, part: Part, shares: np.ndarray, sigma: Any) -> np.ndarray | None:

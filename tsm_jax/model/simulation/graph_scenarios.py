@@ -1,5 +1,6 @@
 """The keys and checks of a scenario whose truth is a `Multistate`: its true transitions, chances and visits."""
 
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
@@ -9,7 +10,7 @@ from tsm_jax.core.laws import Time
 from tsm_jax.core.parts import PiecewiseHazard
 from tsm_jax.errors import unknown
 from tsm_jax.model.config import PIECEWISE, Section, number_or
-from tsm_jax.model.graphs import multistate
+from tsm_jax.model.graphs import multistate, roles
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.graphs.shape import TIME_IN_STATE
 from tsm_jax.model.regressions import AFT, Piecewise, Probability
@@ -62,7 +63,7 @@ class TrueTransition(Section):
     def stated(self) -> AFT | Piecewise:
         terms, never = [term for term in self.beta if term != "Intercept"], _stated(self.never)
         if self.law == PIECEWISE:
-            return Piecewise(self.breaks, terms, never=never)
+            return Piecewise(self.breaks, terms, clock="baseline", never=never)
         return AFT(self._truth.law, terms, clock=self.clock, never=never)
 
 
@@ -90,7 +91,9 @@ class GraphScenario(Population):
         """The truth, with its own covariates and the default priors."""
         seen_as, start = ({name: _stated(each) for name, each in own.items()} for own in (self.seen_as, self.start))
         transitions = {name: each.stated() for name, each in self.transitions.items()}
-        return Multistate(transitions, seen_as=seen_as, exact=self.exact, start=start, treated=self.treated)
+        model = Multistate(transitions, seen_as=seen_as, exact=self.exact, start=start, treated=self.treated)
+        found_by_tests = set(roles.like_deaths(model)) - set(model.exact)  # which here is known to be meant
+        return replace(model, dead=roles.named_deaths(model)) if found_by_tests else model
 
     @property
     def parts(self) -> dict[str, Any]:

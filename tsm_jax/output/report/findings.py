@@ -13,6 +13,7 @@ from tsm_jax.errors import listing
 from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.scope import follow_up
+from tsm_jax.output import small_counts
 from tsm_jax.output.formatting import duration, rounded, short_term
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
@@ -75,12 +76,12 @@ def _where(term: str, terms: Sequence[str], levels: Mapping[str, Sequence[str]],
     return f"where {found[1]} is {found[2]} as where it is {' or '.join(others)}"
 
 
-def of_effects(result: Result, wording: Wording) -> list[str]:
+def of_effects(result: Result, wording: Wording, rare: Sequence[str]) -> list[str]:
     """The clearest, and the covariates that have none. A piecewise hazard has no time ratio."""
     times = result.summary(time_ratios=True).rename(columns={"median": "estimate"}).assign(is_time=True)
     hazards = hazard_ratios_of(result, requests.tails(0.95)).assign(is_time=False)
     table = pd.concat([times, hazards]).drop_duplicates(["transition", "term"])
-    table = table[~table["term"].str.startswith("step at ")]
+    table = small_counts.without(table[~table["term"].str.startswith("step at ")], rare)
     table = table.assign(term=table["term"].map(short_term))
     with np.errstate(all="ignore"):
         low, high = np.log(table[["lower", "upper"]].to_numpy(float).T)

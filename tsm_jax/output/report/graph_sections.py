@@ -7,20 +7,21 @@ import pandas as pd
 
 from tsm_jax.data.panels.panel import as_panel, transitions
 from tsm_jax.data.wording import Wording
+from tsm_jax.output import small_counts
 from tsm_jax.output.figures import graph_plots
 from tsm_jax.output.formatting import duration, percentages
 from tsm_jax.output.report import findings
 from tsm_jax.output.report.headline import Headline
 from tsm_jax.quantities.checks import panel_check
 from tsm_jax.quantities.graphs import chances, occupancy, stays
-from tsm_jax.quantities.graphs.people import group_of, of_the_course
+from tsm_jax.quantities.graphs.people import cohort_of
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks.direct import Group
 
 
 def _everyone(result: Result) -> Group:
-    return group_of(result.structure, result.data, None, of_the_course(result.structure))
+    return cohort_of(result.structure, result.data)
 
 
 def _event(part: str) -> str:
@@ -51,8 +52,8 @@ def headline(result: Result, wording: Wording) -> Headline:
 
 
 def tables(result: Result) -> dict[str, pd.DataFrame]:
-    check = panel_check.check(result, requests.tails(0.95)).drop(columns=["findings", "flagged"])
-    return {"rounds": check, "transitions": transitions(as_panel(result.data))}
+    check = panel_check.check(result, requests.tails(0.95))
+    return {"rounds": check, "transitions": small_counts.in_words(transitions(as_panel(result.data)))}
 
 
 def figures(result: Result, times: np.ndarray, wording: Wording) -> dict[str, Any]:

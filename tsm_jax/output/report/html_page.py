@@ -14,19 +14,21 @@ from matplotlib.ticker import MaxNLocator
 from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, doubts, people_in, survey_of
 from tsm_jax.data.wording import Wording
-from tsm_jax.errors import CODE, REMEDY, SIZE, DataError
+from tsm_jax.errors import CODE, REMEDY, SIZE, DataError, Note, caution, listing, safe, without_size
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.priors import of_model
 from tsm_jax.model.scope import beyond_the_paper
 from tsm_jax.model.statement import fixed_probabilities, needs_graph, probabilities, regressions
 from tsm_jax.model.structure import Structure
+from tsm_jax.output import disclosure, small_counts
 from tsm_jax.output.figures import data_plots, figure_data, plots, subgroups
 from tsm_jax.output.formatting import as_text, number, percent, percentages, rounded
 from tsm_jax.output.report import findings, graph_sections
 from tsm_jax.output.report.headline import headline
 from tsm_jax.output.report.options import Style
 from tsm_jax.quantities.checks import flagging, onset_check, progression_check, round_check
+from tsm_jax.quantities.natural_history.curves import default_times
 from tsm_jax.quantities.natural_history.npmle import npmle, supported_times
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.results.hazard_ratios import hazard_ratios_of
@@ -50,7 +52,14 @@ _HEADINGS = {
 Curves = Callable[[np.ndarray], pd.DataFrame]
 _SMOOTH = 12
 """The fewest times that make a curve."""
+_CHECKS = {"rounds": ["findings", "flagged"], "check": ["flagged"], "onset_check": ["flagged"]}
+"""With the columns that are left out."""
 _CRITERIA = {"waic1": "WAIC-1", "waic2": "WAIC-2", "loo": "PSIS-LOO", "loglik": "Log-likelihood"}
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    is_count = column.astype(str).str.fullmatch(rf"[\d,]+|{disclosure.HIDDEN}")
+    return pd.api.types.is_numeric_dtype(column) or bool(is_count.all())
 
 
 def _table(frame: pd.DataFrame, wording: Wording) -> dict[str, Any]:
@@ -61,7 +70,7 @@ def _table(frame: pd.DataFrame, wording: Wording) -> dict[str, Any]:
             name if name in wording.states else _HEADINGS.get(name, name[:1].upper() + name[1:])
             for name in frame.columns
         ],
-        "numeric": [pd.api.types.is_numeric_dtype(column) for _, column in frame.items()],
+        "numeric": [_holds_numbers(column) for _, column in frame.items()],
         "rows": as_text(frame).to_numpy().tolist(),
     }
 
@@ -74,13 +83,18 @@ def _caution(note: str) -> dict[str, Any]:
     return {"what": " ".join([what, *others]), "size": " ".join(size), "remedy": " ".join(remedy), "code": code}
 
 
+def _of_rare_levels(rare: list[str]) -> list[str]:
+    what = f"{listing(rare)} has a level with {disclosure.HIDDEN} people, so its figures are left out of this page."
+    return [caution(what, "", "Merge that level with another, and fit again.")] * bool(rare)
+
+
 def _ratios(table: pd.DataFrame, name: str) -> pd.DataFrame:
     bounds = table[["median" if "median" in table else "estimate", "lower", "upper"]].map(lambda each: rounded(each, 3))
     return table[["transition", "term"]].assign(**{name: ["{} ({} to {})".format(*row) for row in bounds.to_numpy()]})
 
 
-def _cohort_table(data: Data, wording: Wording) -> pd.DataFrame:
-    table = data.describe()
+def _cohort_table(data: Data, wording: Wording, rare: list[str]) -> pd.DataFrame:
+    table = small_counts.of_cohort(data, rare)
     spreads = table["variable"].map(table[table["statistic"] == "sd"].groupby("variable")["total"].max())
     for name in table.columns[2:]:  # the mean of a centred column is rounding
         table[name] = table[name].mask((table["statistic"] == "mean") & (table[name].abs() < 1e-3 * spreads), 0)
@@ -191,13 +205,17 @@ def render(
     drawn: Callable[[], dict[str, str]] | None = None,
 ) -> str:
     """`drawn` waits for the images of `figure_data.for_report`, if they are being drawn elsewhere."""
+    if cif["time"].max() == default_times(result.structure.horizon)[-1]:  # which may be one person's time
+        end = disclosure.last_visit(result.structure, result.data)
+        cif = cif if end == cif["time"].max() else cif_at(default_times(end))
     data, curves, wording = result.data, {"Model": _to_draw(cif, cif_at)}, style.wording
     ratios, criteria = result.summary(time_ratios=True), result.criteria() if result.has_criteria else {}
     is_graph = isinstance(result.structure.model, Multistate)
     top = (graph_sections.headline if is_graph else headline)(result, wording)
-    notes = [*notes, *result.criteria_notes(), *top.doubts]
+    rare = disclosure.with_rare_levels(result.structure, data)
+    notes = [*notes, *safe(result.criteria_notes()), *map(without_size, top.doubts)]
     if cif["time"].max() > 2 * result.structure.horizon:
-        notes.append("The curves go far past the last visit. There they are extrapolation.")
+        notes.append(Note("The curves go far past the last visit. There they are extrapolation."))
     tables = {
         "summary": summary,
         "risks": _risk_table(few := _at_few_times(cif, wording), wording),
@@ -209,24 +227,27 @@ def render(
     figures = graph_sections.figures(result, np.unique(curves["Model"]["time"]), wording) if is_graph else {}
     if len(hazards := hazard_ratios_of(result, requests.tails(0.95))) and needs_graph(result.structure.model):
         tables["hazard_ratios"] = _ratios(hazards, "hazard ratio")
-    tables["cohort"] = _cohort_table(data, wording)
-    tables |= {} if data.flow is None else {"flow": data.flow[data.flow["count"] > 0].astype({"count": float})}
+    tables["cohort"] = _cohort_table(data, wording, rare)
+    tables |= {} if data.flow is None else {"flow": small_counts.of_flow(data.flow)}
     if style.by is not None:
         figures["subgroups"] = subgroups.figure(result, style.by, wording)
     if round_check.is_telling(data):
-        tables["rounds"] = round_check.check(result, requests.tails(0.95)).drop(columns=["findings", "flagged"])
+        tables["rounds"] = round_check.check(result, requests.tails(0.95))
     if not beyond_the_paper(result.structure.model, data):
         curves["Nonparametric estimate (NPMLE)"] = npmle(data, supported_times(data), bootstrap=0)
-        tables["check"] = progression_check.check(result, requests.tails(0.95)).drop(columns="flagged")
+        tables["check"] = progression_check.check(result, requests.tails(0.95))
         if result.converged:
-            tables["onset_check"] = onset_check.check(result, requests.tails(0.95)).drop(columns="flagged")
+            tables["onset_check"] = onset_check.check(result, requests.tails(0.95))
             if not any(note.startswith(flagging.MISFIT) for note in notes):  # as when saved in format 1
-                notes += [*onset_check.notes(result), *progression_check.notes(result)]
+                notes += safe([*onset_check.notes(result), *progression_check.notes(result)])
     risks = findings.of_risks(result, few, wording) or findings.of_risks(result, cif, wording)
-    sentences = [*risks, *top.sentences, *findings.of_effects(result, wording)]
-    moved, remarks = _dependence(result), set(data.notes) - set(doubts(data))
-    if moved is not None:
-        tables["dependence"] = _dependence_table(moved, wording)
+    sentences = [*risks, *top.sentences, *findings.of_effects(result, wording, rare)]
+    if (moved := _dependence(result)) is not None:
+        tables["dependence"] = _dependence_table(moved._replace(table=small_counts.without(moved.table, rare)), wording)
+    for name in tables.keys() & _CHECKS:
+        tables[name] = small_counts.of_check(tables[name], rare).drop(columns=_CHECKS[name])
+    remarks = set(data.notes) - set(doubts(data))
+    shown = disclosure.shared_notes((note for note in notes if note not in remarks), rare) + _of_rare_levels(rare)
     figures["curves"] = plots.curves(curves, list(curves)[1:], wording)
     images = {name: plots.image(each) for name, each in figures.items()}
     images |= drawn() if drawn else data_plots.images(figure_data.for_report(result, summary, wording))
@@ -249,9 +270,9 @@ def render(
             findings=sentences if result.converged else [],
             by=style.by,
             flag_below=flagging.FLAG_BELOW,
-            remarks=[note for note in notes if note in remarks],
-            notes=[_caution(wording.named(note)) for note in notes if note not in remarks],
-            tables={name: _table(table, wording) for name, table in tables.items()},
+            remarks=disclosure.shared_notes((note for note in notes if note in remarks), rare),
+            notes=[_caution(wording.named(note)) for note in shown],
+            tables={name: _table(small_counts.without(table, rare), wording) for name, table in tables.items()},
             figures=images,
             criteria={_CRITERIA.get(name, name.upper()): number(value) for name, value in criteria.items()},
             settings=_settings(result),

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from tsm_jax.data.cohort import Data
 from tsm_jax.data.columns.table import match_column
-from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.wording import Wording
-from tsm_jax.errors import DataError, unknown, warn
+from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import AnyModel
 from tsm_jax.model.structure import Structure
+from tsm_jax.output import disclosure
 from tsm_jax.output.formatting import COLOURS
 
 _FEW_LEVELS = 6
@@ -19,12 +19,15 @@ _FEW_LEVELS = 6
 def _subgroups(structure: Structure, data: Data, by: str | None) -> str | None:
     """The covariate asked for; or else the model's first with a few levels, if it has one."""
     levels = {name: data.covariates[name].nunique() for name in structure.personal_variables}
+    rare = disclosure.with_rare_levels(structure, data)
     if by is None:
-        return next((name for name, count in levels.items() if count <= _FEW_LEVELS), None)
+        return next((name for name, count in levels.items() if count <= _FEW_LEVELS and name not in rare), None)
     if (name := match_column(str(by), levels)) is None:
         raise DataError(
             f"{unknown('covariate for subgroups:', by, levels)} One that only a sensitivity reads gives no curves."
         )
+    if name in rare:
+        raise DataError(f"{name} has a level with {disclosure.HIDDEN} people, whom its curve would show. Merge it.")
     if levels[name] > len(COLOURS) and data.covariates[name].dtype != float:
         raise DataError(f"{name} has {levels[name]} levels, too many for one plot. Choose another covariate.")
     return name
@@ -36,21 +39,9 @@ class Style(NamedTuple):
     """The covariate whose subgroups get curves."""
 
 
-def _with_unit(wording: Wording, data: Data, unit: str | None) -> Wording:
-    if unit is None:
-        return wording
-    if IN_YEARS in data.notes and not str(unit).strip().lower().startswith("y"):
-        warn(
-            f"Dates are read as years, so the unit is years, and not {unit!r}. The unit only names the times. For "
-            "another, give them as numbers in that unit."
-        )
-        return wording._replace(unit="years")
-    return wording._replace(unit=str(unit))
-
-
-def worded(wording: Wording, model: AnyModel, data: Data, names: Sequence[str] | None, unit: str | None) -> Wording:
+def worded(wording: Wording, model: AnyModel, names: Sequence[str] | None, unit: str | None) -> Wording:
     """With the names and the unit that the user gives."""
-    wording = _with_unit(wording, data, unit)
+    wording = wording.in_unit(unit)
     if isinstance(model, Multistate):
         if names is not None:
             raise DataError("A graph names its own states. Leave out names.")
@@ -66,7 +57,7 @@ def worded(wording: Wording, model: AnyModel, data: Data, names: Sequence[str] |
 
 
 def style_of(structure: Structure, data: Data, names: Sequence[str] | None, unit: str | None, by: str | None) -> Style:
-    wording = worded(structure.wording, structure.model, data, names, unit)
+    wording = worded(structure.wording, structure.model, names, unit)
     if not isinstance(structure.model, Multistate):
         return Style(wording, _subgroups(structure, data, by))
     if by is not None:

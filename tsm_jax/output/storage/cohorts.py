@@ -62,9 +62,9 @@ def write_cohort(path: Path, data: Data, overwrite: bool) -> list[str]:
         notes.append(f"{absent:,} sampled units have no row in it, so its standard errors differ from the visits' own.")
     needs_companion = bool(lost or reading) or beside.exists()  # an old one must not describe the new file
     files.prepare(path.parent, [path.name, beside.name] if needs_companion else [path.name], overwrite)
-    files.write_csv(path, data.to_frame(), overwrite)
+    files.write_csv(path, data.to_frame(), overwrite, private=True)
     if needs_companion:
-        files.write_json(beside, companion.as_record(lost, reading), overwrite, as_private_as=path)
+        files.write_json(beside, companion.as_record(lost, reading), overwrite, like=path)
     if lost:
         notes.append(
             f"A CSV cannot hold the types, levels or labels of {listing(lost)}, so they are in {beside.name}. Keep "

@@ -5,6 +5,7 @@ importing xarray takes longer than a small fit; the encodings of text and truth 
 """
 
 import hashlib
+import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -30,7 +31,10 @@ def _checksum(record: str, arrays: Arrays) -> str:
     digest = hashlib.sha256(record.encode())
     for name in sorted(arrays):
         digest.update(name.encode())
-        digest.update(np.ascontiguousarray(arrays[name], "<f8").reshape(-1).data)
+        if arrays[name].dtype.kind in "UO":
+            digest.update(json.dumps(arrays[name].tolist()).encode())
+        else:
+            digest.update(np.ascontiguousarray(arrays[name], "<f8").reshape(-1).data)
     return digest.hexdigest()
 
 
@@ -70,7 +74,7 @@ def _whole(dataset: "xr.Dataset", name: str) -> np.ndarray:
 
 def write(path: Path, variables: dict[str, Variable], names: list[str], record: str, stamp: dict[str, Any]) -> None:
     """`names` are the variables that `contents` gives back. The others are there for other software."""
-    checksum = _checksum(record, {name: variables[name].values for name in names})
+    checksum = _checksum(record, {name: variable.values for name, variable in variables.items()})
     pieces = (piece for name, variable in variables.items() for piece in _in_pieces(name, _encoded(variable)).items())
     with netcdf_file(path, "w", version=2) as file:
         for key, value in (stamp | {"arrays": " ".join(names), "record": record, "checksum": checksum}).items():
@@ -85,8 +89,11 @@ def write(path: Path, variables: dict[str, Variable], names: list[str], record: 
                 setattr(stored, key, value)
 
 
-def contents(dataset: "xr.Dataset") -> tuple[Arrays, str]:
+def contents(dataset: "xr.Dataset", covers_all: bool) -> tuple[Arrays, str]:
+    """Unless it `covers_all` variables, the checksum is of those that are given back."""
     arrays = {name: _whole(dataset, name) for name in dataset.attrs["arrays"].split()}
-    if _checksum(dataset.attrs["record"], arrays) != dataset.attrs["checksum"]:
+    others = {str(name).partition(".")[0] for name in dataset.variables} - arrays.keys() if covers_all else ()
+    covered = arrays | {name: _whole(dataset, name) for name in others}
+    if _checksum(dataset.attrs["record"], covered) != dataset.attrs["checksum"]:
         raise ValueError("its checksum does not match")
     return arrays, dataset.attrs["record"]

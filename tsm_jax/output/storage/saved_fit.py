@@ -1,4 +1,4 @@
-"""What `fit.save` writes and `tsm.load` reads, with `shareable` and old formats. See `docs/reference/files.md`."""
+"""What `fit.save` writes and `tsm.load` reads, with `shareable`. See `docs/reference/files.md`."""
 
 import json
 import re
@@ -11,23 +11,22 @@ import pandas as pd
 
 from tsm_jax.core.integrals.quadrature import LADDER, QUICK
 from tsm_jax.data.cohort import OUTCOMES, people_in, remarks
-from tsm_jax.data.columns.times import IN_YEARS
 from tsm_jax.data.recipe import Recipe
 from tsm_jax.data.wording import Wording
-from tsm_jax.errors import DataError, warn
+from tsm_jax.errors import DataError, Note, safe, warn
 from tsm_jax.inference.modes.multimodality import SecondMode
 from tsm_jax.inference.optimisers.maximum import Maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.run import Chains, Goal
 from tsm_jax.model.config import ModelSection, describe_model
-from tsm_jax.model.extent import Extent, extent_of
+from tsm_jax.model.extent import Extent
 from tsm_jax.model.formulas.design import Design
 from tsm_jax.model.formulas.safety import Template
 from tsm_jax.model.priors import distributions
 from tsm_jax.model.statement import regressions
 from tsm_jax.model.structure import Structure
-from tsm_jax.output import files
-from tsm_jax.output.storage import netcdf, stored_people
+from tsm_jax.output import disclosure, files
+from tsm_jax.output.storage import migrations, netcdf, stored_people
 from tsm_jax.output.storage.netcdf import Arrays, Variable
 from tsm_jax.quantities.results.optimum import Optimum
 from tsm_jax.quantities.results.result import Basis, Result
@@ -40,8 +39,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "tsm_jax fit"
-FORMAT_VERSION = 4
-_LONG_GAP = 8
+FORMAT_VERSION = 5
 _OWN_PREFIXES = ("state_", "draws_", "visit_", "covariate_", "survey_")
 
 
@@ -169,30 +167,39 @@ def _plainly_named(variables: dict[str, Variable]) -> dict[str, Variable]:
 
 def _dimensions(name: str, array: np.ndarray) -> tuple[str, ...]:
     shared = {"draws": ["chain", "draw"], "state": ["chain"]}.get(name.partition("_")[0], []) if "_" in name else []
-    if name in (*OUTCOMES, "row", "truncated", "interval_censored") or name.startswith(("covariate_", "survey_")):
+    if name in (*OUTCOMES, "row", "died", "truncated", "interval_censored") or name.startswith(
+        ("covariate_", "survey_")
+    ):
         shared = ["person"]
     if name.startswith("visit_"):
         shared = ["visit"]
     return (*shared, *(f"{name}_{axis}" for axis in range(len(shared), array.ndim)))
 
 
-def _remarks(result: Result) -> list[str]:
-    return result.basis.kept.get("remarks", []) if result.basis.data is None else list(remarks(result.basis.data))
+def _remarks(basis: Basis) -> list[str]:
+    return basis.kept.get("remarks", []) if basis.data is None else list(remarks(basis.data))
 
 
 def _without_people(result: Result) -> Basis:
     data = result.basis.data
     if data is None:
+        if not result.basis.kept.get("is_coarsened"):
+            raise DataError(
+                "This fit was shared by an earlier release, and may hold a person's ID or values. Save the full fit "
+                "again, with shareable=True."
+            )
         return result.basis
+    structure = disclosure.coarsened(result.structure, data)
     for note in result.criteria_notes():
         warn(note)
     kept = {
         "criteria": result.criteria() if result.has_criteria else {},
         "people": people_in(data),
         "synthetic": data.synthetic,
-        "remarks": _remarks(result),
+        "remarks": disclosure.shared_notes(safe(remarks(data))),
+        "is_coarsened": True,
     }
-    return replace(result.basis, data=None, kept=kept)
+    return replace(result.basis, structure=structure, data=None, kept=kept)
 
 
 def write(result: Result, notes: list[str], path: files.PathLike, shareable: bool, overwrite: bool) -> None:
@@ -210,7 +217,9 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
     moved = result.memo.get("dependence")
     settings["dependence"] = moved and {"table": moved.table.to_dict("list"), "other": moved.other}
     settings["stretch"] = result.stretch if isinstance(result, Sample) else None
-    settings["remarks"] = _remarks(result)
+    notes = disclosure.shared_notes(notes) if shareable else notes
+    settings["remarks"] = _remarks(basis)
+    settings["shared_notes"] = {note: note.shared for note in notes if isinstance(note, Note)}
     record = json.dumps(
         {"structure": _pack_structure(basis.structure), "data": data, "result": found, "notes": notes, **settings}
     )
@@ -218,44 +227,8 @@ def write(result: Result, notes: list[str], path: files.PathLike, shareable: boo
     variables = _plainly_named(variables)
     variables |= {name: Variable(_dimensions(name, array), array) for name, array in arrays.items()}
     stamp = {"format": FORMAT, "format_version": FORMAT_VERSION, "tsm_jax_version": __version__}
-    with files.replacing(path, overwrite) as temporary:
+    with files.replacing(path, overwrite, private=not basis.kept.get("is_coarsened")) as temporary:
         netcdf.write(temporary, variables, list(arrays), record, stamp)
-
-
-def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """It had only the paper's prior, and kept neither value labels nor the extent of the data."""
-    structure = record["structure"] | {"labels": {}, "extent": {}}
-    return record | {"structure": structure, "dependence": None, "remarks": [IN_YEARS]}
-
-
-def _states_from_version_1(arrays: Arrays) -> Arrays:
-    """Its independence sampler had only the centred form."""
-    if "state_knots" not in arrays:
-        return arrays
-    positions = arrays["state_position"]
-    return arrays | {"state_ratios": np.zeros(len(positions), bool), "state_origin": np.zeros(positions.shape)}
-
-
-def _from_version_2(record: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
-    """It did not keep how the data were read. Without its people, one long gap shows a baseline long before them."""
-    structure = record["structure"]
-    reach, typical = (structure["extent"].get(name) or 0 for name in ("reach", "typical_gap"))
-    if "visit_time" in arrays:
-        first_seen = float(np.median(arrays["visit_time"][np.diff(arrays["visit_person"], prepend=-1) != 0]))
-    else:
-        first_seen = reach * (record["data"] is None and reach > _LONG_GAP * typical)
-    recipe = {"origin": structure.get("wording", {}).get("age"), "first_seen": first_seen}
-    data = record["data"] and record["data"] | {"design": {"absent": (), "certainty": False}}
-    return record | {"structure": structure | {"recipe": recipe}, "data": data}
-
-
-def _from_version_3(record: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
-    """It had other names for a second mode, the coreset and the surrogate, and always took short cuts."""
-    names, kind = {"rival": "second_mode", "stand_in_error": "coreset_error"}, record["result"]["kind"]
-    holder = "maximum" if kind == "ml" else "chains"
-    found = {names.get(name, name): value for name, value in record["result"][holder].items()}
-    renamed = {name.replace("state_sieve_", "state_surrogate_"): values for name, values in arrays.items()}
-    return record | {"result": record["result"] | {holder: found}, "shortcuts": True}, renamed
 
 
 def _restore(dataset: "xr.Dataset", name: str) -> Stored:
@@ -269,20 +242,17 @@ def _restore(dataset: "xr.Dataset", name: str) -> Stored:
             f"{name} has format version {attributes['format_version']}, newer than the version {FORMAT_VERSION} that "
             "this release reads. Upgrade tsm_jax."
         )
-    arrays, text = netcdf.contents(dataset)
-    record = json.loads(text)
-    if attributes["format_version"] == 1:
-        record, arrays = _from_version_1(record), _states_from_version_1(arrays)
-    if attributes["format_version"] <= 2:
-        record = _from_version_2(record, arrays)
-    if attributes["format_version"] <= 3:
-        record, arrays = _from_version_3(record, arrays)
-    structure = _unpack_structure(record["structure"])
-    data = (
-        None if record["data"] is None else stored_people.unpack(record["data"], arrays, structure, record["remarks"])
-    )
-    if data is not None and structure.extent.gaps is None and attributes["format_version"] == 1:
-        structure = replace(structure, extent=extent_of(data, {}))
+    arrays, text = netcdf.contents(dataset, covers_all=attributes["format_version"] >= 5)
+    record, arrays = migrations.upgraded(json.loads(text), arrays, attributes["format_version"])
+    structure, data = _unpack_structure(record["structure"]), None
+
+    def tagged(notes: list[str]) -> list[str]:
+        return [Note(note, record["shared_notes"][note]) if note in record["shared_notes"] else note for note in notes]
+
+    if record["data"] is not None:
+        people = record["data"] | {"notes": tagged(record["data"]["notes"])}
+        data = stored_people.unpack(people, arrays, structure, record["remarks"])
+        structure = migrations.completed(structure, data, attributes["format_version"])
     rule = next((rule for rule in LADDER if rule.nodes >= record["rule"]["nodes"]), LADDER[-1])
     rule = QUICK if record["rule"].get("quick") else rule
     basis = Basis(structure, data, rule, record["precision"], record["seed"], record["kept"], record["shortcuts"])
@@ -293,7 +263,7 @@ def _restore(dataset: "xr.Dataset", name: str) -> Stored:
         result.memo["dependence"] = Dependence(
             pd.DataFrame(record["dependence"]["table"]), record["dependence"]["other"]
         )
-    return Stored(result, record["notes"], record["remarks"])
+    return Stored(result, tagged(record["notes"]), record["remarks"])
 
 
 def read(path: files.PathLike) -> Stored:

@@ -4,7 +4,17 @@ from typing import Any
 
 import pandas as pd
 
-from tsm_jax.data.cohort import OUTCOMES, Data, own_history, row_names, survey_of, with_history, with_survey
+from tsm_jax.data.cohort import (
+    OUTCOMES,
+    Data,
+    faults_if,
+    has_died,
+    own_history,
+    row_names,
+    survey_of,
+    with_history,
+    with_survey,
+)
 from tsm_jax.data.columns.covariates import Facts
 from tsm_jax.data.columns.table import RowNames
 from tsm_jax.data.history import History
@@ -41,6 +51,8 @@ def pack(data: Data) -> tuple[dict[str, Any], Arrays]:
     arrays = {name: getattr(data, name) for name in OUTCOMES} | {"row": row_names(data).numbers} | of_covariates
     flow = None if data.flow is None else data.flow.to_dict("list")
     record: dict[str, Any] = {"covariates": columns, "notes": data.notes, "flow": flow, "synthetic": data.synthetic}
+    arrays |= {"died": has_died(data)} if has_died(data).any() else {}
+    record["faults_if"] = {"risks": faults_if(data, "risks")}
     if (survey := survey_of(data)).columns:
         record["survey"] = survey.columns
         record["design"] = {"absent": survey.absent, "certainty": survey.certainty}
@@ -55,7 +67,8 @@ def pack(data: Data) -> tuple[dict[str, Any], Arrays]:
         of_visits["visit_confirmed"] = history.confirmed
     if isinstance(data, Panel):
         record["panel"] = {"findings": data.findings, "either": data.either}
-    return record | {"history": {"columns": per_visit, "complete": history.complete}}, arrays | of_visits
+    layout = {"columns": per_visit, "complete": history.complete, "held_before": history.columns_held_before}
+    return record | {"history": layout}, arrays | of_visits
 
 
 def _unpack_history(record: dict[str, Any], arrays: Arrays) -> History:
@@ -65,6 +78,7 @@ def _unpack_history(record: dict[str, Any], arrays: Arrays) -> History:
         name: arrays[name].astype(bool) for name in ("truncated", "interval_censored") if name in arrays
     }
     flags |= {"confirmed": arrays["visit_confirmed"].astype(bool)} if "visit_confirmed" in arrays else {}
+    flags["columns_held_before"] = record.get("held_before", False)
     return History(person.astype(int), time, finding.astype(int), columns=columns, complete=record["complete"], **flags)
 
 
@@ -82,6 +96,8 @@ def unpack(record: dict[str, Any], arrays: Arrays, structure: Structure, remarks
         tuple(remarks),
         _wording=structure.wording,
         _recipe=structure.recipe,
+        _faults_if=record.get("faults_if", {}),
+        _died=arrays["died"].astype(bool) if "died" in arrays else None,
     )
     if "survey" in record:
         given: dict[str, Any] = {name: arrays[f"survey_{name}"] for name in ("count", *record["survey"])}

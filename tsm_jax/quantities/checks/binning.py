@@ -1,5 +1,7 @@
 """Split people into the groups of every check of fit, and of a report's subgroups: by level, or at quantiles."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,11 @@ from tsm_jax.data.columns import cells
 from tsm_jax.data.survey import quantile
 from tsm_jax.model.formulas.design import factor_levels
 from tsm_jax.model.structure import Structure
+
+
+def names_between(cuts: Iterable[float]) -> list[str]:
+    shown = [f"{cut:.10g}" for cut in cuts]
+    return [f"≤ {shown[0]}", *map("{} to {}".format, shown, shown[1:]), f"> {shown[-1]}"] if shown else ["all"]
 
 
 def binned(
@@ -21,10 +28,8 @@ def binned(
     spread = max(float(np.ptp(deciding)), 1e-6 * float(np.abs(deciding).max()), 1e-300)
     decimals = 2 - int(np.floor(np.log10(spread)))
     cuts = np.unique(np.round(quantile(deciding, counts, np.arange(1, count) / count), decimals))
-    shown = [f"{cut:.10g}" for cut in cuts]
-    names = [f"≤ {shown[0]}", *map("{} to {}".format, shown, shown[1:]), f"> {shown[-1]}"] if shown else ["all"]
     codes = np.searchsorted(cuts, np.round(values, decimals + 3))
-    return pd.Categorical.from_codes(codes, pd.Index(names)), cuts
+    return pd.Categorical.from_codes(codes, pd.Index(names_between(cuts))), cuts
 
 
 def by_covariate(structure: Structure, data: Data) -> list[tuple[str, pd.Categorical]]:

@@ -31,8 +31,10 @@ from tsm_jax.quantities.risks.undiagnosed import States, Unfound
 _ROUNDS = 8
 _STATE2, _STATE3, _UNTESTED = 0, _ROUNDS, 2 * _ROUNDS
 """A person's counts: from these places on, each state by round; then symptoms before any test, and by stretch.
-The last `_BANDS` count the same findings again, by the time since baseline."""
+The last `_BANDS` count the same findings again, by the time since baseline. Where state 3 shows itself, its rounds
+count the symptoms after each test."""
 _BANDS = 5
+_MOST_STRETCHES, _SLACK = 6, 1e-6
 _DRAWS = 200
 _ENOUGH = 10
 _EXACT = 12
@@ -101,6 +103,7 @@ def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: _Cut
             begin = _at_risk_from(screened, people, done)
             hazards, now = _symptoms(unfound, begin, times[rows], stretches)
             moments[:, :, places, cuts.band(begin)] += hazards.sum(axis=-1)
+            moments[:, :, places, _STATE3 + np.clip(done - 1, 0, _ROUNDS - 1)] += hazards.sum(axis=-1) * (done > 0)
             moments[:, :, places, first : first + len(stretches) + 1] += hazards
         else:
             now = unfound.states(history.time[rows])
@@ -110,6 +113,21 @@ def _expected(screened: Screened, risks: Risks, everyone: np.ndarray, cuts: _Cut
             for slot in (first + min(done, _ROUNDS - 1), cuts.band(history.time[rows])):
                 moments[..., places, slot] += np.array([chance, chance * (1 - chance)])
     return moments
+
+
+def _earliest_symptoms(history: History) -> np.ndarray:
+    """Each person's last row; or the one before, if her symptoms came at some time since."""
+    is_interval = False if history.interval_censored is None else history.interval_censored
+    return history.time[history.last - is_interval]
+
+
+def _shared_stretches(earliest: np.ndarray, latest: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """For symptoms known only to lie in these intervals, as in a trial's table: the cuts that split none, and names."""
+    ends = np.unique(np.append(earliest, latest).round(6)) if np.any(earliest < latest) else np.zeros(0)
+    cuts = [end for end in ends if end > 0 and not np.any((earliest < end - _SLACK) & (end + _SLACK < latest))]
+    if not (cuts := cuts[:_MOST_STRETCHES]):
+        return np.zeros(0), ["any time"]
+    return np.array(cuts), binning.names_between(cuts)
 
 
 def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, _Cuts, list[str], list[str]]:
@@ -128,7 +146,9 @@ def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, _Cuts
             stretch, cuts = binning.binned(since, since, people[after_test], 4)
             slot[after_test], names = _UNTESTED + 1 + stretch.codes, list(stretch.categories)
         else:
-            slot[after_test] = _UNTESTED + 1
+            earliest = (_earliest_symptoms(history) - _at_risk_from(screened, everyone, history.negatives))[after_test]
+            cuts, names = _shared_stretches(earliest, since)
+            slot[after_test] = _UNTESTED + 1 + np.searchsorted(cuts, since - _SLACK)
     found, when = finding > 1, history.time[history.last]
     if model.symptomatic:
         when = np.where(finding == 3, _at_risk_from(screened, everyone, history.negatives), when)
@@ -137,6 +157,8 @@ def _observed(screened: Screened, people: np.ndarray) -> tuple[np.ndarray, _Cuts
     every = _Cuts(cuts, band_cuts - age + 1e-9)
     counts = np.zeros((len(everyone), every.slots))
     counts[everyone[found], slot[found]] = counts[everyone[found], every.band(when[found])] = 1
+    if model.symptomatic:
+        counts[everyone[after_test], _STATE3 + np.minimum(history.negatives[after_test], _ROUNDS) - 1] = 1
     return counts, every, names, list(bands.categories)
 
 
@@ -147,6 +169,7 @@ def _groups(
     model, everyone, groups = structure.model, np.ones(len(expected), bool), []
     by_round = {"state 2 by round": _STATE2} if model.progression else {"findings by round": _STATE2}
     by_round |= {"state 3 by round": _STATE3} if model.progression and not model.symptomatic else {}
+    by_round |= {"symptoms after each round": _STATE3} if model.symptomatic and structure.recipe.by_round else {}
     for variable, first in by_round.items():
         from_here_on = np.cumsum(expected[:, first : first + _ROUNDS].sum(axis=0)[::-1])
         last = max(int(np.sum(from_here_on >= _ENOUGH)), 1) - 1
@@ -161,7 +184,7 @@ def _groups(
         groups += [_Group(variable, name, everyone, slice(k, k + 1)) for k, name in enumerate(bands, first)]
     for name, grouping in binning.by_covariate(structure, data):
         groups += [
-            _Group(f"findings by {name}", g, np.asarray(grouping == g), slice(first)) for g in grouping.categories
+            _Group(f"findings by {name}", g, np.asarray(grouping == g), slice(first, None)) for g in grouping.categories
         ]
     return groups
 

@@ -12,9 +12,11 @@ from jax import Array
 from tsm_jax import limits
 from tsm_jax.core.graphs import forward
 from tsm_jax.core.graphs.gaps import Cells
+from tsm_jax.core.graphs.graph import Graph
 from tsm_jax.core.graphs.steps import NOWHERE, Seen, Steps
 from tsm_jax.core.integrals.quadrature import Rule
 from tsm_jax.core.likelihoods.panels import Panels
+from tsm_jax.core.parts import Part
 from tsm_jax.data.cohort import Data, as_table, history_of, select, with_history
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.intervals.reading import read
@@ -22,13 +24,14 @@ from tsm_jax.data.panels.panel import Panel, as_panel, is_eventful
 from tsm_jax.data.panels.reading import AS_PANEL, read_panel
 from tsm_jax.errors import DataError
 from tsm_jax.model.formulas.matching import matched
-from tsm_jax.model.graphs import binding, covariates, rows
-from tsm_jax.model.graphs.multistate import FIRST
+from tsm_jax.model.graphs import advancing, binding, covariates, roles, rows
+from tsm_jax.model.graphs.multistate import FIRST, Multistate
 from tsm_jax.model.graphs.rows import Meanings
 from tsm_jax.model.graphs.shape import graph_of
 from tsm_jax.model.packing import panels
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.graphs import passes
+from tsm_jax.quantities.graphs.people import advances, at_baseline
 from tsm_jax.quantities.questions import newcomers
 from tsm_jax.quantities.questions.extrapolation import check_covariates, check_horizon
 from tsm_jax.quantities.results.result import Result
@@ -115,6 +118,22 @@ def true_states(result: Result, panel: Panel, tails: list[float]) -> pd.DataFram
     )
 
 
+def _carrying_on(structure: Structure, graph: Graph, panel: Panel) -> panels.Designer:
+    """Each row's covariates; and after a person's last, those that advance do so."""
+    advancing.refuse_stuck(structure)
+    history, of_rows = history_of(panel), panels.designer(structure, graph, panel)
+
+    def design(part: Part, rows: np.ndarray, middle: np.ndarray) -> np.ndarray:
+        if not advances(structure, part) or part.name not in structure.model.transitions:
+            return of_rows(part, rows, middle)
+        now = advancing.moved_on(structure, at_baseline(structure, panel), panel.left)
+        table = covariates.on_rows(panel, history.last)[0].assign(**now[list(structure.extent.advancing)])
+        later = advancing.at_times(structure, advancing.over_time(structure, part, table), middle - panel.left)
+        return np.where(middle > panel.left, later, of_rows(part, rows, middle))
+
+    return design
+
+
 def _after(risks: Risks, panel: Panel, waits: np.ndarray, pieces: int, length: int) -> np.ndarray:
     """(draws, people, waits, states), for rising waits."""
     structure, graph, history = risks.structure, graph_of(risks.structure), history_of(panel)
@@ -125,16 +144,26 @@ def _after(risks: Risks, panel: Panel, waits: np.ndarray, pieces: int, length: i
     ahead = Meanings.of_forecasts(person, panel.left[person] + later[cut], seen.row[history.last][person])
     order = np.argsort(np.append(seen.person, person), kind="stable")
     both = Meanings(*map(np.append, seen, ahead)).take(order)
-    steps, step = panels.as_steps(structure, both, panels.designer(structure, graph, panel), length)
+    steps, step = panels.as_steps(structure, both, _carrying_on(structure, graph, panel), length)
     wanted = np.argsort(order)[len(seen.time) :][cut % pieces == pieces - 1]
     chances = passes.ask(passes.before_each_row, risks, panels.likelihood_of(structure, graph, steps))
     values = np.moveaxis(chances, 2, -1)[:, step[wanted], both.person[wanted]]
     return values.reshape(len(values), len(panel), len(waits), graph.states)
 
 
+def _ends_in_death(model: Multistate, panel: Panel) -> np.ndarray:
+    """A state that may or may not be a death is left: its rows say rightly that she stays there."""
+    deaths = {model.states.index(state) for state in roles.plain_deaths(model)}
+    is_death = np.array([bool(own) and deaths.issuperset(own) for own in rows.named_states(model, panel)])
+    return np.bincount(history_of(panel).person, is_death[history_of(panel).finding]) > 0
+
+
 def risks_after(result: Result, panel: Panel, waits: np.ndarray, tails: list[float]) -> pd.DataFrame:
     """row, wait, state, estimate, lower, upper."""
-    structure, history, states = result.structure, history_of(panel), result.structure.model.states
+    structure, states = result.structure, result.structure.model.states
+    is_alive = newcomers.living(panel, _ends_in_death(structure.model, panel))
+    panel = select(panel, is_alive)
+    history = history_of(panel)
     check_horizon(structure, panel.left.max() + waits)
     distinct, original = np.unique(waits, return_inverse=True)
     if len(distinct) > limits.WAITS:
@@ -151,5 +180,5 @@ def risks_after(result: Result, panel: Panel, waits: np.ndarray, tails: list[flo
         return chances[:, :, original].reshape(len(draws), len(people), -1)
 
     bands = _bands(result, risks, panel, values, len(waits) * len(states), tails)
-    keys = {"row": np.repeat(1 + np.arange(len(panel)), len(waits)), "wait": np.tile(waits, len(panel))}
+    keys = {"row": np.repeat(1 + np.flatnonzero(is_alive), len(waits)), "wait": np.tile(waits, len(panel))}
     return _table(keys, states, bands)

@@ -17,6 +17,8 @@ from tsm_jax.quantities.risks.direct import Group, Risks
 _AT_ONCE = 4
 """Times in one pass. Its work grows with their square."""
 _ON_TRIAL = 4
+_FINER_IF_ADVANCING = 4
+"""A covariate is held at its middle value within each piece of a wait."""
 
 
 def curves_of(structure: Structure) -> list[str]:
@@ -34,14 +36,17 @@ def _chances(
     Each combination of a person, a held state and a few of the rising `times` is followed as one history.
     """
     structure, runs = risks.structure, -(-len(times) // _AT_ONCE)
+    finer = _FINER_IF_ADVANCING if structure.extent.advancing else 1
+    pieces *= finer
     ends = np.pad(times, (0, -len(times) % runs), mode="edge").reshape(-1, runs).T
     starts = np.column_stack([np.zeros(runs), ends[:, :-1]])
     cuts = (ends[..., None] - (ends - starts)[..., None] * np.arange(pieces)[::-1] / pieces).reshape(runs, -1)
     cuts = np.column_stack([np.zeros(runs), cuts])
     who, which, run, cut = np.indices((people.size, len(held), *cuts.shape)).reshape(4, -1)
     rows = Meanings.of_forecasts(np.arange(len(who)) // cuts.shape[1], cuts[run, cut], who)
-    rows = rows._replace(moved_to=np.where(cut == 0, start, NOWHERE))
-    length = 1 + _AT_ONCE * passes.MOST_PIECES + len(panels.breaks_of(structure))
+    starting = people.designs[-1][0, who].astype(int) if start == NOWHERE else start
+    rows = rows._replace(moved_to=np.where(cut == 0, starting, NOWHERE))
+    length = 1 + _AT_ONCE * passes.MOST_PIECES * finer + len(panels.breaks_of(structure))
     steps, step = unscreened(structure, graph, people, rows, length)
     steps = replace(steps, held_in=np.array(held)[which[cut == 0]])
     chances = passes.ask(passes.before_each_row, risks, panels.likelihood_of(structure, graph, steps))

@@ -1,5 +1,6 @@
 """A graph's `fit.sojourn` and its warning: the mean and median stay in each state, and the chance of each way out."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from tsm_jax.model.graphs.rows import Meanings
 from tsm_jax.model.graphs.shape import graph_of
 from tsm_jax.model.packing import panels
 from tsm_jax.quantities.graphs import passes
-from tsm_jax.quantities.graphs.people import unscreened
+from tsm_jax.quantities.graphs.people import designer, unscreened
 from tsm_jax.quantities.results.result import Result
 from tsm_jax.quantities.risks.direct import Group, Risks
 
@@ -49,7 +50,10 @@ def statistics(risks: Risks, people: Group) -> dict[tuple[str, str], np.ndarray]
 
     def values(draws: np.ndarray, some: np.ndarray) -> np.ndarray:
         rows = Meanings.of_forecasts(np.arange(len(some)), np.zeros(len(some)), some)
-        likelihood = panels.likelihood_of(structure, graph, unscreened(structure, graph, people, rows, None)[0])
+        steps, design = unscreened(structure, graph, people, rows, None)[0], designer(structure, graph, people)
+        middles = structure.time_scale * (TIMES - np.diff(TIMES, prepend=0) / 2)[:, None]
+        steps = replace(steps, designs=tuple(design(part, some[None], middles) for part in structure.parts))
+        likelihood = panels.likelihood_of(structure, graph, steps)
         return passes.ask(_stays, passes.with_draws(risks, draws), likelihood).swapaxes(1, 2)
 
     means, found = risks.mean_of(values, people.weights, sum(sizes)), dict[tuple[str, str], np.ndarray]()

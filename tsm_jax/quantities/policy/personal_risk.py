@@ -27,21 +27,22 @@ def outcomes_of(structure: Structure) -> list[str]:
     return ["state2", "state3"] if structure.model.progression else ["state2"]
 
 
-def _unfound(structure: Structure, data: Data, found: str) -> Data:
+def _unfound(structure: Structure, data: Data, found: str) -> np.ndarray:
     """The people to give risks for."""
-    problems, has_finding = admission.lacking_histories(structure.model, data), data.state > 1
+    is_alive = newcomers.living(data)
+    problems, has_finding = admission.lacking_histories(structure.model, data), is_alive & (data.state > 1)
     if choose("found option", found, ("refuse", "skip")) == "refuse" and has_finding.any():
         problems.append(
             f"{counted(people_in(data, has_finding), 'people have')} a finding already, and so no risk to give: "
             f"{row_names(data)(has_finding)}. Leave them out with found='skip' (--found skip)."
         )
-    elif has_finding.all():
+    elif has_finding[is_alive].all():
         problems.append("Everyone has a finding already, so there is no risk to give. Check states=.")
     if problems := problems + newcomers.baseline_problems(structure, data):
         raise DataError(*problems)
     for doubt in doubts_if(data, "risks"):
         warn(doubt)
-    return select(data, ~has_finding)
+    return is_alive & ~has_finding
 
 
 def in_training_terms(structure: Structure, data: Data) -> Data:
@@ -94,7 +95,8 @@ def _values(screened: Screened, risks: Risks, people: np.ndarray, waits: np.ndar
 def table(result: Result, data: Data, waits: np.ndarray, found: str, level: float) -> pd.DataFrame:
     """row, wait, outcome, estimate, lower, upper."""
     structure, tails, outcomes = result.structure, requests.tails(level), outcomes_of(result.structure)
-    people = in_training_terms(structure, _unfound(structure, data, found))
+    is_at_risk = _unfound(structure, data, found)
+    people = in_training_terms(structure, select(data, is_at_risk))
     if len(people) * len(waits) * len(outcomes) > limits.RESULT_ROWS:
         raise DataError(
             f"The result would pass the limit of {limits.RESULT_ROWS:,} rows. Ask for fewer people or waits."
@@ -109,7 +111,7 @@ def table(result: Result, data: Data, waits: np.ndarray, found: str, level: floa
 
     each = len(waits) * len(outcomes)
     bands = bands_of(risks.by_person, values, np.zeros(len(people)), each, lambda all_: result.summarise(all_, tails))
-    keys = [np.flatnonzero(data.state == 1) + 1, waits, outcomes]
+    keys = [np.flatnonzero(is_at_risk) + 1, waits, outcomes]
     rows = pd.MultiIndex.from_product(keys, names=["row", "wait", "outcome"]).to_frame(index=False)
     rows[["estimate", "lower", "upper"]] = bands.reshape(3, -1).T
     return rows

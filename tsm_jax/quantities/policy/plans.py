@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsm_jax import limits
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.life import plausibility
 from tsm_jax.data.life.reading import life_table_in
 from tsm_jax.data.life.table import LifeTable
-from tsm_jax.errors import DataError, caution, remark, warn
+from tsm_jax.errors import DataError, remark, warn
+from tsm_jax.model import years
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.statement import extensions, probabilities
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import requests
+from tsm_jax.quantities.questions.ages import UserClock
 from tsm_jax.quantities.questions.extrapolation import check_horizon
 
 _LONG_BEFORE, _OLD = 10, 90
@@ -60,56 +63,54 @@ def one_time(name: str, value: Any) -> float:
     return float(value)
 
 
-def _of_late_entry(structure: Structure, age: float) -> list[str]:
+def _of_late_entry(structure: Structure, age: float, in_a_year: float) -> list[str]:
     """A baseline long before the first visit is probably an age, and `age` is easily taken for that at a screen."""
-    oldest = age + structure.horizon
+    first_seen, oldest = structure.recipe.first_seen / in_a_year, age + structure.horizon / in_a_year
     return [
-        f"age is the age at baseline, and this fit's people were first seen about {structure.recipe.first_seen:.0f} "
-        f"years after that. With age={age:g}, it follows them to age {oldest:.0f}. If its times are ages, give the "
-        "baseline that they were read with."
-    ] * (structure.recipe.first_seen >= _LONG_BEFORE and oldest > _OLD and age < plausibility.OLDEST)
+        f"age is the age at baseline, and this fit's people were first seen about {first_seen:.0f} years after that. "
+        f"With age={age:g}, it follows them to age {oldest:.0f}. If its times are ages, give the baseline that they "
+        "were read with."
+    ] * (first_seen >= _LONG_BEFORE and oldest > _OLD)
 
 
-def period_of(
-    structure: Structure, start: float, mortality: Source | None, age: float | None, stated: float | None = None
-) -> Period:
-    """`stated` is the age at baseline, if the user has said that the times are ages."""
-    start, on_age_scale = one_time("start", start), structure.baseline_age if stated is None else stated
+def _age_at_baseline(clock: UserClock, in_a_year: float) -> float:
+    """In years."""
+    structure, stated = clock.structure, clock.stated_age
+    own = structure.baseline_age
+    if own is None and clock.age is not None and (clock.age > 0 or structure.recipe.first_seen > 0):
+        own = clock.age
+    if own is None and stated is None:
+        raise DataError("mortality needs age= (--age): people's age in years at baseline, which is time 0.")
+    if own is not None and stated is not None and not np.isclose(own / in_a_year, stated):
+        raise DataError(
+            f"age is the age at baseline, which in this fit is {own / in_a_year:g}, not {stated:g}. Leave it out. To "
+            "begin at a later age, give that as start=, with ages=True (--start, --ages). If the times are no ages, "
+            "read the data with ages=False."
+        )
+    return stated or 0.0 if own is None else own / in_a_year
+
+
+def period_of(clock: UserClock, start: float, mortality: Source | None) -> Period:
+    """`start` is on the `clock`. The life table, which is by the year, is turned into the fit's unit of time."""
+    structure, start = clock.structure, one_time("start", clock.start(start))
     if mortality is None:
-        if age is not None:
+        if clock.stated_age is not None and clock.age is None:
             raise DataError("age places people in a life table. Give that as mortality= (--mortality).")
         return Period(start)
     if structure.model.loadings:
         raise DataError("mortality has no place in a model with loadings. Leave one of the two out.")
-    if age is None and on_age_scale is None:
-        raise DataError("mortality needs age= (--age): people's age at baseline, which is time 0.")
     if isinstance(mortality, Real | Mapping):
         raise DataError("mortality must be a life table, as a file or a data frame. One row gives a constant hazard.")
-    age, (table, doubts) = one_time("age", on_age_scale if age is None else age), life_table_in(mortality)
-    if stated == 0 != age:
-        raise DataError(
-            f"This fit counts time from 0, and not from age {age:g}. Leave out ages=True (--ages), and give times "
-            "since baseline."
-        )
-    if on_age_scale not in (None, age):
-        raise DataError(
-            f"age is the age at baseline, which in this fit is {on_age_scale:g}, not {age:g}. Leave it out. To begin "
-            "at a later age, give that as start=, with ages=True (--start, --ages)."
-        )
-    if on_age_scale is None and age != structure.recipe.origin:
-        doubts += _of_late_entry(structure, age)
-    if age + start < table.times[0]:
-        raise DataError(f"The life table begins at age {table.times[0]:g}, but is needed from {age + start:g}.")
-    if structure.wording.unit not in ("", "years") or structure.horizon > plausibility.OLDEST:
-        doubts.append(
-            "The fit's times do not seem to be years. The life table's ages and hazards must be in the same unit."
-        )
-    else:
-        doubts += plausibility.from_age(table, age + start)
-    for doubt in doubts + plausibility.implausible(table):
+    in_a_year = years.in_a_year(structure, "A life table")
+    age, (table, doubts) = _age_at_baseline(clock, in_a_year), life_table_in(mortality)
+    if structure.baseline_age is None and age != structure.recipe.origin:
+        doubts += _of_late_entry(structure, age, in_a_year)
+    if (at_start := age + start / in_a_year) < table.times[0]:
+        raise DataError(f"The life table begins at age {table.times[0]:g}, but is needed from {at_start:g}.")
+    for doubt in doubts + plausibility.from_age(table, at_start) + plausibility.implausible(table):
         warn(doubt)
-    remark(implied := plausibility.in_words(table, age + start))
-    return Period(start, table.seen_from(age + start), (implied,))
+    remark(implied := plausibility.in_words(table, at_start))
+    return Period(start, table.seen_from(at_start).in_unit(in_a_year), (implied, *years.assumed(structure)))
 
 
 def may_start_with_a_visit(structure: Structure, period: Period) -> bool:
@@ -136,24 +137,18 @@ def plan_of(structure: Structure, visits: requests.Numbers, horizon: float | Non
     end = last if horizon is None else one_time("horizon", horizon)
     if end < last:
         raise DataError(f"horizon must not lie before the start or the last visit, at {last:g}. Give a later one.")
+    if end > limits.HORIZONS * structure.horizon:
+        raise DataError(
+            f"The schedule runs to {end:g}, over {limits.HORIZONS:,} times the longest follow-up. Give an earlier "
+            "horizon. For a lifetime, give tsm.strategies a life table."
+        )
     check_horizon(structure, np.array([end]))
     return Plan(times, end, period)
 
 
 def side_by_side(structure: Structure, own: Plan, versus: requests.Numbers, horizon: float | None) -> list[Plan]:
-    """Two schedules, followed for equally long. In the paper's setting each ends at its own last visit."""
+    """Two schedules, followed for equally long."""
     if not len(times := times_of("versus", versus, own.horizon)):
         return [own, own._replace(visits=times)]
     rival = plan_of(structure, times, horizon, own.period)
-    if not own.period.is_papers(structure):
-        return [plan._replace(horizon=max(own.horizon, rival.horizon)) for plan in (own, rival)]
-    if own.horizon != rival.horizon:
-        early, late = (structure.wording.by(end, "") for end in sorted([own.horizon, rival.horizon]))
-        warn(
-            caution(
-                "Each schedule is followed only to its own last visit, so no row is a fair comparison.",
-                f"One counts outcomes {early}, and the other {late}.",
-                "Give the later time as horizon= (--horizon).",
-            )
-        )
-    return [own, rival]
+    return [plan._replace(horizon=max(own.horizon, rival.horizon)) for plan in (own, rival)]

@@ -151,7 +151,7 @@ def _for_any_model(average: Average, even: Plan, least: np.ndarray) -> np.ndarra
 
     def value(gaps: np.ndarray) -> float:
         plan = _plan(gaps, even.horizon, even.period)
-        return float(schedules.tallied(average, plan, searching=True)["reached"].mean())
+        return float(schedules.tallied(average, plan, searching=True)[schedules.ALL_DISEASE].mean())
 
     def objective(gaps: np.ndarray) -> tuple[float, np.ndarray]:
         here = value(gaps)
@@ -186,7 +186,7 @@ def best_schedule(
 
     # The search saw only some draws. The reported estimate, from all of them, has the last word.
     def reported(plan: Plan) -> float:
-        return float(result.summarise(schedules.tallied(average, plan, searching=True)["reached"], [])[0])
+        return float(result.summarise(schedules.tallied(average, plan, searching=True)[schedules.ALL_DISEASE], [])[0])
 
     return min((even, _plan(gaps, horizon, period)), key=reported).visits
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.likelihoods.course import SENSITIVITIES
-from tsm_jax.errors import caution, warn
 from tsm_jax.inference.runtime import devices
 from tsm_jax.model.statement import Model, probabilities
 from tsm_jax.quantities.policy import overdiagnosis
@@ -19,8 +18,10 @@ from tsm_jax.quantities.risks.direct import Average, Group, Queries, Risks
 from tsm_jax.quantities.risks.undiagnosed import Unfound
 
 Outcomes = dict[str, np.ndarray]
-_TALLIES = ("state1", "state2", "state3", "visits", "missed", "died", "overdiagnosed", "lead", "reached", "enrolled")
-"""`lead` is summed over people. `reached` counts all who reach state 3 alive and untreated, diagnosed or not."""
+ALL_DISEASE = "reached 3"
+"""All who reach state 3 alive and untreated, diagnosed or not."""
+_TALLIES = ("state1", "state2", "state3", "visits", "missed", "died", "overdiagnosed", "lead", ALL_DISEASE, "enrolled")
+"""`lead` is summed over people."""
 _STANDING = ("state1", "missed")
 """These are counted at the end of a round, and the others during it."""
 
@@ -33,6 +34,7 @@ def shown(model: Model, plans: list[Plan]) -> list[str]:
         "died": dying,
         "overdiagnosed": three and (dying or "indolent" in acting),
         "lead_time": three and (dying or model.symptomatic),
+        ALL_DISEASE: three,
     }
     return [*_TALLIES[:4], *(name for name, possible in optional.items() if possible)]
 
@@ -55,7 +57,7 @@ def _follow(risks: Risks, plan: Plan, searching: bool, people: Group) -> np.ndar
         for step in [end] if searching else np.append(start + life.steps(time - start, end - start)[:-1], end):
             now = unfound.states(step)
             reached = life.mean_alive(time - start, step - start) * np.maximum(now.state3 - state3, 0)
-            count("reached", reached)
+            count(ALL_DISEASE, reached)
             if model.symptomatic:
                 count("state3", reached)
                 count("died", -reached)
@@ -80,7 +82,7 @@ def _follow(risks: Risks, plan: Plan, searching: bool, people: Group) -> np.ndar
 
 
 def tallied(average: Average, plan: Plan, by_round: bool = False, searching: bool = False) -> Outcomes:
-    """By name, (draws,) or (draws, rounds). With `searching`, only `reached` is right, and it is rougher and smooth."""
+    """By name, (draws,) or (draws, rounds). With `searching`, only all disease is right, and it is rough but smooth."""
     risks = average.risks
     tests = len(plan.visits) + 1 if "test_sensitivity" in probabilities(risks.structure.model) else 1
     tallies = dict(zip(_TALLIES, average.summed(partial(_follow, risks, plan, searching), tests), strict=True))
@@ -116,29 +118,11 @@ def average_for(result: Result, plans: list[Plan], at: requests.At) -> Average:
     return risks.condensed(Queries.of(*(each for plan in plans for each in _like(result.structure.model, plan))), group)
 
 
-def _check_undiagnosed(result: Result, own: Outcomes, rival: Outcomes) -> None:
-    """Without symptoms, a schedule that leaves more disease unfound seems to have less of it."""
-    names = ["state3", "reached"]
-    differences = np.stack([own[name] - rival[name] for name in names], axis=-1)
-    diagnosed, reached = result.table({"outcome": names}, differences, 0.95)["estimate"].round(6)
-    if np.isclose(diagnosed, reached, rtol=0.1, atol=1e-5):
-        return
-    what = "state3 counts only diagnosed disease, and one schedule leaves more of it unfound."
-    size = f"state3 differs by {diagnosed:+z.3g}, but all disease, found or not, differs by {reached:+z.3g}."
-    if result.structure.model.loadings:
-        warn(caution(what, size, "End both schedules with the same visit. For no screening, give that visit alone."))
-    else:
-        remedy = "Compare all disease. The fuller table that any attendance brings has it in the row 'reached 3'."
-        warn(caution(what, size, remedy, "fit.schedule(..., attendance=1)  # or --attendance 1"))
-
-
 @devices.single_threaded_blas()
 def table(result: Result, plans: list[Plan], at: requests.At, by_round: bool, level: float) -> pd.DataFrame:
     """Of the first plan, less any second. Nobody gains lead time from a plan with no visits."""
     names, average = shown(result.structure.model, plans), average_for(result, plans, at)
     each = [tallied(average, plan, by_round) for plan in plans]
-    if len(plans) == 2 and plans[0].horizon == plans[1].horizon:
-        _check_undiagnosed(result, *each)
     own, *rivals = (np.stack([outcomes[name] for name in names], axis=-1) for outcomes in each)
     if not by_round:
         with np.errstate(invalid="ignore"):

@@ -1,6 +1,7 @@
 """`ages=True` (`--ages`): turn the ages in a question into times since baseline, and back for the answer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.curves import CURVES
-from tsm_jax.errors import DataError, yes_or_no
+from tsm_jax.data.wording import OLDEST
+from tsm_jax.errors import DataError, within, yes_or_no
+from tsm_jax.model import years
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.questions.extrapolation import check_ages, check_horizon
@@ -18,17 +21,25 @@ class UserClock(NamedTuple):
     structure: Structure
     age: float | None
     """At baseline; None if the user gives times since then."""
+    stated_age: float | None = None
+    """At baseline in years, as `age=` gives it."""
 
     @classmethod
-    def of(cls, structure: Structure, ages: bool) -> "UserClock":
+    def of(cls, structure: Structure, ages: bool, age: float | None = None, unit: str | None = None) -> "UserClock":
+        structure = structure if unit is None else replace(structure, wording=structure.wording.in_unit(unit))
+        age = age and within("age, in years,", age, 0, OLDEST)
         if not yes_or_no("ages", ages):
-            return cls(structure, None)
-        if structure.recipe.origin is None:
+            return cls(structure, None, age)
+        if age is not None and structure.baseline_age is None:
+            if years.in_a_year(structure, "age") != 1:
+                raise DataError("This fit's times are not years. Leave out ages=True, and give times since baseline.")
+            return cls(structure, age, age)
+        if structure.recipe.origin is None or not structure.wording.may_be_age:
             raise DataError(
-                "ages needs a fit whose data had ages as their times, and one number as baseline. This one has no such "
-                "record, so give times since baseline."
+                "ages needs a fit whose data had ages as their times, and one number as baseline. Give times since "
+                "baseline; or for a schedule, people's age at baseline as age= (--age)."
             )
-        return cls(structure, structure.recipe.origin)
+        return cls(structure, structure.recipe.origin, age)
 
     def since_baseline(self, name: str, given: Any) -> Any:
         """None, one number or several, in the same form."""
@@ -43,6 +54,8 @@ class UserClock(NamedTuple):
     def grid(self, given: requests.Numbers) -> np.ndarray:
         """The times of a curve."""
         check_horizon(self.structure, times := requests.numbers("times", self.since_baseline("times", given)))
+        if times.min() >= (self.structure.baseline_age or np.inf) and times.max() > self.structure.horizon:
+            self.check(times)
         return times
 
     def start(self, given: float) -> float:
@@ -50,9 +63,9 @@ class UserClock(NamedTuple):
         return self.since_baseline("start", given) if given else given
 
     def check(self, times: np.ndarray) -> None:
-        """Warn if times since baseline were probably meant as ages."""
+        """Refuse times since baseline that were probably meant as ages."""
         if self.age is None:
-            check_ages(self.structure, times)
+            check_ages(self.structure, self.structure.baseline_age or self.stated_age, times)
 
     def shown(self, times: np.ndarray) -> np.ndarray:
         return times + (self.age or 0)

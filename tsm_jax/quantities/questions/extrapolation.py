@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tsm_jax.errors import warn
+from tsm_jax.errors import DataError, warn
 from tsm_jax.model.structure import Structure
 
 _OLD, _VERY_OLD = 80, 100
@@ -21,14 +21,16 @@ def check_horizon(structure: Structure, times: np.ndarray) -> None:
         )
 
 
-def check_ages(structure: Structure, times: np.ndarray) -> None:
-    """Where age is the time scale, it is easy to give ages for times."""
-    if not (age := structure.baseline_age) or structure.wording.unit not in ("", "years"):
+def check_ages(structure: Structure, age: float | None, times: np.ndarray) -> None:
+    """For people who are `age` at baseline, it is easy to give ages for times."""
+    times = times[np.isfinite(times)]
+    if not age or not len(times) or structure.wording.unit not in ("", "years"):
         return
-    if (times.min() >= age and age + times.max() >= _OLD) or age + times.max() > _VERY_OLD:
-        warn(
-            f"Times count from the baseline at age {age:g}, so {times.max():g} means age {age + times.max():g}. If you "
-            "gave ages, say so with ages=True (--ages)."
+    is_beyond = age + times.max() >= _OLD or times.min() > structure.horizon
+    if (times.min() >= age and is_beyond) or age + times.max() > _VERY_OLD:
+        raise DataError(
+            f"Times count from the baseline at age {age:g}, so {times.max():g} means age {age + times.max():g}. Give "
+            "ages, and say so with ages=True (--ages)."
         )
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tsm_jax.data.cohort import Data, history_of, last_visits, recipe, wording
+from tsm_jax.data.cohort import Data, faults_if, has_died, history_of, last_visits, people_in, recipe, wording
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.data.intervals.reading import read
 from tsm_jax.data.visits.reading import read_visits
-from tsm_jax.errors import DataError, warn
+from tsm_jax.errors import DataError, counted, warn
 from tsm_jax.model.checks.admission import has_histories
 from tsm_jax.model.structure import Structure
 
@@ -38,8 +38,22 @@ def histories_in(structure: Structure, source: Data | Source, **file_options: An
         raise DataError(*error.problems, remedy if arguments else AS_VISITS) from None
 
 
+def living(data: Data, in_a_death: np.ndarray | bool = False) -> np.ndarray:
+    """Who can have risks. The others are counted. `in_a_death` are those whose history reaches such a state."""
+    if doubts := faults_if(data, "risks"):
+        raise DataError(*doubts)
+    is_dead = has_died(data) | in_a_death
+    if is_dead.all():
+        raise DataError("All of these people are known to have died, so there is no risk to give.")
+    if is_dead.any():
+        warn(f"{counted(people_in(data, is_dead), 'people are')} known to have died, and so left out.")
+    return ~is_dead
+
+
 def baseline_problems(structure: Structure, data: Data) -> list[str]:
     """Times that count from another baseline than the fit's would give other people's risks."""
+    if (ours := structure.wording).unit_is_known and wording(data).unit_is_known and ours.unit != wording(data).unit:
+        return [f"This fit's times are in {ours.unit}, and these people's in {wording(data).unit}. Convert them."]
     own, theirs, age = structure.recipe, recipe(data), structure.wording.age
     if (own.origin is not None and own.origin == theirs.origin) or (age is not None and age == wording(data).age):
         return []

@@ -18,6 +18,7 @@ _VERDICTS = {
     "unbounded": "The likelihood has no finite maximum: it keeps rising as {} runs away",
     "sigma to zero": "The likelihood has no maximum with a positive sigma: {} runs to zero",
     "flat": "The likelihood is flat or has no finite maximum in {}",
+    "too few": "There are too few people to estimate {}",
     "imprecise": "Even the finest quadrature is not accurate at {}",
     "stalled": "The optimiser stopped while the likelihood was still rising in {}, which may have no finite maximum",
 }

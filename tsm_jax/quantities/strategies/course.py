@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from tsm_jax.core.graphs.graph import Graph, downstream
+from tsm_jax.core.graphs.graph import Graph, Start, downstream
 from tsm_jax.core.graphs.screening import Programme
 from tsm_jax.core.graphs.steps import NOWHERE
 from tsm_jax.errors import DataError
@@ -18,6 +18,7 @@ from tsm_jax.model.graphs.three_states import PARTS
 from tsm_jax.model.priors import outside
 from tsm_jax.model.priors.outside import Stream
 from tsm_jax.model.regressions import AFT, Regression, stated_ranges
+from tsm_jax.quantities.graphs.people import starts_elsewhere
 from tsm_jax.quantities.results.result import Result
 
 _ONSET = "1 -> 2"
@@ -62,7 +63,9 @@ class Course:
                 f"{model.treated[shown[0]]!r} in place of treated=."
             )
         added = {name: each for name, each in multistate.parts(model).items() if name not in multistate.parts(fitted)}
-        return cls(result, model, added, roles_of(fitted, model, disease, dead), after)
+        return cls(
+            result, model, added, roles_of(fitted, model, disease, extension.dead if dead is None else dead), after
+        )
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -81,6 +84,11 @@ class Course:
     def stream(self) -> Stream:
         return Stream(self.result.basis.seed, len(self.result.risks.draws))
 
+    @property
+    def first_states(self) -> dict[str, int]:
+        """With start="first", a part for each other state in which the cohort's people start; and that state."""
+        return {f"first in {state}": self.states.index(state) for state in starts_elsewhere(self.result.structure)}
+
     def graph_with(self, seen_as: Mapping[str, Any]) -> Graph:
         """Its parts are named as the fit's are, but for these other chances of a wrong finding."""
         structure = self.result.structure
@@ -88,7 +96,8 @@ class Course:
         ageing = {each.part for each in graph_of(structure).misreports if each.ages} - set(seen_as)
         model = replace(self.model, seen_as={**self.model.seen_as, **seen_as})
         graph = shape_of(model, ageing, {name: own for name, own in names.items() if name not in seen_as})
-        return replace(graph, exact=self._places(self.untested))
+        firsts = tuple(Start(name, place) for name, place in self.first_states.items())
+        return replace(graph, exact=self._places(self.untested), starts=graph.starts + firsts)
 
     def _places(self, names: list[str]) -> tuple[int, ...]:
         return tuple(map(self.states.index, names))

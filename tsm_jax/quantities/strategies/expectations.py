@@ -10,6 +10,7 @@ import numpy as np
 
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.graphs import screening
+from tsm_jax.core.graphs.forward import limit
 from tsm_jax.core.graphs.gaps import Cells
 from tsm_jax.core.graphs.screening import Programme, Timetable
 from tsm_jax.core.graphs.tallies import Calendar, Tallies, tally
@@ -45,7 +46,7 @@ class Resolution(NamedTuple):
     def extrapolated(self, at: Callable[["Resolution"], Tallies]) -> Tallies:
         """From it, and from twice as many cells."""
         finer = self._replace(number=2 * self.number)
-        return jax.tree.map(lambda rough, fine: fine + (fine - rough) / 3, at(self), at(finer))
+        return limit(at(self), at(finer))
 
 
 _RESOLUTIONS = [Resolution(*each) for each in (("even", 1), ("even", 2), ("crowded", 4), ("crowded", 8), ("cubic", 16))]
@@ -76,7 +77,7 @@ class Passes:
 
     def __init__(self, course: Course, layout: Layout, size: Size, people: People) -> None:
         self._course, self._layout, self._size, self._weights = course, layout, size, people.weights
-        self._predictors = Predictors(course, layout.protocol.kinds, people.table)
+        self._predictors = Predictors(course, layout.protocol.kinds, people.table, layout.padded(size)[0])
 
     def at(self, resolution: Resolution, draw: np.ndarray, person: np.ndarray) -> Tallies:
         """For these pairs of a draw and a person."""

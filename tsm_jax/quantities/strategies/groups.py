@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tsm_jax.core.graphs.tallies import Tallies
+from tsm_jax.data.cohort import all_columns
+from tsm_jax.data.columns import cells
+from tsm_jax.data.columns.text import label
 from tsm_jax.errors import DataError, caution, listing, unknown, warn, within
 from tsm_jax.model.formulas.matching import settings
 from tsm_jax.quantities.graphs.people import of_the_course
@@ -39,8 +42,10 @@ def _members(course: Course, among: Mapping[str, Any], people: People) -> np.nda
         column = people.table[name]
         if not isinstance(given, Mapping):
             values = given if isinstance(given, list | tuple | set | range) else [given]
-            typed = [settings(course.result.structure, {name: value})[name][0] for value in values]
-            is_member &= column.isin(typed).to_numpy()
+            if name in (structure := course.result.structure).variables:
+                is_member &= column.isin([settings(structure, {name: value})[name][0] for value in values]).to_numpy()
+            else:
+                is_member &= np.asarray(cells.labels(column).isin(list(map(label, values))))
         elif given.keys() <= _BOUNDS.keys() and column.dtype.kind in "iuf":
             for bound, value in given.items():
                 is_member &= _BOUNDS[bound](column.to_numpy(), within(f"{bound!r} for {name!r}", value, -np.inf))
@@ -74,18 +79,31 @@ class _Job(NamedTuple):
     layouts: dict[str, Layout]
 
 
+def _refuse_other_deaths(layouts: dict[str, Layout]) -> None:
+    """For the same people under each strategy."""
+    (first, life), *others = ((name, layout.protocol.plan.period.life) for name, layout in layouts.items())
+    for name, other in others:
+        if not all(map(np.array_equal, life, other)):
+            raise DataError(
+                f"Some people have one life table in {first!r} and another in {name!r}, so their totals cannot be "
+                "compared. Give mortality once for all, or give each group the same in every strategy."
+            )
+
+
 def _jobs(course: Course, strategies: Sequence[Strategy]) -> list[_Job]:
     """For strategies with one `at`."""
-    groups, variables = [group for each in strategies for group in each.groups], course.result.structure.variables
+    groups, data = [group for each in strategies for group in each.groups], course.result.basis.data
+    variables = list(dict.fromkeys([*course.result.structure.variables, *(() if data is None else all_columns(data))]))
     named = list(dict.fromkeys(name for group in groups for name in group.among))
     if strange := [name for name in named if name not in variables]:
-        raise DataError(unknown("covariate in among:", strange[0], variables))
+        raise DataError(f"{unknown('covariate in among:', strange[0], variables)} A saved fit has only its model's.")
     people = people_of(course, strategies[0].at, [group.protocol.kinds for group in groups], named)
     places = np.array([_places(course, strategy, people) for strategy in strategies])
     layouts = [[Layout.of(course, group.protocol) for group in strategy.groups] for strategy in strategies]
     jobs = []
     for pattern in np.unique(places, axis=1).T:
         own = {strategy.name: layouts[i][pattern[i]] for i, strategy in enumerate(strategies)}
+        _refuse_other_deaths(own)
         jobs.append(_Job(people.take(np.flatnonzero(np.all(pattern == places.T, axis=1))), own))
     return jobs
 

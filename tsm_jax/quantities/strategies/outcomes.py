@@ -10,6 +10,7 @@ from tsm_jax.core.graphs.graph import downstream
 from tsm_jax.core.graphs.tallies import ByRound, Tallies
 from tsm_jax.errors import listing
 from tsm_jax.model.graphs.multistate import pair_in
+from tsm_jax.model.graphs.roles import final_states
 from tsm_jax.quantities.questions.requests import At
 from tsm_jax.quantities.strategies import expectations
 from tsm_jax.quantities.strategies.course import Course
@@ -45,7 +46,8 @@ def listed(course: Course, protocols: Sequence[Protocol]) -> Iterator[Outcome]:
         yield from (Outcome(f"found {f}{by}", [f, *(state for state, to in wrong if to == f)]) for f in findings)
     for finding in (finding for finding in findings if any(to == finding for _, to in wrong)):
         yield Outcome(f"wrongly found {finding}", [state for state, to in wrong if to == finding])
-    for state in (state for state in course.states if state in (*course.untested, *roles.disease)):
+    counted = (*course.untested, *(roles.disease or final_states(course.model)))
+    for state in (state for state in course.states if state in counted):
         yield Outcome(f"reached {state}", [source for source, target in course.links if target == state])
     yield from (Outcome(f"time in {state}", [state]) for state in course.states)
     yield Outcome("time alive", roles.dead)

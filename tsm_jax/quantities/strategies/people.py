@@ -10,20 +10,23 @@ import pandas as pd
 from tsm_jax.core.chances import Chance
 from tsm_jax.core.graphs.graph import Graph
 from tsm_jax.core.graphs.screening import Programme
-from tsm_jax.core.parts import Part
+from tsm_jax.core.parts import Part, Share
 from tsm_jax.data.columns.table import RowNames, match_column
 from tsm_jax.errors import DataError, listing
 from tsm_jax.model.formulas import visit_columns
 from tsm_jax.model.formulas.matching import settings
-from tsm_jax.model.graphs import covariates
+from tsm_jax.model.graphs import advancing, covariates
 from tsm_jax.model.graphs.shape import TIME_IN_STATE
 from tsm_jax.model.priors import outside
 from tsm_jax.model.regressions import Regression, as_probability
-from tsm_jax.quantities.graphs.people import of_the_course, table_of
+from tsm_jax.quantities.graphs.people import FIRST_STATE, advances, of_the_course, table_of
 from tsm_jax.quantities.questions.extrapolation import check_covariates
 from tsm_jax.quantities.questions.requests import At
 from tsm_jax.quantities.strategies.course import Course
 from tsm_jax.quantities.strategies.protocols import Kinds
+
+_CERTAIN = 20.0
+"""As log odds."""
 
 
 class People(NamedTuple):
@@ -58,7 +61,7 @@ def _of_tests(course: Course) -> list[Part]:
 
 
 def people_of(course: Course, at: At, all_kinds: list[Kinds], also: Sequence[str] = ()) -> People:
-    """The cohort as on its first rows, with `at` set for everyone. People who differ in `also` are kept apart."""
+    """The cohort at baseline, with `at` set for everyone. People who differ in `also` are kept apart."""
     structure, data = course.result.structure, course.result.basis.data
     personal, fixed = structure.variables_of(of_the_course(structure)), settings(structure, at).columns
     stated = [_covariates_of(course, kind).columns for kinds in all_kinds for kind in kinds.values()]
@@ -81,18 +84,26 @@ class _Regression(NamedTuple):
     draws: np.ndarray
     """Vectors in working units, in which the part has its place."""
     design: np.ndarray
-    """(columns, people); or (columns, 2, people) if it reads the time in a state."""
+    """(columns, steps, people), with one step if it stays as it is. One that reads the time in a state has an axis of
+    two after the columns."""
 
 
 class Predictors:
     """Every part of a course, with those of each kind of test under names of their own."""
 
-    def __init__(self, course: Course, kinds: Kinds, table: pd.DataFrame) -> None:
+    def __init__(self, course: Course, kinds: Kinds, table: pd.DataFrame, times: np.ndarray) -> None:
+        """`times` are those of the steps."""
+        self._times = times
         self._course, self._regressions, self.fixed = course, dict[str, _Regression](), dict[str, Chance]()
         graph = course.graph_with({})
         of_course = [name for way in graph.ways for name in (way.part, way.never) if name is not None]
-        for name in (*of_course, *(start.part for start in graph.starts)):
+        for name in (*of_course, *(start.part for start in graph.starts if start.part not in course.first_states)):
             self._add(name, name, course.added, table)
+        for name, state in course.first_states.items():
+            log_odds = np.where(table[FIRST_STATE] == state, _CERTAIN, -_CERTAIN)[None, None]
+            self._regressions[name] = _Regression(
+                Share(name, "logit", 1, 0), np.ones((course.stream.draws, 1)), log_odds
+            )
         self.programme: Programme = course.programme(
             tuple(self._of_kind(*each, table) for each in enumerate(kinds.items()))
         )
@@ -113,22 +124,31 @@ class Predictors:
         course, structure = self._course, self._course.result.structure
         if isinstance(stated := added.get(name), Regression):
             part, draws = outside.draws_of(known_as or name, stated, structure.time_scale, course.stream)
-            self._regressions[key] = _Regression(replace(part, name=key), draws, np.ones((1, len(table))))
+            self._regressions[key] = _Regression(replace(part, name=key), draws, np.ones((1, 1, len(table))))
         elif stated is not None or name in structure.fixed_chances:
             self.fixed[key] = structure.fixed_chances[name] if stated is None else Chance.fixed_at(stated)
         else:
             part = next(part for part in structure.parts if part.name == name)
-            design = covariates.encoded(structure, part, table, RowNames(1 + np.arange(len(table))))
+            design = self._design(part, table)
             self._regressions[key] = _Regression(replace(part, name=key), course.result.risks.draws, design)
+
+    def _design(self, part: Part, table: pd.DataFrame) -> np.ndarray:
+        structure = self._course.result.structure
+        if not advances(structure, part):
+            return covariates.encoded(structure, part, table, RowNames(1 + np.arange(len(table))))[..., None, :]
+        gaps = np.diff(self._times, append=self._times[-1]) * (part.name in structure.model.transitions)
+        return advancing.at_times(
+            structure, advancing.over_time(structure, part, table), (self._times + gaps / 2)[:, None]
+        )
 
     @property
     def parts(self) -> tuple[Part, ...]:
         return tuple(each.part for each in self._regressions.values())
 
     def values(self, draw: np.ndarray, person: np.ndarray) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        """For these pairs, each part's mu and scalars, (1, pairs)."""
+        """For these pairs, each part's mu (steps, pairs) and its scalars (1, pairs)."""
         values = []
         for part, draws, design in self._regressions.values():
-            mu = np.einsum("pc,c...p->...p", draws[draw, part.beta], design[..., person])[..., None, :]
+            mu = np.einsum("pc,c...p->...p", draws[draw, part.beta], design[..., person])
             values.append((mu, {name: draws[None, draw, place] for name, place in part.scalar_at.items()}))
         return values

@@ -9,6 +9,7 @@ import numpy as np
 from tsm_jax import limits
 from tsm_jax.data.columns.text import label
 from tsm_jax.errors import DataError, choose, within
+from tsm_jax.model import years
 from tsm_jax.quantities.policy import plans
 from tsm_jax.quantities.policy.plans import Period, Plan
 from tsm_jax.quantities.questions.ages import UserClock
@@ -18,7 +19,8 @@ Kinds = Mapping[str, Mapping[str, Any]]
 """By kind of test, its covariates and its own chances of a wrong finding."""
 USUAL = ""
 """The kind of every test, where none are named."""
-_DEFAULT_ATTENDANCE, _DEFAULT_DISCOUNT = 1, 0
+_MOST_DISCOUNT = 0.25
+"""A higher number was meant as a percentage."""
 
 
 class Recall(NamedTuple):
@@ -37,6 +39,9 @@ class Protocol(NamedTuple):
     """The latest time of a test that `after` sets."""
     attendance: float
     discount: float
+    """For each year."""
+    in_a_year: float
+    """How many units of time that is."""
 
 
 def returns_after_removal(after: Any) -> bool:
@@ -100,10 +105,10 @@ def _after(course: Course, after: Any, kinds: Kinds) -> dict[str, Recall | None]
     return found
 
 
-def _share(name: str, value: Any, default: float, example: str) -> float:
-    if value is not None and (not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= 1):
-        raise DataError(f"{name} must be a number from 0 to 1, such as {example}, not {value!r}.")
-    return default if value is None else float(value)
+def _share(name: str, value: Any, most: float, example: str) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= most:
+        raise DataError(f"{name} must be a number from 0 to {most:g}, such as {example}, not {value!r}.")
+    return float(value)
 
 
 def protocol_of(
@@ -123,16 +128,15 @@ def protocol_of(
     plan = plans.plan_of(course.result.structure, times, horizon, period)
     if plan.horizon <= 0:
         raise DataError("This schedule ends at baseline. Give a later horizon= (--horizon).")
-    shares = (
-        _share("attendance", attendance, _DEFAULT_ATTENDANCE, "0.7"),
-        _share("discount", discount, _DEFAULT_DISCOUNT, "0.03 for 3% a year"),
-    )
+    attendance = 1.0 if attendance is None else _share("attendance", attendance, 1, "0.7")
+    discount = 0.0 if discount is None else _share("discount", discount, _MOST_DISCOUNT, "0.03 for 3% a year")
+    in_a_year = years.in_a_year(clock.structure, "A discount") if discount else 1.0
     until = plan.horizon
     if surveillance_until is not None:
         until = min(
             until, plans.one_time("surveillance_until", clock.since_baseline("surveillance_until", surveillance_until))
         )
-    return Protocol(plan, kind_of_visit, kinds, _after(course, after, kinds), until, *shares)
+    return Protocol(plan, kind_of_visit, kinds, _after(course, after, kinds), until, attendance, discount, in_a_year)
 
 
 def side_by_side(

@@ -66,10 +66,14 @@ def diagnoses(course: Course, protocol: Protocol) -> list[str]:
     return acting if course.roles.precursors else []
 
 
+def _is_by_baseline(part: object) -> bool:
+    return getattr(part, "clock", None) != "entry"
+
+
 def _grid(course: Course, protocol: Protocol, tests: list[float]) -> np.ndarray:
     """The time of each step."""
     (_, horizon, period), longest = protocol.plan, protocol.plan.horizon / _FEWEST_GAPS
-    added = [time for part in course.added.values() for time in getattr(part, "breaks", ())]
+    added = [time for part in course.added.values() if _is_by_baseline(part) for time in getattr(part, "breaks", ())]
     breaks = np.array([*breaks_of(course.result.structure), *added])
     marks = np.unique([0, period.start, horizon, *tests, *breaks[breaks < horizon]])
     gaps = [np.linspace(a, b, int(np.ceil((b - a) / longest - 1e-9)) or 1, endpoint=False) for a, b in pairwise(marks)]
@@ -110,16 +114,16 @@ class Layout(NamedTuple):
         queues = 1 + max((each.queue for each in self.invitations), default=0)
         return Size(-(-len(self.grid) // 16) * 16, queues, WEIGHTS * len(self.ends))
 
-    def _padded(self, size: Size) -> tuple[np.ndarray, np.ndarray]:
+    def padded(self, size: Size) -> tuple[np.ndarray, np.ndarray]:
         time = np.pad(self.grid, (0, size.steps - len(self.grid)), mode="edge")
         return time, np.diff(time, append=time[-1])
 
     def _discount(self, time: np.ndarray) -> np.ndarray:
         plan = self.protocol.plan
-        return (1 + self.protocol.discount) ** -np.maximum(time - plan.period.start, 0)
+        return (1 + self.protocol.discount) ** -(np.maximum(time - plan.period.start, 0) / self.protocol.in_a_year)
 
     def timetable(self, course: Course, size: Size) -> Timetable:
-        protocol, (time, width), scale = self.protocol, self._padded(size), course.result.structure.time_scale
+        protocol, (time, width), scale = self.protocol, self.padded(size), course.result.structure.time_scale
         kinds, states, untreated = list(protocol.kinds), course.states, FIRST_QUEUE + size.queues
         invited, absent = np.zeros((2, size.steps, len(kinds), untreated + size.untreated))
         queued = np.zeros((size.steps, len(kinds), len(states), invited.shape[-1]))
@@ -143,7 +147,7 @@ class Layout(NamedTuple):
 
     def calendar(self, course: Course, size: Size, cells: Cells) -> Calendar:
         plan: Plan = self.protocol.plan
-        (time, width), start = self._padded(size), plan.period.start
+        (time, width), start = self.padded(size), plan.period.start
         points, is_first = time[:, None] + width[:, None] * cells.edges.T, cells.edges.T == 0
         round_ = np.searchsorted(self.ends, np.where(is_first, time[:, None], np.append(time[1:], np.inf)[:, None]))
         counts = ((time >= start) & (np.arange(size.steps) < len(self.grid)))[:, None]

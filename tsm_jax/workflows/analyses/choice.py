@@ -118,9 +118,7 @@ class Choice:
 
     def export(self, folder: files.PathLike, *, overwrite: bool = False) -> None:
         """Write strategies.csv and outcomes.csv, and the draws as costs.csv and effects.csv."""
-        folder = files.prepare(folder, FILES, overwrite)
-        for name, table in zip(FILES, exported(self), strict=True):
-            files.write_csv(folder / name, table, overwrite)
+        files.write_all(folder, dict(zip(FILES, exported(self), strict=True)), overwrite)
 
     def __repr__(self) -> str:
         efficient = self.table[self.table["status"] == decisions.EFFICIENT][["strategy", "cost", "effect", "icer"]]

@@ -1,6 +1,9 @@
 """`tsm.strategies`: run each strategy once, and price its outcomes as a cost and an effect; and `strategy_grid`."""
 
-from collections.abc import Mapping, Sequence
+import math
+import re
+import zlib
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -20,7 +23,8 @@ from tsm_jax.quantities.strategies.prices import Prices
 from tsm_jax.workflows.analyses.choice import Choice
 
 NO_SCREENING = "no screening"
-_SHARED = ("start", "horizon", "mortality", "age", "ages", "discount", "disease", "dead")
+_LONGEST_WORDS = 40
+_SHARED = ("start", "horizon", "age", "ages", "unit", "discount", "disease", "dead", "disease_deaths")
 _OF_A_PROTOCOL = ("visits", "tests", "after", "surveillance_until", "attendance")
 Arguments = Mapping[str, Any]
 
@@ -32,7 +36,7 @@ def _stated(given: Any, common: Arguments) -> dict[str, list[Arguments]]:
             f"strategies must map 1 to {limits.STRATEGIES:,} names to the arguments of fit.schedule, as in "
             "{'none': {'visits': []}, 'twice': {'visits': [5, 10]}}."
         )
-    stated, known = dict[str, list[Arguments]](), (*_OF_A_PROTOCOL, "at", "among", *_SHARED)
+    stated, known = dict[str, list[Arguments]](), (*_OF_A_PROTOCOL, "at", "among", "mortality", *_SHARED)
     for name, own in given.items():
         is_times = isinstance(own, list | tuple | range | np.ndarray) and all(isinstance(each, Real) for each in own)
         own = {"visits": own} if is_times else own
@@ -57,24 +61,41 @@ def _one_value(key: str, parts: Sequence[Arguments], whose: str) -> Any:
     return first
 
 
-def _horizon(given: float | None, clock: UserClock, period: plans.Period) -> float:
+def _periods(parts: Sequence[Arguments], clock: UserClock, start: float) -> dict[int, plans.Period]:
+    """By the identity of each life table. Where only one is given, it is everyone's."""
+    tables = {id(part["mortality"]): part["mortality"] for part in parts if part.get("mortality") is not None}
+    periods = {key: plans.period_of(clock, start, table) for key, table in tables.items()}
+    if len({(each.life.times.tobytes(), each.life.hazards.tobytes()) for each in periods.values()}) > 1:
+        if any(part.get("mortality") is None for part in parts):
+            raise DataError("Where life tables differ, every group of every strategy needs its own mortality.")
+        return periods
+    return periods | {id(None): next(iter(periods.values())) if periods else plans.period_of(clock, start, None)}
+
+
+def _horizon(given: float | None, clock: UserClock, periods: Collection[plans.Period]) -> float:
     if given is not None:
         return clock.since_baseline("horizon", given)
-    if period.mortality is None or period.life.spares_some:
+    if any(period.mortality is None or period.life.spares_some for period in periods):
         raise DataError("Say until when to follow people: horizon=, or a life table as mortality= for their lifetime.")
-    return float(np.ceil(period.start + period.life.last_death))
+    return max(float(np.ceil(period.start + period.life.last_death)) for period in periods)
 
 
 def _strategy(
-    name: str, parts: list[Arguments], course: Course, clock: UserClock, period: plans.Period, shared: Arguments
+    name: str,
+    parts: list[Arguments],
+    course: Course,
+    clock: UserClock,
+    periods: dict[int, plans.Period],
+    shared: Arguments,
 ) -> groups.Strategy:
     own = []
     for part in parts:
         how = {key: part.get(key) for key in _OF_A_PROTOCOL} | {key: shared[key] for key in ("horizon", "discount")}
         try:
-            own.append(groups.Group(part.get("among", {}), protocols.protocol_of(course, clock, period, **how)))
+            protocol = protocols.protocol_of(course, clock, periods[id(part.get("mortality"))], **how)
         except DataError as error:
             raise DataError(*(f"In {name!r}: {problem}" for problem in error.problems)) from None
+        own.append(groups.Group(part.get("among", {}), protocol))
     return groups.Strategy(name, _one_value("at", parts, f"The groups of {name!r}"), own)
 
 
@@ -106,34 +127,38 @@ def strategies(
         effects: by outcome, its utility in the same form. By default the effect is the time alive.
         draws: how many of the fit's draws to use. Every strategy gets the same ones.
         progress: show a progress bar. By default, only in a terminal or a notebook.
-        **common: arguments of `fit.schedule` for every strategy. `start`, `horizon`, `discount` and the life table
-            cannot differ between them. With a life table, the horizon is by default the end of life.
+        **common: arguments of `fit.schedule` for every strategy. `start`, `horizon` and `discount` cannot differ
+            between them, and the life table only between groups. With a life table, the horizon is by default the end
+            of life.
     """
     stated, _ = _stated(strategies, common), requests.tails(level)
     parts = [part for own in stated.values() for part in own]
     shared = {key: _one_value(key, parts, "All strategies") for key in _SHARED}
     returns = any(protocols.returns_after_removal(part.get("after")) for part in parts)
     course = course_of(fit, shared["disease"], shared["dead"], returns)
-    clock = UserClock.of(structure := course.result.structure, shared["ages"] or False)
-    period = plans.period_of(
-        structure, clock.start(shared["start"] or 0), shared["mortality"], shared["age"], clock.age
-    )
-    shared["horizon"] = _horizon(shared["horizon"], clock, period)
-    checked = [_strategy(name, own, course, clock, period, shared) for name, own in stated.items()]
+    clock = UserClock.of(course.result.structure, shared["ages"] or False, shared["age"], shared["unit"])
+    periods = _periods(parts, clock, shared["start"] or 0)
+    shared["horizon"] = _horizon(shared["horizon"], clock, periods.values())
+    checked = [_strategy(name, own, course, clock, periods, shared) for name, own in stated.items()]
     asked = [group.protocol for strategy in checked for group in strategy.groups]
 
     wanted = list(outcomes.listed(course, asked))
-    names, chosen = [each.name for each in wanted], _chosen_draws(course, whole("draws", draws, 2, limits.DRAWS))
+    names, chosen = (
+        [each.name for each in wanted],
+        _chosen_draws(course, whole("draws", draws, 2, limits.STRATEGY_DRAWS)),
+    )
     priced = {
-        "cost": prices.draws_of("costs", costs, names, course.stream),
-        "effect": prices.draws_of("effects", effects, names, course.stream),
+        "cost": prices.draws_of("costs", costs, names, course),
+        "effect": prices.draws_of("effects", effects, names, course),
     }
     if list(priced["effect"]) == ["time alive"] and not course.roles.dead:
         raise DataError(
             "Nobody dies of the disease in this graph, so no strategy gains any time alive. Add survival with "
             "fit.extend, name the state of death with dead=, or give other effects=, such as {'reached cancer': -1}."
         )
-    notes = [*period.notes, *assumptions.announce(course, asked, clock)]
+    notes = list(dict.fromkeys(note for period in periods.values() for note in period.notes))
+    notes += assumptions.announce(course, asked, clock, shared["disease_deaths"])
+    notes += [f"The fit has only {len(chosen):,} draws to use."] * (len(chosen) < draws)
     advise(fit, clock, [protocol.plan for protocol in asked])
     with bars.share_done(f"{len(checked):,} strategies", progress) as advance:
         values = groups.side_by_side(course, checked, wanted, chosen, advance)
@@ -144,6 +169,12 @@ def strategies(
         notes += [f"The {name} rests on outside knowledge of {listing(rests_on[name], 40)}."] * bool(rests_on[name])
     totals = {name: prices.total(own, values, chosen) for name, own in priced.items()}
     return Choice(notes, list(stated), totals | values, rests_on, level)
+
+
+def _in_a_name(key: str, value: Any) -> str:
+    """Short, and different for different values."""
+    words = re.sub(r"[{}']", "", repr(value.item() if isinstance(value, np.generic) else value))
+    return f", {key} {words if len(words) <= _LONGEST_WORDS else format(zlib.crc32(words.encode()), '08x')}"
 
 
 def strategy_grid(
@@ -162,7 +193,8 @@ def strategy_grid(
 
     Args:
         test: the kind of test, among `tests`.
-        label: what leads the names; by default the kind of test. Of equal names, `|` keeps only the last.
+        label: what leads the names, and tells this grid from others. By default they begin with the kind of test, and
+            end with any `arguments` in which strategies can differ.
         **arguments: more arguments of `fit.schedule`, for each strategy.
     """
     if not isinstance(test, str | None):
@@ -170,13 +202,21 @@ def strategy_grid(
     prefix = f"{label or test}, " if label or test else ""
     given = {"starts": starts, "stops": stops, "intervals": intervals}
     grid: dict[str, dict[str, Any]] = {NO_SCREENING: {"visits": []}}
-    for start, stop, interval in product(*(requests.numbers(name, each) for name, each in given.items())):
+    suffix = (
+        ""
+        if label
+        else "".join(_in_a_name(key, each) for key, each in arguments.items() if key in (*_OF_A_PROTOCOL, "at"))
+    )
+    axes = [requests.numbers(name, each) for name, each in given.items()]
+    if (size := math.prod(map(len, axes))) > 4 * limits.STRATEGIES:  # some are equal, or stop before they start
+        raise DataError(f"This grid crosses {size:,} schedules, and {limits.STRATEGIES:,} can be compared. Use fewer.")
+    for start, stop, interval in product(*axes):
         count = np.floor((stop - start) / within("Each interval", float(interval)) + 1e-9) + 1
         if not count <= limits.TEST_TIMES:
             raise DataError(f"{start:g} to {stop:g} every {interval:g} is over {limits.TEST_TIMES} visits. Use fewer.")
         if times := (start + interval * np.arange(count)).round(9).tolist():
             name = f"{start:g} to {times[-1]:g} every {interval:g}" if count > 1 else f"once at {start:g}"
-            grid[prefix + name] = {"visits": {test: times} if test else times, **arguments}
+            grid[prefix + name + suffix] = {"visits": {test: times} if test else times, **arguments}
     if len(grid) == 1:
         raise DataError("Every stop lies before every start. Give the starts first, and then the stops.")
     return grid

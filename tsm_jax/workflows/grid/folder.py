@@ -1,5 +1,6 @@
 """A grid's folder, for resuming: a file per finished chunk, what a shard has left, and refusal of a changed config."""
 
+import hashlib
 import json
 import re
 from collections import defaultdict
@@ -11,28 +12,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsm_jax.errors import DataError, listing
+from tsm_jax.errors import DataError, listing, warn
+from tsm_jax.model.config import with_stated_clocks
 from tsm_jax.output import files
 from tsm_jax.version import __version__
 from tsm_jax.workflows.grid.plan import Analysis, Cell, Chunk, Plan, number_for
 from tsm_jax.workflows.grid.rows import COLUMNS, NUMBERS
 from tsm_jax.workflows.grid.summaries import PLOTS, TABLES
 
-FORMAT_VERSION = 3
-"""Earlier versions lack some keys of the configuration, whose defaults give what they had."""
+FORMAT_VERSION = 4
 OUTPUTS = ("results.csv", "timings.csv", *(f"{name}.csv" for name in TABLES), *(f"{name}.png" for name in PLOTS))
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _from_version_3(config: dict[str, Any]) -> dict[str, Any]:
+    """The paper's prior was the usual one. Earlier versions lack some keys, whose defaults give what they had."""
+    config["models"] = {name: with_stated_clocks(model) for name, model in config.get("models", {}).items()}
+    for model in config["models"].values():
+        model["prior"] = None if model.get("prior") == "paper" else model.get("prior")
+    return config | {"prior": "paper"}
+
+
+def _stored_plan(manifest: Path) -> Plan:
+    try:
+        record = json.loads(manifest.read_text(encoding="utf-8"))
+        version, config = int(record["format_version"]), dict(record["config"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise DataError(f"{str(manifest)!r} is damaged ({error}). Restore it, or use a new folder.") from None
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"{str(manifest)!r} has format version {version}, newer than this release reads. Upgrade tsm_jax."
+        )
+    return Plan.parse(_from_version_3(config) if version <= 3 else config, "the folder's grid.json")
+
+
+def _checksum(name: str, record: dict[str, Any]) -> str:
+    """Of a chunk, with its file's name, which says whose replicates it holds."""
+    return hashlib.sha256(json.dumps([name, record]).encode()).hexdigest()
+
+
+def _chunk_in(path: Path) -> dict[str, Any] | None:
+    """None if it is damaged. Versions before 4 have no checksum."""
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
-        version = int(record["format_version"])
-    except (ValueError, KeyError, TypeError) as error:
-        remedy = "Restore it, or use a new folder." if path.name == "grid.json" else "Delete it and run again."
-        raise DataError(f"{str(path)!r} is damaged ({error}). {remedy}") from None
-    if version > FORMAT_VERSION:
-        raise DataError(f"{str(path)!r} has format version {version}, newer than this release reads. Upgrade tsm_jax.")
-    return record
+        if record["format_version"] <= 3 and "checksum" not in record:
+            return record if {"rows", "seconds"} <= record.keys() else None
+        return record if record.pop("checksum") == _checksum(path.name, record) else None
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def _differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
@@ -54,8 +80,9 @@ class Folder:
         # Looked for first: another shard may be creating the folder, and it writes the manifest first.
         taken = [name for name in (*OUTPUTS, "chunks") if (self.path / name).exists()]
         if self._manifest.exists():
-            stored = Plan.parse(_read(self._manifest)["config"], "the folder's grid.json")
-            changes = list(_differences(stored.identity(), plan.identity()))
+            stored = _stored_plan(self._manifest)
+            self.plan = plan.model_copy(update={"prior": plan.prior or stored.prior})
+            changes = list(_differences(stored.identity(), self.plan.identity()))
             if any(chunk.stop > plan.replicates for chunk, _ in self._stored()):
                 changes.append(f"replicates was {stored.replicates} and is now {plan.replicates}")
             if changes:
@@ -70,9 +97,14 @@ class Folder:
             )
 
     def claim(self) -> None:
-        record = {"format_version": FORMAT_VERSION, "config": self.plan.model_dump(mode="json")}
-        files.write_json(self._manifest, record, overwrite=True)
+        """Make it ready to take chunks. A damaged one is removed, and so is run again."""
+        config = self.plan.model_dump(mode="json") | {"prior": self.plan.usual_prior}
+        files.write_json(self._manifest, {"format_version": FORMAT_VERSION, "config": config}, overwrite=True)
         files.prepare(self._chunks, [], overwrite=True)
+        if damaged := [path for _, path in self._stored() if _chunk_in(path) is None]:
+            warn(f"Damaged chunks are run again: {listing(path.name for path in damaged)}.")
+        for path in damaged:
+            path.unlink(missing_ok=True)
 
     def _stored(self) -> list[tuple[Chunk, Path]]:
         cells = {f"{number_for(*cell):012x}": cell for cell in self.plan.cells()}
@@ -96,6 +128,7 @@ class Folder:
     def store(self, chunk: Chunk, result: dict[str, Any]) -> None:
         record = {"format_version": FORMAT_VERSION, "tsm_jax_version": __version__, **result}
         name = f"{number_for(*chunk.cell):012x}-{chunk.start}-{chunk.stop}.json"
+        record["checksum"] = _checksum(name, record)
         files.write_text(self._chunks / name, json.dumps(record, separators=(",", ":")), overwrite=True)
 
     def collect(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -105,7 +138,8 @@ class Folder:
         for cell in self.plan.cells():
             reached = 0
             for chunk, path in (entry for entry in stored if entry[0].cell == cell):
-                record = _read(path)
+                if (record := _chunk_in(path)) is None:
+                    raise DataError(f"{str(path)!r} is damaged. Run the grid again, which mends it.")
                 table = pd.DataFrame(record["rows"], columns=COLUMNS).astype(dict.fromkeys(NUMBERS, float))
                 table = table[table["replicate"].between(reached, self.plan.replicates - 1)]  # chunks may overlap
                 order = [places[key] for key in zip(*(table[name] for name in Analysis._fields), strict=True)]

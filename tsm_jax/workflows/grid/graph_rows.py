@@ -11,7 +11,7 @@ from tsm_jax.errors import DataError
 from tsm_jax.model.binding import bind
 from tsm_jax.model.simulation.graph_scenarios import GraphScenario
 from tsm_jax.quantities.graphs import occupancy, stays
-from tsm_jax.quantities.graphs.people import group_of, of_the_course
+from tsm_jax.quantities.graphs.people import cohort_of
 from tsm_jax.quantities.results.result import Basis, Result
 from tsm_jax.quantities.risks.direct import Group, Risks
 
@@ -36,12 +36,12 @@ def truths(scenario: GraphScenario, data: Data, times: list[float]) -> tuple[dic
     matrix, shift = structure.to_user
     working = np.linalg.solve(matrix, [scenario.parameters()[name] for name in structure.names] - shift)
     risks = Basis(structure, used, STANDARD, "float64", 0, {}).risks(working[None])
-    found = values_of(risks, group_of(structure, used, None, of_the_course(structure)), times)
+    found = values_of(risks, cohort_of(structure, used), times)
     return tuple({key: float(value[0]) for key, value in own.items() if np.isfinite(value[0])} for own in found)
 
 
 def rows_of(fit: Result, times: list[float], tails: list[float]) -> list[dict[str, Any]]:
-    people = group_of(fit.structure, fit.data, None, of_the_course(fit.structure))
+    people = cohort_of(fit.structure, fit.data)
     curves, statistics = values_of(fit.risks, people, times)
 
     def band(values: np.ndarray) -> dict[str, float]:

@@ -19,7 +19,7 @@ from tsm_jax.inference.optimisers import maximum
 from tsm_jax.inference.runtime import devices
 from tsm_jax.inference.sampling.catalogue import get_sampler
 from tsm_jax.inference.sampling.run import Goal
-from tsm_jax.model.config import Document, ModelSection, Section
+from tsm_jax.model.config import Document, ModelSection, Section, with_stated_clocks
 from tsm_jax.model.formulas.safety import to_template
 from tsm_jax.model.graphs.multistate import Multistate
 from tsm_jax.model.graphs.shape import TIME_IN_STATE
@@ -146,6 +146,8 @@ class Plan(Document):
     times: Annotated[list[PositiveFloat], Field(max_length=limits.TIMES)] = []
     chunk: Annotated[int, Field(ge=1)] = 20
     memory_gb: PositiveFloat = 2.0
+    prior: Literal["paper", "scaled"] | None = None
+    """Of a `Model` that names none. A folder keeps the one that it was begun with."""
     scenarios: Annotated[dict[str, Annotated[Sizes | GraphSizes, BeforeValidator(_of_its_kind)]], Field(min_length=1)]
     models: dict[str, ModelSection] = {}
     priors: dict[str, PriorSection] = {}
@@ -202,6 +204,10 @@ class Plan(Document):
                 )
         return self
 
+    @property
+    def usual_prior(self) -> str:
+        return self.prior or Model.prior
+
     def cells(self) -> list[Cell]:
         return [Cell(name, n) for name, scenario in self.scenarios.items() for n in scenario.n]
 
@@ -216,14 +222,17 @@ class Plan(Document):
     def model(self, scenario: str, analysis: Analysis) -> Model | Multistate:
         """With no models given, or an empty one, the truth. A `Model`'s AFT with no formula has all the covariates."""
         truth = self.scenarios[scenario]
+        stated = self.models.get(analysis.model, ModelSection())
         model: Model | Multistate
         if not analysis.model:
             model = Model(AFT("exponential"), AFT("exponential"))
-        elif self.models and self.models[analysis.model].model_dump() != ModelSection().model_dump():
-            model = self.models[analysis.model].build()
+        elif stated.model_dump(exclude={"prior"}) != ModelSection().model_dump(exclude={"prior"}):
+            model = stated.build()
         else:
             model = truth.model()
         if isinstance(model, Model):
+            usual = "paper" if analysis.prior == "paper" else self.usual_prior  # a built-in name, as a scenario's is
+            model = replace(model, prior=stated.prior or usual)
             model = with_each(
                 model, lambda part: replace(part, formula=truth.columns) if _lacks_formula(part) else part
             )
@@ -235,6 +244,10 @@ class Plan(Document):
     def identity(self) -> dict[str, Any]:
         """All that a replicate's result depends on. Covariates are drawn in order, so their order is in it."""
         table = self.model_dump(mode="json", exclude=_ONLY_HOW_IT_RUNS)
+        table["prior"] = self.usual_prior
+        table["models"] = {name: with_stated_clocks(model) for name, model in table["models"].items()}
+        for model in table["models"].values():
+            model["prior"] = None if model["transitions"] else model["prior"] or self.usual_prior
         graphs = {name: list(each.parts) for name, each in self.scenarios.items() if isinstance(each, GraphScenario)}
         return table | {
             "parts": graphs,

@@ -119,7 +119,7 @@ def grid(
     index = 1 if shard is None else whole("The shard", shard[0], 0, count) or count
     folder = Folder(out, plan)
     folder.claim()
-    configuration, chunks = plan.model_dump(mode="json"), folder.pending((index, count))
+    configuration, chunks = folder.plan.model_dump(mode="json"), folder.pending((index, count))
     finished = (
         on_dask(scheduler, partial(_work, configuration), chunks, folder)
         if scheduler and chunks

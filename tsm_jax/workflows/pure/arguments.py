@@ -1,4 +1,4 @@
-"""Check and convert the pure functions' named parameters and prior settings, and warn of a sampling design."""
+"""Check and convert the pure functions' named parameters and prior settings, and refuse a sampling design."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,19 +11,19 @@ from jax.typing import ArrayLike
 from tsm_jax.core.arrays import fresh
 from tsm_jax.core.parts import PiecewiseHazard
 from tsm_jax.core.priors import SETTINGS, Prior
-from tsm_jax.data.cohort import Data, survey_of
-from tsm_jax.errors import DataError, unknown, warn
+from tsm_jax.errors import DataError, unknown
 from tsm_jax.model.statement import fixed_terms
 from tsm_jax.model.structure import Structure
 
 
-def sampling_weights(data: Data) -> np.ndarray:
-    if survey_of(data).has_design:
-        warn(
-            "This density has any sampling weights, with a mean of one, but its spread does not allow for the design, "
-            "so intervals from it may be far too narrow. tsm.fit adjusts them."
+def refuse_design(has_design: bool) -> None:
+    """A density knows nothing of how its people were sampled."""
+    if has_design:
+        raise DataError(
+            "These people have sampling weights, clusters or strata, and draws from their plain density would be far "
+            "too sure. Use tsm.fit, which allows for the design. To model the clusters yourself, read the data without "
+            "cluster=; for a weighted sum of your own, use tsm.pointwise_log_likelihood."
         )
-    return survey_of(data).total
 
 
 def _of_piecewise(part: PiecewiseHazard, terms: tuple[str, ...], beta: Any, steps: Any) -> Array:

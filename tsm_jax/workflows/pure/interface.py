@@ -39,12 +39,13 @@ from tsm_jax.model.statement import Model, needs_graph, without_priors
 from tsm_jax.model.structure import Structure
 from tsm_jax.quantities.graphs import histories
 from tsm_jax.quantities.graphs.in_jax import ever_in
+from tsm_jax.quantities.graphs.people import starts_elsewhere
 from tsm_jax.quantities.policy import personal_risk
 from tsm_jax.quantities.questions import requests
 from tsm_jax.quantities.risks import in_jax
 from tsm_jax.workflows.fitting import prepare
 from tsm_jax.workflows.pure import programs
-from tsm_jax.workflows.pure.arguments import full_vector, sampling_weights, with_settings
+from tsm_jax.workflows.pure.arguments import full_vector, refuse_design, with_settings
 from tsm_jax.workflows.pure.cohorts import Cohort
 from tsm_jax.workflows.pure.results import Best, Draws
 from tsm_jax.workflows.pure.synthetic import Simulator
@@ -84,7 +85,7 @@ class Pure:
 
     def __init__(self, structure: Structure, data: Data, scenario: Scenario | GraphScenario | None) -> None:
         self._structure, self._is_weighted = structure, _is_weighted(data)
-        self._has_visits = admission.has_histories(data)
+        self._has_visits, self._has_design = admission.has_histories(data), survey_of(data).has_design
         self._target = targets.stackable_target(structure, data)
         self._flat = replace(structure, model=without_priors(structure.model))
         self._flat_target = targets.restated(self._target, self._flat, data)
@@ -109,7 +110,7 @@ class Pure:
             raise DataError(*problems)
         if _is_weighted(others) and not self._is_weighted:
             raise DataError("These people have counts or weights, and the first had none. Give them to tsm.pure.")
-        sampling_weights(others)
+        refuse_design(survey_of(others).has_design and not self._has_design)
         if not is_graph:
             _check_unit(structure, others)
         try:
@@ -166,6 +167,7 @@ class Pure:
             loadings, tau, lam, beta_scale: in place of the model's, as for `log_posterior`. They may be traced.
         """
         name = sampling.METHODS[choose("method", method, sampling.METHODS)]
+        refuse_design(self._has_design)
         goal = sampling.make_goal(chains, min_ess, max_rhat, max_draws)
         draws, (cohort, loadings) = whole("draws", draws, 20, goal.max_draws), self._checked(cohort, loadings)
         target, sampler = self._with(self._target, loadings), get_sampler(name)
@@ -213,6 +215,11 @@ class Pure:
         working, times = structure.to_working(self._full(parameters)), jnp.asarray(times, float)
         scaled = times.ravel() / structure.time_scale
         if isinstance(structure.model, Multistate):
+            if structure.extent.advancing or structure.extent.stuck or starts_elsewhere(structure):
+                raise DataError(
+                    "pure.cif cannot carry on a covariate that advances with time, or start people in their first "
+                    "findings. Use fit.cif, or state the graph with clock='baseline' and with start shares."
+                )
             states = structure.model.states
             risks = _ever_in(structure, states.index(choose("curve", curve, states)), working, cohort.people, scaled)
         else:
@@ -253,5 +260,4 @@ def pure(
         (pilot,) = simulate_many(loaded, loaded.n if n is None else whole("n", n, 2, limits.PEOPLE), [(0,)])
         data = pilot.data(loaded, without_prevalent=False)  # type: ignore[arg-type]
     structure, used = prepare(model, data, missing)  # type: ignore[arg-type]
-    sampling_weights(used)
     return Pure(structure, used, loaded)

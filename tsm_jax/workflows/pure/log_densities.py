@@ -18,7 +18,7 @@ from tsm_jax.core.likelihoods.one_person import as_loadings
 from tsm_jax.core.likelihoods.rows import Rows
 from tsm_jax.core.priors import log_prior_terms
 from tsm_jax.core.settings import in_full_precision
-from tsm_jax.data.cohort import Data
+from tsm_jax.data.cohort import Data, survey_of
 from tsm_jax.data.formats.sources import Source
 from tsm_jax.errors import DataError
 from tsm_jax.model.graphs.multistate import Multistate
@@ -28,7 +28,7 @@ from tsm_jax.model.priors.of_model import make_prior
 from tsm_jax.model.statement import Model, needs_graph
 from tsm_jax.model.structure import Structure
 from tsm_jax.workflows.fitting import prepare
-from tsm_jax.workflows.pure.arguments import full_vector, sampling_weights, with_settings
+from tsm_jax.workflows.pure.arguments import full_vector, refuse_design, with_settings
 
 
 def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = False) -> Callable[..., Array]:
@@ -44,7 +44,7 @@ def _likelihood(structure: Structure, data: Data, rule: Rule, apart: bool = Fals
             for name, offset in offsets.items():
                 own = jnp.broadcast_to(jnp.asarray(offset), len(data))[rows.design_person]
                 parts[name] = parts[name]._replace(mu=parts[name].mu + own)
-            return likelihood.terms(parts, rows, rule)
+            return likelihood.checked_terms(parts, rows, rule)
 
         values = jnp.zeros(len(data), working.dtype)
         for rows in likelihood.groups:
@@ -61,7 +61,7 @@ def pointwise_log_likelihood(
 
     `parameters` is as for `log_posterior`. With `symptomatic=True`, state 3 contributes a density per
     unit of your time. A row's value is that of one person, with no count or weight. It works under
-    `jit`, `vmap` and `grad`.
+    `jit`, `vmap` and `grad`. A graph's value is NaN where its hazards are too fast for its cells to follow.
     """
     structure, used = prepare(model, data, missing)
     likelihood = jax.jit(in_full_precision(_likelihood(structure, used, PRECISE)))
@@ -84,7 +84,8 @@ def log_posterior(model: Model | Multistate, data: Data | Source, *, missing: st
     structure, used = prepare(model, data, missing)
     likelihood, layout = _likelihood(structure, used, STANDARD), structure.layout
     default = make_prior(structure)
-    weights = sampling_weights(used)
+    weights = survey_of(used).total
+    refuse_design(survey_of(used).has_design)
 
     @in_full_precision
     def density(parameters: Mapping[str, ArrayLike], *, loadings: Any = model.loadings, **settings: ArrayLike) -> Array:
@@ -106,7 +107,8 @@ def numpyro_model(model: Model | Multistate, data: Data | Source, *, missing: st
 
     structure, used = prepare(model, data, missing)
     likelihood = _likelihood(structure, used, STANDARD, apart=True)
-    sample_prior, weights = numpyro_prior(structure), sampling_weights(used)
+    sample_prior, weights = numpyro_prior(structure), survey_of(used).total
+    refuse_design(survey_of(used).has_design)
 
     @in_full_precision
     def three_state(onset_offset: ArrayLike = 0.0, progression_offset: ArrayLike = 0.0) -> None:

@@ -9,8 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tsm_jax.errors import DataError
+
 Parameters = dict[str, Array]
 _DRAWS_AT_ONCE = 16
+
+
+@jax.custom_jvp
+def _not_differentiated(log_weights: Array) -> Array:
+    return log_weights
+
+
+@_not_differentiated.defjvp
+def _(_primals: Any, _tangents: Any) -> Any:
+    raise DataError(
+        "Single draws have no derivatives, so one through draws.parameters would be 0. Differentiate draws.mean(f). "
+        "To hand the draws on beside a derivative, use jax.lax.stop_gradient(draws).parameters."
+    )
 
 
 def _weighted_mean(function: Callable[[Parameters], Any], parameters: Parameters, log_weights: Array) -> Any:
@@ -27,8 +42,7 @@ def _weighted_mean(function: Callable[[Parameters], Any], parameters: Parameters
 class Draws:
     """A sample from the posterior. Use it only where `ok` holds."""
 
-    parameters: Parameters
-    """By name, (chains, draws, ...), in the user's units. They have no derivatives: use `mean`."""
+    _parameters: Parameters
     ess: Parameters
     r_hat: Parameters
     pareto_k: Array
@@ -42,6 +56,12 @@ class Draws:
     """Zeros (chains, draws), with the derivatives of each draw's log posterior."""
 
     @property
+    def parameters(self) -> Parameters:
+        """By name, (chains, draws, ...), in the user's units. They have no derivatives: use `mean`."""
+        zero = _not_differentiated(self._log_weights).sum()  # used, so that no `jit` can drop it
+        return jax.tree.map(lambda draws: draws + zero, self._parameters)
+
+    @property
     def ok(self) -> Array:
         return self.code == 0
 
@@ -50,7 +70,7 @@ class Draws:
 
         It is differentiable in the priors' settings and the loadings that `sample` was given.
         """
-        return _weighted_mean(f, self.parameters, self._log_weights)
+        return _weighted_mean(f, self._parameters, self._log_weights)
 
 
 @jax.tree_util.register_dataclass

@@ -67,7 +67,10 @@ class Histories(NamedTuple):
         if without_prevalent and not plan.truncated:
             at_baseline = (self.time[history.first_test] == 0) & (self.finding[history.first_test] == 1)
             history = replace(history, truncated=at_baseline)
-        numbers, wording = np.arange(1, count + 1), wording_of(None, plan.clock, False, plan.baseline_age or 0)
+        numbers, wording = (
+            np.arange(1, count + 1),
+            wording_of({"baseline": plan.baseline_age or 0}, plan.clock, False, False, self.time[history.last]),
+        )
         covariates, rows = pd.DataFrame(own, range(count), dtype=float), RowNames(numbers, numbers, "person")
         data = Data(left, right, state, covariates, rows, synthetic=True, _history=history, _wording=wording)
         return select(data, right > 0) if without_prevalent else data
