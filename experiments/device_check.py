@@ -99,6 +99,9 @@ class Worker:
             self.runs.append({"error": "its process died"})
 
     def end(self) -> None:
+        """An idle one ends by itself once its line is closed."""
+        self.line.close()
+        self.process.join(2)
         self.process.kill()
         self.process.join()
 

@@ -1,5 +1,6 @@
 import re
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -102,6 +103,27 @@ def test_an_accelerator_is_sent_few_spare_rows_and_only_once(monkeypatch):
     for _ in range(3):
         totals = parallel.spread(total_weight, [(rows, np.float32(by)) for rows in groups for by in range(4)])
     assert totals[3] == 3 * groups[0].weight.sum() and uploads == [896, 896]  # for 800 people
+
+
+def test_people_are_never_uploaded_in_two_precisions_at_once(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    steps, upload = [], jax.device_put
+
+    def slowly(*arguments):
+        steps.append("begins")
+        time.sleep(0.2)
+        steps.append("ends")
+        return upload(*arguments)
+
+    def total(precision):
+        with devices.precision(precision):
+            return parallel.call(total_weight, rows, np.float32(1))
+
+    rows = make_target(*bind(model("weibull"), tsm.read(frame("weibull")))).likelihood.groups[0]
+    monkeypatch.setattr(jax, "device_put", slowly)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(total, ["float32", "float64"])) == [rows.weight.sum()] * 2
+    assert steps == ["begins", "ends"] * 2
 
 
 def test_an_accelerators_tiles_suit_the_cohort(monkeypatch):

@@ -32,7 +32,8 @@ def test_at_the_truth_every_count_is_as_expected(name, truncated):
     mean, variance = round_check._expected(screened, truth.risks.for_work(True), np.arange(20_000), cuts).sum(
         axis=(1, 2)
     )
-    assert observed.sum() == 2 * np.sum(data.state > 1) and np.sum(mean > 100) > 3
+    by_round_too = world.symptomatic * np.sum((data.state == 3) & (screened.history.negatives > 0))
+    assert observed.sum() == 2 * np.sum(data.state > 1) + by_round_too and np.sum(mean > 100) > 3
     assert np.all(np.abs(observed.sum(axis=0) - mean) <= 4 * np.sqrt(variance))
 
 

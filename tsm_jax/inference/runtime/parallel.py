@@ -143,12 +143,12 @@ def _is_rows(node: Any) -> bool:
 def _uploaded(manner: _Manner, node: Any) -> Any:
     if not _is_rows(node):
         return node
-    with _LOCK:
+    with _LOCK:  # JAX can mix up the precisions if two threads upload one array at once
         if id(node) not in _UPLOADED:
             weakref.finalize(node, _UPLOADED.pop, id(node), None)
         copies = _UPLOADED.setdefault(id(node), {})
-    if (place := (manner.devices, manner.x64)) not in copies:
-        copies[place] = jax.device_put(node, NamedSharding(manner.mesh, PartitionSpec()))
+        if (place := (manner.devices, manner.x64)) not in copies:
+            copies[place] = jax.device_put(node, NamedSharding(manner.mesh, PartitionSpec()))
     return copies[place]
 
 
