@@ -84,10 +84,8 @@ def _write_fit(result: Any, job: Job, style: Style, out: Path, shareable: bool, 
 def fit(flags: Flags) -> bool:
     job, model, data, options = _start(flags, _OF_A_FIT)
     bound = bind(model, data, job.fit.missing or "refuse")
-    style, estimate = (
-        style_of(*bound, None, None, job.report.by),
-        tsm.fit_ml if job.fit.method in ML_METHODS else tsm.fit,
-    )
+    style = style_of(*bound, None, None, job.report.by)
+    estimate = tsm.fit_ml if job.fit.method in ML_METHODS else tsm.fit
     refuse_stuck(bound[0])  # the report needs curves
     if flags["shareable"]:
         disclosure.refuse_rare_levels(*bound)

@@ -35,6 +35,11 @@ class History:
     columns_held_before: bool = False
     """Whether a row's values held in the gap before it, as with start and stop times, and not in the gap after."""
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """The times from each row to that person's next."""
+        return np.diff(self.time)[np.diff(self.person) == 0]
+
     @cached_property
     def first(self) -> np.ndarray:
         """Each person's first row."""

@@ -78,7 +78,8 @@ def wording_of(asked: Mapping[str, Any], time: str, is_in_years: bool, dated: bo
         raise DataError(
             "ages=True (--ages) needs times that are numbers, and as baseline= (--baseline) one age for everyone."
         )
-    typical = ((origin or 0) + np.median(last[np.isfinite(last)].tolist() or 0)) / IN_A_YEAR.get(wording.unit, 1)
+    known = last[np.isfinite(last)]
+    typical = ((origin or 0) + (np.median(known) if len(known) else 0)) / IN_A_YEAR.get(wording.unit, 1)
     looks_like_age = "age" in in_name and not dated and (origin is None or YOUNGEST <= typical <= OLDEST)
     if not (looks_like_age if stated is None else stated):
         return wording._replace(may_be_age=stated is None)

@@ -12,7 +12,7 @@ from tsm_jax.core.graphs.steps import NOWHERE
 from tsm_jax.core.laws import Time
 from tsm_jax.core.piecewise import Pieces
 
-_FASTEST = 30.0
+FASTEST = 30.0
 _SLOW = 0.03
 """Below this cumulative hazard, a fall in survival comes from its series, which does not cancel."""
 
@@ -39,7 +39,7 @@ class Hazard(NamedTuple):
             log_density = self.law.log_density(log_reading) - log_reading
         if self.never is not None:
             log_density += self.never.log_no
-        return jnp.exp(jnp.minimum(log_density - mixed(self.never, 0, self._log_survival(reading)), _FASTEST))
+        return jnp.exp(jnp.minimum(log_density - mixed(self.never, 0, self._log_survival(reading)), FASTEST))
 
 
 class Clock(NamedTuple):
@@ -68,7 +68,7 @@ def clock_of(way: Way, parts: dict[str, Any], time: Array, width: Array, held_in
     hazard, log_speed = hazard_of(way, parts)
     if way.is_flat and isinstance(pieces := parts[way.part].shape, Pieces):
         log_speed = pieces.log_hazard(time + width / 2)
-    speed = jnp.exp(jnp.clip(log_speed, -_FASTEST, _FASTEST)) * jnp.ones_like(width)
+    speed = jnp.exp(jnp.clip(log_speed, -FASTEST, FASTEST)) * jnp.ones_like(width)
     run = speed * width
     reading = jnp.concatenate([0 * run[:1], jnp.cumsum(run[:-1], axis=0)])
     return Clock(hazard._replace(is_open=held_in != way.source), speed, run, reading)

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsm_jax.core.graphs.clocks import departures, hazard_of
+from tsm_jax.core.graphs.clocks import FASTEST, departures, hazard_of
 from tsm_jax.core.graphs.graph import Graph
 from tsm_jax.core.piecewise import Pieces
 
 TIMES = np.geomspace(1e-5, 1e5, 400)
 """In working units."""
-_FASTEST = 30.0
 
 
 def stay(graph: Graph, parts: dict[str, Any], state: int) -> Array:
@@ -27,7 +26,7 @@ def stay(graph: Graph, parts: dict[str, Any], state: int) -> Array:
         (hazard, log_speed), time = hazard_of(way, parts), parts[way.part]
         edges = np.append(0, TIMES).astype(time.mu.dtype)[:, None]
         is_piecewise = way.is_flat and isinstance(time.shape, Pieces)
-        read = time.shape.cumulative if is_piecewise else partial(jnp.multiply, jnp.exp(log_speed.clip(max=_FASTEST)))
+        read = time.shape.cumulative if is_piecewise else partial(jnp.multiply, jnp.exp(log_speed.clip(max=FASTEST)))
         if len(time.mu) == 1:
             reading = read(edges)
         else:

@@ -14,7 +14,7 @@ from tsm_jax.data.columns.text import fold
 from tsm_jax.errors import listing
 
 _DEATH = re.compile(r"(?<![a-z])(dead|deaths?|died|deceased)(?![a-z])")
-_DENIED = re.compile(r"(?<![a-z])(not|no|non)[ _-]")
+_NO_DEATH = re.compile(rf"(?<![a-z])(not|no|non)[ _-]{_DEATH.pattern}")
 _ALIVE = re.compile(
     r"\bexit(ed)?\b|censor|emigrat|moved|withdr|^lost|ltfu|(^|study |follow.?up )end$|end of (study|follow|obs)|\beof\b"
     r"|untested|alive|entry|enrol|no test"
@@ -24,7 +24,7 @@ _SEVERAL = 10
 
 def is_named_as_death(name: str) -> bool:
     """No more than a sign. The graph's shape, or the row's place in a history, must agree."""
-    return bool(_DEATH.search(fold(name))) and not re.search(rf"{_DENIED.pattern}{_DEATH.pattern}", fold(name))
+    return bool(_DEATH.search(fold(name))) and not _NO_DEATH.search(fold(name))
 
 
 class Deaths(NamedTuple):

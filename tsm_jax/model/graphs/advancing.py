@@ -58,8 +58,7 @@ def rates_in(data: Data) -> dict[str, float]:
 
 
 def staleness(data: Data) -> float:
-    history = history_of(data)
-    gaps = np.diff(history.time)[np.diff(history.person) == 0]
+    gaps = history_of(data).gaps
     return float(gaps @ gaps / (2 * gaps.sum())) if gaps.any() else 0.0
 
 
@@ -85,8 +84,10 @@ def _rises_unevenly(history: History, column: pd.Series) -> bool:
 
 def stuck_in(data: Data, variables: Iterable[str]) -> list[str]:
     """Why predictions cannot be made, where one of these goes on with time but has no rate to be carried on at."""
+    if not (changing := visit_columns.among(data, variables)):
+        return []
     history, rates, reasons = history_of(data), rates_in(data), []
-    for name, column in visit_columns.among(data, dict.fromkeys(variables)).items():
+    for name, column in changing.items():
         if column in rates:
             continue
         if clock := next((clock for clock in rates if _follows_from(history, column, clock)), None):

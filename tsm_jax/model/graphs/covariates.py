@@ -64,7 +64,7 @@ def first_states(model: Multistate, data: Data) -> np.ndarray:
     history, named = history_of(data), named_states(model, as_panel(data, 3 if "3" in model.states else 2))
     state = np.array([own[0] if own else -1 for own in named])[history.finding[history.first_test]]
     is_tested = np.isin(state, [place for place, name in enumerate(model.states) if name not in model.exact])
-    gaps = np.diff(history.time)[np.diff(history.person) == 0]
+    gaps = history.gaps
     soon = _SOON * np.median(gaps) if len(gaps) else 0
     at_baseline = is_tested & (history.time[history.first_test] <= soon)
     return np.where(at_baseline, state, -1) if 2 * at_baseline.sum() > is_tested.sum() else 0 * state

@@ -38,10 +38,8 @@ def graph_of(
     onset: AFT | Piecewise, progression: AFT | None, acting: Mapping[str, Any], symptomatic: bool
 ) -> Multistate:
     """`acting` has the probabilities that change anything."""
-    clock = (
-        {"clock": "entry"} if isinstance(onset, AFT) else {"clock": None}
-    )  # nobody returns to state 1, so the two agree
-    transitions: dict[str, Any] = {"1 -> 2": replace(onset, never=acting.get("immune"), **clock)}  # type: ignore[arg-type]
+    clock = "entry" if isinstance(onset, AFT) else None  # nobody returns to state 1, so the two clocks agree
+    transitions: dict[str, Any] = {"1 -> 2": replace(onset, never=acting.get("immune"), clock=clock)}  # type: ignore[arg-type]
     if progression is not None:
         transitions["2 -> 3"] = replace(progression, never=acting.get("indolent"))
     seen_as: dict[str, Any] = {

@@ -79,7 +79,7 @@ def baseline_problems(structure: Structure, data: Data) -> list[str]:
 
 def check_unit(structure: Structure, data: Data) -> None:
     history = history_of(data)
-    gaps = np.diff(history.time)[np.diff(history.person) == 0]
+    gaps = history.gaps
     if has_histories(data) and len(gaps) and structure.extent.gaps and np.median(gaps) > 3 * structure.extent.gaps[1]:
         warn(
             f"These people's visits are typically {np.median(gaps):.3g} apart, and those of the fit at most about "

@@ -143,10 +143,8 @@ def strategies(
     asked = [group.protocol for strategy in checked for group in strategy.groups]
 
     wanted = list(outcomes.listed(course, asked))
-    names, chosen = (
-        [each.name for each in wanted],
-        _chosen_draws(course, whole("draws", draws, 2, limits.STRATEGY_DRAWS)),
-    )
+    names = [each.name for each in wanted]
+    chosen = _chosen_draws(course, whole("draws", draws, 2, limits.STRATEGY_DRAWS))
     priced = {
         "cost": prices.draws_of("costs", costs, names, course),
         "effect": prices.draws_of("effects", effects, names, course),
